@@ -1,0 +1,76 @@
+"""Timing, memory and the command line that the benchmarks share."""
+
+import argparse
+import os
+import platform
+import statistics
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+import jax
+import numpy as np
+
+
+def race(contenders: dict[str, Callable[[], object]], rounds: int = 5) -> dict[str, float]:
+    """Median seconds of warm calls. Contenders take turns, so that drift affects all alike."""
+    times: dict[str, list[float]] = {name: [] for name in contenders}
+    for _ in range(rounds + 1):
+        for name, run in contenders.items():
+            time.sleep(0.2)  # Lets the last contender's spinning threads go to sleep.
+            times[name].append(seconds(run))
+    return {name: statistics.median(taken[1:]) for name, taken in times.items()}
+
+
+def seconds(run: Callable[[], object]) -> float:
+    start = time.perf_counter()
+    run()
+    return time.perf_counter() - start
+
+
+def show(times: dict[str, float], ours: str = "jaxpic") -> None:
+    for name, taken in times.items():
+        print(f"  {name:<44}{taken:>12.3f} s{taken / times[ours]:>11.2f} x {ours}")
+
+
+def in_fresh_process(module: str, call: str) -> list[float]:
+    """The numbers that `call`, a function call in `module`, returns in a new interpreter."""
+    code = f"from {module} import *; print(*{call})"
+    done = subprocess.run([sys.executable, "-c", code], stdout=subprocess.PIPE, check=True)
+    return [float(word) for word in done.stdout.split()]
+
+
+def process_megabytes(field: str) -> float:
+    """A figure of this process from Linux: VmRSS for its memory now, VmHWM for the peak."""
+    lines = Path("/proc/self/status").read_text().splitlines()
+    return next(int(line.split()[1]) for line in lines if line.startswith(field)) * 1024 / 1e6
+
+
+def idle_megabytes() -> float:
+    """The memory of this process with JAX's back end started."""
+    jax.numpy.ones(3).sum().block_until_ready()
+    return process_megabytes("VmRSS")
+
+
+def equal_signals(n: int, p: int, seed: int = 0) -> tuple[np.ndarray, np.ndarray]:
+    """Float32 normal columns, of which ten evenly spaced ones give R^2 = 0.75."""
+    rng = np.random.default_rng(seed)
+    X = rng.standard_normal((n, p), dtype=np.float32)
+    noise = np.sqrt(np.float32(10 / 3)) * rng.standard_normal(n, dtype=np.float32)
+    return X, X[:, np.arange(10) * (p // 10)].sum(axis=1) + noise
+
+
+def main(*cases: Callable[[], None]) -> None:
+    by_name = {case.__name__: case for case in cases}
+    parser = argparse.ArgumentParser()
+    parser.add_argument("cases", nargs="*", help=f"any of {', '.join(by_name)}; all by default")
+    chosen = parser.parse_args().cases or list(by_name)
+    if unknown := set(chosen) - set(by_name):
+        parser.error(f"no such case: {', '.join(unknown)}")
+    device = jax.devices()[0].device_kind
+    print(f"{device}, {os.cpu_count()} cores, {platform.machine()}, JAX {jax.__version__}")
+    for name in chosen:
+        print(f"\n{name}: {by_name[name].__doc__}", flush=True)
+        by_name[name]()

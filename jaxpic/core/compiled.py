@@ -1,0 +1,237 @@
+"""PIC as one pure function: the steps of `rule.PIC` in a `lax` loop."""
+
+from collections.abc import Sequence
+from enum import IntEnum
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxpic.core import forward
+from jaxpic.core.blocks import Block, Scaling, make_block, plan_blocks, working_dtype
+from jaxpic.core.coefficients import differentiable_minimum, user_units
+from jaxpic.core.contest import Scheme
+from jaxpic.core.forward import Problem
+from jaxpic.core.least_squares import LeastSquares
+from jaxpic.core.model import Model, Response
+from jaxpic.core.numerics import dot
+from jaxpic.core.options import check_count, check_level, make_scheme
+from jaxpic.core.rule import PIC, State, model_size, running
+from jaxpic.core.span import Span, round_capacity
+
+
+class Status(IntEnum):
+    """How `pic` ended. From `NOT_FINITE` on, nothing was selected and the coefficients are zero."""
+
+    OK = 0  # The rule, the rank or an exact fit ended the model.
+    MAX_STEPS = 1  # The model might have grown further.
+    NOT_FINITE = 10
+    CONSTANT_RESPONSE = 11
+    BAD_ALPHA = 12
+
+
+class PICOutput(NamedTuple):
+    """What `pic` returns. The members mean what they do on `jaxpic.pic`'s result."""
+
+    order: Array  # (max_steps,) padded with -1
+    survival: Array  # (max_steps + 1,)
+    stops: Array  # (n_permutations,)
+    size: Array
+    mask: Array  # (p,)
+    coef: Array  # (p,)
+    intercept: Array
+    status: Array  # a Status
+
+
+class _Shape(NamedTuple):
+    """The options that fix the compiled program."""
+
+    model: Model
+    max_steps: int
+    n_permutations: int
+    keep: tuple[int, ...]
+
+
+class _History(NamedTuple):
+    """Row k describes the model after k steps."""
+
+    columns: Array  # (max_steps + 1, m) of the term that entered
+    coef: Array  # (max_steps + 1, capacity)
+    rank: Array
+
+
+def pic(
+    key: Any,
+    X: ArrayLike,
+    y: ArrayLike,
+    *,
+    max_steps: int = 20,
+    n_permutations: int = 1000,
+    alpha: ArrayLike = 0.2,
+    adjust: str = "paired",
+    reference: str = "permutation",
+    keep: Sequence[int] | None = None,
+    exhaustive: bool = False,
+) -> PICOutput:
+    """The Permuted Inclusion Criterion on X (n, p) and y (n,), for use inside JAX code.
+
+    It works under `jit`, `vmap`, `scan` and `grad`. The selection is a constant, and `coef` and
+    `intercept` are differentiable in the data. The options are those of `jaxpic.pic`, and one key
+    draws the same permutations in both. `keep` holds positions. It raises only for shapes and
+    options; bad values set `status`. Precision follows JAX's x64 flag.
+
+    >>> import jax, jaxpic
+    >>> X = jax.random.normal(jax.random.key(1), (100, 8))
+    >>> y = 3 * X[:, 5] + jax.random.normal(jax.random.key(2), (100,))
+    >>> out = jaxpic.core.pic(jax.random.key(0), X, y, max_steps=4, alpha=0.01)
+    >>> int(out.size), int(out.order[0])
+    (1, 5)
+    """
+    X, y = jnp.asarray(X), jnp.asarray(y)
+    if y.ndim == 2 and y.shape[1] == 1:
+        y = y[:, 0]
+    if X.ndim != 2 or y.shape != X.shape[:1]:
+        raise ValueError(
+            f"X must have shape (n, p) and y shape (n,), not {X.shape} and {y.shape}. "
+            "Use jax.vmap for several responses."
+        )
+    if jnp.iscomplexobj(X) or jnp.iscomplexobj(y):
+        raise ValueError("X and y must be real. Pass real and imaginary parts as separate columns.")
+    n, p = X.shape
+    kept = _positions(keep, p)
+    if n < len(kept) + 3 or p == len(kept):
+        raise ValueError(
+            f"X has shape {X.shape}, and selection needs {len(kept) + 3} rows "
+            "and a column that is not kept."
+        )
+    if not isinstance(alpha, jax.core.Tracer):
+        alpha = check_level("alpha", alpha)
+    shape = _Shape(
+        LeastSquares(),
+        check_count("max_steps", max_steps, 0),
+        check_count("n_permutations", n_permutations, 1),
+        kept,
+    )
+    return _pic(shape, make_scheme(key, adjust, reference, exhaustive), X, y, None, None, alpha)
+
+
+def _positions(keep: Any, p: int) -> tuple[int, ...]:
+    listed = [] if keep is None else np.atleast_1d(keep).tolist()
+    if any(type(j) is not int or not -p <= j < p for j in listed):
+        raise ValueError(f"keep must hold positions of the {p} columns of X, not {keep!r}.")
+    return tuple(dict.fromkeys(j % p for j in listed))
+
+
+@partial(jax.jit, static_argnums=0)
+def _pic(
+    shape: _Shape,
+    scheme: Scheme,
+    X: Array,
+    y: Array,
+    weights: Array | None,
+    offset: Array | None,
+    alpha: Array,
+) -> PICOutput:
+    p, count = X.shape[1], shape.n_permutations
+    y = y if jnp.issubdtype(y.dtype, jnp.floating) and y.dtype.itemsize > 2 else y.astype(float)
+    data = X, y, weights, offset
+    finite = jnp.all(jnp.array([jnp.all(jnp.isfinite(a)) for a in jax.tree.leaves(data)]))
+    X, y, weights, offset = jax.tree.map(lambda a: jnp.where(finite, a, jnp.ones_like(a)), data)
+    response = shape.model.response(*lax.stop_gradient((y, weights, offset)))
+    problem, centre, scale = _problem(shape, lax.stop_gradient(X), response)
+    status = jnp.select(
+        [~finite, response.noise >= 1, ~((alpha > 0) & (alpha < 1))],
+        [Status.NOT_FINITE, Status.CONSTANT_RESPONSE, Status.BAD_ALPHA],
+        Status.OK,
+    ).astype(jnp.int32)
+    valid = status == Status.OK
+    state, history = _follow(PIC(shape.model, problem, scheme, count), shape, valid)
+
+    stops, steps = state.tally.stops, jnp.arange(shape.max_steps + 1)
+    stopped = jnp.sum(stops < steps[:, None], axis=1)
+    size = jnp.where(valid, model_size(stopped[1:], count, alpha), 0).astype(jnp.int32)
+    cut_short = (size == shape.max_steps) & forward.can_advance(state.path.fit, state.path.best)
+    status = jnp.where(valid & cut_short, Status.MAX_STEPS, status).astype(jnp.int32)
+
+    chosen = jnp.where((steps <= size)[:, None] & (history.columns >= 0), history.columns, p)
+    mask = jnp.zeros(p, bool).at[chosen].set(True, mode="drop")
+    mask = mask.at[np.array(shape.keep, int)].set(True)
+    span = state.path.span._replace(rank=history.rank[size])
+    intercept, coef = _coefficients(
+        shape.model, (X, y, weights, offset), response, span, history.coef[size], centre, scale
+    )
+    dtype = jnp.result_type(working_dtype(X.dtype), y.dtype)
+    intercept, coef = (jnp.where(valid, a, 0).astype(dtype) for a in (intercept, coef))
+    survival = ((count - stopped) / count).astype(dtype)
+    return PICOutput(history.columns[1:, 0], survival, stops, size, mask, coef, intercept, status)
+
+
+def _problem(shape: _Shape, X: Array, response: Response) -> tuple[Problem, Array, Array]:
+    """X in standardised blocks, and each column's centre and scale."""
+    p, dtype = X.shape[1], working_dtype(X.dtype)
+    weights = shape.model.column_weights(response)
+    plans = plan_blocks(np.setdiff1d(np.arange(p), shape.keep), None, p)
+    centre, scale = jnp.zeros(p), jnp.ones(p)
+
+    def read(plan: np.ndarray) -> Block:
+        nonlocal centre, scale
+        raw = X.T if plan.size == p and np.all(plan.ravel() == np.arange(p)) else X.T[plan.ravel()]
+        scaling: Scaling
+        block, scaling = make_block(raw, plan, weights, dtype)
+        where = np.where(plan >= 0, plan, p).ravel()
+        centre = centre.at[where].set(scaling.centre, mode="drop")
+        scale = scale.at[where].set(scaling.scale, mode="drop")
+        return block
+
+    blocks = [read(plan) for plan in plans]
+    kept = read(np.array([shape.keep], np.int32)) if shape.keep else None
+    return Problem(response, blocks, kept, plans), centre, scale
+
+
+def _follow(rule: PIC, shape: _Shape, valid: Array) -> tuple[State, _History]:
+    plans, n = rule.problem.plans, len(rule.problem.response.intercept)
+    m = max(plan.shape[1] for plan in plans)
+    most = min(shape.max_steps * m, sum(plan.size for plan in plans))
+    capacity = round_capacity(min(1 + len(shape.keep) + most, n))
+    path, _ = forward.start(shape.model, rule.problem, capacity)
+    first = _History(jnp.full(m, -1, jnp.int32), path.fit.coef, path.span.rank)
+    history = jax.tree.map(lambda row: jnp.repeat(row[None], shape.max_steps + 1, 0), first)
+
+    def goes_on(carry: tuple[State, _History]) -> Array:
+        return valid & running(carry[0]) & (carry[0].tally.steps < shape.max_steps)
+
+    def step(carry: tuple[State, _History]) -> tuple[State, _History]:
+        state, info = rule.step(carry[0])
+        row = _History(info.columns, state.path.fit.coef, state.path.span.rank)
+        return state, jax.tree.map(lambda a, b: a.at[state.tally.steps].set(b), carry[1], row)
+
+    return lax.while_loop(goes_on, step, (rule.init(path), history))
+
+
+def _coefficients(
+    model: Model,
+    data: tuple[Array, Array, Array | None, Array | None],
+    response: Response,
+    span: Span,
+    coef: Array,
+    centre: Array,
+    scale: Array,
+) -> tuple[Array, Array]:
+    """The intercept and the slopes (p,) of the fit `coef`, differentiable in `data`."""
+    X, y, weights, offset = data
+    free = jnp.arange(len(coef)) < span.rank
+    centre, scale = centre[span.columns], scale[span.columns]
+    design = (X[:, span.columns] - centre) / scale
+    design = design.at[:, 0].set(lax.rsqrt(jnp.sum(response.intercept**2)))
+
+    def objective(coef: Array) -> Array:
+        eta = response.centre + response.scale * dot(design, dot(coef, span.recipe))
+        return model.deviance(eta if offset is None else eta + offset, y, weights, response.scale)
+
+    slots = dot(differentiable_minimum(objective, coef, free), span.recipe)
+    intercept, slopes = user_units(slots, centre, scale, response)
+    return intercept, jnp.zeros(X.shape[1], slopes.dtype).at[span.columns].add(slopes)

@@ -1,0 +1,97 @@
+"""One step's contest between the entering term and every permutation's fake terms."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxpic.core.model import Fit, Response
+from jaxpic.core.span import Span
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Scheme:
+    """How fakes are made and scored. Permutation b comes from `fold_in(key, b)`."""
+
+    key: Array
+    strata: Array | None  # (n,) codes; rows are permuted within a code
+    calibrated: Array | np.bool_
+    rotation: bool = field(metadata={"static": True})
+    exhaustive: bool = field(metadata={"static": True})
+
+
+class Tally(NamedTuple):
+    """What the rule carries from step to step."""
+
+    steps: Array  # how many were taken
+    stops: Array  # (N,) real terms entered before a fake won; `steps` for a survivor
+    kept_rank: Array  # the rank before the first step
+    coordinates: Array  # (capacity,) of the residual, for rotations
+
+
+class Contest(NamedTuple):
+    scheme: Scheme
+    response: Response
+    span: Span  # the model before the term enters
+    fit: Fit
+    tally: Tally
+    bar: Array  # the real term's merit; a fake that reaches it wins
+
+
+class Score(NamedTuple):
+    merit: Array  # (N,) each permutation's best fake so far
+    fits: Array  # (N,) how many of its fakes needed an iterative fit
+    failures: Array  # (N,) how many of those did not converge
+
+
+def no_score(count: int, like: Array) -> Score:
+    zeros = jnp.zeros(count, jnp.int32)
+    return Score(jnp.full(count, -jnp.inf, like.dtype), zeros, zeros)
+
+
+def over_chunks(
+    work: Callable[[Array, Array], Score],
+    key: Array,
+    score: Score,
+    wanted: Array,
+    sizes: Sequence[int],
+) -> Score:
+    """Add `work(keys, real)` to `score` for the `wanted` permutations, packed into full chunks.
+
+    `sizes` are the chunk sizes, largest first: large chunks run fastest, and small ones waste
+    least on the last few survivors. `real` is False for a chunk's padding.
+    """
+    total, count = len(wanted), jnp.sum(wanted, dtype=jnp.int32)
+    places = jnp.where(wanted, jnp.cumsum(wanted, dtype=jnp.int32) - 1, total + sizes[0])
+    queue = jnp.full(total + sizes[0], total, jnp.int32)
+    queue = queue.at[places].set(jnp.arange(total, dtype=jnp.int32), mode="drop")
+
+    def drain(size: int, leave: int, carry: tuple[Array, Score]) -> tuple[Array, Score]:
+        def run(carry: tuple[Array, Score]) -> tuple[Array, Score]:
+            done, score = carry
+            chunk = lax.dynamic_slice_in_dim(queue, done, size)
+            new = work(jax.vmap(jax.random.fold_in, (None, 0))(key, chunk), chunk < total)
+            return done + size, Score(
+                score.merit.at[chunk].max(new.merit.astype(score.merit.dtype), mode="drop"),
+                score.fits.at[chunk].add(new.fits, mode="drop"),
+                score.failures.at[chunk].add(new.failures, mode="drop"),
+            )
+
+        return lax.while_loop(lambda carry: count - carry[0] > leave, run, carry)
+
+    carry = jnp.int32(0), score
+    for size, smaller in zip(sizes, [*sizes[1:], sizes[-1]], strict=True):
+        carry = drain(size, size - smaller, carry)
+    return carry[1]
+
+
+def best_merit(drops: Array, ranks: Array, m: int, merit: Callable[[Array, Array], Array]) -> Array:
+    """The greatest merit among terms of up to m columns. Only each rank's best is converted."""
+    sizes = jnp.arange(1, m + 1)
+    best = jnp.max(jnp.where(ranks == sizes[:, None], drops, 0), axis=-1)
+    return jnp.max(jnp.where(best > 0, merit(best, sizes), 0))

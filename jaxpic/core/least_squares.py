@@ -1,0 +1,173 @@
+"""Squared error, where a PIC step is one matrix product (Lysen 2009, section 3.5).
+
+The permuted copy is adjusted for its own entered columns, so it is always the adjusted X with its
+rows permuted. Permuting the residual r the other way gives the same inner products:
+
+    real score   |x_j' r| / d_j
+    fake score   |x_j' v| / d_j,    v = (I - QQ') r[perm]
+
+where Q spans the model and d_j is the length of column j adjusted for Q. A score's square is the
+drop in the residual sum of squares.
+"""
+
+from dataclasses import dataclass
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpic.core.blocks import Block, standardise
+from jaxpic.core.contest import Contest, Score, best_merit, no_score, over_chunks
+from jaxpic.core.model import Fit, FitStatus, Response
+from jaxpic.core.numerics import (
+    dot,
+    epsilon,
+    inner,
+    power_of_two,
+    product_tolerance,
+    sum_squares,
+    unit,
+)
+from jaxpic.core.permutations import permutation, shuffle
+from jaxpic.core.pool import Pool, projected_length
+from jaxpic.core.rotations import rotate
+from jaxpic.core.span import Span, orthogonalise, project
+from jaxpic.core.sure_steps import subgaussian_variance, sure_share
+from jaxpic.core.tails import equivalent_share
+
+_LARGE = 2**18  # Entries of a block from which speed is worth a longer compilation.
+_LOSES, _UNSURE, _WINS = 0.0, 1.0, 2.0
+
+
+@dataclass(frozen=True)
+class LeastSquares:
+    """The `Model` for squared error. Precision weights are folded into X, y and the intercept."""
+
+    def response(self, y: Array, weights: Array | None, offset: Array | None) -> Response:
+        wide = jnp.result_type(float, y.dtype)
+        net = y.astype(wide) if offset is None else y.astype(wide) - offset
+        values, noise, scaling = standardise(net, weights, epsilon(y.dtype))
+        noise = jnp.maximum(noise, epsilon(y.dtype))
+        intercept = jnp.ones_like(values) if weights is None else jnp.sqrt(weights)
+        return Response(values, weights, offset, intercept, scaling.centre, scaling.scale, noise)
+
+    def column_weights(self, response: Response) -> Array | None:
+        return response.weights
+
+    def deviance(self, eta: Array, y: Array, weights: Array | None, scale: Array) -> Array:
+        return jnp.sum((1 if weights is None else weights) * ((y - eta) / scale) ** 2)
+
+    def fit(self, response: Response, span: Span, start: Fit | None) -> Fit:
+        residual, gained = orthogonalise(span.basis, start.residual if start else response.y)
+        coef = start.coef + gained if start else gained
+        rss = sum_squares(residual)
+        rounding = response.noise + jnp.sum(jnp.abs(dot(coef, span.recipe)) * span.noise)
+        exact = (rss <= rounding**2) & (rss < 1e-4)
+        # The floor keeps the F statistic of an exact fit finite.
+        rss = jnp.maximum(rss, epsilon(rss.dtype) ** 2)
+        return Fit(coef, residual, rss, sum_squares(gained), exact, jnp.int32(FitStatus.CONVERGED))
+
+    def merit(self, drop: Array, rank: Array, span: Span, fit: Fit) -> Array:
+        df = len(fit.residual) - span.rank
+        return fit.deviance * equivalent_share(drop / fit.deviance, rank, df)
+
+    def real_drops(
+        self, response: Response, block: Block, pool: Pool, span: Span, fit: Fit, products: Array
+    ) -> Array:
+        return fit.deviance * projected_length(pool, products) ** 2
+
+    def tie(self, merit: Array, fit: Fit, block: Block) -> Array:
+        rounding = epsilon(block.values.dtype) * (32 + len(fit.residual) ** 0.5)
+        return merit * max(rounding, 1e-12)
+
+    def is_sure(self, contest: Contest, n_columns: int) -> Array:
+        scheme, fit = contest.scheme, contest.fit
+        if scheme.rotation:
+            variance = jnp.asarray(1 / (len(fit.residual) - 1))
+        elif scheme.strata is None and contest.response.weights is None:
+            variance = 2 * subgaussian_variance(unit(fit.residual).astype(jnp.float32))
+        else:  # The proof needs a centred residual that is permuted freely.
+            return jnp.asarray(False)
+        return contest.bar > fit.deviance * sure_share(variance, n_columns, _rescaled(contest) - 1)
+
+    def challenge(
+        self, contest: Contest, block: Block, pool: Pool, score: Score, wanted: Array
+    ) -> Score:
+        terms, m, n = block.values.shape
+        sizes = _chunk_sizes(terms * m, n, len(wanted))
+        key, screened = contest.scheme.key, block.values.size >= _LARGE and m == 1
+        if screened and block.values.dtype == jnp.float64 and not contest.scheme.exhaustive:
+            # Float32 is twice as fast on a CPU and far faster on most GPUs. It settles all but
+            # the close calls, and only those are repeated in float64.
+            narrow = block._replace(values=block.values.astype(jnp.float32))
+            screen = partial(_in_chunk, partial(_verdict, contest, narrow, pool))
+            verdict = over_chunks(screen, key, no_score(len(wanted), contest.bar), wanted, sizes)
+            score = score._replace(merit=jnp.where(verdict.merit == _WINS, jnp.inf, score.merit))
+            wanted, sizes = verdict.merit == _UNSURE, [8]
+        work = partial(_in_chunk, partial(self._best_fake, contest, block, pool))
+        return over_chunks(work, key, score, wanted, sizes)
+
+    def _best_fake(self, contest: Contest, block: Block, pool: Pool, key: Array) -> Array:
+        """One permutation's greatest merit. Ties go to the fake, so it gets the rounding error."""
+        products, factor = _fake_products(contest, block, key)
+        slack = product_tolerance(block.values.dtype) * jnp.sqrt(sum_squares(pool.whitener).sum(-1))
+        scores = projected_length(pool, products) + slack
+        scale, m = contest.fit.deviance * factor**2, products.shape[1]
+        if m == 1:
+            return scale * jnp.max(scores) ** 2
+        merit = partial(self.merit, span=contest.span, fit=contest.fit)
+        return best_merit(scale * scores**2, pool.rank, m, merit)
+
+    def slots(self, n: int) -> int:
+        return power_of_two(2**20 / n, 8, 128)
+
+    def cost(self, n: int, m: int) -> float:
+        return 2 * n
+
+
+def _fake_products(contest: Contest, block: Block, key: Array) -> tuple[Array, Array]:
+    """x_j' v for one permutation of the unit residual, and the factor for its scores."""
+    scheme, span, dtype = contest.scheme, contest.span, block.values.dtype
+    if scheme.rotation:
+        tally = contest.tally
+        moved = rotate(key, tally.coordinates, tally.steps, span.basis[0].astype(dtype))
+    else:
+        residual = unit(contest.fit.residual).astype(dtype)
+        moved = shuffle(residual, permutation(key, len(residual), scheme.strata))
+    adjusted, loadings = project(span, moved)
+    # Adjustment shortens the moved residual but not the real one. The factor gives the length
+    # back (Freedman and Lane 1983).
+    lost = sum_squares(jnp.where(jnp.arange(len(loadings)) < _rescaled(contest), loadings, 0))
+    factor = jax.lax.rsqrt(jnp.maximum(1 - lost, 64 * epsilon(dtype)))
+    return inner(block.values, adjusted), factor
+
+
+def _rescaled(contest: Contest) -> Array:
+    """How many basis vectors the fakes are rescaled for."""
+    return jnp.where(contest.scheme.calibrated, contest.span.rank, contest.tally.kept_rank)
+
+
+def _verdict(contest: Contest, block: Block, pool: Pool, key: Array) -> Array:
+    """Whether one permutation reaches the bar, as far as the precision of `block` can tell."""
+    products, factor = _fake_products(contest, block, key)
+    whitener = pool.whitener.astype(products.dtype)
+    best = factor * jnp.max(projected_length(pool._replace(whitener=whitener), products))
+    rounding = epsilon(products.dtype) * (16 + block.values.shape[-1] ** 0.5)
+    error = rounding * factor**3 * jnp.max(whitener)
+    bar = jnp.sqrt(contest.bar / contest.fit.deviance)
+    return jnp.select([best - error >= bar, best + error < bar], [_WINS, _LOSES], _UNSURE)
+
+
+def _in_chunk(one_permutation: partial[Array], keys: Array, real: Array) -> Score:
+    merit = jax.vmap(one_permutation)(keys)
+    return no_score(len(keys), merit)._replace(merit=merit)
+
+
+def _chunk_sizes(width: int, n: int, count: int) -> list[int]:
+    """Chunks of permutations whose residuals and scores stay small beside the block."""
+    most = min(2**21 / n, max(2**20 / width, n / 4), 2 * count - 1)
+    large = power_of_two(most, 8, 256)
+    if width * n < _LARGE or large <= 64:
+        return [min(large, 64)]
+    return [large, large // 4]

@@ -1,0 +1,91 @@
+"""What a path and a rule need from a family: how good a fit is, and what a term would gain."""
+
+from enum import IntEnum
+from typing import TYPE_CHECKING, NamedTuple, Protocol
+
+from jax import Array
+
+from jaxpic.core.blocks import Block
+from jaxpic.core.pool import Pool
+from jaxpic.core.span import Span
+
+if TYPE_CHECKING:
+    from jaxpic.core.contest import Contest, Score
+
+
+class Response(NamedTuple):
+    """The response as a model fits it: linear predictor = centre + scale * (what is fitted)."""
+
+    y: Array  # (n, ...)
+    weights: Array | None  # (n,)
+    offset: Array | None  # (n,)
+    intercept: Array  # (n,) the intercept's column
+    centre: Array
+    scale: Array
+    noise: Array  # y's rounding error relative to its spread; 1 if y is constant
+
+
+class FitStatus(IntEnum):
+    CONVERGED = 0
+    SEPARATED = 1  # The deviance has converged, but some coefficient grows without limit.
+    NOT_CONVERGED = 2
+
+
+class Fit(NamedTuple):
+    coef: Array  # (capacity,) on the span's basis
+    residual: Array  # (n,) minus half the deviance's gradient in the linear predictor
+    deviance: Array
+    drop: Array  # in deviance, from the fit before
+    exact: Array  # whether nothing is left to explain
+    status: Array  # a FitStatus
+
+
+class Model(Protocol):
+    """A hashable bundle of pure functions.
+
+    A term's merit is its drop in deviance. For a term of several columns it is the drop that
+    would give a single column the same p-value, so that terms of any size compete fairly.
+    """
+
+    def response(self, y: Array, weights: Array | None, offset: Array | None) -> Response:
+        """The response in the form that the other methods take."""
+
+    def column_weights(self, response: Response) -> Array | None:
+        """The weights with which X is standardised."""
+
+    def deviance(self, eta: Array, y: Array, weights: Array | None, scale: Array) -> Array:
+        """The objective at the linear predictor `eta`, from the user's y and `Response.scale`."""
+
+    def fit(self, response: Response, span: Span, start: Fit | None) -> Fit:
+        """The best fit in `span`, from the fit in a subspace of it or, with None, from nothing."""
+
+    def merit(self, drop: Array, rank: Array, span: Span, fit: Fit) -> Array:
+        """The merit of terms that add `rank` dimensions to `span` and gain `drop` on `fit`."""
+
+    def real_drops(
+        self, response: Response, block: Block, pool: Pool, span: Span, fit: Fit, products: Array
+    ) -> Array:
+        """Each term's drop in deviance (terms,). One that cannot be the best may be understated.
+
+        `products` (terms, m) are the inner products of the columns with the unit residual.
+        """
+
+    def tie(self, merit: Array, fit: Fit, block: Block) -> Array:
+        """How far below `merit` a real term is still tied with it."""
+
+    def is_sure(self, contest: "Contest", n_columns: int) -> Array:
+        """Whether the real term provably beats every permutation."""
+
+    def challenge(
+        self, contest: "Contest", block: Block, pool: Pool, score: "Score", wanted: Array
+    ) -> "Score":
+        """Raise `score` by the merit of the block's fake terms, for the `wanted` (N,) permutations.
+
+        Unless the contest is exhaustive, a merit need only lie on the right side of the bar.
+        """
+
+    def slots(self, n: int) -> int:
+        """The capacity that is worth starting with."""
+
+    def cost(self, n: int, m: int) -> float:
+        """Rough operations per permutation and column, in terms of m columns."""

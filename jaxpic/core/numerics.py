@@ -1,0 +1,67 @@
+"""Products at full precision, and the tolerances that decide ties and rank."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import DTypeLike
+
+T = TypeVar("T")
+
+
+def dot(a: Array, b: Array) -> Array:
+    """`a @ b`. At the default precision an NVIDIA GPU would round float32 inputs to TF32."""
+    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+
+
+def inner(a: Array, b: Array) -> Array:
+    """Every inner product of a vector in `a` (..., n) with a vector in `b` (..., n)."""
+    return jnp.inner(a, b, precision=lax.Precision.HIGHEST)
+
+
+def sum_squares(x: Array) -> Array:
+    """The squared length along the last axis."""
+    return jnp.sum(x * x, axis=-1)
+
+
+def unit(x: Array) -> Array:
+    """`x` at length one. A zero vector stays zero."""
+    length = jnp.sqrt(sum_squares(x))
+    return x / jnp.where(length > 0, length, 1)
+
+
+def epsilon(dtype: DTypeLike) -> float:
+    return float(jnp.finfo(dtype).eps)
+
+
+def rank_tolerance(dtype: DTypeLike) -> float:
+    """A unit column that is shorter than this after adjustment lies in the model's span."""
+    return max(epsilon(dtype) ** 0.5, 1e-7)
+
+
+def product_tolerance(dtype: DTypeLike) -> float:
+    """Inner products of unit vectors that differ by less than this are tied."""
+    return max(8 * epsilon(dtype), 1e-11)
+
+
+def when(condition: Array, update: Callable[[T], T], value: T) -> T:
+    """`update(value)` if `condition`, else `value`, in compiled code and from Python alike."""
+    if isinstance(condition, jax.core.Tracer):
+        return lax.cond(condition, update, lambda same: same, value)
+    return update(value) if condition else value
+
+
+def choose(condition: Array, if_true: T, if_false: T) -> T:
+    """`jnp.where` on whole pytrees."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
+def power_of_two(limit: float, low: int, high: int) -> int:
+    """The largest power of two up to `limit`, kept between `low` and `high`."""
+    return min(max(1 << max(int(limit).bit_length() - 1, 0), low), high)
+
+
+def pad_to(vector: Array, length: int) -> Array:
+    return jnp.pad(vector, (0, length - len(vector)))

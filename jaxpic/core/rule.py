@@ -1,0 +1,145 @@
+"""The Permuted Inclusion Criterion as `init` and `step` on a fixed-size state (Lysen 2009).
+
+A step lets the best real term enter, and stops each permutation whose best fake term is at least
+as good. `step` is plain Python around compiled kernels. Traced, it is the body of a `lax` loop;
+called directly, it reads X a block at a time and can be watched and interrupted between kernels.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpic.core import forward
+from jaxpic.core.blocks import Block
+from jaxpic.core.contest import Contest, Scheme, Score, Tally, no_score
+from jaxpic.core.forward import Candidate, Path, Problem
+from jaxpic.core.model import Fit, Model
+from jaxpic.core.numerics import when
+from jaxpic.core.pool import Pool
+from jaxpic.core.rotations import turn
+from jaxpic.core.span import Span
+
+_WORK_PER_CALL = 5e10  # Operations in one watched kernel call: a fraction of a second on a CPU.
+
+Watch = Callable[[float, Array], None]  # Gets the share of a step done and an array to wait for.
+
+
+class State(NamedTuple):
+    path: Path
+    tally: Tally
+
+
+class Info(NamedTuple):
+    """What one step did."""
+
+    columns: Array  # (m,) of the term that entered, padded with -1
+    score: Score
+    contested: Array  # False for a sure step, which needs no fakes
+
+
+@dataclass(frozen=True)
+class PIC:
+    model: Model
+    problem: Problem
+    scheme: Scheme
+    n_permutations: int
+
+    def init(self, path: Path) -> State:
+        return State(path, _first_tally(path.span, self.n_permutations))
+
+    def step(self, state: State, watch: Watch | None = None) -> tuple[State, Info]:
+        model, response, path = self.model, self.problem.response, state.path
+        plans = self.problem.plans
+        singles = all(plan.shape[1] == 1 for plan in plans)
+        n_columns = sum(plan.size for plan in plans) if singles else None
+        contest = Contest(self.scheme, response, path.span, path.fit, state.tally, path.best.merit)
+        span, fit, best, bar, score, needed = _begin(model, n_columns, contest, path.best)
+        contest = contest._replace(bar=bar)
+        pools = []
+        for i, (block, pool) in enumerate(zip(self.problem.blocks, path.pools, strict=True)):
+            batch = self._batch(block) if watch else self.n_permutations
+            for first in range(0, self.n_permutations, batch):
+                challenge = partial(_challenge, model, contest, block, pool, first, first + batch)
+                score = when(needed, challenge, score)
+                if watch:
+                    watch((i + first / self.n_permutations) / len(plans), score.merit)
+            pool, best = forward.survey(model, response, block, pool, span, fit, path.best, best)
+            pools.append(pool)
+        tally = _finish(contest, score, fit)
+        info = Info(path.best.term.columns, score, needed)
+        return State(Path(span, fit, tuple(pools), best), tally), info
+
+    def _batch(self, block: Block) -> int:
+        """How many permutations one watched call takes on."""
+        terms, m, n = block.values.shape
+        batch = int(_WORK_PER_CALL / (self.model.cost(n, m) * terms * m + 400 * n))
+        return max(batch - batch % (256 if batch > 256 else 8), 8)
+
+
+def running(state: State) -> Array:
+    """Whether the path can go on and some permutation is still there to follow it."""
+    return _running(state.path.fit, state.path.best, state.tally)
+
+
+def model_size(stopped: Any, n_permutations: int, alpha: Any) -> Any:
+    """The last step that at least 1 - alpha of the permutations survive (section 3.7).
+
+    `stopped` (steps,) counts the permutations lost up to each step, in NumPy or JAX.
+    """
+    # The nudge keeps a product such as 0.29 * 100 from falling just short of a whole number.
+    return (stopped <= alpha * n_permutations * (1 + 2e-7)).sum()
+
+
+@jax.jit
+def _running(fit: Fit, best: Candidate, tally: Tally) -> Array:
+    return forward.can_advance(fit, best) & jnp.any(tally.stops == tally.steps)
+
+
+@partial(jax.jit, static_argnums=1)
+def _first_tally(span: Span, n_permutations: int) -> Tally:
+    coordinates = jnp.zeros_like(span.noise).at[0].set(1)
+    return Tally(jnp.int32(0), jnp.zeros(n_permutations, jnp.int32), span.rank, coordinates)
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _begin(
+    model: Model, n_columns: int | None, contest: Contest, best: Candidate
+) -> tuple[Span, Fit, Candidate, Array, Score, Array]:
+    """Let the best term enter, and set the bar for the fakes from its exact fit.
+
+    `n_columns` is None if some term has several columns.
+    """
+    span, fit, nobody = forward.enter(model, contest.response, contest.span, contest.fit, best)
+    bar, needed = fit.drop, jnp.asarray(True)
+    if n_columns is None:
+        bar = model.merit(bar, span.rank - contest.span.rank, contest.span, contest.fit)
+    elif not contest.scheme.exhaustive:
+        needed = ~model.is_sure(contest._replace(bar=bar), n_columns)
+    return span, fit, nobody, bar, no_score(len(contest.tally.stops), bar), needed
+
+
+@partial(jax.jit, static_argnums=0)
+def _challenge(
+    model: Model, contest: Contest, block: Block, pool: Pool, first: int, last: int, score: Score
+) -> Score:
+    numbers = jnp.arange(len(score.merit))
+    wanted = (first <= numbers) & (numbers < last)
+    if not contest.scheme.exhaustive:
+        wanted &= _survivors(contest, score)
+    return model.challenge(contest, block, pool, score, wanted)
+
+
+@jax.jit
+def _finish(contest: Contest, score: Score, fit: Fit) -> Tally:
+    steps, stops, kept_rank, coordinates = contest.tally
+    coordinates = turn(coordinates, steps, fit.drop / contest.fit.deviance)
+    return Tally(steps + 1, stops + _survivors(contest, score), kept_rank, coordinates)
+
+
+def _survivors(contest: Contest, score: Score) -> Array:
+    return (contest.tally.stops == contest.tally.steps) & (score.merit < contest.bar)

@@ -1,0 +1,29 @@
+"""Data that ships with the package."""
+
+from importlib.resources import files
+from typing import NamedTuple
+
+import numpy as np
+
+
+class Dataset(NamedTuple):
+    X: np.ndarray
+    y: np.ndarray
+    names: list[str]
+
+
+def diabetes() -> Dataset:
+    """The diabetes study of Efron, Hastie, Johnstone and Tibshirani (2004), in raw units.
+
+    For 442 patients, X holds age, sex, body mass index, blood pressure and six serum measurements,
+    and y measures how far the disease had progressed a year later. The values are those of the
+    copy that scikit-learn distributes.
+
+    >>> import jaxpic
+    >>> X, y, names = jaxpic.datasets.diabetes()
+    >>> X.shape, names[:4]
+    ((442, 10), ['age', 'sex', 'bmi', 'bp'])
+    """
+    header, *rows = (files(__package__) / "diabetes.csv").read_text().splitlines()
+    table = np.loadtxt(rows, delimiter=",")
+    return Dataset(table[:, :-1].copy(), table[:, -1].copy(), header.split(",")[:-1])

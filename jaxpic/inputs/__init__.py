@@ -1,0 +1,1 @@
+"""What users bring, turned into one checked problem. Nothing here is public."""

@@ -1,0 +1,78 @@
+"""Arrays and lists as NumPy arrays of numbers, without a copy where that is possible."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Named:
+    """A matrix whose columns have names, for callers that have no data frame."""
+
+    matrix: Any
+    names: Sequence[str]
+
+
+def as_array(name: str, value: Any) -> np.ndarray:
+    """Masked entries become NaN."""
+    if isinstance(value, jax.core.Tracer):
+        raise TypeError(
+            f"{name} is being traced by JAX. Inside jit, vmap or grad, use jaxpic.core.pic."
+        )
+    if np.ma.is_masked(value):
+        return np.ma.filled(value.astype(float if is_numeric(value.dtype) else object), np.nan)
+    try:
+        return np.asarray(value)
+    except ValueError as error:
+        raise ValueError(f"The rows of {name} differ in length. Pass a rectangle.") from error
+
+
+def is_numeric(dtype: np.dtype) -> bool:
+    return dtype.kind in "biuf" or (dtype.kind == "V" and jnp.issubdtype(dtype, jnp.floating))
+
+
+def as_numbers(name: str, array: np.ndarray, remedy: str = "Convert it to numbers.") -> np.ndarray:
+    """None becomes NaN. Text is refused even if it spells a number."""
+    if is_numeric(array.dtype):
+        native = array if array.dtype.isnative else array.astype(array.dtype.newbyteorder("="))
+        return native.astype(float) if array.dtype.itemsize > 8 else native
+    if array.dtype.kind in "OUST":
+        text = next((item for item in array.flat if isinstance(item, str | bytes)), None)
+        if text is not None:
+            raise TypeError(f"{name} holds text, such as {np.asarray(text).item()!r}. {remedy}")
+        try:
+            return array.astype(float)
+        except (TypeError, ValueError):
+            pass
+    raise TypeError(f"{name} must hold real numbers, not {array.dtype} values. {remedy}")
+
+
+def as_matrix(X: Any) -> np.ndarray:
+    array = as_array("X", X)
+    if array.ndim != 2:
+        found = f"shape {array.shape}" if array.ndim else f"type {type(X).__name__}"
+        hint = " For a single predictor, pass X.reshape(-1, 1)." if array.ndim == 1 else ""
+        raise ValueError(f"X must be a table of n rows and p columns, but has {found}.{hint}")
+    return as_numbers("X", array)
+
+
+def as_vector(name: str, value: Any, n: int) -> np.ndarray:
+    """One value for each of the n rows of X. A single column is flattened."""
+    array = as_array(name, value)
+    if array.ndim == 2 and array.shape[1] == 1:
+        array = array[:, 0]
+    if array.ndim != 1:
+        raise ValueError(
+            f"{name} has shape {array.shape}. Pass one value per row of X, in shape ({n},)."
+        )
+    if len(array) != n:
+        raise ValueError(f"X has {n} rows but {name} has {len(array)}. Pass one value per row.")
+    return array
+
+
+def count(number: int, noun: str) -> str:
+    return f"{number:,} {noun}" + ("" if number == 1 else "s")

@@ -1,0 +1,105 @@
+"""The Permuted Inclusion Criterion in one call."""
+
+import math
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxpic.core.least_squares import LeastSquares
+from jaxpic.core.numerics import pad_to
+from jaxpic.core.options import check_choice, check_count, check_level, make_scheme
+from jaxpic.core.rule import PIC, State
+from jaxpic.inputs.problem import check_inputs
+from jaxpic.methods import memory
+from jaxpic.methods.progress import Progress
+from jaxpic.methods.staging import stage
+from jaxpic.methods.trail import Trail
+from jaxpic.results.pic import Permutations, PICSelection, warn_if_coarse
+
+
+def pic(
+    X: Any,
+    y: Any,
+    *,
+    key: Any = 0,
+    alpha: float = 0.2,
+    n_permutations: int = 1000,
+    adjust: str = "paired",
+    reference: str = "permutation",
+    keep: Any = None,
+    max_steps: int | None = None,
+    exhaustive: bool = False,
+    progress: bool | str = "auto",
+) -> PICSelection:
+    """Select variables by the Permuted Inclusion Criterion (Lysen 2009).
+
+    Forward selection runs beside a row-permuted copy of X, and stops when a permuted column would
+    enter. With N_k of the N permutations lasting at least k steps, the model has
+
+        size = max{k : N_k / N >= 1 - alpha}
+
+    terms. An intercept is always fitted.
+
+    Args:
+        X: The candidates, (n, p); p may far exceed n. Float32 and narrower input is worked on in
+            float32, and anything wider in float64, whatever JAX's x64 flag is.
+        y: The response, (n,).
+        key: An int or a JAX key. One key always gives one result.
+        alpha: The share of permutations that may stop before the model does. On pure noise it is
+            the chance of selecting anything.
+        n_permutations: N. The Monte Carlo error of a survival share falls as 1 / sqrt(N).
+        adjust: "paired" is the thesis's scheme. "calibrated" rescales the permuted scores, which
+            holds alpha when the model is large beside n.
+        reference: "permutation", or "rotation", which assumes spherical errors.
+        keep: Columns that are always in the model, by name or position.
+        max_steps: The most terms to try. By default the path goes on while any permutation does.
+        exhaustive: Score every permutation at every step, and return those scores as
+            `fake_statistics`. The selection is the same.
+        progress: True, False, or "auto" for a bar on long runs in a terminal or a notebook.
+
+    >>> import jaxpic
+    >>> X, y, names = jaxpic.datasets.diabetes()
+    >>> [names[j] for j in jaxpic.pic(X, y).selected]
+    ['bmi', 's5', 'bp', 's1', 'sex', 's2']
+    """
+    alpha = check_level("alpha", alpha)
+    count = check_count("n_permutations", n_permutations, 1)
+    limit = math.inf if max_steps is None else check_count("max_steps", max_steps, 0)
+    check_choice("progress", progress, ["auto", True, False])
+    inputs = check_inputs(X, y, keep=keep)
+    memory.require(100 * count, f"A run of {count:,} permutations", "Lower n_permutations.")
+    warn_if_coarse(alpha, count)
+    model = LeastSquares()
+    # Scoped, so that small vectors are always float64 and the caller's setting stays as it is.
+    with jax.enable_x64(True), Progress(progress, count) as bar:
+        scheme = make_scheme(key, adjust, reference, exhaustive)
+        trail = Trail(model, inputs, stage(model, inputs))
+        rule = PIC(model, trail.staged.problem, scheme, count)
+        state, fakes, ending = _follow(rule, trail, limit, bar)
+        base, steps = trail.describe(state.path)
+    run = Permutations(
+        adjust, reference, np.asarray(state.tally.stops, int), fakes if exhaustive else None
+    )
+    return PICSelection(trail.context(), base, steps, ending, run, alpha)
+
+
+def _follow(rule: PIC, trail: Trail, limit: float, bar: Progress) -> tuple[State, np.ndarray, str]:
+    """The last state, the fakes' statistics, and why the path ended."""
+    state = rule.init(trail.start())
+    fakes: list[np.ndarray] = []
+    steps, stopped = 0, 0
+    while True:
+        ending = "rule" if stopped == rule.n_permutations else trail.ending(state.path)
+        if ending or steps >= limit:
+            return state, np.reshape(fakes, (-1, rule.n_permutations)), ending or "max_steps"
+        path, tally = trail.with_room(state.path), state.tally
+        if path is not state.path:
+            tally = tally._replace(coordinates=pad_to(tally.coordinates, len(path.fit.coef)))
+        state, info = rule.step(State(path, tally), bar.watch)
+        trail.record(state.path, info.columns)
+        if rule.scheme.exhaustive:
+            fakes.append(trail.statistic(steps, np.asarray(info.score.merit)))
+        steps += 1
+        stopped = int(np.sum(np.asarray(state.tally.stops) < steps))
+        bar.step_done(steps, stopped)

@@ -1,0 +1,1 @@
+"""Results, their summaries and their plots. Import the public names from `jaxpic`."""

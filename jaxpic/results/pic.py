@@ -1,0 +1,125 @@
+"""The result of PIC: a path, and how many permutations survive each of its steps."""
+
+import math
+import warnings
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from jaxpic.core.options import check_level
+from jaxpic.core.rule import model_size
+from jaxpic.inputs.arrays import count
+from jaxpic.results.path import PathSelection
+from jaxpic.results.report import Report, listing
+
+
+@dataclass(frozen=True)
+class Permutations:
+    adjust: str
+    reference: str
+    stops: np.ndarray  # (N,)
+    fake_statistics: np.ndarray | None  # (steps, N)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class PICSelection(PathSelection):
+    """What `jaxpic.pic` returns."""
+
+    _run: Permutations
+    _alpha: float
+
+    @property
+    def alpha(self) -> float:
+        return self._alpha
+
+    @property
+    def stops(self) -> np.ndarray:
+        """Per permutation, how many real terms entered before a permuted one won."""
+        return self._run.stops.copy()
+
+    @property
+    def survival(self) -> np.ndarray:
+        """`survival[k]` is the share of permutations with `stops >= k`."""
+        total = len(self._run.stops)
+        return np.concatenate([[total], total - self._stopped]) / total
+
+    @property
+    def pvalues(self) -> np.ndarray:
+        """For `order[k]`: (count(stops <= k) + 1) / (N + 1)."""
+        return (self._stopped + 1) / (len(self._run.stops) + 1)
+
+    @property
+    def fake_statistics(self) -> np.ndarray | None:
+        """Each permutation's best statistic, (steps, N). None unless the run was exhaustive."""
+        fakes = self._run.fake_statistics
+        return None if fakes is None else fakes.copy()
+
+    def at(self, alpha: float) -> "PICSelection":
+        """The result at another `alpha`, from the same permutations."""
+        alpha = check_level("alpha", alpha)
+        warn_if_coarse(alpha, len(self._run.stops))
+        return replace(self, _alpha=alpha)
+
+    @cached_property
+    def _stopped(self) -> np.ndarray:
+        """How many permutations have stopped by the end of each step."""
+        steps = len(self._steps)
+        return np.bincount(self._run.stops, minlength=steps)[:steps].cumsum()
+
+    @cached_property
+    def _cut(self) -> int:
+        return int(model_size(self._stopped, len(self._run.stops), self._alpha))
+
+    @property
+    def _errors(self) -> np.ndarray:
+        """The Monte Carlo standard error of `survival`."""
+        return np.sqrt(self.survival * (1 - self.survival) / len(self._run.stops))
+
+    def _report(self) -> Report:
+        context, run = self._context, self._run
+        chosen = listing([step.name for step in self._steps[: self._cut]])
+        heading = [
+            f"PIC selected {self.size} of {count(context.schema.n_columns, 'variable')}"
+            + (f": {chosen}" if chosen else "."),
+            f"{count(context.n_rows, 'row')}, {count(len(run.stops), run.reference)} "
+            f"({run.adjust}), alpha = {self._alpha:g}",
+        ]
+        pairs = zip(self.survival[1:], self._errors[1:], strict=True)
+        header, rows = self._table({"survival": [f"{s:.3f} +/- {e:.3f}" for s, e in pairs]})
+        meaning = (
+            f"Survival is the share of {run.reference}s in which no fake column has won yet, +/- "
+            f"its Monte Carlo error. The model keeps steps with at least {1 - self._alpha:.10g}."
+        )
+        notes = [*self._model_notes(), *([meaning] if rows else []), *self._path_notes()]
+        return Report(heading, header, rows, notes + self._cautions())
+
+    def _cautions(self) -> list[str]:
+        context, run, alpha, cut = self._context, self._run, self._alpha, self._cut
+        cautions = []
+        error = math.sqrt(alpha * (1 - alpha) / len(run.stops))
+        close = np.flatnonzero(np.abs(self.survival[1:] - (1 - alpha)) <= 2 * error)
+        if len(close):
+            names = listing([self._steps[k].name for k in close])
+            cautions.append(
+                f"The cut is within Monte Carlo error of alpha: another key could decide "
+                f"otherwise on {names}. Raise n_permutations to settle it."
+            )
+        crowded = 2 * cut * math.log(context.schema.n_columns) > context.n_rows
+        if crowded and run.adjust == "paired":
+            cautions.append(
+                "The model is large beside the number of rows, where the paired scheme lets in "
+                'more noise than alpha says. adjust="calibrated" is the safer choice.'
+            )
+        return cautions
+
+
+def warn_if_coarse(alpha: float, n_permutations: int) -> None:
+    """Warn the caller's caller if even a step that every permutation survives has p > alpha."""
+    if alpha * (n_permutations + 1) < 1 - 1e-12:
+        warnings.warn(
+            f"With {count(n_permutations, 'permutation')} the smallest p-value is "
+            f"{1 / (n_permutations + 1):.3g}, so alpha = {alpha:g} cannot be held. "
+            f"Use n_permutations={math.ceil(10 / alpha)} or more.",
+            stacklevel=3,
+        )
