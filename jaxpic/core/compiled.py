@@ -14,13 +14,13 @@ from jax.typing import ArrayLike
 from jaxpic.core import forward
 from jaxpic.core.blocks import Block, Scaling, make_block, plan_blocks, working_dtype
 from jaxpic.core.coefficients import differentiable_minimum, user_units
-from jaxpic.core.contest import Scheme
 from jaxpic.core.forward import Problem
 from jaxpic.core.least_squares import LeastSquares
 from jaxpic.core.model import Model, Response
 from jaxpic.core.numerics import dot
 from jaxpic.core.options import check_count, check_level, make_scheme
 from jaxpic.core.rule import PIC, State, model_size, running
+from jaxpic.core.scheme import Scheme
 from jaxpic.core.span import Span, round_capacity
 
 
@@ -149,7 +149,8 @@ def _pic(
         Status.OK,
     ).astype(jnp.int32)
     valid = status == Status.OK
-    state, history = _follow(PIC(shape.model, problem, scheme, count), shape, valid)
+    rule = PIC(shape.model, problem, scheme.tabulated(len(y), count), count)
+    state, history = _follow(rule, shape, valid)
 
     stops, steps = state.tally.stops, jnp.arange(shape.max_steps + 1)
     stopped = jnp.sum(stops < steps[:, None], axis=1)

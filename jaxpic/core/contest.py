@@ -1,28 +1,14 @@
 """One step's contest between the entering term and every permutation's fake terms."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxpic.core.model import Fit, Response
+from jaxpic.core.scheme import Scheme
 from jaxpic.core.span import Span
-
-
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class Scheme:
-    """How fakes are made and scored. Permutation b comes from `fold_in(key, b)`."""
-
-    key: Array
-    strata: Array | None  # (n,) codes; rows are permuted within a code
-    calibrated: Array | np.bool_
-    rotation: bool = field(metadata={"static": True})
-    exhaustive: bool = field(metadata={"static": True})
 
 
 class Tally(NamedTuple):
@@ -49,22 +35,22 @@ class Score(NamedTuple):
     failures: Array  # (N,) how many of those did not converge
 
 
+def unfitted(merit: Array) -> Score:
+    zeros = jnp.zeros(len(merit), jnp.int32)
+    return Score(merit, zeros, zeros)
+
+
 def no_score(count: int, like: Array) -> Score:
-    zeros = jnp.zeros(count, jnp.int32)
-    return Score(jnp.full(count, -jnp.inf, like.dtype), zeros, zeros)
+    return unfitted(jnp.full(count, -jnp.inf, like.dtype))
 
 
 def over_chunks(
-    work: Callable[[Array, Array], Score],
-    key: Array,
-    score: Score,
-    wanted: Array,
-    sizes: Sequence[int],
+    work: Callable[[Array], Score], score: Score, wanted: Array, sizes: Sequence[int]
 ) -> Score:
-    """Add `work(keys, real)` to `score` for the `wanted` permutations, packed into full chunks.
+    """Add `work(numbers)` to `score` for the `wanted` permutations, packed into chunks.
 
     `sizes` are the chunk sizes, largest first: large chunks run fastest, and small ones waste
-    least on the last few survivors. `real` is False for a chunk's padding.
+    least on the last few survivors. A chunk is padded with the number N.
     """
     total, count = len(wanted), jnp.sum(wanted, dtype=jnp.int32)
     places = jnp.where(wanted, jnp.cumsum(wanted, dtype=jnp.int32) - 1, total + sizes[0])
@@ -75,7 +61,7 @@ def over_chunks(
         def run(carry: tuple[Array, Score]) -> tuple[Array, Score]:
             done, score = carry
             chunk = lax.dynamic_slice_in_dim(queue, done, size)
-            new = work(jax.vmap(jax.random.fold_in, (None, 0))(key, chunk), chunk < total)
+            new = work(chunk)
             return done + size, Score(
                 score.merit.at[chunk].max(new.merit.astype(score.merit.dtype), mode="drop"),
                 score.fits.at[chunk].add(new.fits, mode="drop"),
@@ -91,7 +77,10 @@ def over_chunks(
 
 
 def best_merit(drops: Array, ranks: Array, m: int, merit: Callable[[Array, Array], Array]) -> Array:
-    """The greatest merit among terms of up to m columns. Only each rank's best is converted."""
-    sizes = jnp.arange(1, m + 1)
-    best = jnp.max(jnp.where(ranks == sizes[:, None], drops, 0), axis=-1)
-    return jnp.max(jnp.where(best > 0, merit(best, sizes), 0))
+    """The greatest merit (c,) of `drops` (terms, c) on `ranks` up to m.
+
+    Only each rank's best drop is converted.
+    """
+    sizes = jnp.arange(1, m + 1)[:, None]
+    best = jnp.max(jnp.where(ranks == sizes[:, None], drops, 0), axis=1)
+    return jnp.max(jnp.where(best > 0, merit(best, sizes), 0), axis=0)

@@ -16,9 +16,10 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import DTypeLike
 
 from jaxpic.core.blocks import Block, standardise
-from jaxpic.core.contest import Contest, Score, best_merit, no_score, over_chunks
+from jaxpic.core.contest import Contest, Score, best_merit, no_score, over_chunks, unfitted
 from jaxpic.core.model import Fit, FitStatus, Response
 from jaxpic.core.numerics import (
     dot,
@@ -29,7 +30,7 @@ from jaxpic.core.numerics import (
     sum_squares,
     unit,
 )
-from jaxpic.core.permutations import permutation, shuffle
+from jaxpic.core.permutations import shuffle
 from jaxpic.core.pool import Pool, projected_length
 from jaxpic.core.rotations import rotate
 from jaxpic.core.span import Span, orthogonalise, project
@@ -75,7 +76,7 @@ class LeastSquares:
     def real_drops(
         self, response: Response, block: Block, pool: Pool, span: Span, fit: Fit, products: Array
     ) -> Array:
-        return fit.deviance * projected_length(pool, products) ** 2
+        return fit.deviance * projected_length(pool, products[..., None])[:, 0] ** 2
 
     def tie(self, merit: Array, fit: Fit, block: Block) -> Array:
         rounding = epsilon(block.values.dtype) * (32 + len(fit.residual) ** 0.5)
@@ -95,29 +96,29 @@ class LeastSquares:
         self, contest: Contest, block: Block, pool: Pool, score: Score, wanted: Array
     ) -> Score:
         terms, m, n = block.values.shape
-        sizes = _chunk_sizes(terms * m, n, len(wanted))
-        key, screened = contest.scheme.key, block.values.size >= _LARGE and m == 1
-        if screened and block.values.dtype == jnp.float64 and not contest.scheme.exhaustive:
+        exhaustive = contest.scheme.exhaustive
+        sizes = _chunk_sizes(terms * m, n, len(wanted), exhaustive)
+        screened = block.values.size >= _LARGE and m == 1 and not exhaustive
+        if screened and block.values.dtype == jnp.float64:
             # Float32 is twice as fast on a CPU and far faster on most GPUs. It settles all but
             # the close calls, and only those are repeated in float64.
             narrow = block._replace(values=block.values.astype(jnp.float32))
-            screen = partial(_in_chunk, partial(_verdict, contest, narrow, pool))
-            verdict = over_chunks(screen, key, no_score(len(wanted), contest.bar), wanted, sizes)
+            screen = partial(_verdicts, contest, narrow, pool)
+            verdict = over_chunks(screen, no_score(len(wanted), contest.bar), wanted, sizes)
             score = score._replace(merit=jnp.where(verdict.merit == _WINS, jnp.inf, score.merit))
             wanted, sizes = verdict.merit == _UNSURE, [8]
-        work = partial(_in_chunk, partial(self._best_fake, contest, block, pool))
-        return over_chunks(work, key, score, wanted, sizes)
+        return over_chunks(partial(self._best_fakes, contest, block, pool), score, wanted, sizes)
 
-    def _best_fake(self, contest: Contest, block: Block, pool: Pool, key: Array) -> Array:
-        """One permutation's greatest merit. Ties go to the fake, so it gets the rounding error."""
-        products, factor = _fake_products(contest, block, key)
+    def _best_fakes(self, contest: Contest, block: Block, pool: Pool, numbers: Array) -> Score:
+        """Each permutation's greatest merit. Ties go to the fake, so it gets the rounding error."""
+        products, factor = _fake_products(contest, block, numbers)
         slack = product_tolerance(block.values.dtype) * jnp.sqrt(sum_squares(pool.whitener).sum(-1))
-        scores = projected_length(pool, products) + slack
+        scores = projected_length(pool, products) + slack[:, None]
         scale, m = contest.fit.deviance * factor**2, products.shape[1]
         if m == 1:
-            return scale * jnp.max(scores) ** 2
+            return unfitted(scale * jnp.max(scores, axis=0) ** 2)
         merit = partial(self.merit, span=contest.span, fit=contest.fit)
-        return best_merit(scale * scores**2, pool.rank, m, merit)
+        return unfitted(best_merit(scale * scores**2, pool.rank[:, None], m, merit))
 
     def slots(self, n: int) -> int:
         return power_of_two(2**20 / n, 8, 128)
@@ -126,21 +127,26 @@ class LeastSquares:
         return 2 * n
 
 
-def _fake_products(contest: Contest, block: Block, key: Array) -> tuple[Array, Array]:
-    """x_j' v for one permutation of the unit residual, and the factor for its scores."""
-    scheme, span, dtype = contest.scheme, contest.span, block.values.dtype
+def _fake_products(contest: Contest, block: Block, numbers: Array) -> tuple[Array, Array]:
+    """x_j' v as (terms, m, permutations), and each permutation's factor for its scores."""
+    adjusted, factor = jax.vmap(partial(_fake_residual, contest, block.values.dtype))(numbers)
+    return inner(block.values, adjusted), factor
+
+
+def _fake_residual(contest: Contest, dtype: DTypeLike, number: Array) -> tuple[Array, Array]:
+    """v for one permutation of the unit residual, and the factor for its scores."""
+    scheme, span = contest.scheme, contest.span
     if scheme.rotation:
-        tally = contest.tally
+        key, tally = scheme.key_of(number), contest.tally
         moved = rotate(key, tally.coordinates, tally.steps, span.basis[0].astype(dtype))
     else:
         residual = unit(contest.fit.residual).astype(dtype)
-        moved = shuffle(residual, permutation(key, len(residual), scheme.strata))
+        moved = shuffle(residual, scheme.order(number, len(residual)))
     adjusted, loadings = project(span, moved)
     # Adjustment shortens the moved residual but not the real one. The factor gives the length
     # back (Freedman and Lane 1983).
     lost = sum_squares(jnp.where(jnp.arange(len(loadings)) < _rescaled(contest), loadings, 0))
-    factor = jax.lax.rsqrt(jnp.maximum(1 - lost, 64 * epsilon(dtype)))
-    return inner(block.values, adjusted), factor
+    return adjusted, jax.lax.rsqrt(jnp.maximum(1 - lost, 64 * epsilon(dtype)))
 
 
 def _rescaled(contest: Contest) -> Array:
@@ -148,26 +154,22 @@ def _rescaled(contest: Contest) -> Array:
     return jnp.where(contest.scheme.calibrated, contest.span.rank, contest.tally.kept_rank)
 
 
-def _verdict(contest: Contest, block: Block, pool: Pool, key: Array) -> Array:
-    """Whether one permutation reaches the bar, as far as the precision of `block` can tell."""
-    products, factor = _fake_products(contest, block, key)
+def _verdicts(contest: Contest, block: Block, pool: Pool, numbers: Array) -> Score:
+    """Whether each permutation reaches the bar, as far as the precision of `block` can tell."""
+    products, factor = _fake_products(contest, block, numbers)
     whitener = pool.whitener.astype(products.dtype)
-    best = factor * jnp.max(projected_length(pool._replace(whitener=whitener), products))
+    best = factor * jnp.max(projected_length(pool._replace(whitener=whitener), products), axis=0)
     rounding = epsilon(products.dtype) * (16 + block.values.shape[-1] ** 0.5)
     error = rounding * factor**3 * jnp.max(whitener)
     bar = jnp.sqrt(contest.bar / contest.fit.deviance)
-    return jnp.select([best - error >= bar, best + error < bar], [_WINS, _LOSES], _UNSURE)
+    return unfitted(jnp.select([best - error >= bar, best + error < bar], [_WINS, _LOSES], _UNSURE))
 
 
-def _in_chunk(one_permutation: partial[Array], keys: Array, real: Array) -> Score:
-    merit = jax.vmap(one_permutation)(keys)
-    return no_score(len(keys), merit)._replace(merit=merit)
-
-
-def _chunk_sizes(width: int, n: int, count: int) -> list[int]:
+def _chunk_sizes(width: int, n: int, count: int, exhaustive: bool) -> list[int]:
     """Chunks of permutations whose residuals and scores stay small beside the block."""
-    most = min(2**21 / n, max(2**20 / width, n / 4), 2 * count - 1)
-    large = power_of_two(most, 8, 256)
+    if exhaustive:  # No permutation drops out, so nothing is gained by a small chunk.
+        return [min(count, power_of_two(min(2**21 / n, 2**22 / width), 8, 1024))]
+    large = power_of_two(min(2**21 / n, max(2**20 / width, n / 4), 2 * count - 1), 8, 256)
     if width * n < _LARGE or large <= 64:
         return [min(large, 64)]
     return [large, large // 4]

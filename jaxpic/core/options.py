@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpic.core.contest import Scheme
+from jaxpic.core.scheme import Scheme
 
 
 def as_key(key: Any) -> Array:
@@ -69,7 +69,6 @@ def make_scheme(key: Any, adjust: str, reference: str, exhaustive: bool) -> Sche
     check_choice("reference", reference, ["permutation", "rotation"])
     return Scheme(
         as_key(key),
-        None,
         np.bool_(adjust == "calibrated"),
         reference == "rotation",
         check_flag("exhaustive", exhaustive),

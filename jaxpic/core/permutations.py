@@ -22,7 +22,7 @@ def permutation(key: Array, n: int, strata: Array | None = None) -> Array:
     a, b = _grid(n)
     # Two rows keep their distance through a pair of rounds with probability about 1 / a.
     rounds = 2 * max(3, math.ceil(20 / math.log2(a)))
-    round_keys = jax.random.bits(key, (rounds,), jnp.uint32)
+    round_keys = _round_keys(key, rounds)
     order = _feistel(round_keys, jnp.arange(n, dtype=jnp.uint32), a, b)
     if a * b > n:
         # Walking from the few spare cells spares every row a loop.
@@ -53,6 +53,16 @@ def _grid(n: int) -> tuple[int, int]:
     grids = [(a, -(-cells // a)) for a in range(max(4, root // 2), root + 1)]
     grids = [(a, b + a * b % 2) for a, b in grids]
     return min(grids, key=lambda sides: (sides[0] * sides[1], -sides[0]))
+
+
+def _round_keys(key: Array, rounds: int) -> Array:
+    """A hash of the key's words and the round. It compiles far faster than `jax.random.bits`."""
+    mixed = jnp.arange(1, rounds + 1, dtype=jnp.uint32) * np.uint32(0x9E3779B1)
+    for word in jax.random.key_data(key):
+        mixed += word
+        for factor in (0x85EBCA6B, 0xC2B2AE35):
+            mixed = (mixed ^ (mixed >> 15)) * np.uint32(factor)
+    return mixed ^ (mixed >> 16)
 
 
 def _feistel(round_keys: Array, cells: Array, a: int, b: int) -> Array:

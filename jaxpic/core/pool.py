@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpic.core.blocks import Block
-from jaxpic.core.numerics import inner, sum_squares
+from jaxpic.core.numerics import dot, inner, sum_squares
 from jaxpic.core.span import Span, orthonormalise, project
 
 
@@ -53,10 +53,13 @@ def adjust(
 
 
 def projected_length(pool: Pool, products: Array) -> Array:
-    """The length (terms,) of a residual's projection on each adjusted term, from its `products`."""
+    """The length (terms, c) of c residuals' projections on each adjusted term.
+
+    `products` (terms, m, c) are the residuals' inner products with the columns.
+    """
     if products.shape[1] == 1:
-        return jnp.abs(products[:, 0]) * pool.whitener[:, 0, 0]
-    return jnp.sqrt(sum_squares(jnp.sum(pool.whitener * products[:, None, :], axis=-1)))
+        return jnp.abs(products[:, 0]) * pool.whitener[:, 0]
+    return jnp.sqrt(jnp.sum(dot(pool.whitener, products) ** 2, axis=1))
 
 
 def _downdate(block: Block, pool: Pool, span: Span, is_open: Array, loadings: Array) -> Pool:

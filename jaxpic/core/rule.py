@@ -16,12 +16,13 @@ from jax import Array
 
 from jaxpic.core import forward
 from jaxpic.core.blocks import Block
-from jaxpic.core.contest import Contest, Scheme, Score, Tally, no_score
+from jaxpic.core.contest import Contest, Score, Tally, no_score
 from jaxpic.core.forward import Candidate, Path, Problem
 from jaxpic.core.model import Fit, Model
-from jaxpic.core.numerics import when
+from jaxpic.core.numerics import power_of_two, when
 from jaxpic.core.pool import Pool
 from jaxpic.core.rotations import turn
+from jaxpic.core.scheme import Scheme
 from jaxpic.core.span import Span
 
 _WORK_PER_CALL = 5e10  # Operations in one watched kernel call: a fraction of a second on a CPU.
@@ -77,8 +78,8 @@ class PIC:
     def _batch(self, block: Block) -> int:
         """How many permutations one watched call takes on."""
         terms, m, n = block.values.shape
-        batch = int(_WORK_PER_CALL / (self.model.cost(n, m) * terms * m + 400 * n))
-        return max(batch - batch % (256 if batch > 256 else 8), 8)
+        work = self.model.cost(n, m) * terms * m + 400 * n
+        return power_of_two(_WORK_PER_CALL / work, 8, 2**30)
 
 
 def running(state: State) -> Array:

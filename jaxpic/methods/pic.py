@@ -75,7 +75,7 @@ def pic(
     with jax.enable_x64(True), Progress(progress, count) as bar:
         scheme = make_scheme(key, adjust, reference, exhaustive)
         trail = Trail(model, inputs, stage(model, inputs))
-        rule = PIC(model, trail.staged.problem, scheme, count)
+        rule = PIC(model, trail.staged.problem, scheme.tabulated(trail.n, count), count)
         state, fakes, ending = _follow(rule, trail, limit, bar)
         base, steps = trail.describe(state.path)
     run = Permutations(
