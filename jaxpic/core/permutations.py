@@ -25,12 +25,13 @@ def permutation(key: Array, n: int, strata: Array | None = None) -> Array:
     round_keys = _round_keys(key, rounds)
     order = _feistel(round_keys, jnp.arange(n, dtype=jnp.uint32), a, b)
     if a * b > n:
-        # Walking from the few spare cells spares every row a loop.
-        spare = jnp.arange(n, a * b, dtype=jnp.uint32)
-        exits = lax.while_loop(
-            lambda cells: jnp.any(cells >= n),
-            lambda cells: jnp.where(cells >= n, _feistel(round_keys, cells, a, b), cells),
-            spare,
+        # Walking from the few spare cells spares every row a loop. A walk that a row can reach
+        # passes each spare cell at most once.
+        exits = lax.fori_loop(
+            0,
+            a * b - n,
+            lambda _, cells: jnp.where(cells >= n, _feistel(round_keys, cells, a, b), cells),
+            jnp.arange(n, a * b, dtype=jnp.uint32),
         )
         for i in range(a * b - n):
             order = jnp.where(order == n + i, exits[i], order)

@@ -26,7 +26,7 @@ class Design:
         """The `columns` as rows, (len(columns), n). A position of -1 gives any column."""
         first = int(columns[0])
         run = np.arange(first, first + len(columns))
-        if run[-1] < self.shape[1] and np.all((columns == run) | (columns < 0)):
+        if first >= 0 and run[-1] < self.shape[1] and np.all((columns == run) | (columns < 0)):
             return self.matrix[:, first : first + len(columns)].T
         return self.matrix[:, columns].T
 
