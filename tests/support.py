@@ -1,0 +1,30 @@
+"""Data and helpers that several test files share."""
+
+import jax
+import numpy as np
+from scipy import stats
+
+from jaxpic.core.permutations import permutation
+
+
+def regression(n=60, p=12, slopes=(1.0, -0.7, 0.4), seed=0, rho=0.3):
+    """Equicorrelated normal columns, of which the first few carry `slopes`."""
+    rng = np.random.default_rng(seed)
+    X = np.sqrt(1 - rho) * rng.normal(size=(n, p)) + np.sqrt(rho) * rng.normal(size=(n, 1))
+    return X, X[:, : len(slopes)] @ np.array(slopes) + rng.normal(size=n)
+
+
+def keys(count, seed=0):
+    return jax.vmap(jax.random.fold_in, (None, 0))(jax.random.key(seed), np.arange(count))
+
+
+def orders(n, count, seed=0, strata=None):
+    """The permutations that `key=seed` stands for."""
+    return np.asarray(jax.vmap(lambda key: permutation(key, n, strata))(keys(count, seed)), int)
+
+
+def assert_rate(events, rate):
+    """The share of `events` is within sampling error of `rate`."""
+    events = np.asarray(events)
+    test = stats.binomtest(int(events.sum()), events.size, rate)
+    assert test.pvalue > 0.002, f"{events.mean():.3f} of {events.size}, not {rate:.3f}"

@@ -1,0 +1,149 @@
+"""The ordinary hard cases, which every selector must pass."""
+
+from functools import partial
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import jaxpic
+from tests.support import regression
+
+SELECTORS = {
+    "pic": partial(jaxpic.pic, n_permutations=99),
+    "pic with rotations": partial(jaxpic.pic, n_permutations=99, reference="rotation"),
+}
+
+
+@pytest.fixture(params=SELECTORS)
+def select(request):
+    return SELECTORS[request.param]
+
+
+@pytest.fixture
+def data():
+    return regression(slopes=(2.0, -1.5, 1.0))
+
+
+def assert_usable(result, X):
+    assert np.isfinite(result.predict(X)).all()
+    assert np.isfinite(result.coef).all()
+    assert "nan" not in result.summary()
+    assert result.size == len(result.selected) == len(result.names) == result.mask.sum()
+    assert not result.coef[~result.mask].any()
+
+
+def test_constant_columns_are_excluded_and_listed(select, data):
+    X, y = data
+    X[:, 4], X[:, 9] = 0.1, 0
+    result = select(X, y)
+    assert result.excluded == {"x4": "constant", "x9": "constant"}
+    assert "Excluded as constant: x4, x9" in result.summary()
+    assert result.mask[:3].all()
+    assert_usable(result, X)
+
+
+def test_nothing_but_constant_columns(select, data):
+    result = select(np.ones((60, 12)), data[1])
+    assert (result.size, len(result.excluded), result.stop_reason) == (0, 12, "rank")
+    assert_allclose(result.predict(data[0]), data[1].mean())
+
+
+def test_of_equal_columns_the_first_enters(select, data):
+    X, y = data
+    X = np.tile(X[:, :3], 4) * np.repeat([1, -3, 0.1, 1], 3)
+    result = select(X, y)
+    assert sorted(result.selected) == [0, 1, 2]
+    assert result.stop_reason == "rank"
+    assert_usable(result, X)
+
+
+def test_duplicated_rows_stop_at_the_rank(select, data):
+    X, y = np.tile(data[0][:4], (15, 1)), np.tile(data[1][:4], 15)
+    result = select(X, y + 1e-3 * data[1])
+    assert (result.size, result.stop_reason) == (3, "rank")
+    assert_usable(result, X)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_an_exact_fit_is_named(select, data, dtype):
+    X = data[0].astype(dtype)
+    result = select(X, 3 * X[:, 5] - X[:, 2] + 1)
+    assert (sorted(result.selected), result.stop_reason) == ([2, 5], "exact_fit")
+    assert_usable(result, X)
+
+
+def test_units_and_offsets_do_not_matter(select, data):
+    X, y = data
+    units = 10.0 ** np.linspace(-25, 25, 12)
+    tidy, scaled = select(X, y), select(X * units, y * 1e10)
+    assert_array_equal(scaled.selected, tidy.selected)
+    assert_allclose(scaled.coef * units, tidy.coef * 1e10, rtol=1e-6)
+    assert_array_equal(select(X + 1e9, y - 1e9).selected, tidy.selected)
+
+
+def test_column_order_and_the_sign_of_y_do_not_matter(select, data):
+    X, y = data
+    chosen = select(X, y).mask
+    assert_array_equal(select(X[:, ::-1], y).mask[::-1], chosen)
+    assert_array_equal(select(X, -y).mask, chosen)
+
+
+def test_no_signal_and_all_signal_are_valid_results(select, data):
+    X, y = data
+    design = np.column_stack([np.ones(60), X])
+    noise = y - design @ np.linalg.lstsq(design, y)[0]
+    for response, size in [(noise, 0), (X @ 2.0 ** np.arange(12) + noise / 100, 12)]:
+        result = select(X, response)
+        assert result.size == size
+        assert_usable(result, X)
+
+
+def test_more_columns_than_rows(select):
+    X, y = regression(p=200, slopes=(4, -3), rho=0)
+    result = select(X, y)
+    assert result.mask[:2].all()
+    assert_usable(result, X)
+
+
+def test_very_strong_effects_are_ranked_by_statistic(select, data):
+    X, y = data
+    X[:, 3], X[:, 7] = y + 1e-4 * X[:, 3], y + 1e-5 * X[:, 7]
+    assert select(X, y).selected[0] == 7
+
+
+def test_lists_and_a_column_response_work_and_nothing_is_changed(select, data):
+    X, y = data
+    X.flags.writeable = y.flags.writeable = False
+    before = X.copy(), y.copy()
+    assert_array_equal(select(X.tolist(), y[:, None]).coef, select(X, y).coef)
+    assert_array_equal(X, before[0])
+    assert_array_equal(y, before[1])
+
+
+@pytest.mark.parametrize(("value", "kind"), [(np.nan, "missing"), (-np.inf, "infinite")])
+def test_a_bad_value_is_found_and_named(select, data, value, kind):
+    X, y = data
+    spoiled = X.copy()
+    spoiled[[17, 40], 8] = value
+    with pytest.raises(ValueError, match=f"2 {kind} values, the first in column 'x8', row 17"):
+        select(spoiled, y)
+    with pytest.raises(ValueError, match=f"y has 2 {kind} values, the first in row 17"):
+        select(X, spoiled[:, 8])
+
+
+def test_unusable_data_gets_a_clear_error(select, data):
+    X, y = data
+    for arguments, message in [
+        ((X, y[1:]), "X has 60 rows but y has 59"),
+        ((X, np.full(60, 0.1)), "y is constant"),
+        ((X[:2], y[:2]), "2 rows, too few"),
+        ((X[:, :0], y), "no columns"),
+        ((X[:, 0], y), r"X.reshape\(-1, 1\)"),
+        ((X, X), "one value per row"),
+        (([[1, 2], [3]], [1, 2]), "differ in length"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            select(*arguments)
+    with pytest.raises(TypeError, match="real numbers"):
+        select(X * 1j, y)

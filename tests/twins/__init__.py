@@ -1,0 +1,1 @@
+"""Slow, literal NumPy versions of the methods. They share no code with the product."""
