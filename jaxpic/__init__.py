@@ -1,8 +1,10 @@
 """Variable selection in JAX that says how sure it is."""
 
 from jaxpic import core, datasets
+from jaxpic.core.families import Family
+from jaxpic.core.loss import Loss
 from jaxpic.methods.pic import pic
 from jaxpic.results.pic import PICSelection
 from jaxpic.results.selection import Selection
 
-__all__ = ["PICSelection", "Selection", "core", "datasets", "pic"]
+__all__ = ["Family", "Loss", "PICSelection", "Selection", "core", "datasets", "pic"]

@@ -1,14 +1,13 @@
 """X as blocks of standardised terms. A term is a set of columns that enter together."""
 
-from functools import partial
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpic.core.numerics import epsilon, rank_tolerance, sum_squares
+from jaxpic.core.kernels import kernel
+from jaxpic.core.numerics import AnyArray, epsilon, rank_tolerance, sum_squares
 
 
 class Block(NamedTuple):
@@ -67,9 +66,9 @@ def standardise(x: Array, weights: Array | None, rounding: float) -> tuple[Array
     return values, jnp.where(varies, noise, 1).astype(x.dtype), scaling
 
 
-@partial(jax.jit, static_argnames="dtype")
+@kernel(3)
 def make_block(
-    raw: Array, columns: Array, weights: Array | None, dtype: np.dtype
+    raw: AnyArray, columns: AnyArray, weights: Array | None, dtype: np.dtype
 ) -> tuple[Block, Scaling]:
     """A block in `dtype` from `raw` (terms * m, n). What stands in the padding is ignored."""
     # Integers carry no rounding. Half-precision input is taken at its word too: its spacing is
@@ -78,7 +77,7 @@ def make_block(
     raw = jnp.where(columns.reshape(-1, 1) >= 0, raw.astype(dtype), 0)
     values, noise, scaling = standardise(raw, weights, rounding)
     shape = columns.shape
-    return Block(values.reshape(*shape, -1), columns, noise.reshape(shape)), scaling
+    return Block(values.reshape(*shape, -1), jnp.asarray(columns), noise.reshape(shape)), scaling
 
 
 def working_dtype(dtype: np.dtype) -> np.dtype:

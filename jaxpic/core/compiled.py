@@ -14,9 +14,11 @@ from jax.typing import ArrayLike
 from jaxpic.core import forward
 from jaxpic.core.blocks import Block, Scaling, make_block, plan_blocks, working_dtype
 from jaxpic.core.coefficients import differentiable_minimum, user_units
+from jaxpic.core.families import Family
 from jaxpic.core.forward import Problem
-from jaxpic.core.least_squares import LeastSquares
-from jaxpic.core.model import Model, Response
+from jaxpic.core.loss import Loss
+from jaxpic.core.model import FitStatus, Model, Response
+from jaxpic.core.models import as_model, check_scheme
 from jaxpic.core.numerics import dot
 from jaxpic.core.options import check_count, check_level, make_scheme
 from jaxpic.core.rule import PIC, State, model_size, running
@@ -29,9 +31,12 @@ class Status(IntEnum):
 
     OK = 0  # The rule, the rank or an exact fit ended the model.
     MAX_STEPS = 1  # The model might have grown further.
+    SEPARATED = 2  # A coefficient of the model has no finite estimate.
+    NOT_CONVERGED = 3  # A fit that decided the model did not converge.
     NOT_FINITE = 10
     CONSTANT_RESPONSE = 11
     BAD_ALPHA = 12
+    OUT_OF_RANGE = 13  # The family cannot take y, or a weight is not positive.
 
 
 class PICOutput(NamedTuple):
@@ -62,6 +67,8 @@ class _History(NamedTuple):
     columns: Array  # (max_steps + 1, m) of the term that entered
     coef: Array  # (max_steps + 1, capacity)
     rank: Array
+    status: Array  # of its fit
+    failures: Array  # among the fits of the step's rivals, real and fake
 
 
 def pic(
@@ -72,17 +79,21 @@ def pic(
     max_steps: int = 20,
     n_permutations: int = 1000,
     alpha: ArrayLike = 0.2,
+    family: str | Family | Loss = "gaussian",
     adjust: str = "paired",
     reference: str = "permutation",
     keep: Sequence[int] | None = None,
+    weights: ArrayLike | None = None,
+    offset: ArrayLike | None = None,
     exhaustive: bool = False,
 ) -> PICOutput:
     """The Permuted Inclusion Criterion on X (n, p) and y (n,), for use inside JAX code.
 
     It works under `jit`, `vmap`, `scan` and `grad`. The selection is a constant, and `coef` and
     `intercept` are differentiable in the data. The options are those of `jaxpic.pic`, and one key
-    draws the same permutations in both. `keep` holds positions. It raises only for shapes and
-    options; bad values set `status`. Precision follows JAX's x64 flag.
+    draws the same permutations in both. `keep` holds positions, and a binomial y holds 0 and 1 or
+    proportions. It raises only for shapes and options; bad values set `status`. Precision follows
+    JAX's x64 flag.
 
     >>> import jax, jaxpic
     >>> X = jax.random.normal(jax.random.key(1), (100, 8))
@@ -92,9 +103,14 @@ def pic(
     (1, 5)
     """
     X, y = jnp.asarray(X), jnp.asarray(y)
+    model, scheme = (
+        as_model(family, weights is not None),
+        make_scheme(key, adjust, reference, exhaustive),
+    )
+    check_scheme(model, adjust, reference)
     if y.ndim == 2 and y.shape[1] == 1:
         y = y[:, 0]
-    if X.ndim != 2 or y.shape != X.shape[:1]:
+    if X.ndim != 2 or (y.shape[:1] if isinstance(family, Loss) else y.shape) != X.shape[:1]:
         raise ValueError(
             f"X must have shape (n, p) and y shape (n,), not {X.shape} and {y.shape}. "
             "Use jax.vmap for several responses."
@@ -111,12 +127,19 @@ def pic(
     if not isinstance(alpha, jax.core.Tracer):
         alpha = check_level("alpha", alpha)
     shape = _Shape(
-        LeastSquares(),
+        model,
         check_count("max_steps", max_steps, 0),
         check_count("n_permutations", n_permutations, 1),
         kept,
     )
-    return _pic(shape, make_scheme(key, adjust, reference, exhaustive), X, y, None, None, alpha)
+    vectors = _vector("weights", weights, n), _vector("offset", offset, n)
+    return _pic(shape, scheme, X, y, *vectors, alpha)
+
+
+def _vector(name: str, value: ArrayLike | None, n: int) -> Array | None:
+    if value is not None and jnp.shape(value) not in [(n,), (n, 1)]:
+        raise ValueError(f"{name} must have shape ({n},), not {jnp.shape(value)}.")
+    return None if value is None else jnp.asarray(value).reshape(n).astype(float)
 
 
 def _positions(keep: Any, p: int) -> tuple[int, ...]:
@@ -140,12 +163,16 @@ def _pic(
     y = y if jnp.issubdtype(y.dtype, jnp.floating) and y.dtype.itemsize > 2 else y.astype(float)
     data = X, y, weights, offset
     finite = jnp.all(jnp.array([jnp.all(jnp.isfinite(a)) for a in jax.tree.leaves(data)]))
-    X, y, weights, offset = jax.tree.map(lambda a: jnp.where(finite, a, jnp.ones_like(a)), data)
+    response = shape.model.response(*lax.stop_gradient((y, weights, offset)))
+    in_range = jnp.all(response.in_range) & (weights is None or jnp.all(weights > 0))
+    # Harmless values stand in for bad ones, so that no NaN reaches a gradient.
+    sound = finite & in_range
+    X, y, weights, offset = jax.tree.map(lambda a: jnp.where(sound, a, jnp.ones_like(a)), data)
     response = shape.model.response(*lax.stop_gradient((y, weights, offset)))
     problem, centre, scale = _problem(shape, lax.stop_gradient(X), response)
     status = jnp.select(
-        [~finite, response.noise >= 1, ~((alpha > 0) & (alpha < 1))],
-        [Status.NOT_FINITE, Status.CONSTANT_RESPONSE, Status.BAD_ALPHA],
+        [~finite, ~in_range, response.noise >= 1, ~((alpha > 0) & (alpha < 1))],
+        [Status.NOT_FINITE, Status.OUT_OF_RANGE, Status.CONSTANT_RESPONSE, Status.BAD_ALPHA],
         Status.OK,
     ).astype(jnp.int32)
     valid = status == Status.OK
@@ -156,7 +183,14 @@ def _pic(
     stopped = jnp.sum(stops < steps[:, None], axis=1)
     size = jnp.where(valid, model_size(stopped[1:], count, alpha), 0).astype(jnp.int32)
     cut_short = (size == shape.max_steps) & forward.can_advance(state.path.fit, state.path.best)
-    status = jnp.where(valid & cut_short, Status.MAX_STEPS, status).astype(jnp.int32)
+    failed = jnp.any((steps <= size + 1) & (history.failures > 0))
+    failed |= history.status[size] == FitStatus.NOT_CONVERGED
+    separated = jnp.any((steps <= size) & (history.status == FitStatus.SEPARATED))
+    status = jnp.select(
+        [~valid, failed, separated, cut_short],
+        [status, Status.NOT_CONVERGED, Status.SEPARATED, Status.MAX_STEPS],
+        Status.OK,
+    ).astype(jnp.int32)
 
     chosen = jnp.where((steps <= size)[:, None] & (history.columns >= 0), history.columns, p)
     mask = jnp.zeros(p, bool).at[chosen].set(True, mode="drop")
@@ -199,7 +233,9 @@ def _follow(rule: PIC, shape: _Shape, valid: Array) -> tuple[State, _History]:
     most = min(shape.max_steps * m, sum(plan.size for plan in plans))
     capacity = round_capacity(min(1 + len(shape.keep) + most, n))
     path, _ = forward.start(shape.model, rule.problem, capacity)
-    first = _History(jnp.full(m, -1, jnp.int32), path.fit.coef, path.span.rank)
+    first = _History(
+        jnp.full(m, -1, jnp.int32), path.fit.coef, path.span.rank, path.fit.status, jnp.int32(0)
+    )
     history = jax.tree.map(lambda row: jnp.repeat(row[None], shape.max_steps + 1, 0), first)
 
     def goes_on(carry: tuple[State, _History]) -> Array:
@@ -207,7 +243,11 @@ def _follow(rule: PIC, shape: _Shape, valid: Array) -> tuple[State, _History]:
 
     def step(carry: tuple[State, _History]) -> tuple[State, _History]:
         state, info = rule.step(carry[0])
-        row = _History(info.columns, state.path.fit.coef, state.path.span.rank)
+        fit, failures = (
+            state.path.fit,
+            info.real_failures + jnp.sum(info.score.failures, dtype=jnp.int32),
+        )
+        row = _History(info.columns, fit.coef, state.path.span.rank, fit.status, failures)
         return state, jax.tree.map(lambda a, b: a.at[state.tally.steps].set(b), carry[1], row)
 
     return lax.while_loop(goes_on, step, (rule.init(path), history))

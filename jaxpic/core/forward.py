@@ -4,7 +4,6 @@ The path knows nothing of when to stop. A rule drives it with `start`, `enter` a
 """
 
 from collections.abc import Sequence
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -13,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxpic.core.blocks import Block
+from jaxpic.core.kernels import kernel
 from jaxpic.core.model import Fit, Model, Response
 from jaxpic.core.numerics import choose, unit
 from jaxpic.core.pool import Pool, adjust, full_pool
@@ -24,6 +24,7 @@ class Candidate(NamedTuple):
 
     merit: Array  # -inf while there is none
     term: Block
+    failures: Array  # how many of the terms seen had a fit that did not converge
 
 
 class Path(NamedTuple):
@@ -59,10 +60,10 @@ def enter(
 ) -> tuple[Span, Fit, Candidate]:
     """Add `best` to the model. The candidate returned is one that any term beats."""
     span = extend(span, best.term)
-    return span, model.fit(response, span, fit), best._replace(merit=_no_merit(fit))
+    return span, model.fit(response, span, fit), Candidate(_no_merit(fit), best.term, jnp.int32(0))
 
 
-@partial(jax.jit, static_argnums=0)
+@kernel(0)
 def survey(
     model: Model,
     response: Response,
@@ -75,7 +76,7 @@ def survey(
 ) -> tuple[Pool, Candidate]:
     """Adjust one block for the term just `entered`, and let its terms compete with `best`."""
     pool, products = adjust(block, pool, span, entered.term.columns[0], unit(fit.residual))
-    merits = model.real_drops(response, block, pool, span, fit, products)
+    merits, failures = model.real_drops(response, block, pool, span, fit, products)
     m = block.columns.shape[1]
     if m > 1:
         merits = model.merit(merits, pool.rank, span, fit)
@@ -93,14 +94,15 @@ def survey(
         jnp.pad(block.columns[first], more, constant_values=-1),
         jnp.pad(block.noise[first], more, constant_values=1),
     )
-    return pool, choose(wins, Candidate(merits[first], term), best)
+    winner = choose(wins, (merits[first], term), (best.merit, best.term))
+    return pool, Candidate(*winner, best.failures + failures)
 
 
 def can_advance(fit: Fit, best: Candidate) -> Array:
     return ~fit.exact & (best.merit > -jnp.inf)
 
 
-@partial(jax.jit, static_argnums=(0, 3))
+@kernel(0, 3)
 def _base(
     model: Model, response: Response, kept: Block | None, capacity: int
 ) -> tuple[Span, Fit, Fit]:
@@ -112,11 +114,11 @@ def _base(
     return span, model.fit(response, span, null), null
 
 
-@partial(jax.jit, static_argnums=2)
+@kernel(2)
 def _open(block: Block, fit: Fit, m: int) -> tuple[Pool, Candidate]:
     values = jnp.zeros((m, block.values.shape[-1]), block.values.dtype)
     term = Block(values, jnp.full(m, -1, jnp.int32), jnp.ones(m, values.dtype))
-    return full_pool(block), Candidate(_no_merit(fit), term)
+    return full_pool(block), Candidate(_no_merit(fit), term, jnp.int32(0))
 
 
 def _no_merit(fit: Fit) -> Array:

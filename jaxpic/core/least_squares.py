@@ -51,7 +51,8 @@ class LeastSquares:
         values, noise, scaling = standardise(net, weights, epsilon(y.dtype))
         noise = jnp.maximum(noise, epsilon(y.dtype))
         intercept = jnp.ones_like(values) if weights is None else jnp.sqrt(weights)
-        return Response(values, weights, offset, intercept, scaling.centre, scaling.scale, noise)
+        centre, scale, _, finite = scaling
+        return Response(values, weights, offset, intercept, centre, scale, noise, finite)
 
     def column_weights(self, response: Response) -> Array | None:
         return response.weights
@@ -67,7 +68,8 @@ class LeastSquares:
         exact = (rss <= rounding**2) & (rss < 1e-4)
         # The floor keeps the F statistic of an exact fit finite.
         rss = jnp.maximum(rss, epsilon(rss.dtype) ** 2)
-        return Fit(coef, residual, rss, sum_squares(gained), exact, jnp.int32(FitStatus.CONVERGED))
+        status = jnp.int32(FitStatus.CONVERGED)
+        return Fit(coef, residual, rss, sum_squares(gained), exact, status, 0 * rss, None)
 
     def merit(self, drop: Array, rank: Array, span: Span, fit: Fit) -> Array:
         df = len(fit.residual) - span.rank
@@ -75,8 +77,8 @@ class LeastSquares:
 
     def real_drops(
         self, response: Response, block: Block, pool: Pool, span: Span, fit: Fit, products: Array
-    ) -> Array:
-        return fit.deviance * projected_length(pool, products[..., None])[:, 0] ** 2
+    ) -> tuple[Array, Array]:
+        return fit.deviance * projected_length(pool, products[..., None])[:, 0] ** 2, jnp.int32(0)
 
     def tie(self, merit: Array, fit: Fit, block: Block) -> Array:
         rounding = epsilon(block.values.dtype) * (32 + len(fit.residual) ** 0.5)

@@ -23,6 +23,7 @@ class Response(NamedTuple):
     centre: Array
     scale: Array
     noise: Array  # y's rounding error relative to its spread; 1 if y is constant
+    in_range: Array  # (n,) or (), whether the model can take y
 
 
 class FitStatus(IntEnum):
@@ -38,6 +39,8 @@ class Fit(NamedTuple):
     drop: Array  # in deviance, from the fit before
     exact: Array  # whether nothing is left to explain
     status: Array  # a FitStatus
+    precision: Array  # of the deviance, if it was found by iteration
+    escaped: Array | None  # (n,) the rows whose linear predictor has no finite limit
 
 
 class Model(Protocol):
@@ -64,9 +67,10 @@ class Model(Protocol):
 
     def real_drops(
         self, response: Response, block: Block, pool: Pool, span: Span, fit: Fit, products: Array
-    ) -> Array:
-        """Each term's drop in deviance (terms,). One that cannot be the best may be understated.
+    ) -> tuple[Array, Array]:
+        """Each term's drop in deviance (terms,), and how many of their fits did not converge.
 
+        A drop that cannot be the best may be understated.
         `products` (terms, m) are the inner products of the columns with the unit residual.
         """
 

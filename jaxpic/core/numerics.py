@@ -5,10 +5,12 @@ from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
 
 T = TypeVar("T")
+AnyArray = Array | np.ndarray
 
 
 def dot(a: Array, b: Array) -> Array:

@@ -18,6 +18,7 @@ from jaxpic.core import forward
 from jaxpic.core.blocks import Block
 from jaxpic.core.contest import Contest, Score, Tally, no_score
 from jaxpic.core.forward import Candidate, Path, Problem
+from jaxpic.core.kernels import kernel
 from jaxpic.core.model import Fit, Model
 from jaxpic.core.numerics import power_of_two, when
 from jaxpic.core.pool import Pool
@@ -41,6 +42,7 @@ class Info(NamedTuple):
     columns: Array  # (m,) of the term that entered, padded with -1
     score: Score
     contested: Array  # False for a sure step, which needs no fakes
+    real_failures: Array  # how many real terms had a fit that did not converge
 
 
 @dataclass(frozen=True)
@@ -72,7 +74,7 @@ class PIC:
             pool, best = forward.survey(model, response, block, pool, span, fit, path.best, best)
             pools.append(pool)
         tally = _finish(contest, score, fit)
-        info = Info(path.best.term.columns, score, needed)
+        info = Info(path.best.term.columns, score, needed, path.best.failures)
         return State(Path(span, fit, tuple(pools), best), tally), info
 
     def _batch(self, block: Block) -> int:
@@ -101,13 +103,13 @@ def _running(fit: Fit, best: Candidate, tally: Tally) -> Array:
     return forward.can_advance(fit, best) & jnp.any(tally.stops == tally.steps)
 
 
-@partial(jax.jit, static_argnums=1)
+@kernel(1)
 def _first_tally(span: Span, n_permutations: int) -> Tally:
     coordinates = jnp.zeros_like(span.noise).at[0].set(1)
     return Tally(jnp.int32(0), jnp.zeros(n_permutations, jnp.int32), span.rank, coordinates)
 
 
-@partial(jax.jit, static_argnums=(0, 1))
+@kernel(0, 1)
 def _begin(
     model: Model, n_columns: int | None, contest: Contest, best: Candidate
 ) -> tuple[Span, Fit, Candidate, Array, Score, Array]:
@@ -124,7 +126,7 @@ def _begin(
     return span, fit, nobody, bar, no_score(len(contest.tally.stops), bar), needed
 
 
-@partial(jax.jit, static_argnums=0)
+@kernel(0)
 def _challenge(
     model: Model, contest: Contest, block: Block, pool: Pool, first: int, last: int, score: Score
 ) -> Score:
@@ -135,7 +137,7 @@ def _challenge(
     return model.challenge(contest, block, pool, score, wanted)
 
 
-@jax.jit
+@kernel()
 def _finish(contest: Contest, score: Score, fit: Fit) -> Tally:
     steps, stops, kept_rank, coordinates = contest.tally
     coordinates = turn(coordinates, steps, fit.drop / contest.fit.deviance)

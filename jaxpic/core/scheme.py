@@ -1,13 +1,13 @@
 """How the fakes are made. Permutation b depends on `fold_in(key, b)` and the rows alone."""
 
 from dataclasses import dataclass, field, replace
-from functools import partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxpic.core.kernels import kernel
 from jaxpic.core.permutations import permutation
 
 _TABLE_BYTES = 2**26  # Beyond this, a permutation is drawn again whenever it is needed.
@@ -39,7 +39,7 @@ class Scheme:
         return replace(self, table=_table(self.key, self.strata, n, count))
 
 
-@partial(jax.jit, static_argnums=(2, 3))
+@kernel(2, 3)
 def _table(key: Array, strata: Array | None, n: int, count: int) -> Array:
     def draw(number: Array) -> Array:
         return permutation(jax.random.fold_in(key, number), n, strata).astype(np.min_scalar_type(n))

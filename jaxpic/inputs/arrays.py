@@ -74,5 +74,15 @@ def as_vector(name: str, value: Any, n: int) -> np.ndarray:
     return array
 
 
+def require_finite(name: str, values: np.ndarray) -> None:
+    for kind, test in (("infinite", np.isinf), ("missing", np.isnan)):
+        rows = np.nonzero(test(values))[0]
+        if len(rows):
+            raise ValueError(
+                f"{name} has {count(len(rows), kind + ' value')}, the first in row {rows[0]}. "
+                "Remove or replace them."
+            )
+
+
 def count(number: int, noun: str) -> str:
     return f"{number:,} {noun}" + ("" if number == 1 else "s")

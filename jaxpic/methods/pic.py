@@ -3,10 +3,12 @@
 import math
 from typing import Any
 
-import jax
 import numpy as np
 
-from jaxpic.core.least_squares import LeastSquares
+from jaxpic.core.families import Family
+from jaxpic.core.kernels import driving
+from jaxpic.core.loss import Loss
+from jaxpic.core.models import as_model, check_scheme
 from jaxpic.core.numerics import pad_to
 from jaxpic.core.options import check_choice, check_count, check_level, make_scheme
 from jaxpic.core.rule import PIC, State
@@ -25,9 +27,12 @@ def pic(
     key: Any = 0,
     alpha: float = 0.2,
     n_permutations: int = 1000,
+    family: str | Family | Loss = "gaussian",
     adjust: str = "paired",
     reference: str = "permutation",
     keep: Any = None,
+    weights: Any = None,
+    offset: Any = None,
     max_steps: int | None = None,
     exhaustive: bool = False,
     progress: bool | str = "auto",
@@ -44,15 +49,19 @@ def pic(
     Args:
         X: The candidates, (n, p); p may far exceed n. Float32 and narrower input is worked on in
             float32, and anything wider in float64, whatever JAX's x64 flag is.
-        y: The response, (n,).
+        y: The response, (n,). For a `Loss` it may have several columns.
         key: An int or a JAX key. One key always gives one result.
         alpha: The share of permutations that may stop before the model does. On pure noise it is
             the chance of selecting anything.
         n_permutations: N. The Monte Carlo error of a survival share falls as 1 / sqrt(N).
+        family: "gaussian"; "binomial", "probit" or "cloglog", for two labels or for proportions
+            with `weights`; "poisson" or "gamma", with a log link; a `Family`; or a `Loss`.
         adjust: "paired" is the thesis's scheme. "calibrated" rescales the permuted scores, which
             holds alpha when the model is large beside n.
         reference: "permutation", or "rotation", which assumes spherical errors.
         keep: Columns that are always in the model, by name or position.
+        weights: Precision weights (n,); for a binomial proportion, its number of trials.
+        offset: A known part (n,) of the linear predictor.
         max_steps: The most terms to try. By default the path goes on while any permutation does.
         exhaustive: Score every permutation at every step, and return those scores as
             `fake_statistics`. The selection is the same.
@@ -67,13 +76,15 @@ def pic(
     count = check_count("n_permutations", n_permutations, 1)
     limit = math.inf if max_steps is None else check_count("max_steps", max_steps, 0)
     check_choice("progress", progress, ["auto", True, False])
-    inputs = check_inputs(X, y, keep=keep)
+    model, scheme = (
+        as_model(family, weights is not None),
+        make_scheme(key, adjust, reference, exhaustive),
+    )
+    check_scheme(model, adjust, reference)
+    inputs = check_inputs(model, X, y, keep=keep, weights=weights, offset=offset)
     memory.require(100 * count, f"A run of {count:,} permutations", "Lower n_permutations.")
     warn_if_coarse(alpha, count)
-    model = LeastSquares()
-    # Scoped, so that small vectors are always float64 and the caller's setting stays as it is.
-    with jax.enable_x64(True), Progress(progress, count) as bar:
-        scheme = make_scheme(key, adjust, reference, exhaustive)
+    with driving(), Progress(progress, count) as bar:
         trail = Trail(model, inputs, stage(model, inputs))
         rule = PIC(model, trail.staged.problem, scheme.tabulated(trail.n, count), count)
         state, fakes, ending = _follow(rule, trail, limit, bar)
@@ -97,7 +108,8 @@ def _follow(rule: PIC, trail: Trail, limit: float, bar: Progress) -> tuple[State
         if path is not state.path:
             tally = tally._replace(coordinates=pad_to(tally.coordinates, len(path.fit.coef)))
         state, info = rule.step(State(path, tally), bar.watch)
-        trail.record(state.path, info.columns)
+        failures = int(info.real_failures) + int(np.asarray(info.score.failures).sum())
+        trail.record(state.path, info.columns, failures)
         if rule.scheme.exhaustive:
             fakes.append(trail.statistic(steps, np.asarray(info.score.merit)))
         steps += 1

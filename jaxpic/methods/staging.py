@@ -7,8 +7,10 @@ import numpy as np
 
 from jaxpic.core.blocks import Block, make_block, plan_blocks, working_dtype
 from jaxpic.core.forward import Problem
+from jaxpic.core.kernels import kernel
 from jaxpic.core.model import Model
 from jaxpic.inputs.problem import Inputs
+from jaxpic.inputs.response import constant_error, out_of_range_error
 from jaxpic.methods import memory
 
 _BLOCK_ENTRIES = 2**23
@@ -32,12 +34,12 @@ def stage(model: Model, inputs: Inputs) -> Staged:
         f"A working copy of X ({n:,} x {p:,}, {dtype})",
         "Pass fewer columns" + (", or float32." if dtype == np.float64 else "."),
     )
-    response = _response(model, inputs.y, None, None)
+    observed = inputs.observed
+    response = _response(model, observed.y, observed.weights, observed.offset)
+    if not np.asarray(response.in_range).all():
+        raise out_of_range_error(observed, np.asarray(response.in_range))
     if response.noise.item() >= 1:
-        raise ValueError(
-            f"y is constant ({inputs.y.flat[0]:g} in every row), so there is nothing to explain. "
-            "Check that it is the right column."
-        )
+        raise constant_error(observed.y[0].tolist())
     weights = model.column_weights(response)
     centre, scale, constant = np.zeros(p + 1), np.ones(p + 1), np.zeros(p + 1, bool)
 
@@ -57,4 +59,4 @@ def stage(model: Model, inputs: Inputs) -> Staged:
     return Staged(problem, centre[:p], scale[:p], constant[:p])
 
 
-_response = jax.jit(lambda model, *data: model.response(*data), static_argnums=0)
+_response = kernel(0)(lambda model, *data: model.response(*data))

@@ -8,6 +8,7 @@ import numpy as np
 from jaxpic.core import forward
 from jaxpic.core.coefficients import user_units
 from jaxpic.core.forward import Path
+from jaxpic.core.least_squares import LeastSquares
 from jaxpic.core.model import Model
 from jaxpic.core.numerics import pad_to
 from jaxpic.core.span import grow, round_capacity
@@ -25,6 +26,8 @@ class Point(NamedTuple):
     coef: np.ndarray
     deviance: float
     drop: float
+    status: int
+    failures: int  # among the fits of that term's rivals
 
 
 class Trail:
@@ -40,7 +43,7 @@ class Trail:
         path, null = forward.start(self.model, self.staged.problem, self._capacity(slots))
         self._null_deviance = float(null.deviance)
         self._excluded = self._find_excluded(path)
-        self.record(path, np.empty(0, int))
+        self.record(path, np.empty(0, int), 0)
         return path
 
     def with_room(self, path: Path) -> Path:
@@ -52,12 +55,11 @@ class Trail:
         fit = path.fit._replace(coef=pad_to(path.fit.coef, capacity))
         return path._replace(span=grow(path.span, capacity), fit=fit)
 
-    def record(self, path: Path, columns: np.ndarray | jax.Array) -> None:
+    def record(self, path: Path, columns: np.ndarray | jax.Array, failures: int) -> None:
         entered, rank, fit = np.asarray(columns), int(path.span.rank), path.fit
         coef = np.asarray(fit.coef)[:rank]
-        self.points.append(
-            Point(entered[entered >= 0], rank, coef, float(fit.deviance), float(fit.drop))
-        )
+        figures = float(fit.deviance), float(fit.drop), int(fit.status)
+        self.points.append(Point(entered[entered >= 0], rank, coef, *figures, failures))
 
     def ending(self, path: Path) -> str | None:
         """Why the path cannot go on, if it cannot."""
@@ -66,13 +68,17 @@ class Trail:
         return "rank" if float(path.best.merit) == -np.inf else None
 
     def statistic(self, step: int, drop: np.ndarray | float, rank: int = 1) -> np.ndarray:
-        """The F-to-enter of a term that would gain `drop` at `step`."""
+        """The F-to-enter, or the drop in deviance, of a term that would gain `drop` at `step`."""
+        if not isinstance(self.model, LeastSquares):
+            return np.asarray(drop)
         before = self.points[step]
         left = np.maximum(before.deviance - drop, before.deviance * np.finfo(float).eps)
         return drop / rank / (left / (self.n - before.rank - rank))
 
     def context(self) -> Context:
-        return Context(self.inputs.design.schema, self.n, self.inputs.keep, self._excluded)
+        inputs = self.inputs
+        outcome = inputs.observed.outcome
+        return Context(inputs.design.schema, outcome, self.n, inputs.keep, self._excluded)
 
     def describe(self, path: Path) -> tuple[Equation, tuple[Step, ...]]:
         """The model before the first step, and the steps."""
@@ -80,10 +86,12 @@ class Trail:
         steps = []
         for before, point, equation in zip(self.points, self.points[1:], equations, strict=False):
             rank = max(point.rank - before.rank, 1)
-            statistic = point.drop / rank / (point.deviance / (self.n - point.rank))
+            statistic = point.drop
+            if isinstance(self.model, LeastSquares):
+                statistic /= rank * point.deviance / (self.n - point.rank)
             columns = tuple(point.columns.tolist())
             name = self.inputs.design.schema.name(columns[0])
-            steps.append(Step(name, columns, rank, statistic, equation))
+            steps.append(Step(name, columns, rank, statistic, equation, point.failures))
         return base, tuple(steps)
 
     def _equations(self, path: Path) -> list[Equation]:
@@ -95,9 +103,10 @@ class Trail:
             slots = point.coef @ recipe[: point.rank, : point.rank]
             centre, scale = self.staged.centre[used], self.staged.scale[used]
             intercept, slopes = user_units(slots, centre, scale, response)
-            explained = 1 - point.deviance / self._null_deviance
+            explained = 1 - point.deviance / self._null_deviance if self._null_deviance else 0.0
+            deviance = point.deviance * float(response.scale) * float(response.scale)
             terms = tuple(used[1:].tolist()), tuple(slopes[1:].tolist())
-            equations.append(Equation(*terms, float(intercept), explained))
+            equations.append(Equation(*terms, float(intercept), deviance, explained, point.status))
         return equations
 
     def _find_excluded(self, path: Path) -> dict[str, str]:

@@ -82,7 +82,7 @@ class PICSelection(PathSelection):
         heading = [
             f"PIC selected {self.size} of {count(context.schema.n_columns, 'variable')}"
             + (f": {chosen}" if chosen else "."),
-            f"{count(context.n_rows, 'row')}, {count(len(run.stops), run.reference)} "
+            f"{self._data_line()}, {count(len(run.stops), run.reference)} "
             f"({run.adjust}), alpha = {self._alpha:g}",
         ]
         pairs = zip(self.survival[1:], self._errors[1:], strict=True)
@@ -106,7 +106,7 @@ class PICSelection(PathSelection):
                 f"otherwise on {names}. Raise n_permutations to settle it."
             )
         crowded = 2 * cut * math.log(context.schema.n_columns) > context.n_rows
-        if crowded and run.adjust == "paired":
+        if crowded and run.adjust == "paired" and context.outcome.family == "gaussian":
             cautions.append(
                 "The model is large beside the number of rows, where the paired scheme lets in "
                 'more noise than alpha says. adjust="calibrated" is the safer choice.'

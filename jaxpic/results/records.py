@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from jaxpic.inputs.response import Outcome
 from jaxpic.inputs.schema import Schema
 
 
@@ -10,6 +11,7 @@ class Context:
     """What was analysed."""
 
     schema: Schema
+    outcome: Outcome
     n_rows: int
     keep: tuple[int, ...]
     excluded: dict[str, str]
@@ -22,7 +24,9 @@ class Equation:
     columns: tuple[int, ...]  # of the design
     slopes: tuple[float, ...]
     intercept: float
-    explained: float  # R^2
+    deviance: float
+    explained: float  # R^2, or the share of the null deviance
+    status: int  # a FitStatus
 
 
 @dataclass(frozen=True)
@@ -34,3 +38,4 @@ class Step:
     df: int
     statistic: float
     equation: Equation
+    failures: int  # how many of its rivals had a fit that did not converge

@@ -1,0 +1,68 @@
+"""Compiled functions that Python drives one at a time, and that other JAX code can also trace."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import cache, wraps
+from typing import Any, ParamSpec, TypeVar
+
+import jax
+import numpy as np
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+_driven = ContextVar("driven", default=False)
+
+
+@contextmanager
+def driving() -> Iterator[None]:
+    """The scope in which a one-call function runs its kernels.
+
+    Float64 is on, so that small vectors are always wide. The caller's setting stays as it is.
+    """
+    with jax.enable_x64(True), _set_driven(True):
+        yield
+
+
+def kernel(*static: int) -> Callable[[Callable[P, T]], Callable[P, T]]:
+    """`jax.jit` with these static arguments. When driven, it compiles with `_quick_options`."""
+
+    def decorate(function: Callable[P, T]) -> Callable[P, T]:
+        @wraps(function)
+        def traced(*arguments: Any) -> T:
+            with _set_driven(False):  # JAX takes options from the outermost function only.
+                return function(*arguments)  # type: ignore[call-arg]
+
+        @cache
+        def compiled(driven: bool) -> Callable[..., T]:
+            options = _quick_options() if driven else None
+            return jax.jit(traced, static_argnums=static, compiler_options=options)
+
+        @wraps(function)
+        def call(*arguments: P.args, **keywords: P.kwargs) -> T:
+            return compiled(_driven.get())(*arguments, **keywords)
+
+        return call
+
+    return decorate
+
+
+@contextmanager
+def _set_driven(value: bool) -> Iterator[None]:
+    token = _driven.set(value)
+    try:
+        yield
+    finally:
+        _driven.reset(token)
+
+
+@cache
+def _quick_options() -> dict[str, Any] | None:
+    """XLA's older CPU code generator compiles these kernels in little over half the time."""
+    options = {"xla_cpu_use_fusion_emitters": False}
+    try:
+        jax.jit(lambda x: x, compiler_options=options).lower(np.float32(0)).compile()
+    except (RuntimeError, ValueError):  # This XLA does not have the option.
+        return None
+    return options

@@ -1,0 +1,47 @@
+"""From the `family` option to the model that fits it."""
+
+from typing import Any
+
+from jaxpic.core.families import FAMILIES, Family
+from jaxpic.core.least_squares import LeastSquares
+from jaxpic.core.likelihood import Likelihood
+from jaxpic.core.loss import Loss, Minimiser
+from jaxpic.core.model import Model
+from jaxpic.core.options import suggestion
+
+_REMEDIES = {
+    "negative_binomial": "Give its dispersion: jaxpic.Family.negative_binomial(dispersion).",
+    "logistic": "Did you mean 'binomial'?",
+    "logit": "Did you mean 'binomial'?",
+}
+
+
+def as_model(family: Any, weighted: bool = False) -> Model:
+    if isinstance(family, Loss):
+        if weighted:
+            raise ValueError(
+                "A Loss takes no weights. Pass them as a column of y, and use them in the loss."
+            )
+        return Minimiser(family)
+    if isinstance(family, Family):
+        return Likelihood(family)
+    names = ["gaussian", *FAMILIES]
+    if isinstance(family, str) and family in names:
+        return LeastSquares() if family == "gaussian" else Likelihood(FAMILIES[family])
+    hint = f" {_REMEDIES[str(family)]}" if str(family) in _REMEDIES else suggestion(family, names)
+    raise ValueError(
+        f"family must be one of {', '.join(map(repr, names))}, a jaxpic.Family or a jaxpic.Loss, "
+        f"not {family!r}.{' Wrap the function in jaxpic.Loss.' if callable(family) else hint}"
+    )
+
+
+def check_scheme(model: Model, adjust: str, reference: str, stratified: bool = False) -> None:
+    """Refuse what the model's fakes cannot honour."""
+    for name, value, default in (
+        ("adjust", adjust, "paired"),
+        ("reference", reference, "permutation"),
+    ):
+        if value != default and not isinstance(model, LeastSquares):
+            raise ValueError(f'{name}="{value}" exists for family="gaussian" only. Leave it out.')
+    if stratified and reference == "rotation":
+        raise ValueError('Rotations mix all rows, so blocks needs reference="permutation".')
