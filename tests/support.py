@@ -2,7 +2,7 @@
 
 import jax
 import numpy as np
-from scipy import stats
+from scipy import special, stats
 
 from jaxpic.core.permutations import permutation
 
@@ -28,3 +28,12 @@ def assert_rate(events, rate):
     events = np.asarray(events)
     test = stats.binomtest(int(events.sum()), events.size, rate)
     assert test.pvalue > 0.002, f"{events.mean():.3f} of {events.size}, not {rate:.3f}"
+
+
+def outcome(family, eta, rng):
+    """A response of `family` with the linear predictor `eta`."""
+    if family == "gamma":
+        return rng.gamma(3, np.exp(eta) / 3)
+    if family == "poisson":
+        return rng.poisson(np.exp(eta)).astype(float)
+    return (rng.random(len(eta)) < special.expit(eta)).astype(float)

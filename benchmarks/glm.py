@@ -1,0 +1,123 @@
+"""PIC for GLMs: whole warm calls from NumPy input, N = 1,000, five signals."""
+
+from unittest.mock import patch
+
+import numpy as np
+import optax
+import statsmodels.api as sm
+from abess import LogisticRegression, PoissonRegression
+from scipy.special import expit
+
+import jaxpic
+from benchmarks.harness import (
+    idle_megabytes,
+    in_fresh_process,
+    main,
+    process_megabytes,
+    race,
+    seconds,
+    show,
+)
+from jaxpic.core.rule import PIC
+
+
+def five_signals(
+    family: str, n: int, p: int, kind: str = "normal"
+) -> tuple[np.ndarray, np.ndarray]:
+    """Slopes of 0.6 on standardised columns; 0.3 for counts."""
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((n, p), dtype=np.float32)
+    if kind != "normal":
+        X = (
+            np.exp(X)
+            if kind == "log-normal"
+            else rng.binomial(2, rng.uniform(0.05, 0.5, p), (n, p))
+        )
+        X = ((X - X.mean(axis=0)) / X.std(axis=0)).astype(np.float32)
+    signal = X[:, :: p // 5].sum(axis=1)
+    if family == "poisson":
+        return X, rng.poisson(np.exp(0.3 * signal))
+    return X, (rng.random(n) < expit(0.6 * signal)).astype(int)
+
+
+def counted(X: np.ndarray, y: np.ndarray, family: str) -> tuple[jaxpic.PICSelection, int, int]:
+    """The result, how many permuted pairs it fitted, and how many the literal rule fits."""
+    fitted, step = [], PIC.step
+
+    def counting(*arguments):
+        state, info = step(*arguments)
+        fitted.append(int(info.score.fits.sum()))
+        return state, info
+
+    with patch.object(PIC, "step", counting):
+        result = jaxpic.pic(X, y, family=family)
+    pairs = sum((result.stops >= k).sum() * (X.shape[1] - k) for k in range(len(result.order)))
+    return result, sum(fitted), pairs
+
+
+def beside_peers(family: str, discrete: type, abess: type) -> None:
+    X, y = five_signals(family, 1000, 1000)
+    result, fitted, pairs = counted(X, y, family)
+    times = race(
+        {"jaxpic": lambda: jaxpic.pic(X, y, family=family), "abess": lambda: abess().fit(X, y)}
+    )
+    rng = np.random.default_rng(0)
+    sizes = rng.choice(len(result.order), 300, p=result.survival[:-1] / result.survival[:-1].sum())
+    designs = [
+        np.column_stack([np.ones(len(y)), X[:, result.order[:k]], rng.permutation(X[:, j])])
+        for j, k in enumerate(sizes)
+    ]
+    peer = sm.families.Poisson() if family == "poisson" else sm.families.Binomial()
+    loops = race(
+        {
+            "statsmodels GLM": lambda: [sm.GLM(y, design, peer).fit() for design in designs],
+            f"statsmodels {discrete.__name__}": lambda: [
+                discrete(y, design).fit(disp=0) for design in designs
+            ],
+        },
+        3,
+    )
+    show(times | {f"{name}, from 300 fits": t / 300 * pairs for name, t in loops.items()})
+    print(f"  selects {result.size}; fitted {fitted:,} of {pairs:,} pairs ({fitted / pairs:.3%})")
+
+
+def logistic() -> None:
+    """n = 1,000, p = 1,000"""
+    beside_peers("binomial", sm.Logit, LogisticRegression)
+
+
+def poisson() -> None:
+    """n = 1,000, p = 1,000"""
+    beside_peers("poisson", sm.Poisson, PoissonRegression)
+
+
+def footprint(p: int, kind: str) -> list[float]:
+    idle = idle_megabytes()
+    X, y = five_signals("binomial", 1000, p, kind)
+    first = seconds(lambda: jaxpic.pic(X, y, family="binomial"))
+    _, fitted, pairs = counted(X, y, "binomial")
+    warm = seconds(lambda: jaxpic.pic(X, y, family="binomial"))
+    return [first, warm, fitted / pairs, process_megabytes("VmHWM") - idle, X.nbytes / 1e6]
+
+
+def designs() -> None:
+    """logistic, n = 1,000; single calls, with peak memory above an idle JAX"""
+    for p, kind in (1000, "normal"), (1000, "genotypes"), (1000, "log-normal"), (20_000, "normal"):
+        first, warm, share, peak, copy = in_fresh_process(__spec__.name, f"footprint{p, kind}")
+        print(
+            f"  p = {p:,}, {kind}: first call {first:.1f} s, warm {warm:.1f} s, {share:.3%} of "
+            f"pairs fitted, {peak:.0f} MB of {2 * copy + 500:.0f} allowed"
+        )
+
+
+def unbounded() -> None:
+    """models that fit every pair, n = 500, p = 20"""
+    X, y = five_signals("binomial", 500, 20)
+    loss = jaxpic.Loss(lambda eta, y: optax.sigmoid_binary_cross_entropy(eta, y).sum())
+    families = {"binomial": "binomial", "probit": "probit", "logistic Loss": loss}
+    runs = {name: lambda f=f: jaxpic.pic(X, y, family=f) for name, f in families.items()}
+    show(race(runs, 1), "binomial")
+
+
+if __name__ == "__main__":
+    main(logistic, poisson, designs, unbounded)
