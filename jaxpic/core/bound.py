@@ -10,7 +10,8 @@ of the dual problem, and
 
     drop <= (U^2 / V) * 2 ((1 - t) log(1 - t) + t) / t^2.
 
-For all columns and permutations, U, V and C are rank + 2 matrix products.
+The factor may also be taken row by row, with each row's own move, as `irls` does once a fit has
+begun. For all columns and permutations, U, V and C are rank + 2 matrix products.
 """
 
 from collections.abc import Callable

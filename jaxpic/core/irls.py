@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxpic.core.bound import inflation
@@ -20,8 +21,8 @@ class Iterate(NamedTuple):
     deviance: Array
     step: Array  # the next to try
     move: Array  # (n,) what a whole step would add to the linear predictor
-    decrement: Array  # the drop in deviance that a whole step promises
-    calm: Array  # for how many iterations in a row that was negligible
+    most: Array  # a bound on what is left to gain, if the family is self-concordant
+    calm: Array  # for how many iterations in a row a step promised next to nothing
     iterations: Array
 
 
@@ -68,19 +69,22 @@ def irls(
     patience = 3 if between is None else 1
     # With the products of the shared rows at hand, a batch of Hessians is one matrix product.
     tabulate = between is not None and k * k * n <= _TABLE_ENTRIES
-    table = (basis[:, None] * basis).reshape(k * k, n) if tabulate else None
+    upper, places = np.triu_indices(k), np.zeros((k, k), int)
+    places[upper] = places.T[upper] = np.arange(len(upper[0]))
+    table = basis[upper[0]] * basis[upper[1]] if tabulate else None
 
     def combine(coef: Array) -> Array:
         return dot(coef[:k], basis) + jnp.sum(coef[k:, None] * extra, axis=0)
 
     def hessian(weight: Array) -> Array:
-        shared = inner(basis * weight, basis) if table is None else inner(weight, table)
+        shared = inner(basis * weight, basis) if table is None else inner(weight, table)[places]
         cross, own = inner(extra * weight, basis), inner(extra * weight, extra)
-        return jnp.block([[shared.reshape(k, k), cross.T], [cross, own]])
+        return jnp.block([[shared, cross.T], [cross, own]])
 
     def iterate(last: Iterate) -> Iterate:
-        coef = last.coef + last.step
-        trial = eta + combine(coef)
+        return examine(last, last.coef + last.step, eta + combine(last.coef + last.step))
+
+    def examine(last: Iterate, coef: Array, trial: Array) -> Iterate:
         rows, residual, weight = expand(family, response, trial)
         deviance = jnp.sum(rows)
         score = jnp.concatenate([inner(residual, basis), jnp.sum(extra * residual, axis=1)])
@@ -90,7 +94,9 @@ def irls(
             deviance, resolution(response, trial, weight) if floor is None else floor
         )
         calm = jnp.where(decrement <= small, last.calm + 1, 0)
-        taken = Iterate(coef, deviance, step, combine(step), decrement, calm, last.iterations + 1)
+        move = combine(step)
+        most = jnp.sum(weight * move**2 * inflation(jnp.abs(move)))
+        taken = Iterate(coef, deviance, step, move, most, calm, last.iterations + 1)
         halved = last._replace(step=last.step / 2, iterations=last.iterations + 1)
         improves = jnp.isfinite(deviance + decrement) & (deviance <= last.deviance + small)
         return choose(improves, taken, halved)
@@ -101,12 +107,13 @@ def irls(
         low, high = between
         done = (last.calm >= patience) | (last.deviance <= low)
         if family.self_concordant:
-            most = last.decrement * inflation(jnp.max(jnp.abs(last.move)))
-            done |= last.deviance - most > high
+            done |= last.deviance - last.most > high
         return done
 
     zeros, infinity = jnp.zeros(k + len(extra), eta.dtype), jnp.asarray(jnp.inf, eta.dtype)
     first = Iterate(zeros, infinity, zeros, 0 * eta, infinity, jnp.int32(0), jnp.int32(0))
+    if between is not None:  # Under a vmap, most of this first look is shared by all the fits.
+        first = examine(first, zeros, eta)
     last = lax.while_loop(lambda it: ~ended(it) & (it.iterations < MAX_ITERATIONS), iterate, first)
     return last, ended(last)
 
