@@ -5,6 +5,7 @@ from jaxpic.core.families import Family
 from jaxpic.core.loss import Loss
 from jaxpic.methods.pic import pic
 from jaxpic.results.pic import PICSelection
+from jaxpic.results.result import load
 from jaxpic.results.selection import Selection
 
-__all__ = ["Family", "Loss", "PICSelection", "Selection", "core", "datasets", "pic"]
+__all__ = ["Family", "Loss", "PICSelection", "Selection", "core", "datasets", "load", "pic"]

@@ -97,6 +97,9 @@ def plan_blocks(columns: np.ndarray, labels: np.ndarray | None, width: int) -> l
     by_term = np.argsort(labels, kind="stable")
     _, starts, sizes = np.unique(labels[by_term], return_index=True, return_counts=True)
     padded = 2 ** np.ceil(np.log2(sizes)).astype(int)
+    small = (padded > 1) & (padded <= 8)
+    if small.sum() <= 64:  # Compiling a kernel for each size would cost more than the padding.
+        padded[small] = padded[small].max(initial=1)
     plans = []
     for m in np.unique(padded):
         slots = starts[padded == m, None] + np.arange(m)

@@ -1,6 +1,7 @@
 """PIC as one pure function: the steps of `rule.PIC` in a `lax` loop."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from enum import IntEnum
 from functools import partial
 from typing import Any, NamedTuple
@@ -59,6 +60,7 @@ class _Shape(NamedTuple):
     max_steps: int
     n_permutations: int
     keep: tuple[int, ...]
+    groups: tuple[int, ...] | None
 
 
 class _History(NamedTuple):
@@ -83,8 +85,10 @@ def pic(
     adjust: str = "paired",
     reference: str = "permutation",
     keep: Sequence[int] | None = None,
+    groups: Sequence[Any] | None = None,
     weights: ArrayLike | None = None,
     offset: ArrayLike | None = None,
+    blocks: ArrayLike | None = None,
     exhaustive: bool = False,
 ) -> PICOutput:
     """The Permuted Inclusion Criterion on X (n, p) and y (n,), for use inside JAX code.
@@ -107,7 +111,7 @@ def pic(
         as_model(family, weights is not None),
         make_scheme(key, adjust, reference, exhaustive),
     )
-    check_scheme(model, adjust, reference)
+    check_scheme(model, adjust, reference, blocks is not None)
     if y.ndim == 2 and y.shape[1] == 1:
         y = y[:, 0]
     if X.ndim != 2 or (y.shape[:1] if isinstance(family, Loss) else y.shape) != X.shape[:1]:
@@ -131,15 +135,30 @@ def pic(
         check_count("max_steps", max_steps, 0),
         check_count("n_permutations", n_permutations, 1),
         kept,
+        None if groups is None else _codes(groups, p),
     )
+    if blocks is not None:
+        labels = _vector("blocks", blocks, n, None)
+        assert labels is not None
+        scheme = replace(scheme, strata=jnp.searchsorted(jnp.sort(labels), labels))
     vectors = _vector("weights", weights, n), _vector("offset", offset, n)
     return _pic(shape, scheme, X, y, *vectors, alpha)
 
 
-def _vector(name: str, value: ArrayLike | None, n: int) -> Array | None:
+def _vector(name: str, value: ArrayLike | None, n: int, dtype: Any = float) -> Array | None:
     if value is not None and jnp.shape(value) not in [(n,), (n, 1)]:
         raise ValueError(f"{name} must have shape ({n},), not {jnp.shape(value)}.")
-    return None if value is None else jnp.asarray(value).reshape(n).astype(float)
+    return None if value is None else jnp.asarray(value, dtype).reshape(n)
+
+
+def _codes(groups: Sequence[Any], p: int) -> tuple[int, ...]:
+    """A column's term goes by the position of its first column."""
+    labels, first = np.array(groups, object), dict[Any, int]()
+    if labels.shape != (p,):
+        raise ValueError(f"groups must list one label for each of the {p} columns of X.")
+    return tuple(
+        j if label is None else first.setdefault(label, j) for j, label in enumerate(labels)
+    )
 
 
 def _positions(keep: Any, p: int) -> tuple[int, ...]:
@@ -209,7 +228,8 @@ def _problem(shape: _Shape, X: Array, response: Response) -> tuple[Problem, Arra
     """X in standardised blocks, and each column's centre and scale."""
     p, dtype = X.shape[1], working_dtype(X.dtype)
     weights = shape.model.column_weights(response)
-    plans = plan_blocks(np.setdiff1d(np.arange(p), shape.keep), None, p)
+    free = np.setdiff1d(np.arange(p), shape.keep)
+    plans = plan_blocks(free, None if shape.groups is None else np.take(shape.groups, free), 2 * p)
     centre, scale = jnp.zeros(p), jnp.ones(p)
 
     def read(plan: np.ndarray) -> Block:

@@ -40,8 +40,9 @@ class Info(NamedTuple):
     """What one step did."""
 
     columns: Array  # (m,) of the term that entered, padded with -1
+    bar: Array  # its merit
     score: Score
-    contested: Array  # False for a sure step, which needs no fakes
+    contested: Array  # False for a sure step, at which single columns need no fakes
     real_failures: Array  # how many real terms had a fit that did not converge
 
 
@@ -58,23 +59,24 @@ class PIC:
     def step(self, state: State, watch: Watch | None = None) -> tuple[State, Info]:
         model, response, path = self.model, self.problem.response, state.path
         plans = self.problem.plans
-        singles = all(plan.shape[1] == 1 for plan in plans)
-        n_columns = sum(plan.size for plan in plans) if singles else None
+        singles = sum(plan.size for plan in plans if plan.shape[1] == 1)
         contest = Contest(self.scheme, response, path.span, path.fit, state.tally, path.best.merit)
-        span, fit, best, bar, score, needed = _begin(model, n_columns, contest, path.best)
+        span, fit, best, bar, score, needed = _begin(model, singles, contest, path.best)
         contest = contest._replace(bar=bar)
         pools = []
         for i, (block, pool) in enumerate(zip(self.problem.blocks, path.pools, strict=True)):
             batch = self._batch(block) if watch else self.n_permutations
             for first in range(0, self.n_permutations, batch):
                 challenge = partial(_challenge, model, contest, block, pool, first, first + batch)
-                score = when(needed, challenge, score)
+                score = (
+                    challenge(score) if plans[i].shape[1] > 1 else when(needed, challenge, score)
+                )
                 if watch:
                     watch((i + first / self.n_permutations) / len(plans), score.merit)
             pool, best = forward.survey(model, response, block, pool, span, fit, path.best, best)
             pools.append(pool)
         tally = _finish(contest, score, fit)
-        info = Info(path.best.term.columns, score, needed, path.best.failures)
+        info = Info(path.best.term.columns, bar, score, needed, path.best.failures)
         return State(Path(span, fit, tuple(pools), best), tally), info
 
     def _batch(self, block: Block) -> int:
@@ -111,18 +113,18 @@ def _first_tally(span: Span, n_permutations: int) -> Tally:
 
 @kernel(0, 1)
 def _begin(
-    model: Model, n_columns: int | None, contest: Contest, best: Candidate
+    model: Model, singles: int, contest: Contest, best: Candidate
 ) -> tuple[Span, Fit, Candidate, Array, Score, Array]:
     """Let the best term enter, and set the bar for the fakes from its exact fit.
 
-    `n_columns` is None if some term has several columns.
+    Also says whether the fakes of the `singles`, the terms of one column, stand a chance.
     """
     span, fit, nobody = forward.enter(model, contest.response, contest.span, contest.fit, best)
     bar, needed = fit.drop, jnp.asarray(True)
-    if n_columns is None:
+    if len(best.term.columns) > 1:
         bar = model.merit(bar, span.rank - contest.span.rank, contest.span, contest.fit)
-    elif not contest.scheme.exhaustive:
-        needed = ~model.is_sure(contest._replace(bar=bar), n_columns)
+    if singles and not contest.scheme.exhaustive:
+        needed = ~model.is_sure(contest._replace(bar=bar), singles)
     return span, fit, nobody, bar, no_score(len(contest.tally.stops), bar), needed
 
 

@@ -26,7 +26,9 @@ def as_array(name: str, value: Any) -> np.ndarray:
     if np.ma.is_masked(value):
         return np.ma.filled(value.astype(float if is_numeric(value.dtype) else object), np.nan)
     try:
-        return np.asarray(value)
+        array = np.asarray(value)
+        # NumPy would turn the numbers in a list that also holds text into text.
+        return np.array(value, object) if array.dtype.kind == "U" else array
     except ValueError as error:
         raise ValueError(f"The rows of {name} differ in length. Pass a rectangle.") from error
 
@@ -57,7 +59,7 @@ def as_matrix(X: Any) -> np.ndarray:
         found = f"shape {array.shape}" if array.ndim else f"type {type(X).__name__}"
         hint = " For a single predictor, pass X.reshape(-1, 1)." if array.ndim == 1 else ""
         raise ValueError(f"X must be a table of n rows and p columns, but has {found}.{hint}")
-    return as_numbers("X", array)
+    return array
 
 
 def as_vector(name: str, value: Any, n: int) -> np.ndarray:
@@ -72,16 +74,6 @@ def as_vector(name: str, value: Any, n: int) -> np.ndarray:
     if len(array) != n:
         raise ValueError(f"X has {n} rows but {name} has {len(array)}. Pass one value per row.")
     return array
-
-
-def require_finite(name: str, values: np.ndarray) -> None:
-    for kind, test in (("infinite", np.isinf), ("missing", np.isnan)):
-        rows = np.nonzero(test(values))[0]
-        if len(rows):
-            raise ValueError(
-                f"{name} has {count(len(rows), kind + ' value')}, the first in row {rows[0]}. "
-                "Remove or replace them."
-            )
 
 
 def count(number: int, noun: str) -> str:

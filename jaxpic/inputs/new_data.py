@@ -1,25 +1,72 @@
 """New rows for `predict`, read as the fitted data was."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from jaxpic.inputs.arrays import as_matrix
+from jaxpic.core.options import suggestion
+from jaxpic.inputs.arrays import as_numbers, count
+from jaxpic.inputs.cautions import warn
+from jaxpic.inputs.columns import Column, encode
 from jaxpic.inputs.schema import Schema
+from jaxpic.inputs.tables import Table, as_table
 
 
-def read_new_data(schema: Schema, X: Any, columns: tuple[int, ...]) -> np.ndarray:
-    """The design `columns` of X as float64, (n, len(columns)). The others are not looked at."""
-    matrix = as_matrix(X)
-    if matrix.shape[1] != schema.n_columns:
-        raise ValueError(
-            f"X has {matrix.shape[1]} columns, but the model was fitted on {schema.n_columns}. "
-            "Pass all of them, in the same order."
-        )
-    values = matrix[:, list(columns)].astype(float)
-    for row, i in np.argwhere(~np.isfinite(values))[:1]:
-        raise ValueError(
-            f"X has {values[row, i]} in column {schema.name(columns[i])!r}, row {row}. "
-            "Remove or replace it."
+def read_new_data(schema: Schema, X: Any, columns: Sequence[int], missing: str) -> np.ndarray:
+    """`columns` of X as float64 rows, with factors as codes. The others are not looked at.
+
+    A missing value is NaN, unless `missing` is "raise".
+    """
+    table, wanted = as_table(X), list(dict.fromkeys(columns))
+    read = {}
+    for j, position in zip(wanted, _positions(schema, table, wanted), strict=True):
+        name, column = schema.name(j), table.read(position)
+        if j in schema.levels:
+            read[j] = _codes(name, column, schema.levels[j])
+        else:
+            remedy = "It held numbers when the model was fitted."
+            read[j] = as_numbers(f"Column {name!r}", column.values, remedy).astype(float)
+        bad = ~np.isfinite(read[j]) if missing == "raise" else np.isinf(read[j])
+        for row in np.flatnonzero(bad)[:1]:
+            kind = "an infinite" if np.isinf(read[j][row]) else "a missing"
+            raise ValueError(
+                f"X has {kind} value in column {name!r}, row {row}. Remove or replace it."
+            )
+    values = np.array([read[j] for j in columns]).reshape(len(columns), table.shape[0])
+    if missing == "drop" and (incomplete := int(np.isnan(values).any(axis=0).sum())):
+        warn(
+            f'The model was fitted with missing="drop", so it has no prediction for '
+            f"{count(incomplete, 'row')} with a missing value."
         )
     return values
+
+
+def _positions(schema: Schema, table: Table, columns: list[int]) -> list[int]:
+    """By name if both have names, else by position."""
+    if schema.names is None or table.names is None:
+        if table.shape[1] != schema.n_columns:
+            raise ValueError(
+                f"X has {table.shape[1]} columns, but the model was fitted on {schema.n_columns}. "
+                "Pass all of them, in the same order."
+            )
+        return columns
+    by_name = {name: j for j, name in enumerate(table.names)}
+    for name in map(schema.name, columns):
+        if name not in by_name:
+            hint = suggestion(name, by_name) or " Add it."
+            raise ValueError(f"X has no column {name!r}, which the model uses.{hint}")
+    return [by_name[schema.name(j)] for j in columns]
+
+
+def _codes(name: str, column: Column, levels: tuple[str, ...]) -> np.ndarray:
+    codes, found = encode(column)
+    known = {level: code for code, level in enumerate(levels)}
+    for code, level in enumerate(found):
+        if level not in known:
+            raise ValueError(
+                f"Column {name!r} has the level {level!r} in row {np.argmax(codes == code)}, "
+                f"which the fit did not see.{suggestion(level, levels) or ' Recode or drop it.'}"
+            )
+    recoded = np.array([*(known[level] for level in found), np.nan])
+    return recoded[np.nan_to_num(codes, nan=-1).astype(int)]

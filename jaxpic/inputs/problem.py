@@ -1,13 +1,30 @@
 """The one door through which every method's data comes in."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
+
 from jaxpic.core.model import Model
-from jaxpic.inputs.arrays import Named, as_matrix, count
+from jaxpic.core.options import check_choice
+from jaxpic.inputs.arrays import count
+from jaxpic.inputs.cautions import warn
+from jaxpic.inputs.columns import is_missing
 from jaxpic.inputs.design import Design
-from jaxpic.inputs.response import Observed, read_response
-from jaxpic.inputs.schema import Schema
+from jaxpic.inputs.response import Observed, observe, read_vectors
+from jaxpic.inputs.schema import Factor
+from jaxpic.inputs.tables import as_table, require_aligned, to_matrix
+from jaxpic.inputs.terms import Terms, read_terms
+
+
+@dataclass(frozen=True)
+class Treatment:
+    """What was done about missing values."""
+
+    missing: str
+    dropped: int  # rows with a missing value
+    imputed: int  # values
+    weightless: int  # rows left out for a weight of zero
 
 
 @dataclass(frozen=True)
@@ -16,24 +33,96 @@ class Inputs:
 
     design: Design
     observed: Observed
-    keep: tuple[int, ...]
+    terms: Terms
+    keep: tuple[int, ...]  # columns of X
+    treatment: Treatment
+    excluded: dict[int, str]  # columns of X that are known to be of no use, and why
 
 
 def check_inputs(
-    model: Model, X: Any, y: Any, *, keep: Any = None, weights: Any = None, offset: Any = None
+    model: Model | None,
+    X: Any,
+    y: Any,
+    *,
+    keep: Any = None,
+    groups: Any = None,
+    missing: str = "raise",
+    **vectors: Any,
 ) -> Inputs:
-    names = tuple(X.names) if isinstance(X, Named) else None
-    matrix = as_matrix(X.matrix if isinstance(X, Named) else X)
-    n, p = matrix.shape
+    """`vectors` are weights, offset and blocks. Without a `model`, y holds classes."""
+    check_choice("missing", missing, ["raise", "drop", "mean"])
+    require_aligned(X=X, y=y, **vectors)
+    table = as_table(X)
+    n, p = table.shape
     if p == 0:
         raise ValueError("X has no columns. Pass at least one predictor.")
-    design = Design(Schema(p, names), matrix)
-    kept = design.schema.positions("keep", keep)
-    if n < len(kept) + 3:
-        with_kept = f" with {count(len(kept), 'kept column')}" if kept else ""
+    matrix, schema = to_matrix(table)
+    vectors = read_vectors(model, n, y=y, **vectors)
+    design, excluded = _without_identifiers(Design(schema, matrix, np.arange(n)))
+    design, treatment, empty = _choose_rows(design, vectors, missing)
+    design, kept = _with_present_levels(design), schema.positions("keep", keep)
+    n, needed = len(design.rows), len(design.schema.design_columns(kept)) + 3
+    if n < needed:
+        with_kept = f" with {count(needed - 3, 'kept column')}" if kept else ""
+        left = f" left of {len(matrix):,}" if n < len(matrix) else ""
+        remedy = 'Leave out the columns with the most missing values, or pass missing="mean".'
         raise ValueError(
-            f"X has {count(n, 'row')}, too few: selection{with_kept} needs at least "
-            f"{len(kept) + 3}. Pass more rows."
+            f"X has {count(n, 'row')}{left}, too few: selection{with_kept} needs at least "
+            f"{needed}. {remedy if treatment.dropped else 'Pass more rows.'}"
         )
-    observed = read_response(model, n, y, weights, offset)
-    return Inputs(design, observed, kept)
+    observed = observe(model, design.rows, vectors)
+    excluded |= dict.fromkeys(empty, "missing in every row")
+    return Inputs(design, observed, read_terms(design.schema, groups), kept, treatment, excluded)
+
+
+def _choose_rows(
+    design: Design, vectors: dict[str, np.ndarray], missing: str
+) -> tuple[Design, Treatment, list[int]]:
+    """Also the columns that have no value at all. A response is never imputed."""
+    n = len(design.rows)
+    weightless = vectors["weights"] == 0 if "weights" in vectors else np.zeros(n, bool)
+    dropped, by_row, empty = np.zeros(n, bool), np.zeros(n, int), []
+    if missing != "raise":
+        by_row, by_column = design.count_missing()
+        empty = np.flatnonzero(by_column == n).tolist()
+        if missing == "drop" and empty and n:
+            raise ValueError(
+                f"Column {design.schema.name(empty[0])!r} is missing in every row, so "
+                'missing="drop" leaves no rows. Leave it out, or pass missing="mean".'
+            )
+        dropped = (by_row > 0) & (missing == "drop")
+        for vector in vectors.values():
+            dropped[np.nonzero(is_missing(vector))[0]] = True
+    rows = np.flatnonzero(~dropped & ~weightless)
+    counts = dropped.sum(), by_row[rows].sum(), (weightless & ~dropped).sum()
+    treatment = Treatment(missing, *map(int, counts))
+    return replace(design, rows=rows, impute=missing == "mean"), treatment, empty
+
+
+def _without_identifiers(design: Design) -> tuple[Design, dict[int, str]]:
+    """A factor with about as many levels as rows would fit anything, so it is made constant."""
+    schema, reason = design.schema, "different in nearly every row"
+    factors, excluded = [], {}
+    for factor in schema.factors:
+        codes = design.matrix[:, factor.column]  # A matrix with factors is never the caller's.
+        if len(factor.levels) > max(0.8 * np.sum(~np.isnan(codes)), 4):
+            warn(
+                f"Column {schema.name(factor.column)!r} is {reason}, like an identifier, and is "
+                "excluded. Leave it out to silence this warning."
+            )
+            codes[:], excluded[factor.column] = 0, reason
+            factor = Factor(factor.column, ("",))
+        factors.append(factor)
+    return replace(design, schema=replace(schema, factors=tuple(factors))), excluded
+
+
+def _with_present_levels(design: Design) -> Design:
+    """Forget the levels that went with the dropped rows."""
+    factors = []
+    for factor in design.schema.factors:
+        codes = design.matrix[design.rows, factor.column]
+        known = ~np.isnan(codes)
+        present, recoded = np.unique(codes[known].astype(int), return_inverse=True)
+        design.matrix[design.rows[known], factor.column] = recoded
+        factors.append(Factor(factor.column, tuple(factor.levels[code] for code in present)))
+    return replace(design, schema=replace(design.schema, factors=tuple(factors)))

@@ -1,4 +1,4 @@
-"""The response with its weights and offset, as the family needs them."""
+"""The response and the other values per row, as the family needs them."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -9,8 +9,11 @@ from jaxpic.core.families import BINOMIALS
 from jaxpic.core.likelihood import Likelihood
 from jaxpic.core.loss import Minimiser
 from jaxpic.core.model import Model
-from jaxpic.inputs.arrays import as_array, as_numbers, as_vector, count, is_numeric, require_finite
+from jaxpic.inputs.arrays import as_numbers, as_vector, count, is_numeric
+from jaxpic.inputs.columns import Column, encode, is_missing, label, read_column
+from jaxpic.inputs.tables import as_table
 
+Label = bool | int | float | str
 _RANGES = {"poisson": "0 or more", "negative": "0 or more", "gamma": "above 0"}
 
 
@@ -18,11 +21,12 @@ _RANGES = {"poisson": "0 or more", "negative": "0 or more", "gamma": "above 0"}
 class Outcome:
     """What a result remembers of the response."""
 
-    family: str  # "gaussian", "loss", or a Family's name
+    family: str  # "gaussian", "loss", "classes", or a Family's name
     link: str
-    classes: tuple[Any, ...] | None  # of a binomial y with two labels; the second is the event
+    classes: tuple[Label, ...] | None  # of a binomial y the second is the event
     has_offset: bool
     has_weights: bool
+    n_blocks: int
 
 
 @dataclass(frozen=True)
@@ -30,80 +34,92 @@ class Observed:
     y: np.ndarray
     weights: np.ndarray | None
     offset: np.ndarray | None
+    strata: np.ndarray | None  # the blocks as codes
     outcome: Outcome
 
 
-def read_response(model: Model, n: int, y: Any, weights: Any, offset: Any) -> Observed:
-    weights, offset = numeric_vector("weights", weights, n), numeric_vector("offset", offset, n)
-    if weights is not None:
-        for row in np.flatnonzero(weights <= 0)[:1]:
-            raise ValueError(f"weights must be positive, but row {row} has {weights[row]:g}.")
-    y, classes = as_array("y", y), None
-    if not (isinstance(model, Minimiser) and y.ndim == 2 and len(y) == n):
-        y = as_vector("y", y, n)
-    if isinstance(model, Likelihood) and model.family in BINOMIALS.values():
-        y, classes = _events(y, weights is not None)
-    else:
-        y = as_numbers("y", y, 'For two classes, pass family="binomial".')
-    require_finite("y", y)
-    family, link = "loss" if isinstance(model, Minimiser) else "gaussian", "identity"
+def read_vectors(model: Model | None, n: int, **given: Any) -> dict[str, np.ndarray]:
+    """Those that are given, with a row for each row of X and their missing values still in."""
+    vectors = {}
+    for name, value in given.items():
+        if isinstance(value, str) or (name == "y" and value is None):
+            raise TypeError(
+                f"{name} must hold a value per row of X, not {value!r}. Pass the column."
+            )
+        if value is None:
+            continue
+        if hasattr(value, "columns") and as_table(value).shape[1] == 1:
+            value = as_table(value).column(0)
+        values, declared = read_column(name, value)
+        if not (name == "y" and isinstance(model, Minimiser) and values.shape[:-1] == (n,)):
+            values = as_vector(name, values, n)
+        if declared is not None and name == "y" and model and not _is_binomial(model):
+            raise TypeError('y is categorical. For two classes, pass family="binomial".')
+        values = values[:, 0] if values.shape[1:] == (1,) else values
+        numeric = name in ("weights", "offset")
+        vectors[name] = as_numbers(name, values).astype(float) if numeric else values
+    return vectors
+
+
+def observe(model: Model | None, rows: np.ndarray, vectors: dict[str, np.ndarray]) -> Observed:
+    """The `rows` of `vectors`, checked."""
+    vectors = {name: vector[rows] for name, vector in vectors.items()}
+    for name, vector in vectors.items():
+        require_finite(name, vector, rows, 'Pass missing="drop".')
+    y, weights, offset = vectors["y"], vectors.get("weights"), vectors.get("offset")
+    if weights is not None and (weights < 0).any():
+        i = np.argmax(weights < 0)
+        raise ValueError(f"weights cannot be negative, but row {rows[i]} has {weights[i]:g}.")
+    family, link, classes = "loss" if isinstance(model, Minimiser) else "gaussian", "identity", None
     if isinstance(model, Likelihood):
         family, link = model.family.name, model.family.link
-    outcome = Outcome(family, link, classes, offset is not None, weights is not None)
-    return Observed(y if y.dtype == np.float32 else y.astype(float), weights, offset, outcome)
+    if model is None:
+        family, (y, classes) = "classes", _classes(y)
+    elif _is_binomial(model):
+        y, classes = _events(y, rows, weights is not None)
+    else:
+        y = as_numbers("y", y, 'For two classes, pass family="binomial".')
+    strata, n_blocks = None, 0
+    if "blocks" in vectors:
+        codes, labels = encode(Column(vectors["blocks"]))
+        strata, n_blocks = codes.astype(np.int32), len(labels)
+        if n_blocks == len(rows):
+            raise ValueError(
+                "blocks has a different label in every row, so no rows can be permuted. "
+                "Give the rows of one site, batch or family one label."
+            )
+    outcome = Outcome(family, link, classes, offset is not None, weights is not None, n_blocks)
+    return Observed(
+        y if y.dtype == np.float32 else y.astype(float), weights, offset, strata, outcome
+    )
 
 
-def numeric_vector(name: str, value: Any, n: int) -> np.ndarray | None:
-    if value is None:
-        return None
-    vector = as_numbers(name, as_vector(name, value, n)).astype(float)
-    require_finite(name, vector)
-    return vector
+def require_finite(name: str, values: np.ndarray, rows: np.ndarray, remedy: str) -> None:
+    infinite = np.isinf(values) if is_numeric(values.dtype) else np.zeros(0, bool)
+    for kind, bad in ("infinite", infinite), ("missing", is_missing(values)):
+        if bad.any():
+            raise ValueError(
+                f"{name} has {count(int(bad.sum()), kind + ' value')}, the first in row "
+                f"{rows[np.nonzero(bad)[0][0]]}. "
+                + (remedy if kind == "missing" else "Remove or replace them.")
+            )
 
 
-def out_of_range_error(observed: Observed, in_range: np.ndarray) -> ValueError:
-    family, row = observed.outcome.family, int(np.argmin(in_range))
+def out_of_range_error(observed: Observed, rows: np.ndarray, in_range: np.ndarray) -> ValueError:
+    family, i = observed.outcome.family, int(np.argmin(in_range))
     if family == "loss":
         return ValueError(
             "The loss or its gradient is not finite where the fit starts, at a linear predictor "
             "of zero plus any offset. Check the function and y."
         )
+    if family == "gaussian":
+        return ValueError("y holds values so large that their differences overflow. Rescale it.")
     allowed = _RANGES.get(family.split(" ")[0], "values at which its deviance is finite")
-    large = (
-        " Or the offset is too large: it is on the scale of the link." * observed.outcome.has_offset
-    )
+    large = " Or the offset, which is on the link's scale, is too large."
     return ValueError(
-        f"y is {observed.y[row]:g} in row {row}, and the {family} family takes {allowed}. "
-        f"Correct it, or choose another family.{large}"
+        f"y is {observed.y[i]:g} in row {rows[i]}, and the {family} family takes {allowed}. "
+        f"Correct it, or choose another family.{large * observed.outcome.has_offset}"
     )
-
-
-def _events(y: np.ndarray, weighted: bool) -> tuple[np.ndarray, tuple[Any, ...] | None]:
-    """A binomial response as the share of events, and its two labels if it has labels."""
-    if is_numeric(y.dtype) or not any(isinstance(label, str | bytes) for label in y):
-        y = as_numbers("y", y)
-        require_finite("y", y)
-        if y.min() >= 0 and y.max() <= 1 and not np.isin(y, (0, 1)).all():
-            if weighted:
-                return y, None
-            row = np.argmin(np.isin(y, (0, 1)))
-            raise ValueError(
-                f"y is {y[row]:g} in row {row}, a proportion. Pass the trials as weights."
-            )
-    else:
-        require_finite("y", np.array([np.nan if v is None or v != v else 0 for v in y]))
-        y = y.astype(str)
-    classes, codes, counts = np.unique(y, return_inverse=True, return_counts=True)
-    if len(classes) > 2:
-        outside = np.flatnonzero((y < 0) | (y > 1)) if is_numeric(y.dtype) else np.zeros(0, int)
-        row = outside[0] if len(outside) else np.argmax(codes == np.argmin(counts))
-        raise ValueError(
-            f"y has {count(len(classes), 'distinct value')}, such as {y[row].item()!r} in row "
-            f"{row}. The binomial family takes two labels, or proportions with weights."
-        )
-    if len(classes) == 1:
-        raise constant_error(classes[0].item())
-    return codes, tuple(classes.tolist())
 
 
 def constant_error(value: Any) -> ValueError:
@@ -111,3 +127,41 @@ def constant_error(value: Any) -> ValueError:
         f"y is constant ({value!r} in every row), so there is nothing to explain. "
         "Check that it is the right column."
     )
+
+
+def _is_binomial(model: Model) -> bool:
+    return isinstance(model, Likelihood) and model.family in BINOMIALS.values()
+
+
+def _classes(y: np.ndarray) -> tuple[np.ndarray, tuple[Label, ...]]:
+    """Codes, and the sorted labels."""
+    if y.dtype == object:
+        y = np.array(y.tolist())
+        y = y if is_numeric(y.dtype) else np.array([label(value) for value in y.tolist()])
+    classes, codes = np.unique(y, return_inverse=True)
+    if len(classes) == 1:
+        raise constant_error(classes[0].item())
+    return codes, tuple(classes.tolist())
+
+
+def _events(
+    y: np.ndarray, rows: np.ndarray, weighted: bool
+) -> tuple[np.ndarray, tuple[Label, ...] | None]:
+    """A binomial response as the share of events, and its two labels if it has labels."""
+    numeric = is_numeric(y.dtype)
+    if numeric and y.min() >= 0 and y.max() <= 1 and not np.isin(y, (0, 1)).all():
+        if weighted:
+            return y, None
+        i = np.argmin(np.isin(y, (0, 1)))
+        raise ValueError(
+            f"y is {y[i]:g} in row {rows[i]}, a proportion. Pass the numbers of trials as weights."
+        )
+    codes, classes = _classes(y)
+    if len(classes) > 2:
+        outside = (y < 0) | (y > 1) if numeric else np.zeros(0, bool)
+        i = np.argmax(outside if outside.any() else codes == np.argmin(np.bincount(codes)))
+        raise ValueError(
+            f"y has {count(len(classes), 'distinct value')}, such as {classes[codes[i]]!r} in row "
+            f"{rows[i]}. The binomial family takes two labels, or proportions with weights."
+        )
+    return codes, classes

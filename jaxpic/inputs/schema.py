@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import cached_property
 from numbers import Integral
 from typing import Any
 
@@ -11,12 +12,57 @@ from jaxpic.core.options import suggestion
 
 
 @dataclass(frozen=True)
+class Factor:
+    """A categorical column. The design has a dummy for each level but the first."""
+
+    column: int
+    levels: tuple[str, ...]
+
+
+@dataclass(frozen=True)
 class Schema:
+    """The columns of X. A factor widens into several columns of the design."""
+
     n_columns: int
     names: tuple[str, ...] | None = None  # None for an array, whose columns are x0, x1, ...
+    factors: tuple[Factor, ...] = ()
 
     def name(self, column: int) -> str:
         return f"x{column}" if self.names is None else self.names[column]
+
+    @cached_property
+    def levels(self) -> dict[int, tuple[str, ...]]:
+        return {factor.column: factor.levels for factor in self.factors}
+
+    @cached_property
+    def owners(self) -> np.ndarray:
+        """For each design column, the column of X that it comes from."""
+        widths = np.ones(self.n_columns, int)
+        widths[list(self.levels)] = [max(len(levels) - 1, 1) for levels in self.levels.values()]
+        return np.repeat(np.arange(self.n_columns), widths)
+
+    def design_columns(self, columns: Iterable[int]) -> list[int]:
+        ends = np.searchsorted(self.owners, np.array([(j, j + 1) for j in columns], int))
+        return [k for first, last in ends for k in range(first, last)]
+
+    def level(self, design_column: int) -> int:
+        """The code of the level that a factor's dummy stands for."""
+        return design_column - int(np.searchsorted(self.owners, self.owners[design_column])) + 1
+
+    def design_name(self, design_column: int) -> str:
+        column = int(self.owners[design_column])
+        if len(self.levels.get(column, ())) < 2:
+            return self.name(column)
+        return f"{self.name(column)}[{self.levels[column][self.level(design_column)]}]"
+
+    def expand(self, values: np.ndarray, design_columns: np.ndarray) -> np.ndarray:
+        """The `design_columns`, from the `values` (k, n) of their owners. NaN stays NaN."""
+        dummies = np.flatnonzero(np.isin(self.owners[design_columns], list(self.levels)))
+        values = values.copy() if len(dummies) else values
+        for i in dummies:
+            is_level = values[i] == self.level(design_columns[i])
+            values[i] = np.where(np.isnan(values[i]), np.nan, is_level)
+        return values
 
     def positions(self, option: str, wanted: Any) -> tuple[int, ...]:
         """The columns that an option names, by position, by name or by a boolean per column."""

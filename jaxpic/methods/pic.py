@@ -1,8 +1,10 @@
 """The Permuted Inclusion Criterion in one call."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
 from jaxpic.core.families import Family
@@ -31,8 +33,11 @@ def pic(
     adjust: str = "paired",
     reference: str = "permutation",
     keep: Any = None,
+    groups: Any = None,
     weights: Any = None,
     offset: Any = None,
+    blocks: Any = None,
+    missing: str = "raise",
     max_steps: int | None = None,
     exhaustive: bool = False,
     progress: bool | str = "auto",
@@ -47,8 +52,9 @@ def pic(
     terms. An intercept is always fitted.
 
     Args:
-        X: The candidates, (n, p); p may far exceed n. Float32 and narrower input is worked on in
-            float32, and anything wider in float64, whatever JAX's x64 flag is.
+        X: The candidates, an array or a data frame (n, p); p may far exceed n. A categorical or
+            text column is one term. Float32 and narrower input is worked on in float32, and
+            anything wider in float64, whatever JAX's x64 flag is.
         y: The response, (n,). For a `Loss` it may have several columns.
         key: An int or a JAX key. One key always gives one result.
         alpha: The share of permutations that may stop before the model does. On pure noise it is
@@ -60,8 +66,11 @@ def pic(
             holds alpha when the model is large beside n.
         reference: "permutation", or "rotation", which assumes spherical errors.
         keep: Columns that are always in the model, by name or position.
+        groups: A label per column of X. Columns with one label enter together.
         weights: Precision weights (n,); for a binomial proportion, its number of trials.
         offset: A known part (n,) of the linear predictor.
+        blocks: A label per row. Rows are permuted within a label only.
+        missing: "raise"; "drop" the rows; or "mean", to fill X with its columns' means.
         max_steps: The most terms to try. By default the path goes on while any permutation does.
         exhaustive: Score every permutation at every step, and return those scores as
             `fake_statistics`. The selection is the same.
@@ -80,12 +89,24 @@ def pic(
         as_model(family, weights is not None),
         make_scheme(key, adjust, reference, exhaustive),
     )
-    check_scheme(model, adjust, reference)
-    inputs = check_inputs(model, X, y, keep=keep, weights=weights, offset=offset)
+    check_scheme(model, adjust, reference, blocks is not None)
+    inputs = check_inputs(
+        model,
+        X,
+        y,
+        keep=keep,
+        groups=groups,
+        missing=missing,
+        weights=weights,
+        offset=offset,
+        blocks=blocks,
+    )
     memory.require(100 * count, f"A run of {count:,} permutations", "Lower n_permutations.")
     warn_if_coarse(alpha, count)
     with driving(), Progress(progress, count) as bar:
         trail = Trail(model, inputs, stage(model, inputs))
+        strata = inputs.observed.strata
+        scheme = replace(scheme, strata=None if strata is None else jnp.asarray(strata))
         rule = PIC(model, trail.staged.problem, scheme.tabulated(trail.n, count), count)
         state, fakes, ending = _follow(rule, trail, limit, bar)
         base, steps = trail.describe(state.path)
@@ -109,7 +130,7 @@ def _follow(rule: PIC, trail: Trail, limit: float, bar: Progress) -> tuple[State
             tally = tally._replace(coordinates=pad_to(tally.coordinates, len(path.fit.coef)))
         state, info = rule.step(State(path, tally), bar.watch)
         failures = int(info.real_failures) + int(np.asarray(info.score.failures).sum())
-        trail.record(state.path, info.columns, failures)
+        trail.record(state.path, info.columns, float(info.bar), failures)
         if rule.scheme.exhaustive:
             fakes.append(trail.statistic(steps, np.asarray(info.score.merit)))
         steps += 1

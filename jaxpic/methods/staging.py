@@ -37,7 +37,7 @@ def stage(model: Model, inputs: Inputs) -> Staged:
     observed = inputs.observed
     response = _response(model, observed.y, observed.weights, observed.offset)
     if not np.asarray(response.in_range).all():
-        raise out_of_range_error(observed, np.asarray(response.in_range))
+        raise out_of_range_error(observed, design.rows, np.asarray(response.in_range))
     if response.noise.item() >= 1:
         raise constant_error(observed.y[0].tolist())
     weights = model.column_weights(response)
@@ -51,10 +51,12 @@ def stage(model: Model, inputs: Inputs) -> Staged:
             raise design.not_finite_error()
         return block
 
-    free = np.delete(np.arange(p), np.array(inputs.keep, int))
+    keep, codes = design.schema.design_columns(inputs.keep), inputs.terms.design_codes
+    free = np.delete(np.arange(p), np.array(keep, int))
+    labels = None if codes is None else codes[free]
     width = min(max(_BLOCK_ENTRIES // n, 64), _MAX_WIDTH)
-    plans = plan_blocks(free, None, width) if len(free) else [np.full((1, 1), -1, np.int32)]
-    kept = load(np.array([inputs.keep], np.int32)) if inputs.keep else None
+    plans = plan_blocks(free, labels, width) if len(free) else [np.full((1, 1), -1, np.int32)]
+    kept = load(np.array([keep], np.int32)) if keep else None
     problem = Problem(response, [load(plan) for plan in plans], kept, plans)
     return Staged(problem, centre[:p], scale[:p], constant[:p])
 

@@ -14,6 +14,7 @@ from jaxpic.core.numerics import pad_to
 from jaxpic.core.span import grow, round_capacity
 from jaxpic.inputs.problem import Inputs
 from jaxpic.methods import memory
+from jaxpic.methods.context import find_excluded, make_context
 from jaxpic.methods.staging import Staged
 from jaxpic.results.records import Context, Equation, Step
 
@@ -26,6 +27,7 @@ class Point(NamedTuple):
     coef: np.ndarray
     deviance: float
     drop: float
+    merit: float
     status: int
     failures: int  # among the fits of that term's rivals
 
@@ -35,15 +37,16 @@ class Trail:
         self.model, self.inputs, self.staged = model, inputs, staged
         self.n, p = inputs.design.shape
         self._widest = max(plan.shape[1] for plan in staged.problem.plans)
+        self._kept = np.array(inputs.design.schema.design_columns(inputs.keep), int)
         self._most = min(p + 1, self.n)
         self.points: list[Point] = []
 
     def start(self) -> Path:
-        slots = max(self.model.slots(self.n), len(self.inputs.keep) + 1 + self._widest)
+        slots = max(self.model.slots(self.n), len(self._kept) + 1 + self._widest)
         path, null = forward.start(self.model, self.staged.problem, self._capacity(slots))
         self._null_deviance = float(null.deviance)
         self._excluded = self._find_excluded(path)
-        self.record(path, np.empty(0, int), 0)
+        self.record(path, np.empty(0, int), 0.0, 0)
         return path
 
     def with_room(self, path: Path) -> Path:
@@ -55,10 +58,12 @@ class Trail:
         fit = path.fit._replace(coef=pad_to(path.fit.coef, capacity))
         return path._replace(span=grow(path.span, capacity), fit=fit)
 
-    def record(self, path: Path, columns: np.ndarray | jax.Array, failures: int) -> None:
+    def record(
+        self, path: Path, columns: np.ndarray | jax.Array, merit: float, failures: int
+    ) -> None:
         entered, rank, fit = np.asarray(columns), int(path.span.rank), path.fit
         coef = np.asarray(fit.coef)[:rank]
-        figures = float(fit.deviance), float(fit.drop), int(fit.status)
+        figures = float(fit.deviance), float(fit.drop), merit, int(fit.status)
         self.points.append(Point(entered[entered >= 0], rank, coef, *figures, failures))
 
     def ending(self, path: Path) -> str | None:
@@ -67,31 +72,31 @@ class Trail:
             return "exact_fit"
         return "rank" if float(path.best.merit) == -np.inf else None
 
-    def statistic(self, step: int, drop: np.ndarray | float, rank: int = 1) -> np.ndarray:
-        """The F-to-enter, or the drop in deviance, of a term that would gain `drop` at `step`."""
+    def statistic(self, step: int, drop: np.ndarray | float) -> np.ndarray:
+        """The F-to-enter, or the drop in deviance, of a column that would gain `drop` at `step`."""
         if not isinstance(self.model, LeastSquares):
             return np.asarray(drop)
         before = self.points[step]
         left = np.maximum(before.deviance - drop, before.deviance * np.finfo(float).eps)
-        return drop / rank / (left / (self.n - before.rank - rank))
+        return drop / (left / (self.n - before.rank - 1))
 
     def context(self) -> Context:
-        inputs = self.inputs
-        outcome = inputs.observed.outcome
-        return Context(inputs.design.schema, outcome, self.n, inputs.keep, self._excluded)
+        used = np.concatenate([self._kept, *(point.columns for point in self.points)])
+        return make_context(self.inputs, self._excluded, used)
 
     def describe(self, path: Path) -> tuple[Equation, tuple[Step, ...]]:
         """The model before the first step, and the steps."""
         base, *equations = self._equations(path)
         steps = []
-        for before, point, equation in zip(self.points, self.points[1:], equations, strict=False):
-            rank = max(point.rank - before.rank, 1)
-            statistic = point.drop
+        for k, (point, equation) in enumerate(zip(self.points[1:], equations, strict=True)):
+            rank, statistic = max(point.rank - self.points[k].rank, 1), point.drop
             if isinstance(self.model, LeastSquares):
                 statistic /= rank * point.deviance / (self.n - point.rank)
-            columns = tuple(point.columns.tolist())
-            name = self.inputs.design.schema.name(columns[0])
-            steps.append(Step(name, columns, rank, statistic, equation, point.failures))
+            equivalent = statistic if rank == 1 else float(self.statistic(k, point.merit))
+            owners = self.inputs.design.schema.owners[point.columns].tolist()
+            columns = tuple(j for j in dict.fromkeys(owners) if j not in self._excluded)
+            name = self.inputs.terms.name(columns)
+            steps.append(Step(name, columns, rank, statistic, equivalent, equation, point.failures))
         return base, tuple(steps)
 
     def _equations(self, path: Path) -> list[Equation]:
@@ -109,15 +114,17 @@ class Trail:
             equations.append(Equation(*terms, float(intercept), deviance, explained, point.status))
         return equations
 
-    def _find_excluded(self, path: Path) -> dict[str, str]:
-        reasons = dict.fromkeys(np.flatnonzero(self.staged.constant).tolist(), "constant")
+    def _find_excluded(self, path: Path) -> dict[int, str]:
+        useless = np.zeros(len(self.staged.constant) + 1, bool)  # The last place takes the padding.
         if self.inputs.keep:
-            plans = zip(self.staged.problem.plans, path.pools, strict=True)
-            closed = np.concatenate([plan[np.asarray(p.rank) == 0].ravel() for plan, p in plans])
-            spare = np.setdiff1d(self.inputs.keep, np.asarray(path.span.columns))
-            for column in np.union1d(closed[closed >= 0], spare).tolist():
-                reasons.setdefault(column, "collinear with the kept columns")
-        return {self.inputs.design.schema.name(j): reasons[j] for j in sorted(reasons)}
+            for plan, pool in zip(self.staged.problem.plans, path.pools, strict=True):
+                useless[plan[np.asarray(pool.rank) == 0]] = True
+            useless[np.setdiff1d(self._kept, np.asarray(path.span.columns))] = True
+        reasons = {
+            "collinear with the kept columns": useless[:-1],
+            "constant": self.staged.constant,
+        }
+        return find_excluded(self.inputs, reasons)
 
     def _capacity(self, slots: int) -> int:
         capacity = round_capacity(min(slots, self._most))

@@ -2,15 +2,22 @@
 
 from abc import abstractmethod
 from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from jaxpic.core.model import FitStatus
 from jaxpic.inputs.arrays import count
+from jaxpic.results.canvas import step_axes
 from jaxpic.results.records import Equation, Step
 from jaxpic.results.report import listing
 from jaxpic.results.selection import Selection
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_STOP = "the model stops here"
+_MOST_PARTS = 8  # Coefficients shown for one term.
 _TITLES = {"gaussian": ("F", "R^2"), "loss": ("2 x drop", "loss")}
 _ENDINGS = {
     "rank": "The path ended at the rank: no column that is left adds anything to the model.",
@@ -32,7 +39,7 @@ class PathSelection(Selection):
 
     @property
     def order(self) -> np.ndarray:
-        """The column that entered at each step, as far as the path was followed."""
+        """The column that entered at each step, as far as the path went; a group's first."""
         return np.array([step.columns[0] for step in self._steps], int)
 
     @property
@@ -54,24 +61,55 @@ class PathSelection(Selection):
 
     def _table(self, extras: dict[str, list[str]]) -> tuple[list[str], list[list[str] | str]]:
         """A header and a row per step, with a rule's `extras` before the coefficient."""
-        coef, cut, family = self.coef, self._cut, self._context.outcome.family
-        titles = _TITLES.get(family, ("drop", "explained"))
-        rows: list[list[str] | str] = [
-            [
-                str(k + 1),
-                step.name,
-                f"{step.statistic:.2f}" if step.statistic < 1e7 else f"{step.statistic:.3g}",
-                f"{step.equation.deviance / 2:.6g}"
-                if family == "loss"
-                else f"{step.equation.explained:.4f}",
-                *(column[k] for column in extras.values()),
-                f"{coef[step.columns[0]]:.5g}" if k < cut else "",
-            ]
-            for k, step in enumerate(self._steps)
-        ]
-        if rows:
-            rows.insert(cut, "the model stops here")
-        return ["step", "variable", *titles, *extras, "coefficient"], rows
+        family, steps = self._context.outcome.family, self._steps
+        statistic, quality = _TITLES.get(family, ("drop", "explained"))
+        fits = [step.equation for step in steps]
+        columns = {
+            "step": [str(k + 1) for k in range(len(steps))],
+            "variable": [step.name for step in steps],
+            **({"df": [str(s.df) for s in steps]} if any(s.df > 1 for s in steps) else {}),
+            statistic: [f"{s:.2f}" if s < 1e7 else f"{s:.3g}" for s in self.statistics],
+            quality: [
+                f"{fit.deviance / 2:.6g}" if family == "loss" else f"{fit.explained:.4f}"
+                for fit in fits
+            ],
+            **extras,
+        }
+        rows: list[list[str] | str] = []
+        for k, (step, *cells) in enumerate(zip(steps, *columns.values(), strict=True)):
+            slopes = self._slopes(step.columns) if k < self._cut else {}
+            rows.append(
+                [*cells, f"{slopes.pop(step.name):.5g}" if [*slopes] == [step.name] else ""]
+            )
+            parts = [(name, f"{slope:.5g}") for name, slope in slopes.items()]
+            if len(parts) > _MOST_PARTS:
+                parts[_MOST_PARTS - 1 :] = [(f"and {len(parts) - _MOST_PARTS + 1} more", "")]
+            rows += [["", f"  {name}", *[""] * (len(cells) - 2), slope] for name, slope in parts]
+            if k + 1 == self._cut:
+                rows.append(_STOP)
+        return [*columns, "coefficient"], [_STOP, *rows] if steps and not self._cut else rows
+
+    def _frame(self) -> dict[str, Any]:
+        steps, chosen = self._steps, np.arange(len(self._steps)) < self._cut
+        slopes = [[*self._slopes(step.columns).values()] for step in steps]
+        return {
+            "step": np.arange(1, len(steps) + 1),
+            "variable": np.array([step.name for step in steps], str),
+            "selected": chosen,
+            "df": np.array([step.df for step in steps], int),
+            "statistic": self.statistics,
+            "deviance": np.array([step.equation.deviance for step in steps], float),
+            "explained": np.array([step.equation.explained for step in steps], float),
+            "coefficient": np.array([s[0] if len(s) == 1 else np.nan for s in slopes], float),
+        }
+
+    def _headline(self, method: str) -> str:
+        chosen = listing([step.name for step in self._steps[: self._cut]])
+        variables = count(self._context.n_terms, "variable")
+        return f"{method} selected {self.size} of {variables}" + (f": {chosen}" if chosen else ".")
+
+    def _step_axes(self, ax: "Axes | None") -> "Axes":
+        return step_axes(ax, [step.name for step in self._steps], self._cut)
 
     def _path_notes(self) -> list[str]:
         notes = [_ENDINGS[self._ending]] if self._ending in _ENDINGS else []

@@ -1,17 +1,23 @@
 """The result of PIC: a path, and how many permutations survive each of its steps."""
 
 import math
-import warnings
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxpic.core.options import check_level
+from jaxpic.core.options import check_choice, check_level
 from jaxpic.core.rule import model_size
 from jaxpic.inputs.arrays import count
+from jaxpic.inputs.cautions import warn
+from jaxpic.results.canvas import legend
 from jaxpic.results.path import PathSelection
+from jaxpic.results.pic_plots import draw_penalty, draw_survival
 from jaxpic.results.report import Report, listing
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 @dataclass(frozen=True)
@@ -28,6 +34,8 @@ class PICSelection(PathSelection):
 
     _run: Permutations
     _alpha: float
+
+    _kind = "pic"
 
     @property
     def alpha(self) -> float:
@@ -51,7 +59,10 @@ class PICSelection(PathSelection):
 
     @property
     def fake_statistics(self) -> np.ndarray | None:
-        """Each permutation's best statistic, (steps, N). None unless the run was exhaustive."""
+        """Each permutation's best statistic, (steps, N). None unless the run was exhaustive.
+
+        That of a term with several columns is restated on one degree of freedom.
+        """
         fakes = self._run.fake_statistics
         return None if fakes is None else fakes.copy()
 
@@ -60,6 +71,34 @@ class PICSelection(PathSelection):
         alpha = check_level("alpha", alpha)
         warn_if_coarse(alpha, len(self._run.stops))
         return replace(self, _alpha=alpha)
+
+    def plot(self, ax: "Axes | None" = None, *, kind: str = "auto") -> "Axes":
+        """Draw the result on `ax`, or on new axes, and return them.
+
+        The `kind` "survival" shows each step's survival and where the permutations stopped.
+        "penalty" shows each step's statistic against those of the fakes, RIC and the modified RIC.
+        It needs `exhaustive=True`, and is then the default.
+        """
+        check_choice("kind", kind, ["auto", "survival", "penalty"])
+        fakes = self._run.fake_statistics
+        if kind == "penalty" and fakes is None:
+            raise ValueError("This plot needs every fake's score. Run pic with exhaustive=True.")
+        ax = self._step_axes(ax)
+        if kind == "survival" or fakes is None:
+            draw_survival(ax, self.survival, self._errors, self._alpha)
+        else:
+            real = np.array([step.equivalent for step in self._steps])
+            draw_penalty(ax, real, fakes, self._alpha, self._context.n_terms)
+            name = (
+                "F to enter" if self._context.outcome.family == "gaussian" else "drop in deviance"
+            )
+            ax.set_ylabel(name + ", restated on 1 df" * any(step.df > 1 for step in self._steps))
+        legend(ax)
+        return ax
+
+    def _frame(self) -> dict[str, Any]:
+        shares = {"survival": self.survival[1:], "survival_error": self._errors[1:]}
+        return super()._frame() | shares | {"pvalue": self.pvalues}
 
     @cached_property
     def _stopped(self) -> np.ndarray:
@@ -77,11 +116,9 @@ class PICSelection(PathSelection):
         return np.sqrt(self.survival * (1 - self.survival) / len(self._run.stops))
 
     def _report(self) -> Report:
-        context, run = self._context, self._run
-        chosen = listing([step.name for step in self._steps[: self._cut]])
+        run = self._run
         heading = [
-            f"PIC selected {self.size} of {count(context.schema.n_columns, 'variable')}"
-            + (f": {chosen}" if chosen else "."),
+            self._headline("PIC"),
             f"{self._data_line()}, {count(len(run.stops), run.reference)} "
             f"({run.adjust}), alpha = {self._alpha:g}",
         ]
@@ -105,7 +142,7 @@ class PICSelection(PathSelection):
                 f"The cut is within Monte Carlo error of alpha: another key could decide "
                 f"otherwise on {names}. Raise n_permutations to settle it."
             )
-        crowded = 2 * cut * math.log(context.schema.n_columns) > context.n_rows
+        crowded = 2 * cut * math.log(context.n_terms) > context.n_rows
         if crowded and run.adjust == "paired" and context.outcome.family == "gaussian":
             cautions.append(
                 "The model is large beside the number of rows, where the paired scheme lets in "
@@ -115,11 +152,10 @@ class PICSelection(PathSelection):
 
 
 def warn_if_coarse(alpha: float, n_permutations: int) -> None:
-    """Warn the caller's caller if even a step that every permutation survives has p > alpha."""
+    """Warn if even a step that every permutation survives has p > alpha."""
     if alpha * (n_permutations + 1) < 1 - 1e-12:
-        warnings.warn(
+        warn(
             f"With {count(n_permutations, 'permutation')} the smallest p-value is "
             f"{1 / (n_permutations + 1):.3g}, so alpha = {alpha:g} cannot be held. "
-            f"Use n_permutations={math.ceil(10 / alpha)} or more.",
-            stacklevel=3,
+            f"Use n_permutations={math.ceil(10 / alpha)} or more."
         )

@@ -1,7 +1,11 @@
-"""The plain facts from which a result derives all its members."""
+"""The plain facts from which a result derives all its members.
+
+These are what `save` writes, so a change to a field is a change of the file format.
+"""
 
 from dataclasses import dataclass
 
+from jaxpic.inputs.problem import Treatment
 from jaxpic.inputs.response import Outcome
 from jaxpic.inputs.schema import Schema
 
@@ -12,9 +16,12 @@ class Context:
 
     schema: Schema
     outcome: Outcome
+    treatment: Treatment
     n_rows: int
+    n_terms: int
     keep: tuple[int, ...]
     excluded: dict[str, str]
+    means: dict[int, float]  # with missing="mean", of the design columns that a model may use
 
 
 @dataclass(frozen=True)
@@ -37,5 +44,6 @@ class Step:
     columns: tuple[int, ...]  # of X
     df: int
     statistic: float
+    equivalent: float  # the statistic on one degree of freedom that has the same p-value
     equation: Equation
     failures: int  # how many of its rivals had a fit that did not converge

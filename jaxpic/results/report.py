@@ -1,5 +1,6 @@
-"""A summary as a heading, a table and notes, and its form as text."""
+"""A summary as a heading, a table and notes, and its forms as text and HTML."""
 
+import html
 import textwrap
 from dataclasses import dataclass
 
@@ -16,7 +17,7 @@ class Report:
 
     def text(self) -> str:
         table = [self.header, *self.rows] if self.rows else []
-        cells = [[_printable(cell) for cell in row] for row in table if not isinstance(row, str)]
+        cells = [[printable(cell) for cell in row] for row in table if not isinstance(row, str)]
         widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
         lines, remaining = [], iter(cells)
         for row in table:
@@ -31,8 +32,38 @@ class Report:
         parts = [_wrap(self.heading), lines, _wrap(self.notes)]
         return "\n\n".join("\n".join(part) for part in parts if part)
 
+    def html(self) -> str:
+        def cells(tag: str, row: list[str]) -> str:
+            sides = ["left" if i == self.label_column else "right" for i in range(len(row))]
+            return "".join(
+                f'<{tag} style="text-align:{side};white-space:pre">{_escape(cell)}</{tag}>'
+                for side, cell in zip(sides, row, strict=True)
+            )
 
-def _printable(text: str) -> str:
+        rule = f'<td colspan="{len(self.header)}" style="text-align:center;border-top:2px solid">'
+        body = "".join(
+            f"<tr>{rule}<em>{_escape(row)}</em></td></tr>"
+            if isinstance(row, str)
+            else f"<tr>{cells('td', row)}</tr>"
+            for row in self.rows
+        )
+        head = cells("th", self.header)
+        table = f"<table><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table>"
+        title, *lines = map(_escape, self.heading)
+        return (
+            '<div class="tex2jax_ignore mathjax_ignore">'
+            f"<p>{'<br>'.join([f'<strong>{title}</strong>', *lines])}</p>{table if body else ''}"
+            f"<p>{'<br>'.join(map(_escape, self.notes))}</p></div>"
+        )
+
+
+def _escape(text: str) -> str:
+    """A notebook would read $...$ as mathematics, but not across the borders of elements."""
+    escaped = html.escape(printable(text))
+    return escaped.replace("$", "<span>$</span>").replace("\\", "<span>\\</span>")
+
+
+def printable(text: str) -> str:
     """Control characters in a name are shown as escapes, so that they cannot steer a terminal."""
     return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
 
@@ -40,7 +71,7 @@ def _printable(text: str) -> str:
 def _wrap(paragraphs: list[str]) -> list[str]:
     return [
         textwrap.fill(
-            _printable(paragraph),
+            printable(paragraph),
             _WIDTH,
             subsequent_indent="  ",
             break_long_words=False,

@@ -1,18 +1,23 @@
 """What every selector returns."""
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy import special
 
-from jaxpic.inputs.arrays import count
 from jaxpic.inputs.new_data import read_new_data
-from jaxpic.inputs.response import numeric_vector
-from jaxpic.results.records import Context, Equation
-from jaxpic.results.report import Report, listing
+from jaxpic.inputs.response import read_vectors, require_finite
+from jaxpic.inputs.tables import require_aligned
+from jaxpic.results.frames import make_frame
+from jaxpic.results.records import Equation
+from jaxpic.results.report import listing
+from jaxpic.results.result import Result
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _MEANS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "identity": lambda eta: eta,
@@ -24,10 +29,8 @@ _MEANS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Selection(ABC):
+class Selection(Result):
     """The chosen columns and their fit. Methods return it; its constructor is not public."""
-
-    _context: Context
 
     @property
     @abstractmethod
@@ -40,8 +43,12 @@ class Selection(ABC):
         """The chosen model."""
 
     @abstractmethod
-    def _report(self) -> Report:
-        """The summary, before it is set as text."""
+    def _frame(self) -> dict[str, Any]:
+        """The columns of `to_frame`."""
+
+    @abstractmethod
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """Draw the result on `ax`, or on new axes, and return them."""
 
     @property
     @abstractmethod
@@ -73,73 +80,73 @@ class Selection(ABC):
     @property
     def coef(self) -> np.ndarray:
         """A coefficient per design column, in the user's units; zero where left out."""
-        coef = np.zeros(self._context.schema.n_columns)
+        coef = np.zeros(len(self._context.schema.owners))
         coef[list(self._equation.columns)] = self._equation.slopes
         return coef
+
+    @property
+    def coef_names(self) -> list[str]:
+        """The name of each entry of `coef`. A factor's dummies are named like `site[north]`."""
+        schema = self._context.schema
+        return [schema.design_name(j) for j in range(len(schema.owners))]
 
     @property
     def intercept(self) -> float:
         return self._equation.intercept
 
     @property
-    def excluded(self) -> dict[str, str]:
-        """`{name: reason}` for the columns that could never enter."""
-        return dict(self._context.excluded)
-
-    @property
     def deviance(self) -> float:
         """The model's residual sum of squares, its deviance, or twice its loss."""
         return self._equation.deviance
 
-    @property
-    def classes(self) -> tuple[Any, ...] | None:
-        """The two labels of a binomial y. `predict` gives the probability of the second."""
-        return self._context.outcome.classes
-
     def predict(self, X: Any, *, offset: Any = None) -> np.ndarray:
-        """The mean response at the rows of X, which has the columns of the X that was fitted.
+        """The mean response at the rows of X. For two classes it is the event's probability.
 
-        A model that was fitted with an offset needs one here, per row or as one number.
+        A frame's columns are matched by name, and only the model's are needed. Missing values are
+        treated as in the fit; under "drop" their rows get NaN, with a warning. A model that was
+        fitted with an offset needs one here, per row or as one number.
         """
-        equation, outcome = self._equation, self._context.outcome
-        values = read_new_data(self._context.schema, X, equation.columns)
+        context, equation = self._context, self._equation
+        schema, columns = context.schema, np.array(equation.columns, int)
+        require_aligned(X=X, offset=offset)
+        raw = read_new_data(schema, X, schema.owners[columns].tolist(), context.treatment.missing)
+        values, n = schema.expand(raw, columns).T, raw.shape[1]
+        if context.treatment.missing == "mean":
+            values = np.where(np.isnan(values), [context.means[j] for j in columns], values)
         eta = equation.intercept + values @ np.array(equation.slopes)
         if offset is not None:
-            offset = np.full(len(eta), offset) if np.ndim(offset) == 0 else offset
-            eta += numeric_vector("offset", offset, len(eta))
-        elif outcome.has_offset:
+            offset = np.full(n, offset) if np.ndim(offset) == 0 else offset
+            offset = read_vectors(None, n, offset=offset)["offset"]
+            require_finite("offset", offset, np.arange(n), "Remove or replace them.")
+            eta += offset
+        elif context.outcome.has_offset:
             raise ValueError(
                 "The model was fitted with an offset. Pass these rows' offset, or offset=0."
             )
-        return _MEANS[outcome.link](eta)
+        return _MEANS[context.outcome.link](eta)
 
-    def summary(self) -> str:
-        """The result as text."""
-        return self._report().text()
+    def to_frame(self, backend: str = "auto") -> Any:
+        """The summary's table as a "pandas" or "polars" frame; by default, whichever is there."""
+        return make_frame(self._frame(), backend)
 
-    def __repr__(self) -> str:
-        return self.summary()
-
-    def _data_line(self) -> str:
-        """What the summary says of the data and the family."""
-        outcome = self._context.outcome
-        family = {"gaussian": "", "loss": ", a custom loss"}.get(
-            outcome.family, f", {outcome.family} family ({outcome.link} link)"
-        )
-        extras = ", weights" * outcome.has_weights + ", an offset" * outcome.has_offset
-        return count(self._context.n_rows, "row") + family + extras
+    def _slopes(self, columns: tuple[int, ...]) -> dict[str, float]:
+        """The coefficients that belong to these columns of X, by name."""
+        schema, equation = self._context.schema, self._equation
+        slopes = dict(zip(equation.columns, equation.slopes, strict=True))
+        return {schema.design_name(j): slopes.get(j, 0.0) for j in schema.design_columns(columns)}
 
     def _model_notes(self) -> list[str]:
         """What the summary says below its table, whatever the method."""
-        context, equation = self._context, self._equation
-        notes = [f"Intercept {equation.intercept:.5g}."]
+        schema, notes = self._context.schema, [f"Intercept {self.intercept:.5g}."]
         if self.classes and self.classes != (0, 1):
             notes.append(f"The event is {self.classes[1]!r}, against {self.classes[0]!r}.")
-        if context.keep:
-            coef = self.coef
-            kept = [f"{context.schema.name(j)} ({coef[j]:.5g})" for j in context.keep]
-            notes.append(f"Kept in the model: {listing(kept)}.")
-        for reason in dict.fromkeys(context.excluded.values()):
-            names = [name for name, why in context.excluded.items() if why == reason]
-            notes.append(f"Excluded as {reason}: {listing(names)}.")
-        return notes
+        if kept := self._slopes(self._context.keep):
+            notes.append(
+                f"Kept in the model: {listing([f'{k} ({v:.5g})' for k, v in kept.items()])}."
+            )
+        mask = self.mask
+        if first := [
+            f"{schema.name(j)}[{v[0]}]" for j, v in schema.levels.items() if mask[j] and v
+        ]:
+            notes.append(f"Levels are compared with {listing(first)}.")
+        return notes + self._data_notes()

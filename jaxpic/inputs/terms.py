@@ -1,0 +1,49 @@
+"""Which columns enter together: a factor's dummies, and columns that share a label in `groups`."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jaxpic.inputs.columns import Column, encode, read_column
+from jaxpic.inputs.schema import Schema
+
+
+@dataclass(frozen=True)
+class Terms:
+    schema: Schema
+    codes: np.ndarray | None  # a term's number for each column of X; None without groups
+    labels: tuple[str, ...]  # of the first terms, which are the groups
+
+    @property
+    def design_codes(self) -> np.ndarray | None:
+        """A term's number for each design column, or None if each is a term of its own."""
+        if self.codes is not None:
+            return self.codes[self.schema.owners]
+        return self.schema.owners if self.schema.factors else None
+
+    @property
+    def count(self) -> int:
+        return self.schema.n_columns if self.codes is None else len(np.unique(self.codes))
+
+    def name(self, columns: tuple[int, ...]) -> str:
+        """For the term with these columns of X."""
+        if len(columns) == 1 or self.codes is None:
+            return self.schema.name(columns[0])
+        label = self.labels[self.codes[columns[0]]]
+        return f"group {label}" if label.lstrip("-").isdigit() else label
+
+
+def read_terms(schema: Schema, groups: Any) -> Terms:
+    p = schema.n_columns
+    if groups is None:
+        return Terms(schema, None, ())
+    if isinstance(groups, Mapping) or np.shape(np.array(groups, object)) != (p,):
+        raise ValueError(
+            f"groups must list one label for each of the {p} columns of X, in their order. "
+            "Use None for a column that stands alone."
+        )
+    codes, labels = encode(Column(read_column("groups", groups).values))
+    alone = len(labels) + np.arange(p)
+    return Terms(schema, np.where(np.isnan(codes), alone, codes).astype(int), labels)

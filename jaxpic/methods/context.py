@@ -1,0 +1,32 @@
+"""What every result records of its inputs."""
+
+import numpy as np
+
+from jaxpic.inputs.problem import Inputs
+from jaxpic.results.records import Context
+
+
+def find_excluded(inputs: Inputs, reasons: dict[str, np.ndarray]) -> dict[int, str]:
+    """The columns of X whose design columns all have one of the `reasons`. A later reason wins."""
+    excluded: dict[int, str] = {}
+    for reason, applies in reasons.items():
+        escapes = np.bincount(inputs.design.schema.owners, ~applies)
+        excluded |= dict.fromkeys(np.flatnonzero(escapes == 0).tolist(), reason)
+    return excluded | inputs.excluded
+
+
+def make_context(inputs: Inputs, excluded: dict[int, str], used: np.ndarray) -> Context:
+    """`used` are the design columns that the result's models may need."""
+    design, means = inputs.design, {}
+    if design.impute and len(used):
+        means = dict(zip(used.tolist(), design.means(used).tolist(), strict=True))
+    return Context(
+        design.schema,
+        inputs.observed.outcome,
+        inputs.treatment,
+        len(design.rows),
+        inputs.terms.count,
+        inputs.keep,
+        {design.schema.name(j): excluded[j] for j in sorted(excluded)},
+        means,
+    )

@@ -1,0 +1,53 @@
+"""What all plots share: axes, colours, and users' names as plain text."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+from jaxpic.inputs.cautions import import_extra
+from jaxpic.results.report import printable
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+# Okabe and Ito's colours, which people with colour blindness can tell apart.
+BLUE, ORANGE, GREEN, RED, GREY = "#0072B2", "#E69F00", "#009E73", "#D55E00", "#777777"
+AS_TYPED: dict[str, Any] = {"parse_math": False, "usetex": False}
+
+
+def axes(ax: "Axes | None", width: float = 7, height: float = 4.5) -> "Axes":
+    if ax is None:
+        pyplot = import_extra("matplotlib.pyplot", "matplotlib", "Plotting")
+        ax = pyplot.subplots(figsize=(width, height), layout="constrained")[1]
+        ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def step_axes(ax: "Axes | None", names: Sequence[str], cut: int) -> "Axes":
+    """Axes with the steps 1, 2, ... along the bottom, by name, and the first `cut` shaded."""
+    shown = [shorten(name) for name in names]
+    longest = max(map(len, shown), default=0)
+    ax = axes(ax, min(max(7, 2 + 0.19 * len(names)), 16), 4.2 + 0.06 * longest)
+    room = 72 * ax.bbox.width / ax.figure.dpi / max(len(names), 1)  # Points per step.
+    every, size = max(1, round(7 / room + 0.49)), min(10, max(6, 0.8 * room))
+    level = 0.62 * size * longest < room
+    turned = {"rotation": 60 if room > 18 else 90, "rotation_mode": "anchor", "ha": "right"}
+    style: dict[str, Any] = {} if level else turned | {"va": "center"}
+    ticks = range(1, len(names) + 1, every)
+    ax.set_xticks(ticks, shown[::every], fontsize=size, **style, **AS_TYPED)
+    ax.set_xlim(0.4, max(len(names), 1) + 0.6)
+    ax.set_xlabel("variable, in order of entry")
+    if cut:
+        ax.axvspan(0.4, cut + 0.5, color=GREEN, alpha=0.09, linewidth=0, label="selected")
+    return ax
+
+
+def legend(ax: "Axes") -> None:
+    """Above the axes, where it covers nothing."""
+    if ax.get_legend_handles_labels()[0]:
+        ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=3, frameon=False, fontsize=9)
+
+
+def shorten(name: str, most: int = 32) -> str:
+    """Both ends of a long name are kept, since either may be what sets it apart."""
+    name = printable(name)
+    return name if len(name) <= most else f"{name[: most // 2]}…{name[1 - most // 2 :]}"

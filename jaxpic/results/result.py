@@ -1,0 +1,90 @@
+"""What all results share: they print, show in a notebook and save."""
+
+import os
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+from jaxpic.inputs.arrays import count
+from jaxpic.results import storage
+from jaxpic.results.records import Context
+from jaxpic.results.report import Report, listing
+
+FORMAT = 1
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result(ABC):
+    _context: Context
+
+    _kinds: ClassVar[dict[str, type["Result"]]] = {}
+    _kind: ClassVar[str]  # what a saved file calls the class
+
+    def __init_subclass__(cls) -> None:
+        if "_kind" in vars(cls):
+            Result._kinds[cls._kind] = cls
+
+    @abstractmethod
+    def _report(self) -> Report:
+        """The summary, before it is set as text or HTML."""
+
+    @property
+    def excluded(self) -> dict[str, str]:
+        """`{name: reason}` for the columns that could never enter."""
+        return dict(self._context.excluded)
+
+    @property
+    def classes(self) -> tuple[Any, ...] | None:
+        """The labels of y in sorted order, if it had labels. Of two, the second is the event."""
+        return self._context.outcome.classes
+
+    def summary(self) -> str:
+        """The result as text."""
+        return self._report().text()
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the result as JSON, for `jaxpic.load`. A failed write leaves any old file whole."""
+        storage.write(path, FORMAT, self._kind, storage.encode(self))
+
+    def __repr__(self) -> str:
+        return self.summary()
+
+    def _repr_html_(self) -> str:
+        return self._report().html()
+
+    def _data_line(self) -> str:
+        """What the summary says of the data and the family."""
+        outcome = self._context.outcome
+        family = {"gaussian": "", "classes": "", "loss": ", a custom loss"}.get(
+            outcome.family, f", {outcome.family} family ({outcome.link} link)"
+        )
+        blocks = f" in {count(outcome.n_blocks, 'block')}" if outcome.n_blocks else ""
+        extras = ", weights" * outcome.has_weights + ", an offset" * outcome.has_offset
+        return count(self._context.n_rows, "row") + blocks + family + extras
+
+    def _data_notes(self) -> list[str]:
+        """What was left out or filled in."""
+        treatment, excluded = self._context.treatment, self._context.excluded
+        changes = [
+            (treatment.dropped, f"Dropped {count(treatment.dropped, 'row')} with missing values."),
+            (treatment.weightless, f"Dropped {count(treatment.weightless, 'row')} of weight zero."),
+            (treatment.imputed, f"Used the mean for {count(treatment.imputed, 'missing value')}."),
+        ]
+        notes = [note for number, note in changes if number]
+        for reason in dict.fromkeys(excluded.values()):
+            names = [name for name, why in excluded.items() if why == reason]
+            notes.append(f"Excluded as {reason}: {listing(names)}.")
+        return notes
+
+
+def load(path: str | os.PathLike[str]) -> Any:
+    """Read a result that `save` wrote. The file is plain JSON, and reading it runs no code.
+
+    >>> import jaxpic, tempfile
+    >>> X, y, names = jaxpic.datasets.diabetes()
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     jaxpic.pic(X, y).save(f"{folder}/result.json")
+    ...     jaxpic.load(f"{folder}/result.json").size
+    6
+    """
+    return storage.read(path, FORMAT, Result._kinds, "result")

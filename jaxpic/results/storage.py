@@ -1,0 +1,114 @@
+"""Dataclasses as versioned JSON files, written atomically."""
+
+import dataclasses
+import json
+import math
+import os
+import secrets
+import types
+import typing
+import zlib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+FilePath = str | os.PathLike[str]
+
+
+def encode(value: Any) -> Any:
+    """Strict JSON has no infinity or NaN, so those are written as text."""
+    if dataclasses.is_dataclass(value):
+        fields = dataclasses.fields(value)
+        return {field.name.lstrip("_"): encode(getattr(value, field.name)) for field in fields}
+    if isinstance(value, np.ndarray):
+        flat = value.ravel().tolist()
+        flat = flat if np.isfinite(value).all() else encode(flat)
+        return {"dtype": value.dtype.name, "shape": list(value.shape), "values": flat}
+    if isinstance(value, dict):
+        return [[encode(key), encode(item)] for key, item in value.items()]
+    if isinstance(value, tuple | list):
+        return [encode(item) for item in value]
+    value = value.item() if isinstance(value, np.generic) else value
+    return str(value) if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def decode(kind: Any, value: Any) -> Any:
+    """The inverse of `encode`, led by the type hints of `kind`."""
+    origin, parts = typing.get_origin(kind), typing.get_args(kind)
+    if origin in (types.UnionType, typing.Union):
+        plain = value is None or type(value) in parts
+        return value if plain else decode(parts[0], value)
+    if origin is tuple:
+        return tuple(decode(parts[0], item) for item in value)
+    if origin is dict:
+        return {decode(parts[0], key): decode(parts[1], item) for key, item in value}
+    if kind is np.ndarray:
+        return np.array(value["values"], value["dtype"]).reshape(value["shape"])
+    if isinstance(kind, type) and dataclasses.is_dataclass(kind):
+        hints, names = typing.get_type_hints(kind), [f.name for f in dataclasses.fields(kind)]
+        return kind(*(decode(hints[name], value[name.lstrip("_")]) for name in names))
+    return kind(value)
+
+
+def write(path: FilePath, number: int, kind: str, content: Any) -> None:
+    document = {"format": number, "kind": kind, "checksum": _checksum(content), "content": content}
+    target = Path(path).expanduser().resolve()
+    check_writable(target)
+    draft = target.with_name(f".{secrets.token_hex(8)}.tmp")
+    try:
+        with draft.open("x", encoding="ascii") as file:
+            file.write(json.dumps(document, allow_nan=False, separators=(",", ":")) + "\n")
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(draft, target)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def check_writable(path: FilePath) -> None:
+    target = Path(path).expanduser().resolve()
+    if target.is_dir():
+        raise IsADirectoryError(f"{target} is a folder. Name a file in it.")
+    if target.exists() and not target.is_file():
+        raise OSError(f"{target} is not a regular file. Name one that is.")
+    if not target.parent.is_dir():
+        raise FileNotFoundError(f"The folder {target.parent} does not exist. Create it first.")
+    if not os.access(target.parent, os.W_OK):
+        raise PermissionError(f"The folder {target.parent} is not writable. Choose another.")
+
+
+def read(path: FilePath, newest: int, kinds: Mapping[str, type], what: str) -> Any:
+    """The object in a file of one of `kinds`. `what` names them in errors."""
+    foreign = ValueError(
+        f"{path} is not a jaxpic {what}, or was cut short. Restore it from a copy."
+    )
+    try:
+        document = json.loads(Path(path).expanduser().read_bytes())
+        number, kind = document["format"], document["kind"]
+    except (ValueError, KeyError, TypeError, RecursionError) as error:
+        raise foreign from error
+    if type(number) is not int or number < 1 or not isinstance(kind, str):
+        raise foreign
+    if number > newest:
+        raise ValueError(f"{path} has format {number}, newer than {newest}. Upgrade jaxpic.")
+    if kind not in kinds:
+        raise ValueError(
+            f"{path} holds a {kind!r}, which is no {what} that this jaxpic knows. "
+            "Check the path, or upgrade jaxpic."
+        )
+    damaged = ValueError(
+        f"{path} was changed or damaged after it was saved. Restore it from a copy."
+    )
+    if document.get("checksum") != _checksum(document.get("content")):
+        raise damaged
+    try:
+        return decode(kinds[kind], document["content"])
+    except (ValueError, KeyError, TypeError) as error:
+        raise damaged from error
+
+
+def _checksum(content: Any) -> int:
+    """Of the values, so that spacing and the order of keys do not matter."""
+    return zlib.crc32(json.dumps(content, sort_keys=True).encode())

@@ -1,0 +1,145 @@
+"""scikit-learn estimators. Their parameters are the options of the functions that they wrap."""
+
+from typing import Any, Self
+
+import numpy as np
+
+from jaxpic.core.loss import Loss
+from jaxpic.inputs.cautions import import_extra
+from jaxpic.methods.pic import pic
+
+import_extra("sklearn", "scikit-learn", "jaxpic.sklearn")
+
+from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin  # noqa: E402
+from sklearn.feature_selection import SelectorMixin  # noqa: E402
+from sklearn.utils import Tags, column_or_1d  # noqa: E402
+from sklearn.utils.multiclass import check_classification_targets  # noqa: E402
+from sklearn.utils.validation import check_is_fitted, validate_data  # noqa: E402
+
+__all__ = ["PICClassifier", "PICRegressor", "PICSelector"]
+
+
+class _Estimator(BaseEstimator):
+    """Arrays get scikit-learn's checks. Frames go through whole, so that factors survive."""
+
+    missing: str
+
+    def _training_data(self, X: Any, y: Any) -> tuple[Any, Any]:
+        if hasattr(X, "columns"):
+            X, y = validate_data(self, X, y, skip_check_array=True)
+        else:
+            columns = isinstance(getattr(self, "family", None), Loss)
+            checks = self._array_checks | {"ensure_min_samples": 3, "multi_output": columns}
+            X, y = validate_data(self, X, y, **checks)
+        if np.shape(y)[1:] == (1,):
+            y = column_or_1d(y, warn=True)
+        if isinstance(self, ClassifierMixin):
+            check_classification_targets(y)
+        return X, y
+
+    def _new_data(self, X: Any) -> Any:
+        check_is_fitted(self)
+        is_frame = hasattr(X, "columns")
+        return validate_data(self, X, reset=False, skip_check_array=is_frame, **self._array_checks)
+
+    @property
+    def _array_checks(self) -> dict[str, Any]:
+        return {"ensure_all_finite": self.missing == "raise" or "allow-nan"}
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.required = True
+        tags.input_tags.allow_nan = self.missing != "raise"
+        return tags
+
+
+class _PIC(_Estimator):
+    def __init__(
+        self,
+        *,
+        key: Any = 0,
+        alpha: float = 0.2,
+        n_permutations: int = 1000,
+        family: Any = None,
+        adjust: str = "paired",
+        reference: str = "permutation",
+        keep: Any = None,
+        groups: Any = None,
+        missing: str = "raise",
+        max_steps: int | None = None,
+    ) -> None:
+        self.key = key
+        self.alpha = alpha
+        self.n_permutations = n_permutations
+        self.family = family
+        self.adjust = adjust
+        self.reference = reference
+        self.keep = keep
+        self.groups = groups
+        self.missing = missing
+        self.max_steps = max_steps
+
+    def fit(self, X: Any, y: Any, *, weights: Any = None, blocks: Any = None) -> Self:
+        """Run `jaxpic.pic`, and keep its result as `result_`."""
+        X, y = self._training_data(X, y)
+        classifies = isinstance(self, ClassifierMixin)
+        if classifies and (found := len(np.unique(y))) != 2:
+            raise ValueError(
+                f"Only binary classification is supported, and y has {found} class(es). "
+                "For more, use sklearn.multiclass.OneVsRestClassifier."
+            )
+        options = self.get_params(deep=False)
+        options["family"] = self.family or ("binomial" if classifies else "gaussian")
+        self.result_ = pic(X, y, weights=weights, blocks=blocks, progress=False, **options)
+        self.coef_, self.intercept_ = self.result_.coef, self.result_.intercept
+        return self
+
+
+class PICSelector(SelectorMixin, _PIC):
+    """Keeps the columns that `jaxpic.pic` selects. The default family is "gaussian"."""
+
+    def _get_support_mask(self) -> np.ndarray:
+        check_is_fitted(self)
+        return self.result_.mask
+
+
+class PICRegressor(RegressorMixin, _PIC):
+    """Predicts with the model that `jaxpic.pic` selects. The default family is "gaussian"."""
+
+    def predict(self, X: Any) -> np.ndarray:
+        X = self._new_data(X)
+        return self.result_.predict(X)
+
+
+class PICClassifier(ClassifierMixin, _PIC):
+    """Two classes, by the model that `jaxpic.pic` selects. The default family is "binomial"."""
+
+    def fit(self, X: Any, y: Any, *, weights: Any = None, blocks: Any = None) -> Self:
+        if self.family not in (None, "binomial", "probit", "cloglog"):
+            raise ValueError(
+                f"family must be 'binomial', 'probit' or 'cloglog', not {self.family!r}."
+            )
+        super().fit(X, y, weights=weights, blocks=blocks)
+        self.classes_ = np.unique(y)
+        return self
+
+    def predict_proba(self, X: Any) -> np.ndarray:
+        X = self._new_data(X)
+        event = self.result_.predict(X)
+        return np.column_stack([1 - event, event])
+
+    def predict(self, X: Any) -> np.ndarray:
+        return _most_likely(self.predict_proba(X), self.classes_)
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.classifier_tags.multi_class = False
+        return tags
+
+
+def _most_likely(probabilities: np.ndarray, classes: np.ndarray) -> np.ndarray:
+    for row in np.flatnonzero(np.isnan(probabilities).any(axis=1))[:1]:
+        raise ValueError(
+            f'Row {row} is incomplete, so it gets no class. Drop it, or fit with missing="mean".'
+        )
+    return classes[probabilities.argmax(axis=1)]
