@@ -37,3 +37,17 @@ def outcome(family, eta, rng):
     if family == "poisson":
         return rng.poisson(np.exp(eta)).astype(float)
     return (rng.random(len(eta)) < special.expit(eta)).astype(float)
+
+
+def survey(n=120, seed=0):
+    """A table of mixed columns as a dict, and a response to `age` and `site`."""
+    rng = np.random.default_rng(seed)
+    table = {
+        "age": rng.normal(50, 10, n),
+        "site": rng.choice(["east", "north", "south", "west"], n),
+        "smoker": rng.random(n) < 0.4,
+        "visits": rng.poisson(3, n),
+        "diet": rng.choice(["fish", "meat", "plants"], n),
+    }
+    signal = table["age"] / 10 + 2 * (table["site"] == "north") - (table["site"] == "west")
+    return table, signal + rng.normal(size=n)

@@ -31,6 +31,8 @@ def assert_usable(result, X):
     assert "nan" not in result.summary()
     assert result.size == len(result.selected) == len(result.names) == result.mask.sum()
     assert not result.coef[~result.mask].any()
+    assert "<table>" in result._repr_html_() or not len(result.to_frame())
+    result.plot().figure.canvas.draw()
 
 
 def test_constant_columns_are_excluded_and_listed(select, data):

@@ -114,5 +114,5 @@ def test_a_job_too_large_is_refused_with_its_size():
 def test_predict_checks_its_input(result):
     with pytest.raises(ValueError, match="11 columns, but the model was fitted on 12"):
         result.predict(X[:, 1:])
-    with pytest.raises(ValueError, match="column 'x0', row 0"):
+    with pytest.raises(ValueError, match="a missing value in column 'x0', row 0"):
         result.predict(np.full((1, 12), np.nan))

@@ -1,6 +1,7 @@
 """Linear PIC as section 3.5 of Lysen (2009) states it."""
 
 import numpy as np
+from scipy import stats
 
 
 def remove(column, *arrays):
@@ -67,3 +68,27 @@ def permuted(order):
 
 def stops(X, y, orders, **options):
     return np.array([stop(X, y, permuted(order), **options)[0] for order in orders])
+
+
+def grouped_stop(X, y, order, terms, weights=None):
+    """The stop when `terms` of several columns compete by the p-value of their F test."""
+    root = np.ones(len(y)) if weights is None else np.sqrt(weights)
+    real, residual = remove(root, X * root[:, None], y * root)
+    fake, free, df = permuted(order)(real), list(terms), len(y) - 1
+
+    def log_p(copy, term):
+        drop = np.sum((residual @ np.linalg.qr(copy[:, term])[0]) ** 2)
+        if copy is fake:  # The fakes are rescaled for their own intercept, as for kept columns.
+            drop *= (residual @ residual) / np.sum(remove(permuted(order)(root), residual)[0] ** 2)
+        F = drop / len(term) / ((residual @ residual - drop) / (df - len(term)))
+        return stats.f.logsf(F, len(term), df - len(term))
+
+    while free:
+        true = [log_p(real, term) for term in free]
+        if min(log_p(fake, term) for term in free) <= min(true):
+            break
+        for j in free.pop(np.argmin(true)):
+            real, residual = remove(real[:, j], real, residual)
+            (fake,) = remove(fake[:, j], fake)
+            df -= 1
+    return len(terms) - len(free)
