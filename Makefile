@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint bench
+.PHONY: demo test lint notebooks bench
 
 demo: $(VENV)/.has-base
 	$(BIN)/jaxpic demo
@@ -15,8 +15,12 @@ lint: $(VENV)/.has-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+notebooks: $(VENV)/.has-dev
+	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/jupyter-execute --timeout 900 $(NOTEBOOK_FLAGS) notebooks/*.ipynb
+
 bench: $(VENV)/.has-bench
 	$(BIN)/python -m benchmarks.linear
+	$(BIN)/python -m benchmarks.glm
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
