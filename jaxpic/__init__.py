@@ -4,8 +4,22 @@ from jaxpic import core, datasets
 from jaxpic.core.families import Family
 from jaxpic.core.loss import Loss
 from jaxpic.methods.pic import pic
+from jaxpic.methods.trees.fit import cart, pic_tree
 from jaxpic.results.pic import PICSelection
 from jaxpic.results.result import load
 from jaxpic.results.selection import Selection
+from jaxpic.results.tree import Tree
 
-__all__ = ["Family", "Loss", "PICSelection", "Selection", "core", "datasets", "load", "pic"]
+__all__ = [
+    "Family",
+    "Loss",
+    "PICSelection",
+    "Selection",
+    "Tree",
+    "cart",
+    "core",
+    "datasets",
+    "load",
+    "pic",
+    "pic_tree",
+]

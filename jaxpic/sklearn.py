@@ -1,12 +1,17 @@
 """scikit-learn estimators. Their parameters are the options of the functions that they wrap."""
 
+from collections.abc import Callable
 from typing import Any, Self
 
 import numpy as np
 
+from jaxpic.core.impurity import CRITERIA
 from jaxpic.core.loss import Loss
+from jaxpic.core.options import check_choice
 from jaxpic.inputs.cautions import import_extra
 from jaxpic.methods.pic import pic
+from jaxpic.methods.trees.fit import cart, pic_tree
+from jaxpic.results.tree import Tree
 
 import_extra("sklearn", "scikit-learn", "jaxpic.sklearn")
 
@@ -16,7 +21,15 @@ from sklearn.utils import Tags, column_or_1d  # noqa: E402
 from sklearn.utils.multiclass import check_classification_targets  # noqa: E402
 from sklearn.utils.validation import check_is_fitted, validate_data  # noqa: E402
 
-__all__ = ["PICClassifier", "PICRegressor", "PICSelector"]
+__all__ = [
+    "CARTClassifier",
+    "CARTRegressor",
+    "PICClassifier",
+    "PICRegressor",
+    "PICSelector",
+    "PICTreeClassifier",
+    "PICTreeRegressor",
+]
 
 
 class _Estimator(BaseEstimator):
@@ -51,6 +64,30 @@ class _Estimator(BaseEstimator):
         tags.target_tags.required = True
         tags.input_tags.allow_nan = self.missing != "raise"
         return tags
+
+
+class _Regressor(RegressorMixin, _Estimator):
+    def predict(self, X: Any) -> np.ndarray:
+        X = self._new_data(X)
+        return self.result_.predict(X)
+
+
+class _Classifier(ClassifierMixin, _Estimator):
+    def predict_proba(self, X: Any) -> np.ndarray:
+        X = self._new_data(X)
+        if isinstance(self.result_, Tree):
+            return self.result_.predict_proba(X)
+        event = self.result_.predict(X)
+        return np.column_stack([1 - event, event])
+
+    def predict(self, X: Any) -> np.ndarray:
+        probabilities = self.predict_proba(X)
+        for row in np.flatnonzero(np.isnan(probabilities).any(axis=1))[:1]:
+            raise ValueError(
+                f"Row {row} has a missing value, so it gets no class. "
+                'Drop it, or fit with missing="mean".'
+            )
+        return self.classes_[probabilities.argmax(axis=1)]
 
 
 class _PIC(_Estimator):
@@ -103,15 +140,11 @@ class PICSelector(SelectorMixin, _PIC):
         return self.result_.mask
 
 
-class PICRegressor(RegressorMixin, _PIC):
+class PICRegressor(_Regressor, _PIC):
     """Predicts with the model that `jaxpic.pic` selects. The default family is "gaussian"."""
 
-    def predict(self, X: Any) -> np.ndarray:
-        X = self._new_data(X)
-        return self.result_.predict(X)
 
-
-class PICClassifier(ClassifierMixin, _PIC):
+class PICClassifier(_Classifier, _PIC):
     """Two classes, by the model that `jaxpic.pic` selects. The default family is "binomial"."""
 
     def fit(self, X: Any, y: Any, *, weights: Any = None, blocks: Any = None) -> Self:
@@ -123,23 +156,75 @@ class PICClassifier(ClassifierMixin, _PIC):
         self.classes_ = np.unique(y)
         return self
 
-    def predict_proba(self, X: Any) -> np.ndarray:
-        X = self._new_data(X)
-        event = self.result_.predict(X)
-        return np.column_stack([1 - event, event])
-
-    def predict(self, X: Any) -> np.ndarray:
-        return _most_likely(self.predict_proba(X), self.classes_)
-
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.classifier_tags.multi_class = False
         return tags
 
 
-def _most_likely(probabilities: np.ndarray, classes: np.ndarray) -> np.ndarray:
-    for row in np.flatnonzero(np.isnan(probabilities).any(axis=1))[:1]:
-        raise ValueError(
-            f'Row {row} is incomplete, so it gets no class. Drop it, or fit with missing="mean".'
-        )
-    return classes[probabilities.argmax(axis=1)]
+class _Tree(_Estimator):
+    criterion: str
+
+    def fit(self, X: Any, y: Any) -> Self:
+        """Grow the tree, and keep it as `result_`."""
+        X, y = self._training_data(X, y)
+        classifies = isinstance(self, ClassifierMixin)
+        allowed = CRITERIA[1:] if classifies else CRITERIA[:1]
+        check_choice("criterion", self.criterion, ["auto", *allowed])
+        options = self.get_params(deep=False)
+        options["criterion"] = allowed[0] if self.criterion == "auto" else self.criterion
+        method: Callable[..., Tree] = pic_tree if isinstance(self, _PICTree) else cart
+        self.result_ = method(X, y, **options)
+        if classifies:
+            self.classes_ = np.unique(y)
+        return self
+
+
+class _PICTree(_Tree):
+    def __init__(
+        self,
+        *,
+        key: Any = 0,
+        alpha: float = 0.1,
+        n_permutations: int = 1000,
+        criterion: str = "auto",
+        min_leaf: int = 5,
+        max_depth: int | None = None,
+        missing: str = "raise",
+    ) -> None:
+        self.key, self.alpha, self.n_permutations = key, alpha, n_permutations
+        self.criterion, self.min_leaf, self.max_depth = criterion, min_leaf, max_depth
+        self.missing = missing
+
+
+class _CART(_Tree):
+    def __init__(
+        self,
+        *,
+        key: Any = 0,
+        prune: str | float | None = "cv",
+        n_permutations: int | None = None,
+        criterion: str = "auto",
+        min_leaf: int = 5,
+        max_depth: int | None = None,
+        missing: str = "raise",
+    ) -> None:
+        self.key, self.prune, self.n_permutations = key, prune, n_permutations
+        self.criterion, self.min_leaf, self.max_depth = criterion, min_leaf, max_depth
+        self.missing = missing
+
+
+class PICTreeRegressor(_Regressor, _PICTree):
+    """A regression tree by `jaxpic.pic_tree`."""
+
+
+class PICTreeClassifier(_Classifier, _PICTree):
+    """A classification tree by `jaxpic.pic_tree`."""
+
+
+class CARTRegressor(_Regressor, _CART):
+    """A regression tree by `jaxpic.cart`."""
+
+
+class CARTClassifier(_Classifier, _CART):
+    """A classification tree by `jaxpic.cart`."""

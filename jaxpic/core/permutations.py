@@ -6,12 +6,25 @@ last row are skipped by cycle walking (Black and Rogaway 2002).
 """
 
 import math
-from functools import cache
+from collections.abc import Callable
+from functools import cache, partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+
+_MOST_SPARE = 64  # Among so many grids, one always fits this closely.
+
+
+class Grid(NamedTuple):
+    """The a x b cells on which n rows are laid, and the rounds that mix them."""
+
+    n: Any
+    a: Any
+    b: Any
+    rounds: Any
 
 
 def permutation(key: Array, n: int, strata: Array | None = None) -> Array:
@@ -19,23 +32,24 @@ def permutation(key: Array, n: int, strata: Array | None = None) -> Array:
 
     With `strata`, (n,) integer codes below n, every row is sent to a row with the same code.
     """
-    a, b = _grid(n)
-    # Two rows keep their distance through a pair of rounds with probability about 1 / a.
-    rounds = 2 * max(3, math.ceil(20 / math.log2(a)))
-    round_keys = _round_keys(key, rounds)
-    order = _feistel(round_keys, jnp.arange(n, dtype=jnp.uint32), a, b)
-    if a * b > n:
-        # Walking from the few spare cells spares every row a loop. A walk that a row can reach
-        # passes each spare cell at most once.
-        exits = lax.fori_loop(
-            0,
-            a * b - n,
-            lambda _, cells: jnp.where(cells >= n, _feistel(round_keys, cells, a, b), cells),
-            jnp.arange(n, a * b, dtype=jnp.uint32),
-        )
-        for i in range(a * b - n):
-            order = jnp.where(order == n + i, exits[i], order)
+    cells = grid(n)
+    spare = int(cells.a * cells.b) - n
+    mix = partial(_feistel, _round_keys(key, int(cells.rounds)), cells)
+    order = mix(jnp.arange(n, dtype=jnp.uint32))
+    exits = _exits(mix, cells, spare)
+    for i in range(spare):
+        order = jnp.where(order == n + i, exits[i], order)
     return order if strata is None else _within(order, strata)
+
+
+def padded_permutation(key: Array, size: int, cells: Grid) -> Array:
+    """`permutation(key, cells.n)` for a traced n, padded with 0 to `size` <= max(4 n, 64)."""
+    rounds = _rounds(4 if size <= 64 else max(math.isqrt(size // 4) // 2, 4))
+    mix = partial(_feistel, _round_keys(key, rounds), cells)
+    rows = jnp.arange(size, dtype=jnp.uint32)
+    order = jnp.where(rows < cells.n, mix(rows), 0)
+    exits = _exits(mix, cells, _MOST_SPARE)
+    return jnp.where(order < cells.n, order, exits.at[order - cells.n].get(mode="clip"))
 
 
 def shuffle(values: Array, order: Array) -> Array:
@@ -44,8 +58,8 @@ def shuffle(values: Array, order: Array) -> Array:
 
 
 @cache
-def _grid(n: int) -> tuple[int, int]:
-    """Sides a <= b of a near-square grid with the fewest cells to spare.
+def grid(n: int) -> Grid:
+    """The near-square grid, a <= b, with the fewest cells to spare.
 
     One side is even, or every round would be an even permutation.
     """
@@ -53,7 +67,27 @@ def _grid(n: int) -> tuple[int, int]:
     root = math.isqrt(cells)
     grids = [(a, -(-cells // a)) for a in range(max(4, root // 2), root + 1)]
     grids = [(a, b + a * b % 2) for a, b in grids]
-    return min(grids, key=lambda sides: (sides[0] * sides[1], -sides[0]))
+    a, b = min(grids, key=lambda sides: (sides[0] * sides[1], -sides[0]))
+    assert a * b - n <= _MOST_SPARE
+    return Grid(*np.array([n, a, b, _rounds(a)], np.uint32))
+
+
+def _rounds(a: int) -> int:
+    """Two rows keep their distance through a pair of rounds with probability about 1 / a."""
+    return 2 * max(3, math.ceil(20 / math.log2(a)))
+
+
+def _exits(mix: Callable[[Array], Array], cells: Grid, room: int) -> Array:
+    """The row that each spare cell leads to. Walking from these few spares every row a loop.
+
+    A walk that a row can reach passes each spare cell at most once.
+    """
+    return lax.fori_loop(
+        np.uint32(0),
+        cells.a * cells.b - cells.n,
+        lambda _, at: jnp.where(at >= cells.n, mix(at), at),
+        cells.n + jnp.arange(room, dtype=jnp.uint32),
+    )
 
 
 def _round_keys(key: Array, rounds: int) -> Array:
@@ -66,13 +100,14 @@ def _round_keys(key: Array, rounds: int) -> Array:
     return mixed ^ (mixed >> 16)
 
 
-def _feistel(round_keys: Array, cells: Array, a: int, b: int) -> Array:
-    rows, columns = np.uint32(a), np.uint32(b)
-    row, column = cells // columns, cells % columns
+def _feistel(round_keys: Array, cells: Grid, at: Array) -> Array:
+    """Keys past `cells.rounds` shift nothing."""
+    rows, columns = cells.a, cells.b
+    row, column = at // columns, at % columns
     for i in range(len(round_keys)):
         mixed = (column ^ round_keys[i]) * np.uint32(0x9E3779B1)
         mixed = (mixed ^ (mixed >> 15)) * np.uint32(0x85EBCA6B)
-        moved = row + (((mixed >> 16) * rows) >> 16)
+        moved = row + (((mixed >> 16) * (rows * (i < cells.rounds))) >> 16)
         # Unsigned subtraction wraps, so the minimum is `moved % rows` without a division.
         row, column = column, jnp.minimum(moved, moved - rows)
         rows, columns = columns, rows

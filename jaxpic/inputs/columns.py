@@ -57,6 +57,18 @@ def _tidy(name: str, array: np.ndarray) -> np.ndarray:
     return array if any(issubclass(kind, str | bytes) for kind in kinds) else array.astype(float)
 
 
+def holds_labels(y: Any, booleans: bool = True) -> bool:
+    """Whether y is text or categorical, or else boolean."""
+    frame = nw.from_native(y, eager_only=True, pass_through=True)
+    y = frame.get_column(frame.columns[0]) if isinstance(frame, nw.DataFrame) else y
+    if read_column("y", y).values.dtype == object:
+        return True
+    known = (
+        v for v in np.ravel(np.array(y, object) if hasattr(y, "__len__") else y) if v is not None
+    )
+    return booleans and any(isinstance(v, bool | np.bool_) for v in known)
+
+
 def is_missing(values: np.ndarray) -> np.ndarray:
     if is_numeric(values.dtype):
         return np.isnan(values)

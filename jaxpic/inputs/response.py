@@ -139,8 +139,6 @@ def _classes(y: np.ndarray) -> tuple[np.ndarray, tuple[Label, ...]]:
         y = np.array(y.tolist())
         y = y if is_numeric(y.dtype) else np.array([label(value) for value in y.tolist()])
     classes, codes = np.unique(y, return_inverse=True)
-    if len(classes) == 1:
-        raise constant_error(classes[0].item())
     return codes, tuple(classes.tolist())
 
 
@@ -157,6 +155,8 @@ def _events(
             f"y is {y[i]:g} in row {rows[i]}, a proportion. Pass the numbers of trials as weights."
         )
     codes, classes = _classes(y)
+    if len(classes) == 1:
+        raise constant_error(classes[0])
     if len(classes) > 2:
         outside = (y < 0) | (y > 1) if numeric else np.zeros(0, bool)
         i = np.argmax(outside if outside.any() else codes == np.argmin(np.bincount(codes)))

@@ -134,14 +134,8 @@ class PICSelection(PathSelection):
     def _cautions(self) -> list[str]:
         context, run, alpha, cut = self._context, self._run, self._alpha, self._cut
         cautions = []
-        error = math.sqrt(alpha * (1 - alpha) / len(run.stops))
-        close = np.flatnonzero(np.abs(self.survival[1:] - (1 - alpha)) <= 2 * error)
-        if len(close):
-            names = listing([self._steps[k].name for k in close])
-            cautions.append(
-                f"The cut is within Monte Carlo error of alpha: another key could decide "
-                f"otherwise on {names}. Raise n_permutations to settle it."
-            )
+        if len(close := np.flatnonzero(is_close_call(self.survival[1:], alpha, len(run.stops)))):
+            cautions.append(close_call_note(listing([self._steps[k].name for k in close])))
         crowded = 2 * cut * math.log(context.n_terms) > context.n_rows
         if crowded and run.adjust == "paired" and context.outcome.family == "gaussian":
             cautions.append(
@@ -149,6 +143,18 @@ class PICSelection(PathSelection):
                 'more noise than alpha says. adjust="calibrated" is the safer choice.'
             )
         return cautions
+
+
+def is_close_call(share: Any, alpha: float, n_permutations: int) -> Any:
+    """Whether a share of permutations lies within two standard errors of 1 - alpha."""
+    return abs(share - (1 - alpha)) <= 2 * math.sqrt(alpha * (1 - alpha) / n_permutations)
+
+
+def close_call_note(subject: str) -> str:
+    return (
+        "The cut is within Monte Carlo error of alpha: another key could decide otherwise on "
+        f"{subject}. Raise n_permutations to settle it."
+    )
 
 
 def warn_if_coarse(alpha: float, n_permutations: int) -> None:

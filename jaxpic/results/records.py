@@ -21,7 +21,8 @@ class Context:
     n_terms: int
     keep: tuple[int, ...]
     excluded: dict[str, str]
-    means: dict[int, float]  # with missing="mean", of the design columns that a model may use
+    # With missing="mean": of the design columns that a model may use, or a tree's columns of X.
+    means: dict[int, float]
 
 
 @dataclass(frozen=True)
