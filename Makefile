@@ -21,6 +21,7 @@ notebooks: $(VENV)/.has-dev
 bench: $(VENV)/.has-bench
 	$(BIN)/python -m benchmarks.linear
 	$(BIN)/python -m benchmarks.glm
+	$(BIN)/python -m benchmarks.trees
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -12,12 +12,14 @@ from sklearn.pipeline import make_pipeline
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import jaxpic
+import jaxpic.sklearn as estimators
 from jaxpic.sklearn import PICClassifier, PICRegressor, PICSelector
 from tests.support import regression, survey
 
 
 @parametrize_with_checks(
-    [kind(n_permutations=19) for kind in (PICSelector, PICRegressor, PICClassifier)]
+    [getattr(estimators, name)(n_permutations=19) for name in estimators.__all__ if "PIC" in name]
+    + [estimators.CARTRegressor(), estimators.CARTClassifier()]
 )
 def test_estimator_checks(estimator, check):
     check(estimator)
