@@ -75,7 +75,7 @@ def node_orders(path, n):
     return np.asarray(PADDED(keys, 64, grid(n)))[:, :n]
 
 
-@pytest.mark.parametrize(("n", "size"), [(3, 64), (61, 64), (257, 1024), (1009, 1024)])
+@pytest.mark.parametrize(("n", "size"), [(3, 32), (61, 64), (513, 1024), (1009, 1024)])
 def test_a_nodes_permutations_are_the_usual_ones(n, size):
     key = jax.random.key(5)
     usual = jax.jit(permutation, static_argnums=1)(key, n)
@@ -146,4 +146,4 @@ def test_pure_noise_splits_the_root_at_rate_alpha(classes):
 def test_compilations_do_not_grow_with_the_nodes(compilations):
     X, y = regression(1000, 2, slopes=(9, 5))
     assert len(jaxpic.pic_tree(X, y, n_permutations=20).nodes) > 100
-    assert 1 <= len(compilations) <= 5
+    assert 1 <= len(compilations) <= 24  # Six sizes, which a few threads may each compile.

@@ -72,7 +72,7 @@ def over_chunks(
 
     carry = jnp.int32(0), score
     for size, smaller in zip(sizes, [*sizes[1:], sizes[-1]], strict=True):
-        carry = drain(size, size - smaller, carry)
+        carry = drain(size, min(size - smaller, 2 * smaller), carry)
     return carry[1]
 
 

@@ -40,12 +40,11 @@ def best_fakes(
     size, p = node.order.shape
     key = jax.random.fold_in(key, node.label)
 
-    def permuted(number: Array) -> Array:
-        order = padded_permutation(jax.random.fold_in(key, number), size, node.grid)
-        return shuffle(jnp.asarray(node.y), order)
+    def draw(number: Array) -> Array:
+        return padded_permutation(jax.random.fold_in(key, number), size, node.grid)
 
     def work(numbers: Array) -> Score:
-        y = jax.vmap(permuted, out_axes=1)(numbers)
+        y = shuffle(jnp.asarray(node.y), jax.vmap(draw, out_axes=1)(numbers))
         gains = [_best_cuts(criterion, node, y)] if p else []
         for count, codes in zip(levels, node.codes, strict=True):
             search = partial(_best_subset, criterion, node.totals, count, criterion.channels(y))
@@ -66,10 +65,11 @@ def _best_cuts(criterion: Criterion, node: PaddedNode, y: Array) -> Array:
         first = step * _ROWS_PER_STEP
         order = lax.dynamic_slice_in_dim(node.order, first, _ROWS_PER_STEP)
         cuts = lax.dynamic_slice_in_dim(node.cuts, first, _ROWS_PER_STEP)
+        rows = y.at[order].get(mode="promise_in_bounds")
         for i in range(_ROWS_PER_STEP):
-            left += criterion.channels(y.at[order[i]].get(mode="promise_in_bounds"))
+            left += criterion.channels(rows[i])
             gain = criterion.gain(jnp, left, first + i + 1, node.totals)
-            best = jnp.maximum(best, jnp.where(cuts[i, :, None], gain, -1))
+            best = jnp.where(cuts[i, :, None] & (gain > best), gain, best)
         return left, best
 
     left = jnp.zeros_like(criterion.channels(y[node.order[0]]))

@@ -6,16 +6,13 @@ last row are skipped by cycle walking (Black and Rogaway 2002).
 """
 
 import math
-from collections.abc import Callable
-from functools import cache, partial
+from functools import cache
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-
-_MOST_SPARE = 64  # Among so many grids, one always fits this closely.
 
 
 class Grid(NamedTuple):
@@ -25,6 +22,7 @@ class Grid(NamedTuple):
     a: Any
     b: Any
     rounds: Any
+    spare: Any  # the cells past the last row, padded to a multiple of 16
 
 
 def permutation(key: Array, n: int, strata: Array | None = None) -> Array:
@@ -33,23 +31,15 @@ def permutation(key: Array, n: int, strata: Array | None = None) -> Array:
     With `strata`, (n,) integer codes below n, every row is sent to a row with the same code.
     """
     cells = grid(n)
-    spare = int(cells.a * cells.b) - n
-    mix = partial(_feistel, _round_keys(key, int(cells.rounds)), cells)
-    order = mix(jnp.arange(n, dtype=jnp.uint32))
-    exits = _exits(mix, cells, spare)
-    for i in range(spare):
-        order = jnp.where(order == n + i, exits[i], order)
+    spare = cells.spare[: int(cells.a * cells.b) - n]
+    order = _order(_round_keys(key, int(cells.rounds)), n, cells._replace(spare=spare))
     return order if strata is None else _within(order, strata)
 
 
 def padded_permutation(key: Array, size: int, cells: Grid) -> Array:
-    """`permutation(key, cells.n)` for a traced n, padded with 0 to `size` <= max(4 n, 64)."""
-    rounds = _rounds(4 if size <= 64 else max(math.isqrt(size // 4) // 2, 4))
-    mix = partial(_feistel, _round_keys(key, rounds), cells)
-    rows = jnp.arange(size, dtype=jnp.uint32)
-    order = jnp.where(rows < cells.n, mix(rows), 0)
-    exits = _exits(mix, cells, _MOST_SPARE)
-    return jnp.where(order < cells.n, order, exits.at[order - cells.n].get(mode="clip"))
+    """`permutation(key, cells.n)` for a traced n, padded with 0 to `size` <= max(2 n, 32)."""
+    order = _order(_round_keys(key, _rounds(max(math.isqrt(size // 2) // 2, 4))), size, cells)
+    return jnp.where(jnp.arange(size) < cells.n, order, 0)
 
 
 def shuffle(values: Array, order: Array) -> Array:
@@ -68,8 +58,8 @@ def grid(n: int) -> Grid:
     grids = [(a, -(-cells // a)) for a in range(max(4, root // 2), root + 1)]
     grids = [(a, b + a * b % 2) for a, b in grids]
     a, b = min(grids, key=lambda sides: (sides[0] * sides[1], -sides[0]))
-    assert a * b - n <= _MOST_SPARE
-    return Grid(*np.array([n, a, b, _rounds(a)], np.uint32))
+    spare = np.arange(n, n + 16 * max(-(-(a * b - n) // 16), 1), dtype=np.uint32)
+    return Grid._make([*np.array([n, a, b, _rounds(a)], np.uint32), spare])
 
 
 def _rounds(a: int) -> int:
@@ -77,17 +67,34 @@ def _rounds(a: int) -> int:
     return 2 * max(3, math.ceil(20 / math.log2(a)))
 
 
-def _exits(mix: Callable[[Array], Array], cells: Grid, room: int) -> Array:
-    """The row that each spare cell leads to. Walking from these few spares every row a loop.
+def _order(round_keys: Array, size: int, cells: Grid) -> Array:
+    """Walking from the few spare cells spares every row a loop."""
+    n, a, b = cells[:3]
 
-    A walk that a row can reach passes each spare cell at most once.
-    """
-    return lax.fori_loop(
-        np.uint32(0),
-        cells.a * cells.b - cells.n,
-        lambda _, at: jnp.where(at >= cells.n, mix(at), at),
-        cells.n + jnp.arange(room, dtype=jnp.uint32),
-    )
+    def walks(state: tuple[Array, Array]) -> Array:
+        # A walk that a row can reach passes each spare cell at most once. Others may never end.
+        return jnp.any(state[0] >= n) & (state[1] < a * b - n)
+
+    def walk(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        at, steps = state
+        # Spare cells are so near the end that a float division, which is vectorised, is exact.
+        back = ((a * b - 1 - at).astype(jnp.float32) + 0.5) / b.astype(jnp.float32)
+        row = a - 1 - back.astype(jnp.int32).astype(jnp.uint32)
+        return jnp.where(at >= n, _feistel(round_keys, cells, row, at - row * b), at), steps + 1
+
+    start = jnp.where(cells.spare < a * b, cells.spare, 0)
+    exits = lax.while_loop(walks, walk, (start, jnp.uint32(0)))[0]
+
+    def mix(row: Array, column: Array) -> Array:
+        order = _feistel(round_keys, cells, row, column)
+        for i in range(len(exits)):
+            order = jnp.where(order == n + np.uint32(i), exits[i], order)
+        return order
+
+    # The branch is always taken. It keeps XLA from fusing the rounds with the division before them
+    # or a gather after them, either of which would cost the loop its vector instructions.
+    rows = jnp.arange(size, dtype=jnp.uint32)
+    return lax.cond(jnp.asarray(n) > 0, mix, lambda row, _: row, rows // b, rows % b)
 
 
 def _round_keys(key: Array, rounds: int) -> Array:
@@ -100,10 +107,9 @@ def _round_keys(key: Array, rounds: int) -> Array:
     return mixed ^ (mixed >> 16)
 
 
-def _feistel(round_keys: Array, cells: Grid, at: Array) -> Array:
+def _feistel(round_keys: Array, cells: Grid, row: Array, column: Array) -> Array:
     """Keys past `cells.rounds` shift nothing."""
     rows, columns = cells.a, cells.b
-    row, column = at // columns, at % columns
     for i in range(len(round_keys)):
         mixed = (column ^ round_keys[i]) * np.uint32(0x9E3779B1)
         mixed = (mixed ^ (mixed >> 15)) * np.uint32(0x85EBCA6B)

@@ -1,7 +1,9 @@
-"""Grows a tree depth first, and counts the permuted trees that make each of its splits."""
+"""Grows a tree level by level, and counts the permuted trees that make each of its splits."""
 
+import os
 import zlib
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
 import numpy as np
@@ -9,9 +11,12 @@ from jax import Array
 
 from jaxpic.core.fake_splits import PaddedNode, best_fakes
 from jaxpic.core.impurity import ALL_SUBSETS
+from jaxpic.core.kernels import driving
 from jaxpic.core.permutations import grid
 from jaxpic.methods.trees.splits import Cell, Sample, Split
 from jaxpic.results.branches import Branch
+
+_Bud = tuple[Cell, str, np.ndarray]  # A node to be, its path, and the trees that reach it.
 
 
 class Jury:
@@ -30,13 +35,14 @@ class Jury:
         if not reached.any():
             return reached
         node = self._pad(cell, path)
-        fakes = best_fakes(self.sample.criterion, self._levels, self.key, node, reached)
+        with driving():  # The setting is per thread.
+            fakes = best_fakes(self.sample.criterion, self._levels, self.key, node, reached)
         return reached & (np.asarray(fakes) < split.gain - cell.tie)
 
     def _pad(self, cell: Cell, path: str) -> PaddedNode:
-        """To a power of four, or less near the root, so that few kernels are compiled."""
-        n, whole = len(cell.rows), len(self.sample.y)
-        size = max(min(4 ** (((n - 1).bit_length() + 1) // 2), 1 << (whole - 1).bit_length()), 64)
+        """To a power of two, so that few kernels are compiled."""
+        n = len(cell.rows)
+        size = max(1 << (n - 1).bit_length(), 32)
 
         def padded(rows: np.ndarray, fill: int = 0) -> np.ndarray:
             array = np.full((size, *rows.shape[1:]), fill, rows.dtype)
@@ -67,22 +73,28 @@ def grow(
 
     Those are split whose path is `wanted`; without that, those that some tree of the jury splits.
     """
-    branches: list[Branch] = []
-    stack = [(root, "", -1, np.ones(jury.count if jury else 0, bool))]
-    while stack:
-        cell, path, parent, reached = stack.pop()
-        if path.endswith("R"):
-            branches[parent] = replace(branches[parent], right=len(branches))
+
+    def expand(bud: _Bud) -> tuple[Branch, list[_Bud]]:
+        cell, path, reached = bud
         split = cell.best_split() if len(path) < max_depth else None
         follows = jury.follows(cell, split, path, reached) if jury and split else reached & False
         counts = (int(reached.sum()), int(follows.sum())) if jury else (None, None)
         branch = Branch(len(cell.rows), len(path), cell.value, cell.impurity, *counts)
-        if split and (wanted(path) if wanted else jury is None or follows.any()):
-            branch = replace(
-                branch, feature=split.feature, threshold=split.threshold, codes=split.codes
-            )
-            left, right = cell.children(split)
-            stack.append((right, path + "R", len(branches), follows))
-            stack.append((left, path + "L", len(branches), follows))
-        branches.append(branch)
-    return branches
+        if not (split and (wanted(path) if wanted else jury is None or follows.any())):
+            return branch, []
+        left, right = cell.children(split)
+        branch = replace(
+            branch, feature=split.feature, threshold=split.threshold, codes=split.codes
+        )
+        return branch, [(left, path + "L", follows), (right, path + "R", follows)]
+
+    grown: dict[str, Branch] = {}
+    level: list[_Bud] = [(root, "", np.ones(jury.count if jury else 0, bool))]
+    # One node's scan keeps only one core busy, so a level's nodes share the cores.
+    with ThreadPoolExecutor(min(os.cpu_count() or 1, 8)) as pool:
+        while level:
+            expanded = list(pool.map(expand, level) if jury else map(expand, level))
+            grown |= {bud[1]: branch for bud, (branch, _) in zip(level, expanded, strict=True)}
+            level = [bud for _, buds in expanded for bud in buds]
+    places = {path: i for i, path in enumerate(sorted(grown))}
+    return [replace(grown[path], right=places.get(path + "R")) for path in places]
