@@ -44,10 +44,11 @@ class _Estimator(BaseEstimator):
             columns = isinstance(getattr(self, "family", None), Loss)
             checks = self._array_checks | {"ensure_min_samples": 3, "multi_output": columns}
             X, y = validate_data(self, X, y, **checks)
-        if np.shape(y)[1:] == (1,):
+        if getattr(y, "shape", ())[1:] == (1,):
             y = column_or_1d(y, warn=True)
         if isinstance(self, ClassifierMixin):
             check_classification_targets(y)
+            self.classes_ = np.unique(y)
         return X, y
 
     def _new_data(self, X: Any) -> Any:
@@ -57,11 +58,12 @@ class _Estimator(BaseEstimator):
 
     @property
     def _array_checks(self) -> dict[str, Any]:
-        return {"ensure_all_finite": self.missing == "raise" or "allow-nan"}
+        return {"ensure_all_finite": self.missing == "raise" or "allow-nan", "accept_sparse": "csc"}
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.target_tags.required = True
+        tags.input_tags.sparse = True
         tags.input_tags.allow_nan = self.missing != "raise"
         return tags
 
@@ -120,7 +122,7 @@ class _PIC(_Estimator):
         """Run `jaxpic.pic`, and keep its result as `result_`."""
         X, y = self._training_data(X, y)
         classifies = isinstance(self, ClassifierMixin)
-        if classifies and (found := len(np.unique(y))) != 2:
+        if classifies and (found := len(self.classes_)) != 2:
             raise ValueError(
                 f"Only binary classification is supported, and y has {found} class(es). "
                 "For more, use sklearn.multiclass.OneVsRestClassifier."
@@ -152,9 +154,7 @@ class PICClassifier(_Classifier, _PIC):
             raise ValueError(
                 f"family must be 'binomial', 'probit' or 'cloglog', not {self.family!r}."
             )
-        super().fit(X, y, weights=weights, blocks=blocks)
-        self.classes_ = np.unique(y)
-        return self
+        return super().fit(X, y, weights=weights, blocks=blocks)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -175,8 +175,6 @@ class _Tree(_Estimator):
         options["criterion"] = allowed[0] if self.criterion == "auto" else self.criterion
         method: Callable[..., Tree] = pic_tree if isinstance(self, _PICTree) else cart
         self.result_ = method(X, y, **options)
-        if classifies:
-            self.classes_ = np.unique(y)
         return self
 
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxpic.core.kernels import kernel
 from jaxpic.core.numerics import AnyArray, epsilon, rank_tolerance, sum_squares
@@ -32,52 +32,84 @@ class Scaling(NamedTuple):
     finite: Array
 
 
-def standardise(x: Array, weights: Array | None, rounding: float) -> tuple[Array, Array, Scaling]:
+class Recipe(NamedTuple):
+    """values = ((x - origin) / peak - mean) * sqrt(weights) * gain, in the precision of x."""
+
+    origin: Array
+    peak: Array
+    mean: Array
+    gain: Array  # zero for a column that is constant
+
+
+def standardise(
+    x: Array, weights: Array | None, rounding: float
+) -> tuple[Array, Array, Scaling, Recipe]:
     """Centre the vectors in `x` (..., n), weight them and give them length one.
 
-    `rounding` is the relative precision of the input. Returns values, noise and scaling.
+    `rounding` is the relative precision of the input. Returns the values and their noise first.
     """
     wide = jnp.result_type(float, x.dtype)
     # Subtracting a member is exact under a huge offset, and dividing by the peak keeps squares
     # in range whatever the units.
     origin = x[..., 0]
-    x = x - origin[..., None]
-    peak = jnp.max(jnp.abs(x), axis=-1)
+    peak = jnp.max(jnp.abs(x - origin[..., None]), axis=-1)
     peak = jnp.where(peak > 0, peak, 1)
-    x = x / peak[..., None]
-    if weights is None:
-        total = jnp.asarray(x.shape[-1], wide)
-        mean = jnp.mean(x, axis=-1)
-        x = x - mean[..., None]
-    else:
-        total = jnp.sum(weights)
-        mean = jnp.sum(x * (weights / total).astype(x.dtype), axis=-1)
-        x = (x - mean[..., None]) * jnp.sqrt(weights).astype(x.dtype)
-    length = jnp.sqrt(sum_squares(x))
+    shifted = (x - origin[..., None]) / peak[..., None]
+    total = jnp.asarray(x.shape[-1], wide) if weights is None else jnp.sum(weights)
+    shares = (1 if weights is None else weights) / total
+    mean = jnp.sum(shifted * shares.astype(x.dtype), axis=-1)
+    recipe = Recipe(origin, peak, mean, jnp.ones_like(mean))
+    length = jnp.sqrt(sum_squares(_follow(recipe, x, weights)))
     centre = origin.astype(wide) + peak.astype(wide) * mean
     scale = peak.astype(wide) * jnp.where(length > 0, length, 1)
     noise = epsilon(x.dtype) + rounding * jnp.abs(centre / scale) * jnp.sqrt(total)
     finite = jnp.isfinite(length)
     varies = finite & (length > 0) & (noise < 1)
-    values = jnp.where(varies[..., None], x / jnp.where(varies, length, 1)[..., None], 0)
+    recipe = recipe._replace(gain=jnp.where(varies, 1 / jnp.where(varies, length, 1), 0))
     scaling = Scaling(
         jnp.where(finite, centre, 0), jnp.where(varies, scale, 1), finite & ~varies, finite
     )
-    return values, jnp.where(varies, noise, 1).astype(x.dtype), scaling
+    noise = jnp.where(varies, noise, 1).astype(x.dtype)
+    return _follow(recipe, x, weights), noise, scaling, recipe
+
+
+def _follow(recipe: Recipe, x: Array, weights: Array | None) -> Array:
+    origin, peak, mean, gain = (part[..., None] for part in recipe)
+    values = ((x - origin) / peak - mean) * gain
+    values = values if weights is None else values * jnp.sqrt(weights).astype(x.dtype)
+    return jnp.where(gain != 0, values, 0)
 
 
 @kernel(3)
 def make_block(
     raw: AnyArray, columns: AnyArray, weights: Array | None, dtype: np.dtype
-) -> tuple[Block, Scaling]:
+) -> tuple[Block, Scaling, Recipe]:
     """A block in `dtype` from `raw` (terms * m, n). What stands in the padding is ignored."""
     # Integers carry no rounding. Half-precision input is taken at its word too: its spacing is
     # too coarse to tell from signal.
     rounding = epsilon(dtype) if raw.dtype == dtype else 0.0
     raw = jnp.where(columns.reshape(-1, 1) >= 0, raw.astype(dtype), 0)
-    values, noise, scaling = standardise(raw, weights, rounding)
+    values, noise, scaling, recipe = standardise(raw, weights, rounding)
     shape = columns.shape
-    return Block(values.reshape(*shape, -1), jnp.asarray(columns), noise.reshape(shape)), scaling
+    block = Block(values.reshape(*shape, -1), jnp.asarray(columns), noise.reshape(shape))
+    return block, scaling, recipe
+
+
+@kernel()
+def remake_block(raw: Array, made: Block, recipe: Recipe, weights: Array | None) -> Block:
+    """The block `made` with its values again, in one sweep over `raw`."""
+    values = _follow(recipe, raw.astype(made.noise.dtype), weights)
+    return made._replace(values=values.reshape(*made.columns.shape, -1))
+
+
+@kernel()
+def digest(raw: Array) -> Array:
+    """A hash of each row of `raw` that is the same for equal values of any type. It needs x64."""
+    bits = lax.bitcast_convert_type(raw.astype(jnp.float64), jnp.uint64)
+    mixed = bits + jnp.arange(raw.shape[1], dtype=jnp.uint64) * np.uint64(0x9E3779B97F4A7C15)
+    for factor in (0xBF58476D1CE4E5B9, 0x94D049BB133111EB):
+        mixed = (mixed ^ (mixed >> 31)) * np.uint64(factor)
+    return jnp.sum((mixed >> 32).astype(jnp.uint32), axis=1, dtype=jnp.uint32)
 
 
 def working_dtype(dtype: np.dtype) -> np.dtype:
@@ -86,14 +118,16 @@ def working_dtype(dtype: np.dtype) -> np.dtype:
     return np.dtype(np.float32 if narrow else np.float64)
 
 
-def plan_blocks(columns: np.ndarray, labels: np.ndarray | None, width: int) -> list[np.ndarray]:
+def plan_blocks(
+    columns: np.ndarray, labels: np.ndarray | None, width: int, shards: int = 1
+) -> list[np.ndarray]:
     """Deal `columns` into blocks of at most about `width` columns, each (terms, m), padded with -1.
 
     Columns with one integer in `labels` form a term. Terms are padded to a power of two and the
-    blocks of one m to one shape, so that few kernels are compiled.
+    blocks of one m to one shape, so that few kernels are compiled. `shards` divides terms.
     """
     if labels is None:
-        return _split(columns[:, None], width)
+        return _split(columns[:, None], width, shards)
     by_term = np.argsort(labels, kind="stable")
     _, starts, sizes = np.unique(labels[by_term], return_index=True, return_counts=True)
     padded = 2 ** np.ceil(np.log2(sizes)).astype(int)
@@ -105,11 +139,11 @@ def plan_blocks(columns: np.ndarray, labels: np.ndarray | None, width: int) -> l
         slots = starts[padded == m, None] + np.arange(m)
         members = columns[by_term].take(slots, mode="clip")
         terms = np.where(np.arange(m) < sizes[padded == m, None], members, -1)
-        plans += _split(terms[np.argsort(terms[:, 0])], max(width // m, 1))
+        plans += _split(terms[np.argsort(terms[:, 0])], max(width // m, shards), shards)
     return plans
 
 
-def _split(terms: np.ndarray, most: int) -> list[np.ndarray]:
+def _split(terms: np.ndarray, most: int, shards: int) -> list[np.ndarray]:
     count = -(-len(terms) // most)
-    padded = np.pad(terms, ((0, -len(terms) % count), (0, 0)), constant_values=-1)
+    padded = np.pad(terms, ((0, -len(terms) % (count * shards)), (0, 0)), constant_values=-1)
     return np.split(padded.astype(np.int32), count)

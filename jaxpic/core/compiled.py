@@ -13,7 +13,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxpic.core import forward
-from jaxpic.core.blocks import Block, Scaling, make_block, plan_blocks, working_dtype
+from jaxpic.core.blocks import Block, make_block, plan_blocks, working_dtype
 from jaxpic.core.coefficients import differentiable_minimum, user_units
 from jaxpic.core.families import Family
 from jaxpic.core.forward import Problem
@@ -235,8 +235,7 @@ def _problem(shape: _Shape, X: Array, response: Response) -> tuple[Problem, Arra
     def read(plan: np.ndarray) -> Block:
         nonlocal centre, scale
         raw = X.T if plan.size == p and np.all(plan.ravel() == np.arange(p)) else X.T[plan.ravel()]
-        scaling: Scaling
-        block, scaling = make_block(raw, plan, weights, dtype)
+        block, scaling, _ = make_block(raw, plan, weights, dtype)
         where = np.where(plan >= 0, plan, p).ravel()
         centre = centre.at[where].set(scaling.centre, mode="drop")
         scale = scale.at[where].set(scaling.scale, mode="drop")

@@ -3,20 +3,25 @@
 The path knows nothing of when to stop. A rule drives it with `start`, `enter` and `survey`.
 """
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.sharding import Mesh
 
 from jaxpic.core.blocks import Block
 from jaxpic.core.kernels import kernel
 from jaxpic.core.model import Fit, Model, Response
-from jaxpic.core.numerics import choose, unit
+from jaxpic.core.numerics import unit
 from jaxpic.core.pool import Pool, adjust, full_pool
+from jaxpic.core.sharding import POOL, SPLIT, WHOLE, on_shards
 from jaxpic.core.span import Span, extend, intercept_span
+
+Watch = Callable[[float, Array], None]  # Gets the share of a pass done and an array to wait for.
 
 
 class Candidate(NamedTuple):
@@ -36,23 +41,33 @@ class Path(NamedTuple):
 
 class Problem(NamedTuple):
     response: Response
-    blocks: Sequence[Block]
+    blocks: Iterable[Block]  # read afresh in each pass
     kept: Block | None  # one term that is always in the model
     plans: Sequence[np.ndarray]  # each block's `columns`, known without reading it
+    mesh: Mesh | None = None  # over which each block's terms are spread
 
 
-def start(model: Model, problem: Problem, capacity: int) -> tuple[Path, Fit]:
+def start(
+    model: Model, problem: Problem, capacity: int, watch: Watch | None = None
+) -> tuple[Path, Fit]:
     """The path before its first step, and the fit of the intercept alone."""
     span, fit, null = _base(model, problem.response, problem.kept, capacity)
+    return open_path(model, problem, span, fit, watch), null
+
+
+def open_path(model: Model, problem: Problem, span: Span, fit: Fit, watch: Watch | None) -> Path:
+    """The path that goes on from any model, after one pass over X."""
     widest = max(plan.shape[1] for plan in problem.plans)
     pools, best = [], None
-    for block in problem.blocks:
+    for i, block in enumerate(problem.blocks):
         pool, nobody = _open(block, fit, widest)
-        best = best or nobody
-        pool, best = survey(model, problem.response, block, pool, span, fit, nobody, best)
+        arguments = problem.response, block, pool, span, fit, nobody, best or nobody
+        pool, best = survey(model, problem.mesh, *arguments)
         pools.append(pool)
+        if watch:
+            watch(i / len(problem.plans), best.merit)
     assert best is not None
-    return Path(span, fit, tuple(pools), best), null
+    return Path(span, fit, tuple(pools), best)
 
 
 def enter(
@@ -63,9 +78,16 @@ def enter(
     return span, model.fit(response, span, fit), Candidate(_no_merit(fit), best.term, jnp.int32(0))
 
 
-@kernel(0)
-def survey(
+@kernel(0, 1)
+def survey(model: Model, mesh: Mesh | None, *arguments: Any) -> tuple[Pool, Candidate]:
+    """`_survey`, with each device on its share of the block."""
+    inputs = WHOLE, SPLIT, POOL, WHOLE, WHOLE, WHOLE, WHOLE
+    return on_shards(mesh, partial(_survey, model), inputs, (POOL, WHOLE))(*arguments)
+
+
+def _survey(
     model: Model,
+    gather: Callable[[Any], Any] | None,
     response: Response,
     block: Block,
     pool: Pool,
@@ -82,20 +104,25 @@ def survey(
         merits = model.merit(merits, pool.rank, span, fit)
     merits = jnp.where(pool.rank > 0, merits, -jnp.inf)
 
-    # Of tied terms the first in X enters, whichever block it is in.
-    top = jnp.maximum(jnp.max(merits), best.merit)
-    bar = top - model.tie(jnp.maximum(top, 0), fit, block)
-    first = jnp.argmax(merits >= bar)
-    earlier = block.columns[first, 0] < best.term.columns[0]
-    wins = (pool.rank[first] > 0) & (merits[first] >= bar) & (earlier | (best.merit < bar))
+    def first_best(merits: Array, terms: Block) -> tuple[Array, Block]:
+        """Of tied terms the first in X enters, wherever it is stored."""
+        top = jnp.max(merits)
+        tied = merits >= top - model.tie(jnp.maximum(top, 0), fit, block)
+        first = jnp.argmin(jnp.where(tied, terms.columns[:, 0], jnp.iinfo(jnp.int32).max))
+        return jax.tree.map(lambda field: field[first], (merits, terms))
+
+    merit, term = first_best(merits, block)
+    if gather:
+        merit, term = first_best(*gather((merit, term)))
+        failures = jnp.sum(gather(failures), dtype=jnp.int32)
     more = (0, len(best.term.columns) - m)
     term = Block(
-        jnp.pad(block.values[first], (more, (0, 0))),
-        jnp.pad(block.columns[first], more, constant_values=-1),
-        jnp.pad(block.noise[first], more, constant_values=1),
+        jnp.pad(term.values, (more, (0, 0))),
+        jnp.pad(term.columns, more, constant_values=-1),
+        jnp.pad(term.noise, more, constant_values=1),
     )
-    winner = choose(wins, (merits[first], term), (best.merit, best.term))
-    return pool, Candidate(*winner, best.failures + failures)
+    rivals = jax.tree.map(lambda *both: jnp.stack(both), (best.merit, best.term), (merit, term))
+    return pool, Candidate(*first_best(*rivals), best.failures + failures)
 
 
 def can_advance(fit: Fit, best: Candidate) -> Array:

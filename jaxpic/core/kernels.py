@@ -41,11 +41,16 @@ def kernel(*static: int) -> Callable[[Callable[P, T]], Callable[P, T]]:
 
         @wraps(function)
         def call(*arguments: P.args, **keywords: P.kwargs) -> T:
-            return compiled(_driven.get())(*arguments, **keywords)
+            return launch(compiled(_driven.get()), *arguments, **keywords)
 
         return call
 
     return decorate
+
+
+def launch(compiled: Callable[..., T], *arguments: Any) -> T:
+    """Every kernel call passes here, where a test can lower it for other platforms."""
+    return compiled(*arguments)
 
 
 @contextmanager

@@ -48,7 +48,7 @@ class LeastSquares:
     def response(self, y: Array, weights: Array | None, offset: Array | None) -> Response:
         wide = jnp.result_type(float, y.dtype)
         net = y.astype(wide) if offset is None else y.astype(wide) - offset
-        values, noise, scaling = standardise(net, weights, epsilon(y.dtype))
+        values, noise, scaling, _ = standardise(net, weights, epsilon(y.dtype))
         noise = jnp.maximum(noise, epsilon(y.dtype))
         intercept = jnp.ones_like(values) if weights is None else jnp.sqrt(weights)
         centre, scale, _, finite = scaling
@@ -174,4 +174,4 @@ def _chunk_sizes(width: int, n: int, count: int, exhaustive: bool) -> list[int]:
     large = power_of_two(min(2**21 / n, max(2**20 / width, n / 4), 2 * count - 1), 8, 256)
     if width * n < _LARGE or large <= 64:
         return [min(large, 64)]
-    return [large, large // 4]
+    return [large, large // 4, large // 16]

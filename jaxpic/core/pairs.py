@@ -52,10 +52,10 @@ def search(
 
     def fit_batch(state: Search) -> Search:
         waiting = jnp.where(state.pending, promise, -1).ravel()
-        # Without the barrier XLA fails to recognise top_k, and sorts every pair.
-        top, pairs = lax.optimization_barrier(lax.top_k(waiting, min(batch, terms * c)))
+        top, pairs = lax.top_k(waiting, min(batch, terms * c))
         real = top >= 0
-        pairs = jnp.where(real, pairs, pairs[0])  # Padding repeats a pair, so it ends no later.
+        # Padding repeats a pair, so it ends no later. With pairs[0], XLA would sort every pair.
+        pairs = jnp.where(real, pairs, jnp.max(jnp.where(real, pairs, 0)))
         term, number = pairs // c, pairs % c
         rank = ranks[term]
         drops, failed = fit_pairs(term, number, floors(state.best)[rank, number], stakes.goal[rank])

@@ -5,7 +5,6 @@ as good. `step` is plain Python around compiled kernels. Traced, it is the body 
 called directly, it reads X a block at a time and can be watched and interrupted between kernels.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -13,22 +12,24 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.sharding import Mesh
 
 from jaxpic.core import forward
 from jaxpic.core.blocks import Block
-from jaxpic.core.contest import Contest, Score, Tally, no_score
-from jaxpic.core.forward import Candidate, Path, Problem
+from jaxpic.core.contest import Contest, Score, Tally, no_score, unfitted
+from jaxpic.core.forward import Candidate, Path, Problem, Watch
 from jaxpic.core.kernels import kernel
 from jaxpic.core.model import Fit, Model
 from jaxpic.core.numerics import power_of_two, when
 from jaxpic.core.pool import Pool
 from jaxpic.core.rotations import turn
 from jaxpic.core.scheme import Scheme
+from jaxpic.core.sharding import POOL, SPLIT, WHOLE, on_shards
 from jaxpic.core.span import Span
 
 _WORK_PER_CALL = 5e10  # Operations in one watched kernel call: a fraction of a second on a CPU.
 
-Watch = Callable[[float, Array], None]  # Gets the share of a step done and an array to wait for.
+Entered = tuple[Span, Fit, Candidate, Array, Score, Array]
 
 
 class State(NamedTuple):
@@ -58,31 +59,47 @@ class PIC:
 
     def step(self, state: State, watch: Watch | None = None) -> tuple[State, Info]:
         model, response, path = self.model, self.problem.response, state.path
-        plans = self.problem.plans
-        singles = sum(plan.size for plan in plans if plan.shape[1] == 1)
-        contest = Contest(self.scheme, response, path.span, path.fit, state.tally, path.best.merit)
-        span, fit, best, bar, score, needed = _begin(model, singles, contest, path.best)
-        contest = contest._replace(bar=bar)
+        plans, mesh = self.problem.plans, self.problem.mesh
+        contest, (span, fit, best, bar, score, needed) = self._enter(state)
         pools = []
         for i, (block, pool) in enumerate(zip(self.problem.blocks, path.pools, strict=True)):
             batch = self._batch(block) if watch else self.n_permutations
             for first in range(0, self.n_permutations, batch):
-                challenge = partial(_challenge, model, contest, block, pool, first, first + batch)
+                challenge = partial(
+                    _challenge, model, mesh, contest, block, pool, first, first + batch
+                )
                 score = (
                     challenge(score) if plans[i].shape[1] > 1 else when(needed, challenge, score)
                 )
                 if watch:
                     watch((i + first / self.n_permutations) / len(plans), score.merit)
-            pool, best = forward.survey(model, response, block, pool, span, fit, path.best, best)
+            pool, best = forward.survey(
+                model, mesh, response, block, pool, span, fit, path.best, best
+            )
             pools.append(pool)
         tally = _finish(contest, score, fit)
         info = Info(path.best.term.columns, bar, score, needed, path.best.failures)
         return State(Path(span, fit, tuple(pools), best), tally), info
 
+    def replay(self, state: State, term: Block) -> tuple[State, Array]:
+        """Let a block of one term enter unopposed, and give its merit. The pools go stale."""
+        best = state.path.best._replace(term=jax.tree.map(lambda field: field[0], term))
+        path = state.path._replace(best=best)
+        contest, (span, fit, _, bar, score, _) = self._enter(State(path, state.tally))
+        return State(path._replace(span=span, fit=fit), _finish(contest, score, fit)), bar
+
+    def _enter(self, state: State) -> tuple[Contest, Entered]:
+        span, fit, _, best = state.path
+        singles = sum(plan.size for plan in self.problem.plans if plan.shape[1] == 1)
+        contest = Contest(self.scheme, self.problem.response, span, fit, state.tally, best.merit)
+        entered = _begin(self.model, singles, contest, best)
+        return contest._replace(bar=entered[3]), entered
+
     def _batch(self, block: Block) -> int:
         """How many permutations one watched call takes on."""
         terms, m, n = block.values.shape
-        work = self.model.cost(n, m) * terms * m + 400 * n
+        shards = self.problem.mesh.size if self.problem.mesh else 1
+        work = self.model.cost(n, m) * terms * m / shards + 400 * n
         return power_of_two(_WORK_PER_CALL / work, 8, 2**30)
 
 
@@ -112,9 +129,7 @@ def _first_tally(span: Span, n_permutations: int) -> Tally:
 
 
 @kernel(0, 1)
-def _begin(
-    model: Model, singles: int, contest: Contest, best: Candidate
-) -> tuple[Span, Fit, Candidate, Array, Score, Array]:
+def _begin(model: Model, singles: int, contest: Contest, best: Candidate) -> Entered:
     """Let the best term enter, and set the bar for the fakes from its exact fit.
 
     Also says whether the fakes of the `singles`, the terms of one column, stand a chance.
@@ -128,15 +143,24 @@ def _begin(
     return span, fit, nobody, bar, no_score(len(contest.tally.stops), bar), needed
 
 
-@kernel(0)
-def _challenge(
-    model: Model, contest: Contest, block: Block, pool: Pool, first: int, last: int, score: Score
-) -> Score:
-    numbers = jnp.arange(len(score.merit))
-    wanted = (first <= numbers) & (numbers < last)
-    if not contest.scheme.exhaustive:
-        wanted &= _survivors(contest, score)
-    return model.challenge(contest, block, pool, score, wanted)
+@kernel(0, 1)
+def _challenge(model: Model, mesh: Mesh | None, *arguments: Any) -> Score:
+    """Let the permutations from `first` to `last` meet a block's fakes, each device its share."""
+
+    def meet(
+        gather: Any, contest: Contest, block: Block, pool: Pool, first: int, last: int, score: Score
+    ) -> Score:
+        numbers = jnp.arange(len(score.merit))
+        wanted = (first <= numbers) & (numbers < last)
+        if not contest.scheme.exhaustive:
+            wanted &= _survivors(contest, score)
+        if gather is None:
+            return model.challenge(contest, block, pool, score, wanted)
+        each = gather(model.challenge(contest, block, pool, unfitted(score.merit), wanted))
+        fits, failures = (jnp.sum(counts, axis=0, dtype=jnp.int32) for counts in each[1:])
+        return Score(each.merit.max(axis=0), score.fits + fits, score.failures + failures)
+
+    return on_shards(mesh, meet, (WHOLE, SPLIT, POOL, WHOLE, WHOLE, WHOLE), WHOLE)(*arguments)
 
 
 @kernel()

@@ -23,6 +23,8 @@ class Column(NamedTuple):
 
 def read_column(name: str, value: Any) -> Column:
     """`name` is what an error calls it."""
+    if isinstance(value, Column):
+        return value
     series = nw.from_native(value, series_only=True, pass_through=True)
     if not isinstance(series, nw.Series):
         return Column(_tidy(name, as_array(name, value)))
@@ -37,7 +39,7 @@ def read_column(name: str, value: Any) -> Column:
     values[series.is_null().to_numpy().astype(bool)] = None
     if dtype not in (nw.Categorical, nw.Enum):
         return Column(_tidy(name, values))
-    ordered = dtype == nw.Enum or series.implementation.is_pandas_like()
+    ordered = dtype == nw.Enum or not series.implementation.is_polars()
     return Column(values, series.cat.get_categories().to_list() if ordered else [])
 
 

@@ -1,21 +1,27 @@
 """The design matrix, read a few columns at a time."""
 
+import itertools
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
 
 import numpy as np
 
 from jaxpic.inputs.arrays import count
 from jaxpic.inputs.schema import Schema
+from jaxpic.inputs.sources import Source
 
 MISSING_REMEDY = 'Pass missing="drop" or missing="mean".'
 
 
 @dataclass(frozen=True)
 class Design:
+    """X is the columns of `matrix`, which may be the caller's own, and then those of `source`."""
+
     schema: Schema
-    matrix: Any  # (all rows, p), perhaps the caller's own: never written to
+    matrix: np.ndarray
+    source: Source | None
     rows: np.ndarray  # those in use
     impute: bool = False
 
@@ -25,70 +31,89 @@ class Design:
 
     @property
     def dtype(self) -> np.dtype:
-        return self.matrix.dtype
+        """Of the candidates. Columns beside a source are kept ones, and may be wider."""
+        return (self.source or self.matrix).dtype
+
+    @cached_property
+    def gaps(self) -> np.ndarray:
+        """With `impute`, how many values are missing in each column of X that has been read."""
+        return np.zeros(self.schema.n_columns, np.int32)
 
     def raw(self, columns: np.ndarray) -> np.ndarray:
         """Columns of X as rows, (len(columns), n), with factors as codes."""
-        first = int(columns[0])
-        consecutive = np.array_equal(columns, np.arange(first, first + len(columns)))
-        values = self.matrix[:, slice(first, first + len(columns)) if consecutive else columns]
-        return (values if len(values) == len(self.rows) else values[self.rows]).T
+        held = columns < self.matrix.shape[1]
+        if self.source is None or held.all():
+            first = int(columns[0])
+            consecutive = np.array_equal(columns, np.arange(first, first + len(columns)))
+            values = self.matrix[:, slice(first, first + len(columns)) if consecutive else columns]
+        else:
+            values = self.source.read(columns[~held] - self.matrix.shape[1])
+            if held.any():
+                values = np.hstack([self.matrix[:, columns[held]], values])
+                values = values[:, np.argsort(np.argsort(~held, stable=True))]
+        return values.T if len(values) == len(self.rows) else values.T.take(self.rows, axis=1)
 
     def read(self, columns: np.ndarray) -> np.ndarray:
-        """Design columns as rows, (len(columns), n). A position of -1 gives any column."""
-        run = columns[0] + np.arange(len(columns))
-        if run[0] >= 0 and run[-1] < self.shape[1] and np.all((columns == run) | (columns < 0)):
-            columns = run
-        columns = np.maximum(columns, 0)
+        """Design columns as rows, (len(columns), n). A position of -1 gives anything."""
+        if not (real := columns >= 0).all():
+            found = self.read(columns[real]) if real.any() else np.zeros((0, 1), self.dtype)
+            values = np.zeros((len(columns), len(self.rows)), found.dtype)
+            values[real] = found
+            return values
         values = self.schema.expand(self.raw(self.schema.owners[columns]), columns)
-        if self.impute and (absent := np.isnan(values)).any():
-            values = np.where(absent, _means(values).astype(values.dtype)[:, None], values)
+        if self.impute and values.dtype.kind not in "biu" and (absent := np.isnan(values)).any():
+            self.gaps[self.schema.owners[columns]] = np.count_nonzero(absent, axis=1)
+            values = np.where(absent, _means(values, absent).astype(values.dtype)[:, None], values)
         return values
 
     def means(self, columns: np.ndarray) -> np.ndarray:
         """What stands in for a missing value in these design columns."""
-        return _means(self.schema.expand(self.raw(self.schema.owners[columns]), columns))
+        values = self.schema.expand(self.raw(self.schema.owners[columns]), columns)
+        return _means(values, np.isnan(values))
 
-    def slabs(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """All columns of X as (positions, rows), in pieces of bounded size."""
+    def slabs(self, start: int = 0) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """The columns of X from `start` as (positions, rows), in pieces of bounded size."""
         width, p = max(2**22 // max(len(self.matrix), 1), 1), self.schema.n_columns
-        for first in range(0, p, width):
+        for first in range(start, p, width):
             columns = np.arange(first, min(first + width, p))
             yield columns, self.raw(columns)
 
     def count_missing(self) -> tuple[np.ndarray, np.ndarray]:
         """How many values are missing in each row, and in each column of X."""
         by_row, by_column = np.zeros(len(self.rows), int), np.zeros(self.schema.n_columns, int)
-        for columns, values in self.slabs() if self.dtype.kind not in "biu" else ():
+        for columns, values in self.slabs():
+            if values.dtype.kind in "biu":  # And so is the rest.
+                break
             absent = np.isnan(values)
             by_row += absent.sum(axis=0)
             by_column[columns] = absent.sum(axis=1)
         return by_row, by_column
 
-    def not_finite_error(self) -> ValueError:
-        """Names the first value that is not finite, and counts those like it."""
-        kinds = (
-            ("infinite", np.isinf, "Remove or replace them."),
-            ("missing", np.isnan, MISSING_REMEDY),
-        )
-        for kind, test, remedy in kinds[: 1 if self.impute else 2]:
+    def not_finite_error(self, design_column: int = 0) -> ValueError:
+        """Names the first value that is not finite, and counts those like it.
+
+        A source is searched for one slab from `design_column` only, since a pass may take hours.
+        """
+        kinds: list[tuple[str, np.ufunc, str]] = [("infinite", np.isinf, "Remove or replace them.")]
+        kinds += [] if self.impute else [("missing", np.isnan, MISSING_REMEDY)]
+        partial = self.source is not None and math.prod(self.shape) > 2**24 and bool(design_column)
+        for kind, test, remedy in kinds:
             total, place = 0, ""
-            for columns, values in self.slabs():
+            slabs = self.slabs(int(self.schema.owners[design_column]) if partial else 0)
+            for columns, values in itertools.islice(slabs, 1 if partial else None):
                 bad = test(values)
                 if not total and bad.any():
                     column, row = np.unravel_index(np.argmax(bad), bad.shape)
                     place = f"column {self.schema.name(columns[column])!r}, row {self.rows[row]}"
                 total += int(bad.sum())
             if total:
-                return ValueError(
-                    f"X has {count(total, kind + ' value')}, the first in {place}. {remedy}"
-                )
+                found = "at least " * partial + count(total, f"{kind} value")
+                return ValueError(f"X has {found}, the first in {place}. {remedy}")
         return ValueError("X holds values so large that their differences overflow. Rescale it.")
 
 
-def _means(values: np.ndarray) -> np.ndarray:
+def _means(values: np.ndarray, absent: np.ndarray) -> np.ndarray:
     """Of the values that are present; zero if none is."""
-    present = ~np.isnan(values)
     with np.errstate(invalid="ignore"):  # Infinities are reported when the block is checked.
-        totals = np.sum(values, axis=1, where=present, dtype=float)
-    return totals / np.maximum(present.sum(axis=1), 1)
+        totals = np.where(absent, 0, values).sum(axis=1, dtype=float)
+    return totals / np.maximum(values.shape[1] - np.count_nonzero(absent, axis=1), 1)

@@ -23,7 +23,7 @@ class Treatment:
 
     missing: str
     dropped: int  # rows with a missing value
-    imputed: int  # values
+    imputed: int  # values; known once X has been read
     weightless: int  # rows left out for a weight of zero
 
 
@@ -58,8 +58,8 @@ def check_inputs(
         raise ValueError("X has no columns. Pass at least one predictor.")
     matrix, schema = to_matrix(table)
     vectors = read_vectors(model, n, y=y, **vectors)
-    design, excluded = _without_identifiers(Design(schema, matrix, np.arange(n)))
-    design, treatment, empty = _choose_rows(design, vectors, missing)
+    design, excluded = _without_identifiers(Design(schema, matrix, table.source, np.arange(n)))
+    design, treatment = _choose_rows(design, vectors, missing)
     design, kept = _with_present_levels(design), schema.positions("keep", keep)
     n, needed = len(design.rows), len(design.schema.design_columns(kept)) + 3
     if n < needed:
@@ -71,32 +71,30 @@ def check_inputs(
             f"{needed}. {remedy if treatment.dropped else 'Pass more rows.'}"
         )
     observed = observe(model, design.rows, vectors)
-    excluded |= dict.fromkeys(empty, "missing in every row")
     return Inputs(design, observed, read_terms(design.schema, groups), kept, treatment, excluded)
 
 
 def _choose_rows(
     design: Design, vectors: dict[str, np.ndarray], missing: str
-) -> tuple[Design, Treatment, list[int]]:
-    """Also the columns that have no value at all. A response is never imputed."""
+) -> tuple[Design, Treatment]:
+    """Genotypes are always imputed, and a response never is."""
     n = len(design.rows)
+    impute = missing == "mean" or (design.source is not None and design.source.kind == "genotypes")
     weightless = vectors["weights"] == 0 if "weights" in vectors else np.zeros(n, bool)
-    dropped, by_row, empty = np.zeros(n, bool), np.zeros(n, int), []
-    if missing != "raise":
+    dropped = np.zeros(n, bool)
+    if missing == "drop" and not impute and n:
         by_row, by_column = design.count_missing()
-        empty = np.flatnonzero(by_column == n).tolist()
-        if missing == "drop" and empty and n:
+        for empty in np.flatnonzero(by_column == n)[:1]:
             raise ValueError(
-                f"Column {design.schema.name(empty[0])!r} is missing in every row, so "
+                f"Column {design.schema.name(empty)!r} is missing in every row, so "
                 'missing="drop" leaves no rows. Leave it out, or pass missing="mean".'
             )
-        dropped = (by_row > 0) & (missing == "drop")
-        for vector in vectors.values():
-            dropped[np.nonzero(is_missing(vector))[0]] = True
-    rows = np.flatnonzero(~dropped & ~weightless)
-    counts = dropped.sum(), by_row[rows].sum(), (weightless & ~dropped).sum()
-    treatment = Treatment(missing, *map(int, counts))
-    return replace(design, rows=rows, impute=missing == "mean"), treatment, empty
+        dropped = by_row > 0
+    for vector in vectors.values() if missing != "raise" else ():
+        dropped[np.nonzero(is_missing(vector))[0]] = True
+    counts = int(dropped.sum()), 0, int((weightless & ~dropped).sum())
+    design = replace(design, rows=np.flatnonzero(~dropped & ~weightless), impute=impute)
+    return design, Treatment("mean" if impute else missing, *counts)
 
 
 def _without_identifiers(design: Design) -> tuple[Design, dict[int, str]]:

@@ -1,5 +1,7 @@
 """What every result records of its inputs."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from jaxpic.inputs.problem import Inputs
@@ -15,15 +17,19 @@ def find_excluded(inputs: Inputs, reasons: dict[str, np.ndarray]) -> dict[int, s
     return excluded | inputs.excluded
 
 
-def make_context(inputs: Inputs, excluded: dict[int, str], used: np.ndarray) -> Context:
-    """`used` are the design columns that the result's models may need."""
+def make_context(
+    inputs: Inputs, excluded: dict[int, str], used: np.ndarray, gaps: np.ndarray
+) -> Context:
+    """`used` are the design columns that the result's models may need, and `gaps` the design's."""
     design, means = inputs.design, {}
     if design.impute and len(used):
         means = dict(zip(used.tolist(), design.means(used).tolist(), strict=True))
+    empty = np.flatnonzero(gaps == len(design.rows)).tolist()
+    excluded = excluded | dict.fromkeys(empty, "missing in every row")
     return Context(
         design.schema,
         inputs.observed.outcome,
-        inputs.treatment,
+        replace(inputs.treatment, imputed=int(gaps.sum())),
         len(design.rows),
         inputs.terms.count,
         inputs.keep,

@@ -1,9 +1,11 @@
 """The Permuted Inclusion Criterion in one call."""
 
 import math
+import os
 from dataclasses import replace
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -11,11 +13,13 @@ from jaxpic.core.families import Family
 from jaxpic.core.kernels import driving
 from jaxpic.core.loss import Loss
 from jaxpic.core.models import as_model, check_scheme
-from jaxpic.core.numerics import pad_to
 from jaxpic.core.options import check_choice, check_count, check_level, make_scheme
-from jaxpic.core.rule import PIC, State
+from jaxpic.core.rule import PIC
 from jaxpic.inputs.problem import check_inputs
 from jaxpic.methods import memory
+from jaxpic.methods.checkpoint import Checkpoint
+from jaxpic.methods.pic_run import Run
+from jaxpic.methods.placement import as_placement
 from jaxpic.methods.progress import Progress
 from jaxpic.methods.staging import stage
 from jaxpic.methods.trail import Trail
@@ -41,6 +45,8 @@ def pic(
     max_steps: int | None = None,
     exhaustive: bool = False,
     progress: bool | str = "auto",
+    devices: Any = None,
+    checkpoint: str | os.PathLike[str] | None = None,
 ) -> PICSelection:
     """Select variables by the Permuted Inclusion Criterion (Lysen 2009).
 
@@ -52,7 +58,8 @@ def pic(
     terms. An intercept is always fitted.
 
     Args:
-        X: The candidates, an array or a data frame (n, p); p may far exceed n. A categorical or
+        X: The candidates, (n, p); p may far exceed n. An array, a data frame, a memory map, a
+            sparse matrix, anything that slices like them, or a PLINK .bed file. A categorical or
             text column is one term. Float32 and narrower input is worked on in float32, and
             anything wider in float64, whatever JAX's x64 flag is.
         y: The response, (n,). For a `Loss` it may have several columns.
@@ -75,6 +82,8 @@ def pic(
         exhaustive: Score every permutation at every step, and return those scores as
             `fake_statistics`. The selection is the same.
         progress: True, False, or "auto" for a bar on long runs in a terminal or a notebook.
+        devices: Spread the columns over "all" devices, that many, or a list of them.
+        checkpoint: A file that is rewritten after each step. If it exists, the run resumes from it.
 
     >>> import jaxpic
     >>> X, y, names = jaxpic.datasets.diabetes()
@@ -103,36 +112,21 @@ def pic(
     )
     memory.require(100 * count, f"A run of {count:,} permutations", "Lower n_permutations.")
     warn_if_coarse(alpha, count)
+    placement = as_placement(devices)
     with driving(), Progress(progress, count) as bar:
-        trail = Trail(model, inputs, stage(model, inputs))
+        saved = None
+        if checkpoint is not None:
+            words = np.asarray(jax.random.key_data(scheme.key)).tolist()
+            options = {"adjust": adjust, "reference": reference, "exhaustive": exhaustive}
+            saved = Checkpoint(
+                checkpoint, inputs, placement, key=words, n_permutations=count, **options
+            )
+        trail = Trail(model, inputs, stage(model, inputs, placement, hashed=saved is not None))
         strata = inputs.observed.strata
         scheme = replace(scheme, strata=None if strata is None else jnp.asarray(strata))
-        rule = PIC(model, trail.staged.problem, scheme.tabulated(trail.n, count), count)
-        state, fakes, ending = _follow(rule, trail, limit, bar)
-        base, steps = trail.describe(state.path)
-    run = Permutations(
-        adjust, reference, np.asarray(state.tally.stops, int), fakes if exhaustive else None
-    )
-    return PICSelection(trail.context(), base, steps, ending, run, alpha)
-
-
-def _follow(rule: PIC, trail: Trail, limit: float, bar: Progress) -> tuple[State, np.ndarray, str]:
-    """The last state, the fakes' statistics, and why the path ended."""
-    state = rule.init(trail.start())
-    fakes: list[np.ndarray] = []
-    steps, stopped = 0, 0
-    while True:
-        ending = "rule" if stopped == rule.n_permutations else trail.ending(state.path)
-        if ending or steps >= limit:
-            return state, np.reshape(fakes, (-1, rule.n_permutations)), ending or "max_steps"
-        path, tally = trail.with_room(state.path), state.tally
-        if path is not state.path:
-            tally = tally._replace(coordinates=pad_to(tally.coordinates, len(path.fit.coef)))
-        state, info = rule.step(State(path, tally), bar.watch)
-        failures = int(info.real_failures) + int(np.asarray(info.score.failures).sum())
-        trail.record(state.path, info.columns, float(info.bar), failures)
-        if rule.scheme.exhaustive:
-            fakes.append(trail.statistic(steps, np.asarray(info.score.merit)))
-        steps += 1
-        stopped = int(np.sum(np.asarray(state.tally.stops) < steps))
-        bar.step_done(steps, stopped)
+        scheme = placement.replicate(scheme).tabulated(trail.n, count)
+        run = Run(PIC(model, trail.staged.problem, scheme, count), trail, bar)
+        ending = run.follow(limit, saved)
+        context, (base, steps) = trail.context(), trail.describe(run.state.path)
+    drawn = Permutations(adjust, reference, run.stops, run.fakes if exhaustive else None)
+    return PICSelection(context, base, steps, ending, drawn, alpha)

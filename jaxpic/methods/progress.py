@@ -1,6 +1,7 @@
 """A progress bar for long runs, and the pauses at which Ctrl-C takes effect."""
 
 import sys
+import time
 import warnings
 from typing import Any, Self
 
@@ -16,7 +17,9 @@ class Progress:
         self._step = 1
         self._running: Array | None = None
         self._bar: Any = None
-        if setting is True or (setting == "auto" and _is_watched()):
+        self._logs = setting is True and not _is_watched()  # A log file gets a line per step.
+        self._total, self._start = total, time.monotonic()
+        if setting is not False and _is_watched():
             with warnings.catch_warnings():  # A notebook without widgets gets the text bar.
                 warnings.simplefilter("ignore")
                 from tqdm.auto import tqdm
@@ -40,6 +43,9 @@ class Progress:
 
     def step_done(self, steps: int, stopped: int) -> None:
         self._step = steps + 1
+        if self._logs and steps:
+            line = f"step {steps}: {stopped}/{self._total} permutations stopped"
+            print(f"{line} [{time.monotonic() - self._start:.0f} s]", file=sys.stderr, flush=True)
         if self._bar is not None:
             self._bar.update(stopped - self._bar.n)
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxpic.core import forward
 from jaxpic.core.coefficients import user_units
-from jaxpic.core.forward import Path
+from jaxpic.core.forward import Path, Watch
 from jaxpic.core.least_squares import LeastSquares
 from jaxpic.core.model import Model
 from jaxpic.core.numerics import pad_to
@@ -41,9 +41,13 @@ class Trail:
         self._most = min(p + 1, self.n)
         self.points: list[Point] = []
 
-    def start(self) -> Path:
+    @property
+    def steps(self) -> int:
+        return len(self.points) - 1
+
+    def start(self, watch: Watch | None = None) -> Path:
         slots = max(self.model.slots(self.n), len(self._kept) + 1 + self._widest)
-        path, null = forward.start(self.model, self.staged.problem, self._capacity(slots))
+        path, null = forward.start(self.model, self.staged.problem, self._capacity(slots), watch)
         self._null_deviance = float(null.deviance)
         self._excluded = self._find_excluded(path)
         self.record(path, np.empty(0, int), 0.0, 0)
@@ -82,7 +86,8 @@ class Trail:
 
     def context(self) -> Context:
         used = np.concatenate([self._kept, *(point.columns for point in self.points)])
-        return make_context(self.inputs, self._excluded, used)
+        gaps = self.staged.blocks.placement.poll(self.inputs.design.gaps).max(axis=0)
+        return make_context(self.inputs, self._excluded, used, gaps)
 
     def describe(self, path: Path) -> tuple[Equation, tuple[Step, ...]]:
         """The model before the first step, and the steps."""
@@ -106,7 +111,7 @@ class Trail:
         for point in self.points:
             used = columns[: point.rank]
             slots = point.coef @ recipe[: point.rank, : point.rank]
-            centre, scale = self.staged.centre[used], self.staged.scale[used]
+            centre, scale = self.staged.blocks.centre[used], self.staged.blocks.scale[used]
             intercept, slopes = user_units(slots, centre, scale, response)
             explained = 1 - point.deviance / self._null_deviance if self._null_deviance else 0.0
             deviance = point.deviance * float(response.scale) * float(response.scale)
@@ -115,14 +120,15 @@ class Trail:
         return equations
 
     def _find_excluded(self, path: Path) -> dict[int, str]:
-        useless = np.zeros(len(self.staged.constant) + 1, bool)  # The last place takes the padding.
+        blocks = self.staged.blocks
+        useless = np.zeros(len(blocks.constant), bool)  # The last place takes the padding.
         if self.inputs.keep:
             for plan, pool in zip(self.staged.problem.plans, path.pools, strict=True):
-                useless[plan[np.asarray(pool.rank) == 0]] = True
+                useless[plan[blocks.placement.fetch(pool.rank) == 0]] = True
             useless[np.setdiff1d(self._kept, np.asarray(path.span.columns))] = True
         reasons = {
             "collinear with the kept columns": useless[:-1],
-            "constant": self.staged.constant,
+            "constant": blocks.constant[:-1],
         }
         return find_excluded(self.inputs, reasons)
 

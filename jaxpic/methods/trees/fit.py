@@ -162,6 +162,7 @@ def _prepare(X: Any, y: Any, criterion: str, min_leaf: int, missing: str) -> tup
             raise ValueError("y holds values so large that their squares overflow. Rescale it.")
     memory.require(64 * n * p, f"A tree on X ({n:,} x {p:,})", "Pass fewer columns.")
     values = np.array(design.raw(np.arange(p)), float, order="C")
+    gaps = np.isnan(values).sum(axis=1)
     fills = _fill(values, design.schema.levels) if design.impute else {}
     if not np.isfinite(values).all():
         raise design.not_finite_error()
@@ -172,7 +173,7 @@ def _prepare(X: Any, y: Any, criterion: str, min_leaf: int, missing: str) -> tup
     )
     constant = np.flatnonzero((values == values[:, :1]).all(axis=1)).tolist()
     excluded = dict.fromkeys(constant, "constant") | inputs.excluded
-    return sample, replace(make_context(inputs, excluded, np.zeros(0, int)), means=fills)
+    return sample, replace(make_context(inputs, excluded, np.zeros(0, int), gaps), means=fills)
 
 
 def _fill(values: np.ndarray, factors: dict[int, Any]) -> dict[int, float]:
