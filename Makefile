@@ -22,6 +22,7 @@ bench: $(VENV)/.has-bench
 	$(BIN)/python -m benchmarks.linear
 	$(BIN)/python -m benchmarks.glm
 	$(BIN)/python -m benchmarks.trees
+	$(BIN)/python -m benchmarks.large
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

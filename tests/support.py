@@ -51,3 +51,21 @@ def survey(n=120, seed=0):
     }
     signal = table["age"] / 10 + 2 * (table["site"] == "north") - (table["site"] == "west")
     return table, signal + rng.normal(size=n)
+
+
+def genotypes(n=100, p=61):
+    """Allele counts, and a response to the columns 3, 30 and 60."""
+    rng = np.random.default_rng(0)
+    X = rng.binomial(2, 0.3, (n, p)).astype(np.int8)
+    return X, X[:, [3, 30, 60]] @ [0.7, 1.5, -1.5] + rng.normal(size=n)
+
+
+class Watched:
+    """An array that can only be sliced, and notes which columns are."""
+
+    def __init__(self, array):
+        self._array, self.shape, self.dtype, self.reads = array, array.shape, array.dtype, []
+
+    def __getitem__(self, index):
+        self.reads.append(range(self.shape[1])[index[1]])
+        return self._array[index]

@@ -1,0 +1,113 @@
+"""`jaxpic select`."""
+
+import bed_reader
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import jaxpic
+from jaxpic.cli import main
+from tests.support import genotypes, survey
+
+TABLE, y = survey()
+FRAME = pd.DataFrame(TABLE).assign(y=y)
+
+
+@pytest.fixture
+def select(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    FRAME.to_csv("t.csv", index=False)
+
+    def run(line):
+        try:
+            code = main(["select", *line.split()])
+        except SystemExit as stop:
+            code = stop.code
+        return code, *capsys.readouterr()
+
+    return run
+
+
+@pytest.mark.parametrize("name", ["t.csv", "t.tsv.gz", "t.parquet"])
+def test_a_table_gives_what_the_library_does(select, name, tmp_path):
+    FRAME.to_csv("t.tsv.gz", sep="\t")
+    FRAME.to_parquet("t.parquet")
+    code, out, err = select(f"{name} --target y --key 3 --keep smoker --output r.json --plot p.png")
+    expected = jaxpic.pic(FRAME.drop(columns="y"), y, key=3, keep="smoker")
+    assert (code, out) == (0, f"{expected}\n")
+    assert "step 1: " in err
+    assert_array_equal(jaxpic.load("r.json").stops, expected.stops)
+    assert (tmp_path / "p.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_columns_take_roles(select):
+    flags = "--weights age --blocks diet --categorical visits --drop site --group smoker visits"
+    out = select(f"t.csv --target y {flags} --quiet")[1:]
+    X = FRAME[["smoker", "visits"]].astype({"visits": "category"})
+    options = {"weights": FRAME["age"], "blocks": FRAME["diet"], "groups": ["smoker+visits"] * 2}
+    assert out == (f"{jaxpic.pic(X, y, **options)}\n", "")
+
+
+def test_npy_takes_its_response_and_covariates_from_pheno(select):
+    X, response = genotypes(120)
+    np.save("X.npy", X)
+    FRAME.assign(y=response).to_csv("t.csv", index=False)
+    code, _, err = select("X.npy --pheno t.csv --target y --keep site age x7 --output r.json")
+    whole = FRAME[["site", "age"]].join(pd.DataFrame(X).add_prefix("x"))
+    expected = jaxpic.pic(whole, response, keep=["site", "age", "x7"])
+    assert (code, jaxpic.load("r.json").names) == (0, expected.names)
+    assert_allclose(jaxpic.load("r.json").predict(whole), expected.predict(whole), atol=1e-4)
+    assert "Not using smoker, visits, diet" in err
+
+
+def test_bed_samples_are_matched_by_id_under_plinks_conventions(select, tmp_path):
+    X, response = genotypes()
+    ids, status = [f"{i:03}" for i in range(100)], 1 + (response > response.mean())
+    status[:2] = 0, -9
+    properties = {"iid": ids, "fid": ids, "pheno": np.where(np.arange(100) == 2, -9, status)}
+    bed_reader.to_bed(tmp_path / "g.bed", X, properties)
+    rows = (
+        pd.DataFrame({"#FID": ids, "IID": ids, "ill": status})
+        .drop(2)
+        .sample(frac=1, random_state=0)
+    )
+    rows.to_csv("named.txt", sep=" ", index=False)
+    rows.to_csv("bare.txt", sep="\t", index=False, header=False)
+    expected = jaxpic.pic(
+        X[3:].astype(np.float32), status[3:], family="binomial", n_permutations=40
+    )
+    for flags in "--pheno named.txt --target ill", "--pheno bare.txt", "":
+        code, out, _ = select(f"g.bed {flags} --n-permutations 40 --output r.json")
+        assert code == 0
+        assert "Dropped 3 rows" in out
+        assert_array_equal(jaxpic.load("r.json").coef, expected.coef)
+    rows.assign(IID="p" + rows["IID"]).to_csv("named.txt", index=False)
+    assert "Make the IDs agree" in select("g.bed --pheno named.txt --target ill")[2]
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("t.csv --target vists", "Did you mean 'visits'"),
+        ("t.csv --target y --keep smokes", "Did you mean 'smoker'"),
+        ("t.csv --target y --weights Age", "--weights names 'Age'"),
+        ("tt.csv --target y", "Did you mean 't.csv'"),
+        ("t.csv", "--target"),
+        ("t.csv --target site", "--family binomial"),
+        ("t.csv --target y --alpha 5", "--alpha must be"),
+        ("t.csv --target y --alpha high", "invalid float"),
+        ("t.csv --target y --family negative_binomial", "--dispersion"),
+        ("t.csv --target y --pheno t.csv", "--pheno goes with"),
+        ("t.csv --target y --output t.csv", "would be overwritten"),
+        ("absent.csv --target y --output no/r.json", "does not exist. Create it"),
+        ("absent.csv --target y --plot p.doc", "'.png'"),
+    ],
+)
+def test_a_mistake_gives_one_line_and_a_failure(select, line, message):
+    code, out, err = select(line)
+    assert code
+    assert not out
+    assert err.startswith("jaxpic: error: ")
+    assert err.count("\n") == 1
+    assert message in err
