@@ -1,6 +1,7 @@
 """A text table's cells as numbers or labels. Where a number could be read two ways, it asks."""
 
 import re
+import unicodedata
 from collections.abc import Collection
 
 import numpy as np
@@ -91,11 +92,9 @@ def _to_float(word: str, mark: str) -> float:
 
 def _labels(name: str, words: list[str]) -> np.ndarray:
     spellings: dict[str, str] = {}
-    for word in dict.fromkeys(words):
-        if (
-            word.lower() not in _ABSENT
-            and (other := spellings.setdefault(word.lower(), word)) != word
-        ):
+    for word in dict.fromkeys(word for word in words if word.lower() not in _ABSENT):
+        plain = " ".join(unicodedata.normalize("NFKC", word).casefold().rstrip(".,;").split())
+        if (other := spellings.setdefault(plain, word)) != word:
             warn(f"Column {name!r} has both {other!r} and {word!r}, which count as different.")
             break
     return np.array([None if word.lower() in _ABSENT else word for word in words], object)
