@@ -1,8 +1,11 @@
 """Variable selection in JAX that says how sure it is."""
 
-from jaxpic import core, datasets
+from jaxpic import core, datasets, rules
 from jaxpic.core.families import Family
 from jaxpic.core.loss import Loss
+from jaxpic.methods.compare import compare
+from jaxpic.methods.forward import forward
+from jaxpic.methods.fsr import fsr
 from jaxpic.methods.pic import pic
 from jaxpic.methods.trees.fit import cart, pic_tree
 from jaxpic.results.pic import PICSelection
@@ -17,9 +20,13 @@ __all__ = [
     "Selection",
     "Tree",
     "cart",
+    "compare",
     "core",
     "datasets",
+    "forward",
+    "fsr",
     "load",
     "pic",
     "pic_tree",
+    "rules",
 ]

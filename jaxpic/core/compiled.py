@@ -13,10 +13,10 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxpic.core import forward
-from jaxpic.core.blocks import Block, make_block, plan_blocks, working_dtype
+from jaxpic.core.blocks import working_dtype
 from jaxpic.core.coefficients import differentiable_minimum, user_units
 from jaxpic.core.families import Family
-from jaxpic.core.forward import Problem
+from jaxpic.core.layout import Layout, capacity_for, lay_out
 from jaxpic.core.loss import Loss
 from jaxpic.core.model import FitStatus, Model, Response
 from jaxpic.core.models import as_model, check_scheme
@@ -24,7 +24,7 @@ from jaxpic.core.numerics import dot
 from jaxpic.core.options import check_count, check_level, make_scheme
 from jaxpic.core.rule import PIC, State, model_size, running
 from jaxpic.core.scheme import Scheme
-from jaxpic.core.span import Span, round_capacity
+from jaxpic.core.span import Span
 
 
 class Status(IntEnum):
@@ -59,8 +59,7 @@ class _Shape(NamedTuple):
     model: Model
     max_steps: int
     n_permutations: int
-    keep: tuple[int, ...]
-    groups: tuple[int, ...] | None
+    layout: Layout
 
 
 class _History(NamedTuple):
@@ -134,8 +133,7 @@ def pic(
         model,
         check_count("max_steps", max_steps, 0),
         check_count("n_permutations", n_permutations, 1),
-        kept,
-        None if groups is None else _codes(groups, p),
+        Layout(kept, None if groups is None else _codes(groups, p)),
     )
     if blocks is not None:
         labels = _vector("blocks", blocks, n, None)
@@ -188,7 +186,7 @@ def _pic(
     sound = finite & in_range
     X, y, weights, offset = jax.tree.map(lambda a: jnp.where(sound, a, jnp.ones_like(a)), data)
     response = shape.model.response(*lax.stop_gradient((y, weights, offset)))
-    problem, centre, scale = _problem(shape, lax.stop_gradient(X), response)
+    problem, centre, scale = lay_out(shape.model, shape.layout, lax.stop_gradient(X).T, response)
     status = jnp.select(
         [~finite, ~in_range, response.noise >= 1, ~((alpha > 0) & (alpha < 1))],
         [Status.NOT_FINITE, Status.OUT_OF_RANGE, Status.CONSTANT_RESPONSE, Status.BAD_ALPHA],
@@ -213,7 +211,7 @@ def _pic(
 
     chosen = jnp.where((steps <= size)[:, None] & (history.columns >= 0), history.columns, p)
     mask = jnp.zeros(p, bool).at[chosen].set(True, mode="drop")
-    mask = mask.at[np.array(shape.keep, int)].set(True)
+    mask = mask.at[np.array(shape.layout.keep, int)].set(True)
     span = state.path.span._replace(rank=history.rank[size])
     intercept, coef = _coefficients(
         shape.model, (X, y, weights, offset), response, span, history.coef[size], centre, scale
@@ -224,34 +222,9 @@ def _pic(
     return PICOutput(history.columns[1:, 0], survival, stops, size, mask, coef, intercept, status)
 
 
-def _problem(shape: _Shape, X: Array, response: Response) -> tuple[Problem, Array, Array]:
-    """X in standardised blocks, and each column's centre and scale."""
-    p, dtype = X.shape[1], working_dtype(X.dtype)
-    weights = shape.model.column_weights(response)
-    free = np.setdiff1d(np.arange(p), shape.keep)
-    plans = plan_blocks(free, None if shape.groups is None else np.take(shape.groups, free), 2 * p)
-    centre, scale = jnp.zeros(p), jnp.ones(p)
-
-    def read(plan: np.ndarray) -> Block:
-        nonlocal centre, scale
-        raw = X.T if plan.size == p and np.all(plan.ravel() == np.arange(p)) else X.T[plan.ravel()]
-        block, scaling, _ = make_block(raw, plan, weights, dtype)
-        where = np.where(plan >= 0, plan, p).ravel()
-        centre = centre.at[where].set(scaling.centre, mode="drop")
-        scale = scale.at[where].set(scaling.scale, mode="drop")
-        return block
-
-    blocks = [read(plan) for plan in plans]
-    kept = read(np.array([shape.keep], np.int32)) if shape.keep else None
-    return Problem(response, blocks, kept, plans), centre, scale
-
-
 def _follow(rule: PIC, shape: _Shape, valid: Array) -> tuple[State, _History]:
-    plans, n = rule.problem.plans, len(rule.problem.response.intercept)
-    m = max(plan.shape[1] for plan in plans)
-    most = min(shape.max_steps * m, sum(plan.size for plan in plans))
-    capacity = round_capacity(min(1 + len(shape.keep) + most, n))
-    path, _ = forward.start(shape.model, rule.problem, capacity)
+    m = max(plan.shape[1] for plan in rule.problem.plans)
+    path, _ = forward.start(shape.model, rule.problem, capacity_for(rule.problem, shape.max_steps))
     first = _History(
         jnp.full(m, -1, jnp.int32), path.fit.coef, path.span.rank, path.fit.status, jnp.int32(0)
     )

@@ -9,14 +9,13 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
 from jaxpic.core.blocks import Block
 from jaxpic.core.kernels import kernel
 from jaxpic.core.model import Fit, Model, Response
-from jaxpic.core.numerics import unit
+from jaxpic.core.numerics import AnyArray, unit
 from jaxpic.core.pool import Pool, adjust, full_pool
 from jaxpic.core.sharding import POOL, SPLIT, WHOLE, on_shards
 from jaxpic.core.span import Span, extend, intercept_span
@@ -43,7 +42,7 @@ class Problem(NamedTuple):
     response: Response
     blocks: Iterable[Block]  # read afresh in each pass
     kept: Block | None  # one term that is always in the model
-    plans: Sequence[np.ndarray]  # each block's `columns`, known without reading it
+    plans: Sequence[AnyArray]  # each block's `columns`, known without reading it
     mesh: Mesh | None = None  # over which each block's terms are spread
 
 
@@ -70,6 +69,18 @@ def open_path(model: Model, problem: Problem, span: Span, fit: Fit, watch: Watch
     return Path(span, fit, tuple(pools), best)
 
 
+def advance(model: Model, problem: Problem, path: Path) -> Path:
+    """Let the best term enter, and find the next."""
+    span, fit, best = enter(model, problem.response, path.span, path.fit, path.best)
+    pools = []
+    for block, pool in zip(problem.blocks, path.pools, strict=True):
+        arguments = problem.response, block, pool, span, fit, path.best, best
+        pool, best = survey(model, problem.mesh, *arguments)
+        pools.append(pool)
+    return Path(span, fit, tuple(pools), best)
+
+
+@kernel(0)
 def enter(
     model: Model, response: Response, span: Span, fit: Fit, best: Candidate
 ) -> tuple[Span, Fit, Candidate]:

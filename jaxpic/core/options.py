@@ -29,6 +29,11 @@ def as_key(key: Any) -> Array:
     raise ValueError(f"key must be a non-negative int or one JAX key, not {key!r}. Pass key=0.")
 
 
+def as_generator(key: Any) -> np.random.Generator:
+    """For draws that are made on the host."""
+    return np.random.default_rng(np.asarray(jax.random.key_data(as_key(key))))
+
+
 def check_choice(name: str, value: Any, choices: Iterable[Any]) -> None:
     choices = list(choices)
     if not any(type(value) is type(choice) and value == choice for choice in choices):
@@ -61,6 +66,12 @@ def check_level(name: str, value: Any) -> float:
         value = value.item()
     if not isinstance(value, Real) or not 0 < float(value) < 1:
         raise ValueError(f"{name} must be a number strictly between 0 and 1, not {value!r}.")
+    return float(value)
+
+
+def check_positive(name: str, value: Any) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < np.inf:
+        raise ValueError(f"{name} must be a positive number, not {value!r}.")
     return float(value)
 
 

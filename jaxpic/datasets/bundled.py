@@ -1,6 +1,7 @@
 """Data that ships with the package."""
 
 from importlib.resources import files
+from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
@@ -27,3 +28,16 @@ def diabetes() -> Dataset:
     header, *rows = (files(__package__) / "diabetes.csv").read_text().splitlines()
     table = np.loadtxt(rows, delimiter=",")
     return Dataset(table[:, :-1].copy(), table[:, -1].copy(), header.split(",")[:-1])
+
+
+def quadratic_diabetes() -> Dataset:
+    """The diabetes data with 64 columns: the ten, their 45 products, and nine squares.
+
+    Products and squares are those of the centred columns. Sex has two values, and so no square.
+    """
+    X, y, names = diabetes()
+    centred = X - X.mean(axis=0)
+    pairs = [*combinations(range(10), 2), *((j, j) for j in range(10) if names[j] != "sex")]
+    products = [centred[:, i] * centred[:, j] for i, j in pairs]
+    labels = [f"{names[i]}^2" if i == j else f"{names[i]}*{names[j]}" for i, j in pairs]
+    return Dataset(np.column_stack([X, *products]), y, names + labels)

@@ -48,7 +48,7 @@ class Trail:
     def start(self, watch: Watch | None = None) -> Path:
         slots = max(self.model.slots(self.n), len(self._kept) + 1 + self._widest)
         path, null = forward.start(self.model, self.staged.problem, self._capacity(slots), watch)
-        self._null_deviance = float(null.deviance)
+        self.null_deviance = float(null.deviance)
         self._excluded = self._find_excluded(path)
         self.record(path, np.empty(0, int), 0.0, 0)
         return path
@@ -113,7 +113,7 @@ class Trail:
             slots = point.coef @ recipe[: point.rank, : point.rank]
             centre, scale = self.staged.blocks.centre[used], self.staged.blocks.scale[used]
             intercept, slopes = user_units(slots, centre, scale, response)
-            explained = 1 - point.deviance / self._null_deviance if self._null_deviance else 0.0
+            explained = 1 - point.deviance / self.null_deviance if self.null_deviance else 0.0
             deviance = point.deviance * float(response.scale) * float(response.scale)
             terms = tuple(used[1:].tolist()), tuple(slopes[1:].tolist())
             equations.append(Equation(*terms, float(intercept), deviance, explained, point.status))

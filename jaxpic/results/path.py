@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _STOP = "the model stops here"
+_MOST_REJECTED = 20  # Steps shown past the model.
 _MOST_PARTS = 8  # Coefficients shown for one term.
 _TITLES = {"gaussian": ("F", "R^2"), "loss": ("2 x drop", "loss")}
 _ENDINGS = {
@@ -48,6 +49,11 @@ class PathSelection(Selection):
         return np.array([step.statistic for step in self._steps], float)
 
     @property
+    def deviances(self) -> np.ndarray:
+        """`deviances[k]` belongs to the model after k steps."""
+        return np.array([self._base.deviance, *(step.equation.deviance for step in self._steps)])
+
+    @property
     def stop_reason(self) -> str:
         return "rule" if self._cut < len(self._steps) else self._ending
 
@@ -76,7 +82,8 @@ class PathSelection(Selection):
             **extras,
         }
         rows: list[list[str] | str] = []
-        for k, (step, *cells) in enumerate(zip(steps, *columns.values(), strict=True)):
+        shown = self._cut + _MOST_REJECTED
+        for k, (step, *cells) in enumerate(zip(steps[:shown], *columns.values(), strict=False)):
             slopes = self._slopes(step.columns) if k < self._cut else {}
             rows.append(
                 [*cells, f"{slopes.pop(step.name):.5g}" if [*slopes] == [step.name] else ""]
@@ -87,6 +94,8 @@ class PathSelection(Selection):
             rows += [["", f"  {name}", *[""] * (len(cells) - 2), slope] for name, slope in parts]
             if k + 1 == self._cut:
                 rows.append(_STOP)
+        if len(steps) > shown:
+            rows.append(f"and {count(len(steps) - shown, 'more step')}")
         return [*columns, "coefficient"], [_STOP, *rows] if steps and not self._cut else rows
 
     def _frame(self) -> dict[str, Any]:

@@ -1,0 +1,50 @@
+"""Forward selection with a classical stopping rule."""
+
+from typing import Any
+
+from jaxpic.core.kernels import driving
+from jaxpic.core.models import as_model
+from jaxpic.inputs.problem import check_inputs
+from jaxpic.methods.stopping.choose import check_stop, conclude, decide
+from jaxpic.methods.walk import ForwardWalk
+from jaxpic.results.ruled import RuleSelection
+
+
+def forward(
+    X: Any,
+    y: Any,
+    *,
+    stop: Any = "ric",
+    max_steps: int | None = None,
+    key: Any = 0,
+    family: Any = "gaussian",
+    keep: Any = None,
+    groups: Any = None,
+    weights: Any = None,
+    offset: Any = None,
+    missing: str = "raise",
+) -> RuleSelection:
+    """Forward selection: at each step the term that most lowers the deviance enters.
+
+    Args:
+        stop: Where the model ends. "ric", "modified_ric" and "bh" stop at the first term that fails
+            their test. "aic", "aicc", "bic", "cp", "gcv", "adjusted_r2", "loo", "cv", "bootstrap",
+            "little_bootstrap" and "cic" minimise a score along the path. "forward_stop" and
+            "strong_stop" take the last step that passes. It may also be a rule from `jaxpic.rules`,
+            a number of steps, None for the whole path, or a function that gets the result for the
+            whole path and returns a number of steps.
+        key: For the rules that resample.
+
+    The other options are those of `jaxpic.pic`.
+
+    >>> import jaxpic
+    >>> X, y, names = jaxpic.datasets.diabetes()
+    >>> [names[j] for j in jaxpic.forward(X, y, stop="bic").selected]
+    ['bmi', 's5', 'bp', 's1', 'sex', 's2']
+    """
+    check_stop(stop)
+    model, vectors = as_model(family, weights is not None), {"weights": weights, "offset": offset}
+    inputs = check_inputs(model, X, y, keep=keep, groups=groups, missing=missing, **vectors)
+    with driving():
+        walk = ForwardWalk(model, inputs, key, max_steps)
+        return conclude(walk, decide(walk, stop))

@@ -1,0 +1,1 @@
+"""The rules that say where a path stops."""

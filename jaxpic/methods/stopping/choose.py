@@ -1,0 +1,59 @@
+"""From the `stop` option to a result."""
+
+import math
+from numbers import Integral
+from typing import Any
+
+from jaxpic.core.options import check_count, suggestion
+from jaxpic.methods.stopping import resampled, testing
+from jaxpic.methods.stopping.rule import Rule
+from jaxpic.methods.stopping.scoring import Minimum
+from jaxpic.methods.walk import Walk
+from jaxpic.results.ruled import Decision, RuleSelection
+
+NAMED: dict[str, Rule] = {
+    "ric": testing.FToEnter("ric"),
+    "modified_ric": testing.FToEnter("modified_ric"),
+    **{name: Minimum(name) for name in ("aic", "aicc", "bic", "cp", "gcv", "adjusted_r2", "loo")},
+    "cv": resampled.CrossValidation(),
+    "bootstrap": resampled.Bootstrap(),
+    "little_bootstrap": resampled.LittleBootstrap(),
+    "cic": resampled.CovarianceInflation(),
+    "bh": testing.BenjaminiHochberg(),
+    "forward_stop": testing.ForwardStop(),
+    "strong_stop": testing.StrongStop(),
+}
+
+
+def check_stop(stop: Any) -> None:
+    if isinstance(stop, type):
+        raise ValueError(f"stop is the class {stop.__name__}. Pass {stop.__name__}(...).")
+    if isinstance(stop, Integral):
+        check_count("stop", stop, 0)
+    elif not (stop is None or isinstance(stop, Rule) or callable(stop) or str(stop) in NAMED):
+        raise ValueError(
+            f"stop must be a number of steps, one of {', '.join(map(repr, NAMED))}, a rule from "
+            f"jaxpic.rules, a function or None, not {stop!r}.{suggestion(stop, NAMED)}"
+        )
+
+
+def decide(walk: Walk, stop: Any) -> Decision:
+    if isinstance(stop, str | Rule):
+        return (NAMED[stop] if isinstance(stop, str) else stop)._decide(walk)
+    if isinstance(stop, Integral):
+        return Decision(walk.reach(int(stop)), f"a fixed size of {stop}", "", None, None)
+    whole = Decision(walk.reach(math.inf), "the end of the path", "", None, None)
+    if stop is None:
+        return whole
+    size = stop(conclude(walk, whole))
+    if isinstance(size, bool) or not isinstance(size, Integral) or not 0 <= int(size) <= whole.size:
+        raise ValueError(
+            f"The stop function returned {size!r}. Return a number of steps from 0 to {whole.size}."
+        )
+    return Decision(int(size), "the size that your function chose", "", None, None)
+
+
+def conclude(walk: Walk, decision: Decision) -> RuleSelection:
+    context, base, steps = walk.describe()
+    ending = walk.ending or ("max_steps" if len(steps) >= walk.limit else "rule")
+    return RuleSelection(context, base, steps, ending, walk.name, decision)

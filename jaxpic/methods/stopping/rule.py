@@ -1,0 +1,35 @@
+"""What every rule is."""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from jaxpic.methods.dense import Unsuitable
+from jaxpic.methods.walk import Walk
+from jaxpic.results.ruled import Decision
+
+
+class Rule(ABC):
+    """Says where a path stops. Write your own as a function, not as a subclass."""
+
+    @abstractmethod
+    def _decide(self, walk: Walk) -> Decision: ...
+
+
+def lowest(walk: Walk, label: str, scores: np.ndarray) -> Decision:
+    """The first step with the least score. Nothing follows an exact fit, so none is compared."""
+    scores = np.nan_to_num(scores, nan=np.inf, posinf=np.inf, neginf=-np.inf)
+    size, last = int(np.argmin(scores)), len(scores) - 1
+    notes: tuple[str, ...] = ()
+    if size == last < len(walk.ranks) - 1 and not walk.dense.has_full_model:
+        notes = (
+            f"{label} still falls where the search ends, at half as many coefficients as rows. "
+            "With "
+            'this many columns it does not hold back noise: use stop="ric", or jaxpic.pic.',
+        )
+    return Decision(size, f"the least {label}", label, scores, None, notes)
+
+
+def require_linear(walk: Walk, label: str) -> None:
+    if not walk.is_linear:
+        raise Unsuitable(f'{label} exists for family="gaussian" only. Use "aic", "bic" or "cv".')

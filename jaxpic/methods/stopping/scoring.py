@@ -1,0 +1,55 @@
+"""Rules that minimise a formula along the path."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from jaxpic.core.criteria import LABELS, LINEAR_ONLY, score
+from jaxpic.core.options import check_choice
+from jaxpic.methods.dense import Unsuitable
+from jaxpic.methods.stopping.rule import Rule, lowest, require_linear
+from jaxpic.methods.walk import Walk
+from jaxpic.results.ruled import Decision
+
+
+@dataclass(frozen=True)
+class Minimum(Rule):
+    """The model on the path with the least score.
+
+    The criterion is "aic", "aicc", "bic", "ric" or "modified_ric"; and for linear models also "cp",
+    "gcv", "adjusted_r2" or "loo", which is leave-one-out cross-validation of each model as it
+    stands.
+    """
+
+    criterion: str
+
+    def __post_init__(self) -> None:
+        check_choice("criterion", self.criterion, [*LABELS, "loo"])
+
+    def _decide(self, walk: Walk) -> Decision:
+        name = self.criterion
+        label = LABELS.get(name, "leave-one-out error")
+        if name in (*LINEAR_ONLY, "loo"):
+            require_linear(walk, label)
+        if name == "loo":
+            return lowest(walk, label, _leave_one_out(walk))
+        setting = walk.setting(walk.dense.full_residual(label)[1] if name == "cp" else np.nan)
+        points = walk.reach_horizon() + 1
+        deviances, ranks = np.array(walk.deviances[:points]), np.array(walk.ranks[:points])
+        return lowest(walk, label, score(np, name, walk.free_scale, setting, deviances, ranks))
+
+
+def _leave_one_out(walk: Walk) -> np.ndarray:
+    """The mean of (e_i / (1 - h_i))^2, with residuals e and leverages h."""
+    if not walk.least_squares:
+        raise Unsuitable('The leave-one-out formula holds for least-squares fits only. Use "cv".')
+    steps, dense = walk.reach_horizon(), walk.dense
+    _, base, path = walk.describe()
+    columns = np.array(path[steps - 1].equation.columns if steps else base.columns, int)
+    basis = np.linalg.qr(np.vstack([dense.root, dense.standardised(columns)]).T)[0].T
+    y = walk.inputs.observed.y - dense.offset
+    y, models = (y - y[0]) * dense.root, np.array(walk.ranks[: steps + 1]) - 1
+    residuals = y - (basis * (basis @ y)[:, None]).cumsum(axis=0)[models]
+    room = 1 - (basis**2).cumsum(axis=0)[models]
+    # A row that alone fixes a coefficient cannot be predicted without itself.
+    return np.mean(np.where(room > 1e-10, residuals / np.maximum(room, 1e-10), np.inf) ** 2, axis=1)

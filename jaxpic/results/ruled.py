@@ -1,0 +1,89 @@
+"""A path that a classical rule has stopped."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxpic.results.canvas import BLUE, GREY, RED, legend
+from jaxpic.results.path import PathSelection
+from jaxpic.results.report import Report
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+@dataclass(frozen=True)
+class Decision:
+    size: int
+    rule: str  # in words
+    label: str  # of the values
+    values: np.ndarray | None  # a score per model from the empty one, or a statistic per step
+    bars: np.ndarray | None  # what each step's statistic was compared with
+    notes: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class RuleSelection(PathSelection):
+    """What `jaxpic.forward` and the other paths return."""
+
+    _method: str
+    _decision: Decision
+
+    _kind = "rule"
+
+    @property
+    def scores(self) -> np.ndarray | None:
+        """For a rule that minimises: `scores[k]` belongs to the model after k steps."""
+        values = self._decision.values
+        return None if values is None or self._decision.bars is not None else values.copy()
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """Draw what the rule looked at on `ax`, or on new axes, and return them."""
+        ax, decision = self._step_axes(ax), self._decision
+        label, values = decision.label or "statistic", self._per_step()
+        steps = np.arange(1, len(values) + 1)
+        ax.plot(steps, values, "o-", color=BLUE, markersize=4, label=label)
+        if decision.bars is not None:
+            ax.plot(steps[: len(decision.bars)], decision.bars, "_--", color=RED, label="threshold")
+        if self.scores is not None:
+            ax.axhline(self.scores[0], color=GREY, linestyle=":", label="before the first step")
+        elif (values > 0).any():
+            ax.set_yscale("log", nonpositive="clip")
+        ax.set_ylabel(label)
+        legend(ax)
+        return ax
+
+    @property
+    def _cut(self) -> int:
+        return self._decision.size
+
+    def _per_step(self) -> np.ndarray:
+        """The rule's value for each step; NaN where it did not look."""
+        values = self._decision.values if self.scores is None else self.scores[1:]
+        return self.statistics if values is None else _padded(values, len(self._steps))
+
+    def _frame(self) -> dict[str, Any]:
+        decision, columns = self._decision, super()._frame()
+        if decision.values is not None:
+            columns["score"] = self._per_step()
+        if decision.bars is not None:
+            columns["threshold"] = _padded(decision.bars, len(self._steps))
+        return columns
+
+    def _report(self) -> Report:
+        decision, frame = self._decision, self._frame()
+        titles = {"score": decision.label, "threshold": "threshold"}
+        digits = 3 if decision.bars is not None else 6
+        extras = {
+            title: ["" if np.isnan(value) else f"{value:.{digits}g}" for value in frame[name]]
+            for name, title in titles.items()
+            if name in frame and title != "F"
+        }
+        heading = [self._headline(self._method), f"{self._data_line()}, stopped at {decision.rule}"]
+        notes = [*self._model_notes(), *self._path_notes(), *decision.notes]
+        return Report(heading, *self._table(extras), notes)
+
+
+def _padded(values: np.ndarray, length: int) -> np.ndarray:
+    return np.append(values, np.full(length - len(values), np.nan))
