@@ -1,6 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+BENCHMARKS ?= linear glm trees large rules thesis
 
 .PHONY: demo test lint notebooks bench
 
@@ -19,10 +20,7 @@ notebooks: $(VENV)/.has-dev
 	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/jupyter-execute --timeout 900 $(NOTEBOOK_FLAGS) notebooks/*.ipynb
 
 bench: $(VENV)/.has-bench
-	$(BIN)/python -m benchmarks.linear
-	$(BIN)/python -m benchmarks.glm
-	$(BIN)/python -m benchmarks.trees
-	$(BIN)/python -m benchmarks.large
+	for name in $(BENCHMARKS); do $(BIN)/python -m benchmarks.$$name || exit 1; done
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -12,6 +12,9 @@ from tests.support import regression
 SELECTORS = {
     "pic": partial(jaxpic.pic, n_permutations=99),
     "pic with rotations": partial(jaxpic.pic, n_permutations=99, reference="rotation"),
+    "fsr": partial(jaxpic.fsr, n_replicates=40),
+    "forward": jaxpic.forward,
+    "forward by bic": partial(jaxpic.forward, stop="bic"),
 }
 
 

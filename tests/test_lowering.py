@@ -51,6 +51,8 @@ def test_the_compiled_function_and_its_gradient(options):
 
 def every_method(folder):
     jaxpic.pic(X, y, devices=1, checkpoint=folder / "c", max_steps=1)
+    jaxpic.forward(X, y, stop="cv", max_steps=2), jaxpic.fsr(X, y, n_replicates=4)
+    jaxpic.fsr(X[:, :3], y, n_replicates=4)
     table, response = survey(60)
     jaxpic.cart(pd.DataFrame(table), response, n_permutations=9)
 

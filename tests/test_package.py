@@ -18,7 +18,7 @@ MODULES = {
 }
 MAY_IMPORT = {
     "core": {"core"},
-    "datasets": {"datasets"},
+    "datasets": {"datasets", "core"},
     "inputs": {"inputs", "core"},
     "results": {"results", "inputs", "core"},
     "methods": {"methods", "results", "inputs", "core"},
