@@ -7,6 +7,13 @@ from jaxpic.methods.compare import compare
 from jaxpic.methods.forward import forward
 from jaxpic.methods.fsr import fsr
 from jaxpic.methods.pic import pic
+from jaxpic.methods.pursuit import omp, stagewise
+from jaxpic.methods.subsets.exhaustive import best_subset
+from jaxpic.methods.subsets.grouping import grouping_search
+from jaxpic.methods.subsets.pc import pc_simple
+from jaxpic.methods.subsets.screening import isis, sis
+from jaxpic.methods.subsets.stepwise import backward, stepwise
+from jaxpic.methods.subsets.streamwise import streamwise
 from jaxpic.methods.trees.fit import cart, pic_tree
 from jaxpic.results.pic import PICSelection
 from jaxpic.results.result import load
@@ -19,14 +26,24 @@ __all__ = [
     "PICSelection",
     "Selection",
     "Tree",
+    "backward",
+    "best_subset",
     "cart",
     "compare",
     "core",
     "datasets",
     "forward",
     "fsr",
+    "grouping_search",
+    "isis",
     "load",
+    "omp",
+    "pc_simple",
     "pic",
     "pic_tree",
     "rules",
+    "sis",
+    "stagewise",
+    "stepwise",
+    "streamwise",
 ]

@@ -129,6 +129,19 @@ class LeastSquares:
         return 2 * n
 
 
+@dataclass(frozen=True)
+class Pursuit(LeastSquares):
+    """Orthogonal matching pursuit ranks terms by their products with the residual, unadjusted."""
+
+    def merit(self, drop: Array, rank: Array, span: Span, fit: Fit) -> Array:
+        return drop / jnp.maximum(rank, 1)
+
+    def real_drops(
+        self, response: Response, block: Block, pool: Pool, span: Span, fit: Fit, products: Array
+    ) -> tuple[Array, Array]:
+        return fit.deviance * sum_squares(products), jnp.int32(0)
+
+
 def _fake_products(contest: Contest, block: Block, numbers: Array) -> tuple[Array, Array]:
     """x_j' v as (terms, m, permutations), and each permutation's factor for its scores."""
     adjusted, factor = jax.vmap(partial(_fake_residual, contest, block.values.dtype))(numbers)

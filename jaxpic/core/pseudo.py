@@ -15,7 +15,7 @@ from jaxpic.core.forward import Problem
 from jaxpic.core.kernels import kernel
 from jaxpic.core.model import Model, Response
 from jaxpic.core.numerics import AnyArray, dot, inner, power_of_two, sum_squares
-from jaxpic.core.permutations import permutation, shuffle
+from jaxpic.core.permutations import Grid, padded_permutation, permutation, shuffle
 from jaxpic.core.span import Span
 from jaxpic.core.sweep import forward_order
 from jaxpic.core.walks import batch_size, walk
@@ -86,6 +86,7 @@ def replicate_grams(
     span: Span,
     residual: Array,
     block: Block,
+    cells: Grid,
     against: Array | None,
     key: Array,
     numbers: AnyArray,
@@ -108,8 +109,8 @@ def replicate_grams(
     def some(keys: Array) -> tuple[Array, Array]:
         if normal:
             fakes = jax.vmap(lambda key: _draw(normal, key, values).T, out_axes=1)(keys)
-        else:  # Whole rows are moved at once, which is several times quicker than `_draw`.
-            orders = jax.vmap(lambda key: permutation(key, n), out_axes=1)(keys)
+        else:  # The same as `_draw`, but a traced grid keeps the draw out of the gather's loop.
+            orders = jax.vmap(lambda key: padded_permutation(key, n, cells), out_axes=1)(keys)
             fakes = values.T.at[orders].get(mode="promise_in_bounds")
         products = dot(probes, fakes.reshape(n, -1)).reshape(-1, len(keys), p)
         return jax.vmap(follow, in_axes=1)(products, fakes)

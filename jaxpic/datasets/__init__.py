@@ -1,6 +1,6 @@
 """Bundled data, and the papers' simulation designs."""
 
 from jaxpic.datasets.bundled import diabetes, quadratic_diabetes
-from jaxpic.datasets.simulated import sparse_wide, two_clusters
+from jaxpic.datasets.simulated import scenario, sparse_wide, two_clusters
 
-__all__ = ["diabetes", "quadratic_diabetes", "sparse_wide", "two_clusters"]
+__all__ = ["diabetes", "quadratic_diabetes", "scenario", "sparse_wide", "two_clusters"]

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxpic.core.options import as_generator, check_count
+from jaxpic.core.options import as_generator, check_choice, check_count
 
 
 class Simulation(NamedTuple):
@@ -44,3 +44,35 @@ def sparse_wide(*, key: Any = 0) -> Simulation:
         1 + np.abs(rng.normal(size=8))
     )
     return Simulation(X, X @ coef + rng.standard_normal(72) / 9, coef)
+
+
+def scenario(name: str, n: int | None = None, *, p: int = 60, key: Any = 0) -> Simulation:
+    """Scenario "A", "B" or "C" of Cai, Tsay and Chen (2009), by default on 150, 300 or 10,000 rows.
+
+    A has six clusters of correlated columns. In B, y depends on 30 columns that are sums of the
+    others. C is like B, but has nearly collinear decoys for p = 90, 120, ..., 300.
+    """
+    check_choice("name", name, ["A", "B", "C"])
+    check_choice("p", p, range(60, 301 if name == "C" else 61, 30))
+    n = {"A": 150, "B": 300, "C": 10_000}[name] if n is None else check_count("n", n, 1)
+    rng, coef = as_generator(key), np.zeros(p)
+    X = rng.standard_normal((n, 64))
+    if name == "A":
+        clusters = np.repeat(rng.normal(0, 2**0.5, (n, 6)), 10, axis=1)
+        X = 2**0.5 * X[:, :60] + rng.normal(0, 2, (n, 1)) + clusters
+        coef[[0, 1, 2, 3, 10, 11, 12, 20, 21]] = 1
+    else:
+        X[:, :30] += rng.standard_normal((n, 1)) * (name == "C")
+        for j in range(34):
+            mix = np.array([0.3, 0.5, 0.7, 0.9, 1.1])
+            mix[2 if name == "C" else (2, 3, 1, 1)[j // 10]] *= -1
+            X[:, 30 + j] += X[:, j : j + 5] @ mix
+        mixes = rng.uniform(0.6, 1.2, (30, 5)) * rng.choice([-1, 1], (30, 5))
+        mixes *= 2 / np.linalg.norm(mixes, axis=1, keepdims=True)
+        decoys = [
+            X[:, 30 + j : 35 + j] @ mixes[(i + j) % 30] + rng.normal(0, 0.5, n)
+            for i in range(p // 30 - 2)
+            for j in range(30)
+        ]
+        X, coef[30:60] = np.column_stack([X[:, :60], *decoys]), 1
+    return Simulation(X, 1 + X @ coef + rng.normal(0, 30 if name == "C" else 10, n), coef)

@@ -10,6 +10,7 @@ from jaxpic.core.numerics import rank_tolerance
 from jaxpic.inputs.arrays import count
 from jaxpic.inputs.problem import Inputs
 from jaxpic.methods import memory
+from jaxpic.methods.linear import standardise
 
 
 class Unsuitable(ValueError):
@@ -39,15 +40,8 @@ class Dense:
 
     def standardised(self, columns: np.ndarray) -> np.ndarray:
         """Weighted, centred and of length one, in float64."""
-        values = (
-            self.inputs.design.read(columns).astype(float)
-            if len(columns)
-            else np.zeros((0, self.n))
-        )
-        values = values - values[:, :1]
-        values /= np.maximum(np.abs(values).max(axis=1, keepdims=True), np.finfo(float).tiny)
-        values = (values - np.average(values, axis=1, weights=self.weights)[:, None]) * self.root
-        return values / np.maximum(np.linalg.norm(values, axis=1, keepdims=True), 1e-300)
+        values = self.inputs.design.read(columns) if len(columns) else np.zeros((0, self.n))
+        return standardise(values, self.weights)[0]
 
     @cached_property
     def basis(self) -> np.ndarray:

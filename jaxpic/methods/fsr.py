@@ -11,6 +11,7 @@ import numpy as np
 from jaxpic.core.kernels import driving
 from jaxpic.core.models import as_model
 from jaxpic.core.options import check_choice, check_count, check_level
+from jaxpic.core.permutations import grid
 from jaxpic.core.pseudo import SHIFT, Replicates, replicate_grams, replicate_paths
 from jaxpic.inputs.problem import check_inputs
 from jaxpic.methods import memory
@@ -140,7 +141,15 @@ def _follower(
         run: Callable[..., Replicates]
         if cheap:
             span = first.span._replace(basis=np.asarray(first.span.basis)[: walk.ranks[0]])  # type: ignore[arg-type]
-            run = partial(replicate_grams, normal, steps, span, first.fit.residual, blocks[0])
+            run = partial(
+                replicate_grams,
+                normal,
+                steps,
+                span,
+                first.fit.residual,
+                blocks[0],
+                grid(walk.dense.n),
+            )
         else:
             data = problem.response, blocks, problem.kept
             run = partial(replicate_paths, walk.model, normal, steps, *data)

@@ -1,0 +1,168 @@
+"""The exact best subset of each rank, by branch and bound on a batch of nodes at a time.
+
+A node stands for the models that hold its fixed terms and any of its free ones. It carries two
+swept matrices: `least` for the fixed terms alone, and `most` for all (Furnival and Wilson 1974).
+`least` gives every model with one more term. `most` bounds the others: a model that lacks a term
+has at least the RSS of `most` without that term.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxpic.core.kernels import kernel
+from jaxpic.core.local_search import EXACT
+from jaxpic.core.sweep import PIVOT, changes, sweep, toggle
+
+_ROUNDS = 200  # Batches per call, between which Python can be interrupted.
+
+
+class Node(NamedTuple):
+    least: Array
+    most: Array
+    fixed: Array  # (T,)
+    free: Array  # (T,)
+    branch: Array  # the free term to decide on next
+
+
+class Search(NamedTuple):
+    stack: Node
+    height: Array
+    rss: Array  # (ranks,) the least found for each rank
+    members: Array  # (ranks, T)
+    expanded: Array
+
+
+def _columns(terms: Array, chosen: Array, size: int) -> Array:
+    """A boolean per row of the matrix, for the `chosen` terms."""
+    if terms.shape[1] == 1:
+        return jnp.append(chosen, False)
+    return (
+        jnp.zeros(size, bool)
+        .at[jnp.where((terms >= 0) & chosen[:, None], terms, size)]
+        .set(True, mode="drop")
+    )
+
+
+def _refill(matrix: Array, wanted: Array) -> Array:
+    """Sweep in every `wanted` column that adds something.
+
+    Swept columns have a negative diagonal.
+    """
+
+    def pivots(matrix: Array) -> Array:
+        return jnp.where(wanted, jnp.diagonal(matrix), 0)
+
+    def sweep_next(matrix: Array) -> Array:
+        return sweep(matrix, jnp.argmax(pivots(matrix)), jnp.ones((), int))
+
+    return lax.while_loop(lambda matrix: jnp.max(pivots(matrix)) > PIVOT, sweep_next, matrix)
+
+
+def _without(terms: Array, singular: bool, node: Node, free: Array) -> Array:
+    """`most`, once the branching term is gone."""
+    columns = terms[node.branch]
+    if not singular:
+        return toggle(node.most, columns, -jnp.ones((), int))
+    swept = (columns >= 0) & (jnp.diagonal(node.most)[columns] < -0.5)
+    matrix = lax.fori_loop(
+        0, len(columns), lambda i, a: sweep(a, columns[i], -1 * swept[i]), node.most
+    )
+    return _refill(matrix, _columns(terms, node.fixed | free, len(matrix)))
+
+
+def _examine(terms: Array, singular: bool, best: Array, node: Node) -> tuple[Array, ...]:
+    """Whether to expand a node, on which term, and the RSS and rank with each one term more."""
+    sizes, most_rank = jnp.sum(terms >= 0, axis=1), len(best) - 1
+    gains, sound = changes(node.least, terms)
+    costs = changes(node.most, terms)[0]
+    if singular:  # Another column may stand in for a term, whose loss then costs nothing.
+        inside = _columns(terms, node.fixed | node.free, len(node.most))
+        spare = inside & (jnp.diagonal(node.most) > -0.5)
+        replaceable = spare | jnp.any(spare & (jnp.abs(node.most) > 1e-7), axis=1)
+        costs = jnp.where(jnp.any(replaceable[terms] & (terms >= 0), axis=1), 0, costs)
+    free, rank = node.free & sound, jnp.sum(sizes * node.fixed)
+    # If the dearest term that a model lacks is i, it lacks at most the terms no dearer than i.
+    dearer = jnp.sum(sizes * (free & (costs > costs[:, None])), axis=1)
+    ranks = jnp.append(jnp.maximum(rank + dearer, rank + 2), rank + jnp.sum(sizes * free))
+    bounds = node.most[-1, -1] + jnp.append(jnp.where(free, costs, jnp.inf), 0)
+    hopeful = (ranks <= most_rank) & (
+        jnp.maximum(bounds, EXACT) < best[jnp.minimum(ranks, most_rank)]
+    )
+    branch = jnp.argmax(jnp.where(free, costs + 1e-9 * gains, -1))
+    rss = jnp.where(free, jnp.maximum(node.least[-1, -1] - gains, EXACT), jnp.inf)
+    return jnp.any(hopeful) & (jnp.sum(free) > 1), branch, rss, rank + sizes
+
+
+def _admit(terms: Array, singular: bool, search: Search, nodes: Node, real: Array) -> Search:
+    """Record the models that `nodes` reveal, and stack those that may hide better ones."""
+    best = lax.cummin(search.rss) * (1 - 1e-11)  # A model is of no use if a smaller one is as good.
+    alive, branch, rss, ranks = jax.vmap(partial(_examine, terms, singular, best))(nodes)
+    rss, ranks = jnp.where(real[:, None], rss, jnp.inf).ravel(), ranks.ravel()
+
+    def record(search: Search) -> Search:
+        table = jnp.where(ranks == jnp.arange(len(best))[:, None], rss, jnp.inf)
+        node, term = jnp.divmod(jnp.argmin(table, axis=1), len(terms))
+        better, members = (
+            table.min(axis=1) < best,
+            nodes.fixed[node] | (jnp.arange(len(terms)) == term[:, None]),
+        )
+        return search._replace(
+            rss=jnp.where(better, table.min(axis=1), search.rss),
+            members=jnp.where(better[:, None], members, search.members),
+        )
+
+    improves = jnp.any((ranks < len(best)) & (rss < best[ranks]))
+    light = lax.cond(improves, record, lambda same: same, search._replace(stack=None))  # type: ignore[arg-type]
+    alive &= real
+    places = jnp.where(alive, search.height + jnp.cumsum(alive) - 1, len(search.stack.branch))
+    stack = jax.tree.map(
+        lambda old, new: old.at[places].set(new, mode="drop", unique_indices=False),
+        search.stack,
+        nodes._replace(branch=branch),
+    )
+    return light._replace(stack=stack, height=search.height + jnp.sum(alive))
+
+
+@kernel(0, 1, 2)
+def begin(singular: bool, batch: int, most_rank: int, terms: Array, gram: Array) -> Search:
+    count = len(terms)
+    everything = _refill(gram, jnp.arange(len(gram)) < len(gram) - 1)
+    root = Node(gram, everything, jnp.zeros(count, bool), jnp.ones(count, bool), jnp.zeros((), int))
+    # The stack is sorted by depth, and no depth ever holds more than two batches.
+    stack = jax.tree.map(lambda a: jnp.zeros((batch * (count + 3), *a.shape), a.dtype), root)
+    rss, zero = jnp.full(most_rank + 1, jnp.inf).at[0].set(gram[-1, -1]), jnp.zeros((), int)
+    search = Search(stack, zero, rss, jnp.zeros((most_rank + 1, count), bool), zero)
+    return _admit(terms, singular, search, jax.tree.map(lambda a: a[None], root), jnp.ones(1, bool))
+
+
+@kernel(0, 1)
+def proceed(singular: bool, batch: int, terms: Array, search: Search) -> Search:
+    """The search is over when its height is zero."""
+
+    def split(node: Node) -> Node:
+        is_branch = jnp.arange(len(terms)) == node.branch
+        free = node.free & ~is_branch
+        dropped = node._replace(most=_without(terms, singular, node, free), free=free)
+        least = toggle(node.least, terms[node.branch], jnp.ones((), int))
+        fixed = node._replace(least=least, fixed=node.fixed | is_branch, free=free)
+        return jax.tree.map(lambda *both: jnp.stack(both), dropped, fixed)
+
+    def expand(carry: tuple[Array, Search]) -> tuple[Array, Search]:
+        rounds, search = carry
+        first = jnp.maximum(search.height - batch, 0)
+        real = jnp.arange(batch) < search.height - first
+        nodes = jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, first, batch), search.stack)
+        children = jax.tree.map(
+            lambda a: a.reshape(2 * batch, *a.shape[2:]), jax.vmap(split)(nodes)
+        )
+        search = search._replace(height=first, expanded=search.expanded + jnp.sum(real))
+        return rounds + 1, _admit(terms, singular, search, children, jnp.repeat(real, 2))
+
+    def goes_on(carry: tuple[Array, Search]) -> Array:
+        return (carry[0] < _ROUNDS) & (carry[1].height > 0)
+
+    return lax.while_loop(goes_on, expand, (jnp.zeros((), int), search))[1]

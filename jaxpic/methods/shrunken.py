@@ -1,0 +1,83 @@
+"""Paths whose models are shrunken fits. A step lasts from one term's entry to the next one's."""
+
+from collections.abc import Callable, Iterator
+from itertools import islice
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxpic.core.least_squares import LeastSquares
+from jaxpic.core.local_search import EXACT
+from jaxpic.inputs.problem import Inputs
+from jaxpic.methods.linear import Linear
+from jaxpic.methods.walk import Walk
+from jaxpic.results.records import Context, Equation, Step
+
+
+class Stage(NamedTuple):
+    """The end of a step, in the positions and units of a `Linear`."""
+
+    code: int  # of the term that entered
+    positions: np.ndarray
+    slopes: np.ndarray
+
+
+class ShrunkenWalk(Walk):
+    least_squares = False
+
+    def __init__(
+        self,
+        name: str,
+        stages: Callable[[Linear], Iterator[Stage]],
+        inputs: Inputs,
+        key: Any,
+        max_steps: int | None,
+    ) -> None:
+        super().__init__(LeastSquares(), inputs, key, max_steps)
+        self.name, self._stages, self.linear = name, stages, Linear(inputs)
+        self._coming, self.taken = stages(self.linear), list[Stage]()
+        self._equations = [self.linear.equation(np.zeros(0, int))]
+        self.deviances, self.ranks = [self._equations[0].deviance], [self.linear.base_rank]
+        self.total, self.n_candidates = self.linear.unit**2, len(np.unique(self.linear.codes))
+        self._next = next(self._coming, None)
+
+    @property
+    def ending(self) -> str | None:
+        if self._next is not None:
+            return None
+        return "exact_fit" if self.deviances[-1] <= 10 * EXACT * self.total else "rank"
+
+    def _step(self) -> None:
+        assert self._next is not None
+        self.taken.append(stage := self._next)
+        self._equations.append(self.linear.equation(stage.positions, stage.slopes))
+        self.deviances.append(self._equations[-1].deviance)
+        self.ranks.append(self.linear.base_rank + len(stage.positions))
+        self._next = next(self._coming, None)
+
+    def describe(self) -> tuple[Context, Equation, tuple[Step, ...]]:
+        statistics, dfs = self.tests(len(self.taken))[0].tolist(), np.diff(self.ranks).tolist()
+        steps = tuple(
+            Step(*self.linear.term(stage.code), df, statistic, statistic, equation, 0)
+            for stage, df, statistic, equation in zip(
+                self.taken, dfs, statistics, self._equations[1:], strict=True
+            )
+        )
+        used = np.unique(
+            np.concatenate([np.zeros(0, int), *(stage.positions for stage in self.taken)])
+        )
+        return self.linear.context(used), self._equations[0], steps
+
+    def refit(self, ys: np.ndarray, weights: np.ndarray, steps: int) -> Iterator[np.ndarray]:
+        for y, own in zip(ys, weights, strict=True):
+            linear = Linear(self.inputs, None, y, own)
+            fits = [linear.equation(np.zeros(0, int))]
+            fits += [linear.equation(*stage[1:]) for stage in islice(self._stages(linear), steps)]
+            fits += fits[-1:] * (steps + 1 - len(fits))
+            columns = self.dense.columns
+            yield (
+                np.array(
+                    [f.intercept + np.array(f.slopes) @ columns[list(f.columns)] for f in fits]
+                )
+                + self.dense.offset
+            )

@@ -1,0 +1,1 @@
+"""Methods that search among subsets, or screen columns."""

@@ -1,0 +1,117 @@
+"""The grouping search of Cai, Tsay and Chen (2009)."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from jaxpic.core.criteria import LABELS
+from jaxpic.core.kernels import driving
+from jaxpic.core.local_search import improve
+from jaxpic.core.options import as_generator, check_choice, check_count, check_positive
+from jaxpic.methods import memory
+from jaxpic.methods.subsets.space import Space, linear_problem
+from jaxpic.results.subset import Course, SubsetSelection
+
+_MOST_COLUMNS = 1000
+
+
+def grouping_search(
+    X: Any,
+    y: Any,
+    *,
+    key: Any = 0,
+    criterion: str = "bic",
+    n_groups: int = 6,
+    n_schemes: int = 30,
+    patience: int = 10,
+    inner: str = "backward",
+    decay: float = 1.0,
+    start: Any = "empty",
+    keep: Any = None,
+    groups: Any = None,
+    weights: Any = None,
+    missing: str = "raise",
+) -> SubsetSelection:
+    """Seek the best subset where there are too many to try (Cai, Tsay and Chen 2009).
+
+    Each of q schemes has a core of good terms, and deals the others into k random groups. A quick
+    search runs on the core with each of the 2^k combinations of groups, and the q best distinct
+    models become the next cores. The result is the best model seen, which need not be the best.
+
+    Args:
+        n_groups: k.
+        n_schemes: q.
+        patience: It ends after this many iterations in a row without a better model.
+        inner: The quick search: "backward" (the paper's GBK), "stepwise" (GBF) or "forward" (GFW).
+        decay: q is multiplied by this at each iteration.
+        start: The first cores: "empty", "random", or a list of columns.
+
+    The other options are those of `jaxpic.backward`.
+
+    >>> import jaxpic
+    >>> X, y, names = jaxpic.datasets.diabetes()
+    >>> [names[j] for j in jaxpic.grouping_search(X, y).selected]
+    ['sex', 'bmi', 'bp', 's3', 's5']
+    """
+    k, q = check_count("n_groups", n_groups, 1), check_count("n_schemes", n_schemes, 1)
+    check_count("patience", patience, 1)
+    check_choice("inner", inner, ["backward", "stepwise", "forward"])
+    if check_positive("decay", decay) > 1 or k > 16:
+        raise ValueError(f"decay can be at most 1 and n_groups at most 16, not {decay} and {k}.")
+    rng = as_generator(key)
+    linear = linear_problem(X, y, keep=keep, groups=groups, weights=weights, missing=missing)
+    if (p := len(linear.free)) > _MOST_COLUMNS:
+        raise ValueError(
+            f"The search takes up to {_MOST_COLUMNS:,} columns, not {p:,}. Screen them with "
+            "jaxpic.sis."
+        )
+    memory.require(q * p * (32 * p + 2**k * 8), "This search", "Lower n_groups or n_schemes.")
+    with driving():
+        space = Space(linear, criterion)
+        members, scores = np.zeros(len(space.codes), bool), [space.score(space.base_rss, 0)]
+        stale, cores = 0, _first_cores(space, start, q, rng)
+        for found, score in _iterate(space, cores, k, inner, decay, rng) if len(members) else ():
+            stale = 0 if score < scores[-1] - 1e-10 * abs(score) else stale + 1
+            members = members if stale else found
+            scores.append(scores[-1] if stale else score)
+            if stale == patience:
+                break
+    course = Course(
+        "iteration", LABELS[criterion], tuple(map(str, range(len(scores)))), np.array(scores)
+    )
+    return space.conclude(
+        np.flatnonzero(members).tolist(), f"Grouping search by {LABELS[criterion]}", course
+    )
+
+
+def _first_cores(space: Space, start: Any, q: int, rng: np.random.Generator) -> np.ndarray:
+    if isinstance(start, str):
+        check_choice("start", start, ["empty", "random"])
+        return (rng.random((q, len(space.codes))) < 0.5) & (start == "random")
+    wanted = set(space.linear.inputs.design.schema.positions("start", start))
+    return np.tile([bool(wanted & set(space.linear.term(code)[1])) for code in space.codes], (q, 1))
+
+
+def _iterate(
+    space: Space, cores: np.ndarray, k: int, inner: str, decay: float, rng: np.random.Generator
+) -> Iterator[tuple[np.ndarray, float]]:
+    """Each iteration's best members and their score."""
+    combinations = (np.arange(2**k)[:, None] >> np.arange(k) & 1).astype(bool)
+    combinations = combinations[np.argsort(combinations.sum(axis=1), stable=True)]
+    objective, q, full = space.objective(), float(len(cores)), len(cores)
+    while True:
+        # The core sorts last, so the other terms are dealt evenly.
+        places = np.argsort(np.argsort(rng.random(cores.shape) + cores, axis=1), axis=1)
+        sets = cores | combinations[:, places % k]
+        # Fewer schemes are padded to a few sizes, so that few kernels are compiled.
+        padded = np.arange(
+            min(1 << (len(cores) - 1).bit_length(), full) if q < full / 2 else full
+        ) % len(cores)
+        found = improve(inner, objective, space.terms, space.gram, cores[padded], sets[:, padded])
+        members, objectives, rss = map(np.asarray, found)
+        order = np.argsort(objectives, stable=True)
+        distinct = order[np.sort(np.unique(np.packbits(members[order], axis=1), True, axis=0)[1])]
+        yield members[order[0]], float(space.score(rss[order[0]], space.sizes @ members[order[0]]))
+        q *= decay
+        cores = members[np.resize(distinct, max(round(q), 1))]

@@ -1,0 +1,142 @@
+"""The subsets of a linear problem: their Gram matrix, their scores, and the result for one."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxpic.core import local_search
+from jaxpic.core.criteria import LABELS, Setting, score
+from jaxpic.core.least_squares import LeastSquares
+from jaxpic.core.local_search import EXACT, Objective
+from jaxpic.core.options import check_choice
+from jaxpic.core.sweep import PIVOT
+from jaxpic.inputs.problem import check_inputs
+from jaxpic.methods import memory
+from jaxpic.methods.dense import Dense
+from jaxpic.methods.linear import Linear, independent
+from jaxpic.results.records import Context
+from jaxpic.results.subset import Course, Member, SubsetSelection
+
+
+def linear_problem(X: Any, y: Any, **options: Any) -> Linear:
+    return Linear(check_inputs(LeastSquares(), X, y, **options))
+
+
+class Space:
+    """Use it while `driving`. Its terms leave out those that merely repeat an earlier column."""
+
+    def __init__(self, linear: Linear, criterion: str, n_candidates: int | None = None) -> None:
+        check_choice("criterion", criterion, LABELS)
+        self.linear, self.criterion, p = linear, criterion, len(linear.free)
+        job = f"A search among {p:,} columns"
+        memory.require(64 * p * p, job, "Screen them with jaxpic.sis first, or use jaxpic.forward.")
+        vectors = np.vstack([linear.X, linear.residual])
+        sizes = np.bincount(linear.codes)
+        usable = np.ones(p + 1, bool)
+        for code in np.flatnonzero(sizes > 1):
+            members = np.flatnonzero(linear.codes == code)
+            usable[np.delete(members, independent(linear.X[members])[0])] = False
+        gram, single = vectors @ vectors.T, np.flatnonzero(sizes[linear.codes] == 1)
+        squares = np.diag(gram)[single]
+        repeats = squares - gram[np.ix_(single, single)] ** 2 / squares[:, None] <= PIVOT
+        usable[single[np.triu(repeats, 1).any(axis=0)]] = False
+
+        self.gram = jax.device_put(gram[np.ix_(usable, usable)])
+        self.codes, places, self.sizes = np.unique(linear.codes[usable[:-1]], False, True, True)
+        terms = np.full((len(self.codes), self.sizes.max(initial=1)), -1)
+        terms[np.arange(terms.shape[1]) < self.sizes[:, None]] = np.argsort(places, stable=True)
+        self.terms, self.base_rss = jax.device_put(terms), float(gram[-1, -1])
+        width, room = int(self.sizes.sum()), linear.n - linear.base_rank
+        self.has_full_model = width < room
+        self.most_rank = width if self.has_full_model else max(linear.n // 2 - linear.base_rank, 1)
+        variance = Dense(linear.inputs).full_residual("Cp")[1] if criterion == "cp" else np.nan
+        candidates = max(n_candidates or len(sizes), 1)
+        self._setting = Setting(linear.n, candidates, linear.base_rank, linear.unit**2, variance)
+
+    def score(self, rss: Any, rank: Any) -> Any:
+        deviance = np.maximum(rss, EXACT) * self.linear.unit**2
+        return score(
+            np, self.criterion, True, self._setting, deviance, rank + self.linear.base_rank
+        )
+
+    def objective(self, enter: float | None = None, delete: float | None = None) -> Objective:
+        """One that orders the models as the criterion does, or else as F tests do."""
+        ranks, n = np.arange(self.most_rank + 1), self.linear.n
+        addend = np.zeros(len(ranks))
+        if enter is not None and delete is not None:
+            left = n - self.linear.base_rank - ranks
+            logs = np.cumsum(np.log1p(np.array([[enter], [delete]]) / left), axis=1)
+        elif self.criterion == "cp":
+            logs, addend = (
+                np.zeros((2, len(ranks))),
+                2 * ranks * self._setting.variance / self.linear.unit**2,
+            )
+        else:
+            scores = np.tile(self.score(1.0, ranks), (2, 1))
+            logs = np.log(scores) if self.criterion in ("gcv", "adjusted_r2") else scores / n
+        factors = np.exp(np.fmin(logs - logs[:, :1], 600))
+        return jax.device_put(Objective._make([*factors, addend, np.array(enter is not None)]))
+
+    def moves(
+        self, objective: Objective, start: np.ndarray, adds: bool
+    ) -> Iterator[tuple[list[int], float]]:
+        """The members, in order of entry, and their score: at the start and after each move."""
+        if not len(self.codes):
+            yield [], self.score(self.base_rss, 0)
+            return
+        subset = local_search.fill(objective, self.terms, self.gram, start)
+        members, seen = np.flatnonzero(subset.members).tolist(), set()
+        while frozenset(members) not in seen:  # Rounding cannot make it cycle either.
+            seen.add(frozenset(members))
+            yield members, self.score(np.asarray(subset.matrix)[-1, -1], int(subset.rank))
+            subset, term, sign = local_search.move(objective, self.terms, subset, np.array(adds))
+            if sign:
+                members = [*members, int(term)] if sign > 0 else [t for t in members if t != term]
+
+    def conclude(
+        self, members: Sequence[int], method: str, course: Course, notes: Sequence[str] = ()
+    ) -> SubsetSelection:
+        if not self.has_full_model and self.sizes[list(members)].sum() >= self.most_rank - 1 > 0:
+            notes = [
+                *notes,
+                "The model is near the limit of half as many coefficients as rows. With this many "
+                'columns the criterion does not hold back noise: use criterion="ric", or '
+                "jaxpic.pic.",
+            ]
+        return conclude(self.linear, self.codes[list(members)].tolist(), method, course, notes)
+
+
+def conclude(
+    linear: Linear,
+    codes: Sequence[int],
+    method: str,
+    course: Course,
+    notes: Sequence[str] = (),
+    context: Context | None = None,
+) -> SubsetSelection:
+    """The least-squares fit of these terms. `context` is needed if `linear` is not all of X."""
+    positions = np.array([j for code in codes for j in np.flatnonzero(linear.codes == code)], int)
+    adding, basis = independent(linear.X[positions], linear.n - linear.base_rank)
+    slopes = np.linalg.solve(basis @ linear.X[positions[adding]].T, basis @ linear.residual)
+    equation = linear.equation(positions[adding], slopes)
+    members = [
+        Member(*linear.term(code), int(np.sum(linear.codes[positions[adding]] == code)))
+        for code in codes
+    ]
+    reason = "rule"
+    if equation.explained >= 1 - 10 * EXACT:
+        reason = "exact_fit"
+    elif context is None and len(linear.X) <= 2**12:
+        rest = linear.X - (linear.X @ basis.T) @ basis
+        reason = "rank" if np.all(np.einsum("ij,ij->i", rest, rest) <= PIVOT) else "rule"
+    context = context or linear.context(positions)
+    if len(context.excluded) == context.schema.n_columns:
+        reason = "rank"
+    if len(adding) < len(positions):
+        notes = [
+            *notes,
+            "Selected columns that add nothing to those before them have a zero coefficient.",
+        ]
+    return SubsetSelection(context, tuple(members), equation, reason, method, course, tuple(notes))

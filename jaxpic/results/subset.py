@@ -1,0 +1,120 @@
+"""A selection that a search or a screen found."""
+
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxpic.inputs.arrays import count
+from jaxpic.results.canvas import BLUE, step_axes
+from jaxpic.results.records import Equation
+from jaxpic.results.report import Report, listing
+from jaxpic.results.selection import Selection
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_MOST_ROWS = 60
+_REASONS = {
+    "rank": "No column that is left adds anything to the model.",
+    "exact_fit": "The fit is exact: nothing is left to explain.",
+}
+
+
+@dataclass(frozen=True)
+class Member:
+    name: str
+    columns: tuple[int, ...]  # of X
+    df: int
+
+
+@dataclass(frozen=True)
+class Course:
+    """How the method got there: a value at each of some labelled points."""
+
+    across: str
+    measure: str
+    labels: tuple[str, ...]
+    values: np.ndarray
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class SetSelection(Selection):
+    """A model that is a set of terms, with no path behind it."""
+
+    _members: tuple[Member, ...]
+    _fit: Equation
+    _reason: str
+    _method: str
+
+    @property
+    def stop_reason(self) -> str:
+        return self._reason
+
+    @property
+    def _terms(self) -> list[tuple[int, ...]]:
+        return [member.columns for member in self._members]
+
+    @property
+    def _equation(self) -> Equation:
+        return self._fit
+
+    def _frame(self) -> dict[str, Any]:
+        slopes = [[*self._slopes(member.columns).values()] for member in self._members]
+        return {
+            "variable": np.array([member.name for member in self._members], str),
+            "df": np.array([member.df for member in self._members], int),
+            "coefficient": np.array([s[0] if len(s) == 1 else np.nan for s in slopes], float),
+        }
+
+    def _set_report(self, figures: str, notes: tuple[str, ...]) -> Report:
+        chosen = listing([member.name for member in self._members])
+        heading = [
+            f"{self._method} selected {self.size} of {count(self._context.n_terms, 'variable')}"
+            + (f": {chosen}" if chosen else "."),
+            f"{self._data_line()}, R^2 = {self._fit.explained:.4f}{figures}",
+        ]
+        slopes = self._slopes(tuple(self.selected))
+        rows: list[list[str] | str] = [[name, f"{slope:.5g}"] for name, slope in slopes.items()]
+        if len(rows) > _MOST_ROWS:
+            rows[_MOST_ROWS:] = [f"and {len(rows) - _MOST_ROWS:,} more"]
+        reason = [_REASONS[self._reason]] if self._reason in _REASONS else []
+        return Report(
+            heading, ["variable", "coefficient"], rows, [*self._model_notes(), *reason, *notes], 0
+        )
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class SubsetSelection(SetSelection):
+    """What the subset searches and the screening methods return."""
+
+    _course: Course
+    _notes: tuple[str, ...]
+    _subsets: dict[int, tuple[int, ...]] = field(default_factory=dict)
+
+    _kind = "subset"
+
+    @property
+    def history(self) -> list[tuple[str, float]]:
+        """What `plot` shows: the criterion after each move, or for each size, and so on."""
+        return list(zip(self._course.labels, self._course.values.tolist(), strict=True))
+
+    @property
+    def subsets(self) -> dict[int, np.ndarray]:
+        """From `best_subset`: the best columns for each size at which a model beats all smaller."""
+        return {size: np.array(columns, int) for size, columns in self._subsets.items()}
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """Draw the `history` on `ax`, or on new axes, and return them."""
+        course = self._course
+        ax = step_axes(ax, course.labels, 0)
+        ax.plot(np.arange(1, len(course.values) + 1), course.values, "o-", color=BLUE, markersize=4)
+        ax.set(xlabel=course.across, ylabel=course.measure)
+        return ax
+
+    def _report(self) -> Report:
+        course = self._course
+        moves = (
+            [f"Moves: {listing(list(course.labels[1:]), 20)}."] if course.across == "move" else []
+        )
+        return self._set_report("", (*moves * (len(course.labels) > 1), *self._notes))
