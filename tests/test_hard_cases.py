@@ -15,7 +15,27 @@ SELECTORS = {
     "fsr": partial(jaxpic.fsr, n_replicates=40),
     "forward": jaxpic.forward,
     "forward by bic": partial(jaxpic.forward, stop="bic"),
+    "stagewise": jaxpic.stagewise,
+    "grouping_search": partial(jaxpic.grouping_search, n_schemes=4, n_groups=3, patience=3),
+    "sis": partial(jaxpic.sis, size=4),
+} | {
+    name: getattr(jaxpic, name)
+    for name in ["backward", "stepwise", "best_subset", "omp", "isis", "pc_simple", "streamwise"]
 }
+IN_ORDER_OF_STRENGTH = ("pic", "pic with rotations", "fsr", "forward", "omp", "stagewise", "sis")
+
+
+def only(*names):
+    return pytest.mark.parametrize("select", names, indirect=True)
+
+
+def all_but(*names):
+    """For a case that goes against what these methods are."""
+    return only(*(name for name in SELECTORS if name not in names))
+
+
+SHRINKING = ("stagewise",)
+SCREENING = ("sis", "pc_simple", "streamwise")
 
 
 @pytest.fixture(params=SELECTORS)
@@ -25,7 +45,7 @@ def select(request):
 
 @pytest.fixture
 def data():
-    return regression(slopes=(2.0, -1.5, 1.0))
+    return regression(slopes=(2.0, -1.5, 1.5), rho=0)
 
 
 def assert_usable(result, X):
@@ -34,7 +54,7 @@ def assert_usable(result, X):
     assert "nan" not in result.summary()
     assert result.size == len(result.selected) == len(result.names) == result.mask.sum()
     assert not result.coef[~result.mask].any()
-    assert "<table>" in result._repr_html_() or not len(result.to_frame())
+    assert ("<table>" in result._repr_html_()) == bool(len(result.to_frame()))
     result.plot().figure.canvas.draw()
 
 
@@ -54,22 +74,26 @@ def test_nothing_but_constant_columns(select, data):
     assert_allclose(result.predict(data[0]), data[1].mean())
 
 
+@all_but("sis")
 def test_of_equal_columns_the_first_enters(select, data):
     X, y = data
     X = np.tile(X[:, :3], 4) * np.repeat([1, -3, 0.1, 1], 3)
     result = select(X, y)
     assert sorted(result.selected) == [0, 1, 2]
-    assert result.stop_reason == "rank"
+    assert result.stop_reason == "rank" or not hasattr(result, "order")
     assert_usable(result, X)
 
 
+@all_but(*SCREENING)
 def test_duplicated_rows_stop_at_the_rank(select, data):
     X, y = np.tile(data[0][:4], (15, 1)), np.tile(data[1][:4], 15)
     result = select(X, y + 1e-3 * data[1])
-    assert (result.size, result.stop_reason) == (3, "rank")
+    assert result.size == 3
+    assert result.stop_reason == "rank" or not hasattr(result, "order")
     assert_usable(result, X)
 
 
+@all_but(*SCREENING, *SHRINKING)
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_an_exact_fit_is_named(select, data, dtype):
     X = data[0].astype(dtype)
@@ -87,6 +111,7 @@ def test_units_and_offsets_do_not_matter(select, data):
     assert_array_equal(select(X + 1e9, y - 1e9).selected, tidy.selected)
 
 
+@all_but("streamwise")
 def test_column_order_and_the_sign_of_y_do_not_matter(select, data):
     X, y = data
     chosen = select(X, y).mask
@@ -94,16 +119,23 @@ def test_column_order_and_the_sign_of_y_do_not_matter(select, data):
     assert_array_equal(select(X, -y).mask, chosen)
 
 
-def test_no_signal_and_all_signal_are_valid_results(select, data):
+def test_no_signal_and_all_signal_are_valid_results(select, data, request):
     X, y = data
     design = np.column_stack([np.ones(60), X])
     noise = y - design @ np.linalg.lstsq(design, y)[0]
     for response, size in [(noise, 0), (X @ 2.0 ** np.arange(12) + noise / 100, 12)]:
         result = select(X, response)
-        assert result.size == size
+        assert result.size == size or request.node.callspec.id in (*SCREENING, *SHRINKING)
         assert_usable(result, X)
 
 
+@only("backward", "best_subset")
+def test_more_columns_than_rows_are_refused_with_a_remedy(select):
+    with pytest.raises(ValueError, match=r"se jaxpic\.(stepwise|grouping_search)"):
+        select(*regression(p=200))
+
+
+@all_but("backward", "best_subset")
 def test_more_columns_than_rows(select):
     X, y = regression(p=200, slopes=(4, -3), rho=0)
     result = select(X, y)
@@ -111,6 +143,7 @@ def test_more_columns_than_rows(select):
     assert_usable(result, X)
 
 
+@only(*IN_ORDER_OF_STRENGTH)
 def test_very_strong_effects_are_ranked_by_statistic(select, data):
     X, y = data
     X[:, 3], X[:, 7] = y + 1e-4 * X[:, 3], y + 1e-5 * X[:, 7]

@@ -53,6 +53,7 @@ def every_method(folder):
     jaxpic.pic(X, y, devices=1, checkpoint=folder / "c", max_steps=1)
     jaxpic.forward(X, y, stop="cv", max_steps=2), jaxpic.fsr(X, y, n_replicates=4)
     jaxpic.fsr(X[:, :3], y, n_replicates=4)
+    jaxpic.stepwise(X, y), jaxpic.best_subset(X, y), jaxpic.grouping_search(X, y, patience=1)
     table, response = survey(60)
     jaxpic.cart(pd.DataFrame(table), response, n_permutations=9)
 

@@ -1,0 +1,159 @@
+"""Subset searches, against brute force and literal twins."""
+
+from functools import cache
+from itertools import combinations
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+
+import jaxpic
+from jaxpic.core.criteria import LABELS
+from jaxpic.core.options import as_generator
+from tests.support import regression, survey
+from tests.twins import subsets as twin
+
+SEEDS = st.integers(0, 10**6)
+
+
+def tangled(seed, n=40, p=9):
+    """Columns that are sums of one another, where greedy searches go astray."""
+    rng = np.random.default_rng(seed)
+    X = rng.normal(size=(n, p)) @ (np.eye(p) + rng.normal(size=(p, p)) * (rng.random((p, p)) < 0.4))
+    return X, X @ (rng.normal(size=p) * (rng.random(p) < 0.5)) + 1.5 * rng.normal(size=n)
+
+
+@given(seed=SEEDS, kind=st.sampled_from(["plain", "plain", "collinear", "wide"]))
+def test_best_subset_equals_brute_force(seed, kind):
+    X, y = tangled(seed, 8 if kind == "wide" else 40)
+    if kind == "collinear":
+        X[:, 7:] = X[:, :3] @ [[1, 2], [1, 0], [0, -1]]
+    result = jaxpic.best_subset(X, y)
+    sizes = range({"plain": 10, "collinear": 8, "wide": 4}[kind])
+    best = [min(combinations(range(9), k), key=lambda m: twin.rss(X, m, y)) for k in sizes]
+    assert list(result.subsets) == list(sizes)
+    assert_allclose(
+        *([twin.rss(X, m, y) for m in models] for models in (result.subsets.values(), best))
+    )
+    assert_allclose(twin.bic(X, y)(result.selected), min(map(twin.bic(X, y), best)))
+
+
+@given(seed=SEEDS)
+def test_best_subset_with_groups_and_keep_equals_brute_force(seed):
+    X, y = tangled(seed)
+    terms = [[0, 1, 2], [3], [4, 5], [6], [7]]
+    result = jaxpic.best_subset(X, y, groups=[*"aaabccde", "f"], keep=[8], criterion="bic")
+    models = [
+        [8, *np.concatenate([[], *c]).astype(int)] for k in range(6) for c in combinations(terms, k)
+    ]
+    assert set(np.flatnonzero(result.mask)) == set(min(models, key=twin.bic(X, y)))
+
+
+def test_best_subset_handles_thirty_columns_and_refuses_sixty():
+    X, y, _ = jaxpic.datasets.scenario("A")
+    exact, sought = (
+        jaxpic.best_subset(X[:, :30], y),
+        jaxpic.grouping_search(X[:, :30], y, n_schemes=8),
+    )
+    assert exact.names == sought.names
+    with pytest.raises(ValueError, match=r"limit is 50.*grouping_search"):
+        jaxpic.best_subset(X, y)
+    assert jaxpic.best_subset(X, y, max_size=2).stop_reason == "max_steps"
+
+
+@given(seed=SEEDS)
+def test_backward_and_stepwise_match_their_twins(seed):
+    X, y = tangled(seed)
+    assert set(jaxpic.backward(X, y).selected) == twin.descend(twin.bic(X, y), range(9))
+    assert set(jaxpic.stepwise(X, y).selected) == twin.descend(twin.bic(X, y), [], range(9))
+    by_tests = jaxpic.stepwise(X, y, f_to_enter=4, f_to_delete=3.5)
+    assert set(by_tests.selected) == twin.efroymson(X, y, 4, 3.5)
+
+
+def test_stepwise_deletes_what_later_terms_make_useless():
+    X, y = regression(200, 9, slopes=(1, 1), rho=0)
+    X[:, 2] = X[:, 0] + X[:, 1] + 0.5 * X[:, 2]
+    moves = [label for label, _ in jaxpic.stepwise(X, y).history]
+    assert moves[1] == "+ x2"
+    assert "- x2" in moves
+
+
+@pytest.mark.parametrize("criterion", LABELS)
+def test_every_criterion_is_the_one_that_paths_use(criterion):
+    X, y = tangled(3)
+    best, path = (
+        jaxpic.best_subset(X, y, criterion=criterion),
+        jaxpic.forward(X, y, stop=jaxpic.rules.Minimum(criterion)),
+    )
+    assert_allclose([best.history[k][1] for k in (0, 1, 9)], path.scores[[0, 1, 9]])
+    assert jaxpic.grouping_search(X, y, criterion=criterion, n_schemes=4).names == best.names
+
+
+@pytest.mark.parametrize("inner", ["backward", "stepwise", "forward"])
+def test_grouping_search_matches_its_twin(inner):
+    X, y, _ = jaxpic.datasets.scenario("B")
+    X = X[:, 22:40]
+    score = cache(twin.bic(X, y))
+
+    def search(columns):
+        start = [] if inner == "forward" else columns
+        return twin.descend(
+            score, start, columns if inner != "backward" else (), inner != "forward"
+        )
+
+    result = jaxpic.grouping_search(X, y, n_groups=2, n_schemes=3, patience=3, inner=inner)
+    expected = twin.grouping(score, 18, as_generator(0), 2, 3, 3, search)
+    assert_allclose(np.diff([value for _, value in result.history]), np.diff(expected), atol=1e-7)
+
+
+@pytest.mark.parametrize("options", [{"start": "random"}, {"start": ["x1", 2]}, {"decay": 0.8}])
+def test_grouping_searchs_options_reach_the_best_subset(options):
+    X, y = tangled(3)
+    assert (
+        jaxpic.grouping_search(X, y, n_schemes=4, **options).names == jaxpic.best_subset(X, y).names
+    )
+
+
+METHODS = (
+    "backward stepwise best_subset grouping_search omp stagewise sis isis pc_simple streamwise"
+)
+
+
+@pytest.mark.parametrize("name", METHODS.split())
+def test_every_method_takes_frames_and_keep_and_is_saved(name, tmp_path):
+    table, y = survey()
+    frame = pd.DataFrame(table)
+    frame.loc[3, "age"] = None
+    result = getattr(jaxpic, name)(
+        frame, y, keep="visits", missing="mean", weights=1 + frame["visits"]
+    )
+    assert {"age", "site"} <= set(result.names)
+    assert result.mask[3]
+    assert_allclose(
+        np.sum((1 + frame["visits"]) * (y - result.predict(frame)) ** 2), result.deviance
+    )
+    result.save(tmp_path / "r.json")
+    assert jaxpic.load(tmp_path / "r.json").summary() == result.summary()
+
+
+@pytest.mark.parametrize(
+    ("method", "options", "message"),
+    [
+        (jaxpic.stepwise, {"f_to_enter": 2, "f_to_delete": 3}, "may cycle"),
+        (jaxpic.stepwise, {"f_to_enter": 2, "criterion": "aic"}, "only one"),
+        (jaxpic.backward, {"criterion": "cv"}, "criterion must be one of"),
+        (jaxpic.grouping_search, {"decay": 2}, "decay can be at most 1"),
+    ],
+)
+def test_bad_options_are_named(method, options, message):
+    with pytest.raises(ValueError, match=message):
+        method(*tangled(0), **options)
+
+
+def test_the_scenarios_have_the_papers_correlations():
+    A, C = (np.corrcoef(jaxpic.datasets.scenario(name, 20_000).X.T) for name in "AC")
+    assert_allclose([A[0, 9], A[0, 10], C[0, 29]], [0.75, 0.5, 0.5], atol=0.02)
+    assert jaxpic.datasets.scenario("C", 10, p=270).X.shape == (10, 270)
