@@ -6,6 +6,10 @@ from jaxpic.core.loss import Loss
 from jaxpic.methods.compare import compare
 from jaxpic.methods.forward import forward
 from jaxpic.methods.fsr import fsr
+from jaxpic.methods.penalties.dantzig import dantzig
+from jaxpic.methods.penalties.lars import lars
+from jaxpic.methods.penalties.ridge import ridge
+from jaxpic.methods.penalties.sparse import elastic_net, group_lasso, lasso
 from jaxpic.methods.pic import pic
 from jaxpic.methods.pursuit import omp, stagewise
 from jaxpic.methods.subsets.exhaustive import best_subset
@@ -31,16 +35,22 @@ __all__ = [
     "cart",
     "compare",
     "core",
+    "dantzig",
     "datasets",
+    "elastic_net",
     "forward",
     "fsr",
+    "group_lasso",
     "grouping_search",
     "isis",
+    "lars",
+    "lasso",
     "load",
     "omp",
     "pc_simple",
     "pic",
     "pic_tree",
+    "ridge",
     "rules",
     "sis",
     "stagewise",

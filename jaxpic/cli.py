@@ -25,7 +25,9 @@ from jaxpic.methods.pic import pic
 from jaxpic.results.report import printable
 from jaxpic.results.storage import check_writable
 
-_PASSED_ON = "key alpha n_permutations adjust reference max_steps exhaustive devices checkpoint"
+_PASSED_ON = (
+    "key alpha n_permutations adjust reference path max_steps exhaustive devices checkpoint"
+)
 
 
 class _Parser(argparse.ArgumentParser):
@@ -79,6 +81,7 @@ def _describe_select(parser: argparse.ArgumentParser) -> None:
     add("--dispersion", type=float, help="of the negative binomial")
     add("--adjust", choices=["paired", "calibrated"], default="paired")
     add("--reference", choices=["permutation", "rotation"], default="permutation")
+    add("--path", choices=["forward", "lars"], default="forward")
     add("--keep", **names | name, help="columns that are always in the model")
     add(
         "--group",
@@ -169,7 +172,7 @@ def _labels(schema: Schema, groups: list[list[str]]) -> list[str | None] | None:
 
 def _say(kind: str, message: object) -> None:
     """On one line, with the library's options spelled as flags."""
-    text = re.sub(r'\b(missing|family|adjust|reference)="(\w+)"', r"--\1 \2", str(message))
+    text = re.sub(r'\b(missing|family|adjust|reference|path)="(\w+)"', r"--\1 \2", str(message))
     text = text.replace("to a categorical type", "pass --categorical").replace(
         "n_permutations=", "--n-permutations "
     )

@@ -102,6 +102,7 @@ class _PIC(_Estimator):
         family: Any = None,
         adjust: str = "paired",
         reference: str = "permutation",
+        path: str = "forward",
         keep: Any = None,
         groups: Any = None,
         missing: str = "raise",
@@ -113,6 +114,7 @@ class _PIC(_Estimator):
         self.family = family
         self.adjust = adjust
         self.reference = reference
+        self.path = path
         self.keep = keep
         self.groups = groups
         self.missing = missing

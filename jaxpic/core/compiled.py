@@ -19,7 +19,7 @@ from jaxpic.core.families import Family
 from jaxpic.core.layout import Layout, capacity_for, lay_out
 from jaxpic.core.loss import Loss
 from jaxpic.core.model import FitStatus, Model, Response
-from jaxpic.core.models import as_model, check_scheme
+from jaxpic.core.models import as_model, check_scheme, on_path
 from jaxpic.core.numerics import dot
 from jaxpic.core.options import check_count, check_level, make_scheme
 from jaxpic.core.rule import PIC, State, model_size, running
@@ -28,7 +28,10 @@ from jaxpic.core.span import Span
 
 
 class Status(IntEnum):
-    """How `pic` ended. From `NOT_FINITE` on, nothing was selected and the coefficients are zero."""
+    """How a function ended.
+
+    From `NOT_FINITE` on, nothing was selected and the coefficients are zero.
+    """
 
     OK = 0  # The rule, the rank or an exact fit ended the model.
     MAX_STEPS = 1  # The model might have grown further.
@@ -37,7 +40,7 @@ class Status(IntEnum):
     NOT_FINITE = 10
     CONSTANT_RESPONSE = 11
     BAD_ALPHA = 12
-    OUT_OF_RANGE = 13  # The family cannot take y, or a weight is not positive.
+    OUT_OF_RANGE = 13  # The family cannot take y, or a weight or penalty is negative.
 
 
 class PICOutput(NamedTuple):
@@ -83,6 +86,7 @@ def pic(
     family: str | Family | Loss = "gaussian",
     adjust: str = "paired",
     reference: str = "permutation",
+    path: str = "forward",
     keep: Sequence[int] | None = None,
     groups: Sequence[Any] | None = None,
     weights: ArrayLike | None = None,
@@ -130,10 +134,10 @@ def pic(
     if not isinstance(alpha, jax.core.Tracer):
         alpha = check_level("alpha", alpha)
     shape = _Shape(
-        model,
+        on_path(model, path, adjust, reference, groups is None),
         check_count("max_steps", max_steps, 0),
         check_count("n_permutations", n_permutations, 1),
-        Layout(kept, None if groups is None else _codes(groups, p)),
+        Layout(kept, None if groups is None else term_codes(groups, p)),
     )
     if blocks is not None:
         labels = _vector("blocks", blocks, n, None)
@@ -149,7 +153,7 @@ def _vector(name: str, value: ArrayLike | None, n: int, dtype: Any = float) -> A
     return None if value is None else jnp.asarray(value, dtype).reshape(n)
 
 
-def _codes(groups: Sequence[Any], p: int) -> tuple[int, ...]:
+def term_codes(groups: Sequence[Any], p: int) -> tuple[int, ...]:
     """A column's term goes by the position of its first column."""
     labels, first = np.array(groups, object), dict[Any, int]()
     if labels.shape != (p,):

@@ -147,9 +147,9 @@ def _base(
     span = intercept_span(response.intercept, capacity)
     null = model.fit(response, span, None)
     if kept is None:
-        return span, null, null
+        return span, model.opened(null), null
     span = extend(span, jax.tree.map(lambda field: field[0], kept))
-    return span, model.fit(response, span, null), null
+    return span, model.opened(model.fit(response, span, null)), null
 
 
 @kernel(2)

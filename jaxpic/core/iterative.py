@@ -60,6 +60,9 @@ class Iterative(ABC):
     def column_weights(self, response: Response) -> None:
         return None
 
+    def opened(self, fit: Fit) -> Fit:
+        return fit
+
     def merit(self, drop: Array, rank: Array, span: Span, fit: Fit) -> Array:
         return equivalent_chi_square(drop, rank)
 

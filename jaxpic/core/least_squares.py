@@ -71,6 +71,9 @@ class LeastSquares:
         status = jnp.int32(FitStatus.CONVERGED)
         return Fit(coef, residual, rss, sum_squares(gained), exact, status, 0 * rss, None)
 
+    def opened(self, fit: Fit) -> Fit:
+        return fit
+
     def merit(self, drop: Array, rank: Array, span: Span, fit: Fit) -> Array:
         df = len(fit.residual) - span.rank
         return fit.deviance * equivalent_share(drop / fit.deviance, rank, df)

@@ -32,6 +32,13 @@ class FitStatus(IntEnum):
     NOT_CONVERGED = 2
 
 
+class Slide(NamedTuple):
+    """Where LARS stands: its residual is the least-squares one plus level * direction."""
+
+    direction: Array  # (n,)
+    level: Array  # at which the last column joined
+
+
 class Fit(NamedTuple):
     coef: Array  # (capacity,) on the span's basis
     residual: Array  # (n,) minus half the deviance's gradient in the linear predictor
@@ -41,6 +48,7 @@ class Fit(NamedTuple):
     status: Array  # a FitStatus
     precision: Array  # of the deviance, if it was found by iteration
     escaped: Array | None  # (n,) the rows whose linear predictor has no finite limit
+    slide: Slide | None = None
 
 
 class Model(Protocol):
@@ -61,6 +69,9 @@ class Model(Protocol):
 
     def fit(self, response: Response, span: Span, start: Fit | None) -> Fit:
         """The best fit in `span`, from the fit in a subspace of it or, with None, from nothing."""
+
+    def opened(self, fit: Fit) -> Fit:
+        """The fit of the kept columns, made ready for the first step."""
 
     def merit(self, drop: Array, rank: Array, span: Span, fit: Fit) -> Array:
         """The merit of terms that add `rank` dimensions to `span` and gain `drop` on `fit`."""

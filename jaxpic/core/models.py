@@ -3,11 +3,12 @@
 from typing import Any
 
 from jaxpic.core.families import FAMILIES, Family
+from jaxpic.core.least_angle import LeastAngle
 from jaxpic.core.least_squares import LeastSquares
 from jaxpic.core.likelihood import Likelihood
 from jaxpic.core.loss import Loss, Minimiser
 from jaxpic.core.model import Model
-from jaxpic.core.options import suggestion
+from jaxpic.core.options import check_choice, suggestion
 
 _REMEDIES = {
     "negative_binomial": "Give its dispersion: jaxpic.Family.negative_binomial(dispersion).",
@@ -33,6 +34,20 @@ def as_model(family: Any, weighted: bool = False) -> Model:
         f"family must be one of {', '.join(map(repr, names))}, a jaxpic.Family or a jaxpic.Loss, "
         f"not {family!r}.{' Wrap the function in jaxpic.Loss.' if callable(family) else hint}"
     )
+
+
+def on_path(model: Model, path: str, adjust: str, reference: str, single_columns: bool) -> Model:
+    check_choice("path", path, ["forward", "lars"])
+    if path == "forward":
+        return model
+    if not isinstance(model, LeastSquares) or (adjust, reference) != ("paired", "permutation"):
+        raise ValueError('path="lars" takes no family, adjust or reference. Leave them out.')
+    if not single_columns:
+        raise ValueError(
+            'path="lars" takes single columns only. Keep the factors and groups, pass their '
+            'dummies as columns of their own, or use path="forward".'
+        )
+    return LeastAngle()
 
 
 def check_scheme(model: Model, adjust: str, reference: str, stratified: bool = False) -> None:

@@ -135,7 +135,7 @@ def _begin(model: Model, singles: int, contest: Contest, best: Candidate) -> Ent
     Also says whether the fakes of the `singles`, the terms of one column, stand a chance.
     """
     span, fit, nobody = forward.enter(model, contest.response, contest.span, contest.fit, best)
-    bar, needed = fit.drop, jnp.asarray(True)
+    bar, needed = fit.slide.level**2 if fit.slide else fit.drop, jnp.asarray(True)
     if len(best.term.columns) > 1:
         bar = model.merit(bar, span.rank - contest.span.rank, contest.span, contest.fit)
     if singles and not contest.scheme.exhaustive:

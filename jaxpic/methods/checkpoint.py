@@ -40,7 +40,7 @@ class Saved:
 
 
 class Checkpoint:
-    def __init__(self, path: Any, inputs: Inputs, placement: Placement, **options: Any) -> None:
+    def __init__(self, path: Any, inputs: Inputs, placement: Placement, /, **options: Any) -> None:
         """Refuses an unusable file now, as far as that needs no pass over X."""
         if not isinstance(path, str | os.PathLike):
             raise TypeError(f"checkpoint must be the path of a file, not {path!r}.")

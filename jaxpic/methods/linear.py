@@ -55,6 +55,19 @@ def independent(vectors: np.ndarray, most: float = np.inf) -> tuple[np.ndarray, 
     return np.array(chosen, int), basis[: len(chosen)]
 
 
+def first_of_equals(X: np.ndarray, among: np.ndarray | None = None) -> np.ndarray:
+    """False for a row that is a multiple of an earlier one, both being `among` those marked."""
+    rows = np.flatnonzero(np.ones(len(X), bool) if among is None else among)
+    lengths = np.maximum(np.sqrt(np.einsum("ij,ij->i", X, X)), 1e-300)
+    probes = np.abs(X @ np.random.default_rng(0).normal(size=(X.shape[1], 2))) / lengths[:, None]
+    rows, first = rows[np.argsort(probes[rows, 0])], np.ones(len(X), bool)
+    for run in np.split(rows, np.flatnonzero(np.diff(probes[rows, 0]) > 1e-6) + 1):
+        for j in np.sort(run)[:-1] if len(run) > 1 else ():
+            near = run[(run > j) & (np.abs(probes[run, 1] - probes[j, 1]) < 1e-4) & first[j]]
+            first[near[1 - (X[near] @ X[j] / lengths[near] / lengths[j]) ** 2 <= PIVOT]] = False
+    return first
+
+
 class Linear:
     """Holds the kept design columns and the given `columns`, by default all.
 

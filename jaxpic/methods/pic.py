@@ -12,7 +12,7 @@ import numpy as np
 from jaxpic.core.families import Family
 from jaxpic.core.kernels import driving
 from jaxpic.core.loss import Loss
-from jaxpic.core.models import as_model, check_scheme
+from jaxpic.core.models import as_model, check_scheme, on_path
 from jaxpic.core.options import check_choice, check_count, check_level, make_scheme
 from jaxpic.core.rule import PIC
 from jaxpic.inputs.problem import check_inputs
@@ -36,6 +36,7 @@ def pic(
     family: str | Family | Loss = "gaussian",
     adjust: str = "paired",
     reference: str = "permutation",
+    path: str = "forward",
     keep: Any = None,
     groups: Any = None,
     weights: Any = None,
@@ -72,6 +73,8 @@ def pic(
         adjust: "paired" is the thesis's scheme. "calibrated" rescales the permuted scores, which
             holds alpha when the model is large beside n.
         reference: "permutation", or "rotation", which assumes spherical errors.
+        path: "forward", or "lars", which stops where a permuted column would join LARS first. The
+            coefficients are those of least squares either way.
         keep: Columns that are always in the model, by name or position.
         groups: A label per column of X. Columns with one label enter together.
         weights: Precision weights (n,); for a binomial proportion, its number of trials.
@@ -110,6 +113,13 @@ def pic(
         offset=offset,
         blocks=blocks,
     )
+    codes = inputs.terms.design_codes
+    free = (
+        None
+        if codes is None
+        else np.delete(codes, inputs.design.schema.design_columns(inputs.keep))
+    )
+    model = on_path(model, path, adjust, reference, free is None or len(set(free)) == len(free))
     memory.require(100 * count, f"A run of {count:,} permutations", "Lower n_permutations.")
     warn_if_coarse(alpha, count)
     placement = as_placement(devices)
@@ -117,7 +127,12 @@ def pic(
         saved = None
         if checkpoint is not None:
             words = np.asarray(jax.random.key_data(scheme.key)).tolist()
-            options = {"adjust": adjust, "reference": reference, "exhaustive": exhaustive}
+            options = {
+                "adjust": adjust,
+                "reference": reference,
+                "exhaustive": exhaustive,
+                "path": path,
+            }
             saved = Checkpoint(
                 checkpoint, inputs, placement, key=words, n_permutations=count, **options
             )
@@ -128,5 +143,5 @@ def pic(
         run = Run(PIC(model, trail.staged.problem, scheme, count), trail, bar)
         ending = run.follow(limit, saved)
         context, (base, steps) = trail.context(), trail.describe(run.state.path)
-    drawn = Permutations(adjust, reference, run.stops, run.fakes if exhaustive else None)
+    drawn = Permutations(adjust, reference, path, run.stops, run.fakes if exhaustive else None)
     return PICSelection(context, base, steps, ending, drawn, alpha)

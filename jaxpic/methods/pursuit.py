@@ -9,9 +9,8 @@ import numpy as np
 from jaxpic.core.kernels import driving
 from jaxpic.core.least_squares import Pursuit
 from jaxpic.core.options import check_level
-from jaxpic.core.sweep import PIVOT
 from jaxpic.inputs.problem import check_inputs
-from jaxpic.methods.linear import Linear
+from jaxpic.methods.linear import Linear, first_of_equals
 from jaxpic.methods.shrunken import ShrunkenWalk, Stage
 from jaxpic.methods.stopping.choose import check_stop, conclude, decide
 from jaxpic.methods.walk import ForwardWalk
@@ -85,7 +84,7 @@ def stagewise(
 def _nudge(size: float, linear: Linear) -> Iterator[Stage]:
     products, slopes = linear.X @ linear.residual, dict[int, float]()
     rows, terms = dict[int, np.ndarray](), list[int]()
-    is_open = np.ones(len(products), bool)
+    is_open = first_of_equals(linear.X)
     while len(products):
         j = int(np.argmax(np.abs(products) * is_open))
         ends = abs(products[j]) * is_open[j] <= size * 0.5000001
@@ -95,12 +94,6 @@ def _nudge(size: float, linear: Linear) -> Iterator[Stage]:
                 yield Stage(terms[-1], np.array(list(slopes)), np.array(list(slopes.values())))
             if ends:
                 return
-            # Of equal columns, only the first is ever nudged.
-            row = linear.X @ linear.X[j]
-            equal = np.flatnonzero(
-                np.einsum("ij,ij->i", linear.X, linear.X) - row**2 / row[j] <= PIVOT
-            )
-            j, is_open[equal[1:]] = int(equal[0]), False
             rows[j] = linear.X @ linear.X[j]
             terms += [linear.codes[j]] * (linear.codes[j] not in terms)
         nudge = np.copysign(size, products[j])

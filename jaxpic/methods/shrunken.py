@@ -55,6 +55,11 @@ class ShrunkenWalk(Walk):
         self.ranks.append(self.linear.base_rank + len(stage.positions))
         self._next = next(self._coming, None)
 
+    def unshrink(self) -> None:
+        """Give the models that `describe` reports their least-squares coefficients."""
+        self._equations[1:] = [self.linear.equation(stage.positions) for stage in self.taken]
+        self.name += " with least-squares coefficients"
+
     def describe(self) -> tuple[Context, Equation, tuple[Step, ...]]:
         statistics, dfs = self.tests(len(self.taken))[0].tolist(), np.diff(self.ranks).tolist()
         steps = tuple(

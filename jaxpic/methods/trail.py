@@ -8,6 +8,7 @@ import numpy as np
 from jaxpic.core import forward
 from jaxpic.core.coefficients import user_units
 from jaxpic.core.forward import Path, Watch
+from jaxpic.core.least_angle import LeastAngle
 from jaxpic.core.least_squares import LeastSquares
 from jaxpic.core.model import Model
 from jaxpic.core.numerics import pad_to
@@ -81,6 +82,8 @@ class Trail:
         if not isinstance(self.model, LeastSquares):
             return np.asarray(drop)
         before = self.points[step]
+        if isinstance(self.model, LeastAngle):  # Its merit is no drop, and can exceed the RSS.
+            return np.asarray(drop / before.deviance * (self.n - before.rank))
         left = np.maximum(before.deviance - drop, before.deviance * np.finfo(float).eps)
         return drop / (left / (self.n - before.rank - 1))
 
@@ -97,7 +100,8 @@ class Trail:
             rank, statistic = max(point.rank - self.points[k].rank, 1), point.drop
             if isinstance(self.model, LeastSquares):
                 statistic /= rank * point.deviance / (self.n - point.rank)
-            equivalent = statistic if rank == 1 else float(self.statistic(k, point.merit))
+            plain = rank == 1 and not isinstance(self.model, LeastAngle)
+            equivalent = statistic if plain else float(self.statistic(k, point.merit))
             owners = self.inputs.design.schema.owners[point.columns].tolist()
             columns = tuple(j for j in dict.fromkeys(owners) if j not in self._excluded)
             name = self.inputs.terms.name(columns)

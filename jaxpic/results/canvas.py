@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from jaxpic.inputs.cautions import import_extra
 from jaxpic.results.report import printable
 
@@ -51,3 +53,19 @@ def shorten(name: str, most: int = 32) -> str:
     """Both ends of a long name are kept, since either may be what sets it apart."""
     name = printable(name)
     return name if len(name) <= most else f"{name[: most // 2]}…{name[1 - most // 2 :]}"
+
+
+def draw_profiles(ax: "Axes", x: np.ndarray, coefs: np.ndarray, names: Sequence[str]) -> None:
+    """A line per column of `coefs`. The first ten are coloured, and named at the right edge."""
+    if coefs.shape[1] > 10:
+        ax.plot(x, coefs[:, 10:], color=GREY, linewidth=0.5, alpha=0.4)
+    lines = ax.plot(x, coefs[:, :10]) if len(names) else []
+    ax.axhline(0, color="black", linewidth=0.5)
+    low, high = ax.get_ylim()
+    order, gap = np.argsort(coefs[-1, :10]), 0.045 * np.arange(len(lines))
+    # Each name stands at its line's end, or as far above it as keeps it off the one below.
+    heights = np.maximum.accumulate((coefs[-1, order] - low) / (high - low) - gap) + gap
+    heights = np.minimum(heights, 1 - gap[::-1])
+    for j, height in zip(order, heights, strict=True):
+        style: dict[str, Any] = {"color": lines[j].get_color(), "fontsize": 9, "va": "center"}
+        ax.text(1.01, height, shorten(names[j], 20), transform=ax.transAxes, **style, **AS_TYPED)

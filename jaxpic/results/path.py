@@ -59,7 +59,14 @@ class PathSelection(Selection):
 
     @property
     def _terms(self) -> list[tuple[int, ...]]:
-        return [step.columns for step in self._steps[: self._cut]]
+        return [step.columns for step in self._chosen]
+
+    @property
+    def _chosen(self) -> list[Step]:
+        """The steps whose terms are in the model. On the lasso's path, a term can leave again."""
+        present = set(self._context.schema.owners[list(self._equation.columns)].tolist())
+        steps = {step.columns: step for step in self._steps[: self._cut]}
+        return [step for step in steps.values() if present.intersection(step.columns)]
 
     @property
     def _equation(self) -> Equation:
@@ -113,7 +120,7 @@ class PathSelection(Selection):
         }
 
     def _headline(self, method: str) -> str:
-        chosen = listing([step.name for step in self._steps[: self._cut]])
+        chosen = listing([step.name for step in self._chosen])
         variables = count(self._context.n_terms, "variable")
         return f"{method} selected {self.size} of {variables}" + (f": {chosen}" if chosen else ".")
 

@@ -24,6 +24,7 @@ if TYPE_CHECKING:
 class Permutations:
     adjust: str
     reference: str
+    path: str
     stops: np.ndarray  # (N,)
     fake_statistics: np.ndarray | None  # (steps, N)
 
@@ -92,6 +93,7 @@ class PICSelection(PathSelection):
             name = (
                 "F to enter" if self._context.outcome.family == "gaussian" else "drop in deviance"
             )
+            name = "squared correlation at joining, as F" if self._run.path == "lars" else name
             ax.set_ylabel(name + ", restated on 1 df" * any(step.df > 1 for step in self._steps))
         legend(ax)
         return ax
@@ -118,7 +120,7 @@ class PICSelection(PathSelection):
     def _report(self) -> Report:
         run = self._run
         heading = [
-            self._headline("PIC"),
+            self._headline("PIC on LARS" if run.path == "lars" else "PIC"),
             f"{self._data_line()}, {count(len(run.stops), run.reference)} "
             f"({run.adjust}), alpha = {self._alpha:g}",
         ]
@@ -137,7 +139,11 @@ class PICSelection(PathSelection):
         if len(close := np.flatnonzero(is_close_call(self.survival[1:], alpha, len(run.stops)))):
             cautions.append(close_call_note(listing([self._steps[k].name for k in close])))
         crowded = 2 * cut * math.log(context.n_terms) > context.n_rows
-        if crowded and run.adjust == "paired" and context.outcome.family == "gaussian":
+        if (
+            crowded
+            and (run.adjust, run.path) == ("paired", "forward")
+            and context.outcome.family == "gaussian"
+        ):
             cautions.append(
                 "The model is large beside the number of rows, where the paired scheme lets in "
                 'more noise than alpha says. adjust="calibrated" is the safer choice.'

@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxpic.results.canvas import BLUE, GREY, RED, legend
+from jaxpic.core.options import check_choice
+from jaxpic.results.canvas import BLUE, GREY, RED, draw_profiles, legend
 from jaxpic.results.path import PathSelection
 from jaxpic.results.report import Report
 
@@ -38,9 +39,12 @@ class RuleSelection(PathSelection):
         values = self._decision.values
         return None if values is None or self._decision.bars is not None else values.copy()
 
-    def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """Draw what the rule looked at on `ax`, or on new axes, and return them."""
+    def plot(self, ax: "Axes | None" = None, *, kind: str = "rule") -> "Axes":
+        """Draw what the "rule" looked at, or the coefficients' "profile", on `ax` or new axes."""
+        check_choice("kind", kind, ["rule", "profile"])
         ax, decision = self._step_axes(ax), self._decision
+        if kind == "profile":
+            return self._draw_profiles(ax)
         label, values = decision.label or "statistic", self._per_step()
         steps = np.arange(1, len(values) + 1)
         ax.plot(steps, values, "o-", color=BLUE, markersize=4, label=label)
@@ -57,6 +61,15 @@ class RuleSelection(PathSelection):
     @property
     def _cut(self) -> int:
         return self._decision.size
+
+    def _draw_profiles(self, ax: "Axes") -> "Axes":
+        fits = [dict(zip(s.equation.columns, s.equation.slopes, strict=True)) for s in self._steps]
+        if columns := list(dict.fromkeys(j for fit in fits for j in fit)):
+            coefs = np.array([[fit.get(j, 0) for j in columns] for fit in fits])
+            names = [self._context.schema.design_name(j) for j in columns]
+            draw_profiles(ax, np.arange(1, len(fits) + 1), coefs, names)
+        ax.set_ylabel("coefficient")
+        return ax
 
     def _per_step(self) -> np.ndarray:
         """The rule's value for each step; NaN where it did not look."""

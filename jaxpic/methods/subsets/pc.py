@@ -12,7 +12,7 @@ from jaxpic.core.options import check_count, check_level
 from jaxpic.core.sweep import PIVOT
 from jaxpic.inputs.problem import check_inputs
 from jaxpic.methods import memory
-from jaxpic.methods.linear import Linear
+from jaxpic.methods.linear import Linear, first_of_equals
 from jaxpic.methods.subsets.correlations import correlate
 from jaxpic.methods.subsets.space import conclude
 from jaxpic.results.subset import Course, SubsetSelection
@@ -58,7 +58,7 @@ def pc_simple(
     vectors /= np.maximum(np.linalg.norm(vectors, axis=1, keepdims=True), 1e-300)
     gram = vectors @ vectors.T
     # Equal columns would remove each other, so the first stands for all.
-    active = np.flatnonzero(~np.triu(1 - gram[:-1, :-1] ** 2 <= PIVOT, 1).any(axis=0))
+    active = np.flatnonzero(first_of_equals(linear.X))
     sizes, order = [len(active)], 1
     while order < len(active) and order <= min(limit, base.n - base.base_rank - 3):
         if math.comb(len(active), order) * len(active) * order > _MOST_TESTS:

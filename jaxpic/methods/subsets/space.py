@@ -15,7 +15,7 @@ from jaxpic.core.sweep import PIVOT
 from jaxpic.inputs.problem import check_inputs
 from jaxpic.methods import memory
 from jaxpic.methods.dense import Dense
-from jaxpic.methods.linear import Linear, independent
+from jaxpic.methods.linear import Linear, first_of_equals, independent
 from jaxpic.results.records import Context
 from jaxpic.results.subset import Course, Member, SubsetSelection
 
@@ -34,15 +34,11 @@ class Space:
         memory.require(64 * p * p, job, "Screen them with jaxpic.sis first, or use jaxpic.forward.")
         vectors = np.vstack([linear.X, linear.residual])
         sizes = np.bincount(linear.codes)
-        usable = np.ones(p + 1, bool)
+        usable = np.append(first_of_equals(linear.X, sizes[linear.codes] == 1), True)
         for code in np.flatnonzero(sizes > 1):
             members = np.flatnonzero(linear.codes == code)
             usable[np.delete(members, independent(linear.X[members])[0])] = False
-        gram, single = vectors @ vectors.T, np.flatnonzero(sizes[linear.codes] == 1)
-        squares = np.diag(gram)[single]
-        repeats = squares - gram[np.ix_(single, single)] ** 2 / squares[:, None] <= PIVOT
-        usable[single[np.triu(repeats, 1).any(axis=0)]] = False
-
+        gram = vectors @ vectors.T
         self.gram = jax.device_put(gram[np.ix_(usable, usable)])
         self.codes, places, self.sizes = np.unique(linear.codes[usable[:-1]], False, True, True)
         terms = np.full((len(self.codes), self.sizes.max(initial=1)), -1)
