@@ -1,7 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-BENCHMARKS ?= linear glm trees large rules thesis subsets
+BENCHMARKS ?= linear glm trees large rules thesis subsets penalised
 
 .PHONY: demo test lint notebooks bench
 

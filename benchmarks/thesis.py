@@ -24,6 +24,8 @@ WIDE = {  # Table 6.1: the model error and the size.
     "RIC": (0.0021, 8.44),
     "mRIC": (0.0074, 16.1),
     "oracle": (0.0014, 8),
+    "DS": (0.1639, 7),
+    "DS-Gauss": (0.0308, 7),
 }
 
 
@@ -81,7 +83,7 @@ def appendix() -> None:
     """tables A.1 to A.6: ours (standard error), then the printed value; * beyond sampling error"""
     with (Path(__file__).parent / "thesis_tables.csv").open() as file:
         rows = list(csv.DictReader(file))
-    others = {"FSR": jaxpic.fsr, "CV": partial(jaxpic.forward, stop="cv")}
+    others = {"FSR": jaxpic.fsr, "CV": partial(jaxpic.forward, stop="cv"), "Lasso": jaxpic.lasso}
     cells, agreed = Counter(), Counter()
     for n in 50, 150, 500:
         for label, rho in ("0", 0.7), ("0.7", 0.0):
@@ -112,7 +114,9 @@ def appendix() -> None:
 
 def wide() -> None:
     """table 6.1: the model error and the size"""
-    results = simulate([jaxpic.datasets.sparse_wide(key=key) for key in range(RUNS)], 69, {})
+    selector = partial(jaxpic.dantzig, penalty=np.sqrt(2 * np.log(256) / 72) / 9)
+    others = {"DS": selector, "DS-Gauss": partial(selector, refit=True)}
+    results = simulate([jaxpic.datasets.sparse_wide(key=key) for key in range(RUNS)], 69, others)
     for name, printed in WIDE.items():
         print(f"  {name:<9}", *(cell(results[name][i], printed[i], 5e-5)[0] for i in range(2)))
 

@@ -39,6 +39,7 @@ def test_the_check_finds_what_it_looks_for():
         {"blocks": np.arange(60) % 2, "exhaustive": True},
         {"family": "binomial", "groups": [0, 0, *range(1, 11)]},
         {"family": "probit"},
+        {"path": "lars"},
         {"family": SQUARES},
     ],
 )
@@ -54,6 +55,7 @@ def every_method(folder):
     jaxpic.forward(X, y, stop="cv", max_steps=2), jaxpic.fsr(X, y, n_replicates=4)
     jaxpic.fsr(X[:, :3], y, n_replicates=4)
     jaxpic.stepwise(X, y), jaxpic.best_subset(X, y), jaxpic.grouping_search(X, y, patience=1)
+    jaxpic.lars(X, y, stop=1), jaxpic.ridge(X, y), jaxpic.lasso(*regression(p=600), penalty=1)
     table, response = survey(60)
     jaxpic.cart(pd.DataFrame(table), response, n_permutations=9)
 

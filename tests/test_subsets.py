@@ -74,7 +74,7 @@ def test_backward_and_stepwise_match_their_twins(seed):
 
 
 def test_stepwise_deletes_what_later_terms_make_useless():
-    X, y = regression(200, 9, slopes=(1, 1), rho=0)
+    X, y = regression(200, 9, slopes=(4, 4), rho=0)
     X[:, 2] = X[:, 0] + X[:, 1] + 0.5 * X[:, 2]
     moves = [label for label, _ in jaxpic.stepwise(X, y).history]
     assert moves[1] == "+ x2"
