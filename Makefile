@@ -1,7 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-BENCHMARKS ?= linear glm trees large rules thesis subsets penalised
+BENCHMARKS ?= linear glm trees large rules thesis subsets penalised quality
 
 .PHONY: demo test lint notebooks bench
 

@@ -40,7 +40,7 @@ def five_signals(
     return X, (rng.random(n) < expit(0.6 * signal)).astype(int)
 
 
-def counted(X: np.ndarray, y: np.ndarray, family: str) -> tuple[jaxpic.PICSelection, int, int]:
+def counted(X: np.ndarray, y: np.ndarray, family: str) -> tuple[jaxpic.Selection, int, int]:
     """The result, how many permuted pairs it fitted, and how many the literal rule fits."""
     fitted, step = [], PIC.step
 

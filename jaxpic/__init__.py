@@ -19,7 +19,6 @@ from jaxpic.methods.subsets.screening import isis, sis
 from jaxpic.methods.subsets.stepwise import backward, stepwise
 from jaxpic.methods.subsets.streamwise import streamwise
 from jaxpic.methods.trees.fit import cart, pic_tree
-from jaxpic.results.pic import PICSelection
 from jaxpic.results.result import load
 from jaxpic.results.selection import Selection
 from jaxpic.results.tree import Tree
@@ -27,7 +26,6 @@ from jaxpic.results.tree import Tree
 __all__ = [
     "Family",
     "Loss",
-    "PICSelection",
     "Selection",
     "Tree",
     "backward",

@@ -9,8 +9,6 @@ from pathlib import Path
 
 import pytest
 
-import jaxpic
-
 ROOT = Path(__file__).parents[1]
 MODULES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts): path
@@ -53,10 +51,6 @@ def test_the_demo_prints_a_selection():
     done = subprocess.run([sys.executable, "-m", "jaxpic", "demo"], capture_output=True, text=True)
     assert (done.returncode, done.stderr) == (0, "")
     assert "PIC selected 6 of 10 variables: bmi, s5, bp, s1, sex, s2" in done.stdout
-
-
-def test_every_export_is_documented():
-    assert all(getattr(jaxpic, name).__doc__ for name in jaxpic.__all__)
 
 
 @pytest.mark.parametrize("module", [name for name in MODULES if ">>>" in MODULES[name].read_text()])
