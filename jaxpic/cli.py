@@ -7,6 +7,7 @@ import sys
 import warnings
 from collections.abc import Sequence
 from importlib.metadata import version
+from itertools import chain
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -122,7 +123,8 @@ def _select(options: argparse.Namespace) -> None:
         jax.distributed.initialize()
         options.devices = options.devices or "all"
     roles = {r: vars(options)[r] for r in ("weights", "offset", "blocks") if vars(options)[r]}
-    dialect = Dialect(options.encoding, options.decimal, options.categorical, options.drop)
+    used = [*options.keep, *options.categorical, *roles.values(), *chain(*options.group)]
+    dialect = Dialect(options.encoding, options.decimal, options.categorical, options.drop, used)
     files = options.data, options.pheno
     study = read_study(
         Request(*files, options.target, roles, options.keep, family, options.missing, dialect)

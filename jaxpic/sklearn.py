@@ -78,7 +78,9 @@ class _Classifier(ClassifierMixin, _Estimator):
     def predict_proba(self, X: Any) -> np.ndarray:
         X = self._new_data(X)
         if isinstance(self.result_, Tree):
-            return self.result_.predict_proba(X)
+            # A class may have gone with the rows that were dropped.
+            seen = np.array(self.result_.classes, self.classes_.dtype)
+            return self.result_.predict_proba(X) @ (seen[:, None] == self.classes_)
         event = self.result_.predict(X)
         return np.column_stack([1 - event, event])
 

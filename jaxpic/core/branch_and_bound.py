@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from jaxpic.core.kernels import kernel
 from jaxpic.core.local_search import EXACT
-from jaxpic.core.sweep import PIVOT, changes, sweep, toggle
+from jaxpic.core.sweep import changes, columns_of, is_swept, refill, toggle
 
 _ROUNDS = 200  # Batches per call, between which Python can be interrupted.
 
@@ -36,55 +36,25 @@ class Search(NamedTuple):
     expanded: Array
 
 
-def _columns(terms: Array, chosen: Array, size: int) -> Array:
-    """A boolean per row of the matrix, for the `chosen` terms."""
-    if terms.shape[1] == 1:
-        return jnp.append(chosen, False)
-    return (
-        jnp.zeros(size, bool)
-        .at[jnp.where((terms >= 0) & chosen[:, None], terms, size)]
-        .set(True, mode="drop")
-    )
-
-
-def _refill(matrix: Array, wanted: Array) -> Array:
-    """Sweep in every `wanted` column that adds something.
-
-    Swept columns have a negative diagonal.
-    """
-
-    def pivots(matrix: Array) -> Array:
-        return jnp.where(wanted, jnp.diagonal(matrix), 0)
-
-    def sweep_next(matrix: Array) -> Array:
-        return sweep(matrix, jnp.argmax(pivots(matrix)), jnp.ones((), int))
-
-    return lax.while_loop(lambda matrix: jnp.max(pivots(matrix)) > PIVOT, sweep_next, matrix)
-
-
 def _without(terms: Array, singular: bool, node: Node, free: Array) -> Array:
     """`most`, once the branching term is gone."""
     columns = terms[node.branch]
     if not singular:
         return toggle(node.most, columns, -jnp.ones((), int))
-    swept = (columns >= 0) & (jnp.diagonal(node.most)[columns] < -0.5)
-    matrix = lax.fori_loop(
-        0, len(columns), lambda i, a: sweep(a, columns[i], -1 * swept[i]), node.most
-    )
-    return _refill(matrix, _columns(terms, node.fixed | free, len(matrix)))
+    matrix = toggle(node.most, columns, -1 * jnp.any(is_swept(node.most)[columns]))
+    return refill(matrix, columns_of(terms, node.fixed | free, len(matrix)))
 
 
 def _examine(terms: Array, singular: bool, best: Array, node: Node) -> tuple[Array, ...]:
     """Whether to expand a node, on which term, and the RSS and rank with each one term more."""
-    sizes, most_rank = jnp.sum(terms >= 0, axis=1), len(best) - 1
-    gains, sound = changes(node.least, terms)
+    (gains, sizes), most_rank = changes(node.least, terms), len(best) - 1
     costs = changes(node.most, terms)[0]
     if singular:  # Another column may stand in for a term, whose loss then costs nothing.
-        inside = _columns(terms, node.fixed | node.free, len(node.most))
-        spare = inside & (jnp.diagonal(node.most) > -0.5)
+        inside = columns_of(terms, node.fixed | node.free, len(node.most))
+        spare = inside & ~is_swept(node.most)
         replaceable = spare | jnp.any(spare & (jnp.abs(node.most) > 1e-7), axis=1)
         costs = jnp.where(jnp.any(replaceable[terms] & (terms >= 0), axis=1), 0, costs)
-    free, rank = node.free & sound, jnp.sum(sizes * node.fixed)
+    free, rank = node.free & (sizes > 0), jnp.sum(is_swept(node.least))
     # If the dearest term that a model lacks is i, it lacks at most the terms no dearer than i.
     dearer = jnp.sum(sizes * (free & (costs > costs[:, None])), axis=1)
     ranks = jnp.append(jnp.maximum(rank + dearer, rank + 2), rank + jnp.sum(sizes * free))
@@ -130,7 +100,7 @@ def _admit(terms: Array, singular: bool, search: Search, nodes: Node, real: Arra
 @kernel(0, 1, 2)
 def begin(singular: bool, batch: int, most_rank: int, terms: Array, gram: Array) -> Search:
     count = len(terms)
-    everything = _refill(gram, jnp.arange(len(gram)) < len(gram) - 1)
+    everything = refill(gram, jnp.arange(len(gram)) < len(gram) - 1)
     root = Node(gram, everything, jnp.zeros(count, bool), jnp.ones(count, bool), jnp.zeros((), int))
     # The stack is sorted by depth, and no depth ever holds more than two batches.
     stack = jax.tree.map(lambda a: jnp.zeros((batch * (count + 3), *a.shape), a.dtype), root)

@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from jaxpic.core.kernels import kernel
 from jaxpic.core.numerics import AnyArray, dot, power_of_two
-from jaxpic.core.sweep import changes, single_changes, toggle
+from jaxpic.core.sweep import changes, columns_of, is_swept, refill, single_changes, toggle
 
 EXACT = 1e-13  # A share of the sum of squares that is only rounding.
 _BATCH = "searches"
@@ -26,6 +26,7 @@ class Objective(NamedTuple):
     delete: Array
     addend: Array
     deletes_first: Array
+    overlapping: Array  # the terms that share a direction with others, if some term is wide
 
     def value(self, rss: Array, rank: Array) -> Array:
         return jnp.maximum(rss, EXACT) * self.enter[rank] + self.addend[rank]
@@ -39,7 +40,6 @@ class Subset(NamedTuple):
 
 def _best_move(
     objective: Objective,
-    sizes: Array | int,
     model: tuple[Array, Array, Array],
     offers: tuple[Array, Array],
     allowed: Array,
@@ -50,9 +50,9 @@ def _best_move(
     `model` is the members, rank and RSS, and `offers` what `changes` gives. `moves` is "fill",
     which adds every `allowed` term that fits, or "backward", "forward" or "stepwise".
     """
-    (members, rank, rss), (change, sound) = model, offers
+    (members, rank, rss), (change, sizes) = model, offers
     up, down = rank + sizes, rank - sizes
-    adds = allowed & ~members & sound & (up < len(objective.enter)) & (moves != "backward")
+    adds = allowed & ~members & (sizes > 0) & (up < len(objective.enter)) & (moves != "backward")
     gains = jnp.where(adds, change, -1)
     if moves != "fill":
         judge = objective._replace(enter=objective.delete)
@@ -65,17 +65,31 @@ def _best_move(
     return term, jnp.where(members[term], -1, 1) * (gains[term] >= 0)
 
 
-def _choose(
+def _move(
     objective: Objective, terms: Array, subset: Subset, allowed: Array, moves: str
-) -> tuple[Array, Array]:
-    model, sizes = (subset.members, subset.rank, subset.matrix[-1, -1]), jnp.sum(terms >= 0, axis=1)
-    return _best_move(objective, sizes, model, changes(subset.matrix, terms), allowed, moves)
+) -> tuple[Subset, Array, Array]:
+    """The subset after its best move, the term that moved, and the sign."""
+    matrix, members, rank = subset
+    change, sizes = changes(matrix, terms)
+    if len(shared := objective.overlapping):  # Another member may take over part of such a term.
+        without = jax.vmap(lambda term: _moved(terms, subset, term, -1 * members[term]))(shared)
+        lost = without.matrix[:, -1, -1] - matrix[-1, -1], rank - without.rank
+        change, sizes = (
+            old.at[shared].set(jnp.where(members[shared], new, old[shared]))
+            for old, new in zip((change, sizes), lost, strict=True)
+        )
+    term, sign = _best_move(
+        objective, (members, rank, matrix[-1, -1]), (change, sizes), allowed, moves
+    )
+    return _moved(terms, subset, term, sign), term, sign
 
 
 def _moved(terms: Array, subset: Subset, term: Array, sign: Array) -> Subset:
     members = subset.members ^ ((jnp.arange(len(terms)) == term) & (sign != 0))
-    rank = subset.rank + sign * jnp.sum(terms[term] >= 0)
-    return Subset(toggle(subset.matrix, terms[term], sign), members, rank)
+    matrix = toggle(subset.matrix, terms[term], sign)
+    if terms.shape[1] > 1:
+        matrix = refill(matrix, columns_of(terms, members, len(matrix)))
+    return Subset(matrix, members, jnp.sum(is_swept(matrix)))
 
 
 def _descend(
@@ -89,8 +103,8 @@ def _descend(
     def go_on(carry: tuple[Subset, Array]) -> tuple[Subset, Array]:
         if terms.shape[1] == 1:
             return _several_moves(objective, carry[0], allowed, moves)
-        term, sign = _choose(objective, terms, carry[0], allowed, moves)
-        return _moved(terms, carry[0], term, sign), sign
+        subset, _, sign = _move(objective, terms, carry[0], allowed, moves)
+        return subset, sign
 
     def any_moves(carry: tuple[Subset, Array]) -> Array:
         return lax.pmax(jnp.abs(carry[1]), _BATCH) > 0
@@ -111,7 +125,7 @@ def _several_moves(
     def one(k: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
         us, inverses, diagonal, along, members, rank, _ = carry
         offers = single_changes(diagonal[:-1], along[:-1])
-        j, sign = _best_move(objective, 1, (members, rank, diagonal[-1]), offers, allowed, moves)
+        j, sign = _best_move(objective, (members, rank, diagonal[-1]), offers, allowed, moves)
         is_j = (places == j) & (sign != 0)
         u = jnp.where(is_j, diagonal - sign, _row(matrix, j) - dot(_row(us.T, j) * inverses, us))
         inverse = jnp.where(sign != 0, 1 / jnp.where(sign != 0, diagonal[j], 1), 0)
@@ -156,8 +170,7 @@ def move(
     objective: Objective, terms: Array, subset: Subset, adds: AnyArray
 ) -> tuple[Subset, Array, Array]:
     """One step of a search. Also gives the term and the sign, which is 0 at the end."""
-    term, sign = _choose(objective, terms, subset, jnp.asarray(adds), "stepwise")
-    return _moved(terms, subset, term, sign), term, sign
+    return _move(objective, terms, subset, jnp.asarray(adds), "stepwise")
 
 
 @kernel(0)

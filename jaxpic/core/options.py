@@ -36,7 +36,7 @@ def as_generator(key: Any) -> np.random.Generator:
 
 def check_choice(name: str, value: Any, choices: Iterable[Any]) -> None:
     choices = list(choices)
-    if not any(type(value) is type(choice) and value == choice for choice in choices):
+    if not any(isinstance(value, type(choice)) and value == choice for choice in choices):
         listed = ", ".join(repr(choice) for choice in choices)
         hint = suggestion(value, [choice for choice in choices if isinstance(choice, str)])
         raise ValueError(f"{name} must be one of {listed}, not {value!r}.{hint}")

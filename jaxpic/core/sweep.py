@@ -53,40 +53,69 @@ def sweep(matrix: Array, j: Array, sign: Array) -> Array:
     return jnp.where(is_j[:, None], edge, jnp.where(is_j, edge[:, None], inside))
 
 
+def is_swept(matrix: Array) -> Array:
+    """A boolean per row. The inverse of a matrix of unit columns has a diagonal of at least one."""
+    return jnp.diagonal(matrix) < -0.5
+
+
 def toggle(matrix: Array, columns: Array, sign: Array) -> Array:
-    """`sweep` on each of a term's `columns` (m,), which are padded with -1."""
+    """`sweep` on those of a term's `columns` (m,), padded with -1, that can go in or come out."""
     if len(columns) == 1:
         return sweep(matrix, columns[0], sign)
-    return lax.fori_loop(
-        0, len(columns), lambda i, a: sweep(a, columns[i], sign * (columns[i] >= 0)), matrix
-    )
+
+    def one(i: Array, matrix: Array) -> Array:
+        pivot = matrix[columns[i], columns[i]]
+        can = (columns[i] >= 0) & jnp.where(sign > 0, pivot > PIVOT, pivot < -0.5)
+        return sweep(matrix, columns[i], sign * can)
+
+    return lax.fori_loop(0, len(columns), one, matrix)
+
+
+def columns_of(terms: Array, chosen: Array, size: int) -> Array:
+    """A boolean per row of the matrix, for the `chosen` terms."""
+    if terms.shape[1] == 1:
+        return jnp.append(chosen, False)
+    places = jnp.where((terms >= 0) & chosen[:, None], terms, size)
+    return jnp.zeros(size, bool).at[places].set(True, mode="drop")
+
+
+def refill(matrix: Array, wanted: Array) -> Array:
+    """Sweep in every `wanted` column that adds something."""
+
+    def pivots(matrix: Array) -> Array:
+        return jnp.where(wanted, jnp.diagonal(matrix), 0)
+
+    def sweep_next(matrix: Array) -> Array:
+        return sweep(matrix, jnp.argmax(pivots(matrix)), jnp.ones((), int))
+
+    return lax.while_loop(lambda matrix: jnp.max(pivots(matrix)) > PIVOT, sweep_next, matrix)
 
 
 def single_changes(diagonal: Array, along: Array) -> tuple[Array, Array]:
     """`changes` for single columns, from the diagonal and the last row."""
     pivots = jnp.abs(diagonal)
-    return jnp.where(pivots > PIVOT, along**2 / jnp.maximum(pivots, PIVOT), 0), pivots > PIVOT
+    return jnp.where(pivots > PIVOT, along**2 / jnp.maximum(pivots, PIVOT), 0), 1 * (pivots > PIVOT)
 
 
 def changes(matrix: Array, terms: Array) -> tuple[Array, Array]:
-    """By how much toggling each of the `terms` (T, m) moves the RSS, and whether it can be toggled.
-
-    A term cannot enter if the model spans any part of it.
-    """
-    m, real = terms.shape[1], terms >= 0
+    """By how much toggling each of the `terms` (T, m) moves the RSS, and the rank."""
+    m = terms.shape[1]
     if m == 1:
         return single_changes(jnp.diagonal(matrix)[:-1], matrix[-1, :-1])
-    both = real[:, :, None] & real[:, None, :]
-    blocks = matrix[terms[:, :, None], terms[:, None, :]]
-    blocks = jnp.where(both, blocks * jnp.sign(blocks[:, :1, :1]), jnp.eye(m))
+    swept = (terms >= 0) & is_swept(matrix)[terms]
+    leaves = jnp.any(swept, axis=1, keepdims=True)
+    real = jnp.where(leaves, swept, terms >= 0)
+    blocks = matrix[terms[:, :, None], terms[:, None, :]] * jnp.where(leaves, -1, 1)[:, :, None]
+    blocks *= real[:, :, None] & real[:, None, :]
 
     def eliminate(i: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        blocks, along, total, sound = carry
-        pivot = jnp.maximum(blocks[:, i, i], PIVOT)
-        row = blocks[:, i] / pivot[:, None]
+        blocks, along, total, rank = carry
+        counts = blocks[:, i, i] > PIVOT
+        inverse = counts / jnp.maximum(blocks[:, i, i], PIVOT)
+        row = blocks[:, i] * inverse[:, None]
         rest = blocks - blocks[:, :, i, None] * row[:, None], along - along[:, i, None] * row
-        return *rest, total + along[:, i] ** 2 / pivot, sound & (pivot > PIVOT)
+        return *rest, total + along[:, i] ** 2 * inverse, rank + counts
 
-    start = blocks, jnp.where(real, matrix[-1, terms], 0), jnp.zeros(len(terms)), real[:, 0]
-    total, sound = lax.fori_loop(0, m, eliminate, start)[2:]
-    return jnp.where(sound, total, 0), sound
+    start = blocks, real * matrix[-1, terms], jnp.zeros(len(terms)), jnp.zeros(len(terms), int)
+    total, rank = lax.fori_loop(0, m, eliminate, start)[2:]
+    return total, rank

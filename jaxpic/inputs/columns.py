@@ -102,7 +102,7 @@ def encode(column: Column) -> tuple[np.ndarray, tuple[str, ...]]:
     return codes, levels
 
 
-def refuse_disguised(name: str, codes: np.ndarray, levels: tuple[str, ...]) -> None:
+def refuse_disguised(name: str, codes: np.ndarray, levels: tuple[str, ...], remedy: str) -> None:
     """Text that mostly spells numbers or dates is far more often misread than a factor."""
     counts = np.bincount(codes[~np.isnan(codes)].astype(int), minlength=len(levels))
     for pattern, kind in (_DATE, "dates"), (_NUMBER, "numbers"):
@@ -112,5 +112,5 @@ def refuse_disguised(name: str, codes: np.ndarray, levels: tuple[str, ...]) -> N
             odd = "".join(f", though row {i} has {levels[int(codes[i])]!r}" for i in others)
             raise TypeError(
                 f"{name} is text that looks like {kind}, such as {levels[fits.argmax()]!r}{odd}. "
-                "Convert it to numbers, or to a categorical type if its values are labels."
+                + remedy
             )

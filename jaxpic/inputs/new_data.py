@@ -8,7 +8,7 @@ import numpy as np
 from jaxpic.core.options import suggestion
 from jaxpic.inputs.arrays import as_numbers, count
 from jaxpic.inputs.cautions import warn
-from jaxpic.inputs.columns import Column, encode
+from jaxpic.inputs.columns import Column, encode, is_missing
 from jaxpic.inputs.schema import Schema
 from jaxpic.inputs.tables import Table, as_table
 
@@ -19,11 +19,16 @@ def read_new_data(schema: Schema, X: Any, columns: Sequence[int], missing: str) 
     A missing value is NaN, unless `missing` is "raise".
     """
     table, wanted = as_table(X), list(dict.fromkeys(columns))
+    given = [table.read(position) for position in _positions(schema, table, wanted)]
+    dropped = np.zeros(table.shape[0], bool)
+    for column in given if missing == "drop" else ():
+        dropped |= is_missing(column.values)
     read = {}
-    for j, position in zip(wanted, _positions(schema, table, wanted), strict=True):
-        name, column = schema.name(j), table.read(position)
+    for j, column in zip(wanted, given, strict=True):
+        name = schema.name(j)
         if j in schema.levels:
-            read[j] = _codes(name, column, schema.levels[j])
+            complete = np.where(dropped, np.array(None), column.values)
+            read[j] = _codes(name, column._replace(values=complete), schema.levels[j])
         else:
             remedy = "It held numbers when the model was fitted."
             read[j] = as_numbers(f"Column {name!r}", column.values, remedy).astype(float)

@@ -10,10 +10,11 @@ from jaxpic.core.likelihood import Likelihood
 from jaxpic.core.loss import Minimiser
 from jaxpic.core.model import Model
 from jaxpic.inputs.arrays import as_numbers, as_vector, count, is_numeric
-from jaxpic.inputs.columns import Column, encode, is_missing, label, read_column
+from jaxpic.inputs.columns import Column, encode, is_missing, label, read_column, refuse_disguised
 from jaxpic.inputs.tables import as_table
 
 Label = bool | int | float | str
+_FOR_CLASSES = 'For two classes, use PIC, FSR or forward selection with family="binomial".'
 _RANGES = {"poisson": "0 or more", "negative": "0 or more", "gamma": "above 0"}
 
 
@@ -53,8 +54,12 @@ def read_vectors(model: Model | None, n: int, **given: Any) -> dict[str, np.ndar
         values, declared = read_column(name, value)
         if not (name == "y" and isinstance(model, Minimiser) and values.shape[:-1] == (n,)):
             values = as_vector(name, values, n)
-        if declared is not None and name == "y" and model and not _is_binomial(model):
-            raise TypeError('y is categorical. For two classes, pass family="binomial".')
+        is_label = name == "blocks" or (name == "y" and (model is None or _is_binomial(model)))
+        if not is_label and values.dtype == object:
+            if declared is None:
+                refuse_disguised(name, *encode(Column(values.ravel())), "Convert it to numbers.")
+            kind = "holds text" if declared is None else "is categorical"
+            raise TypeError(f"{name} {kind}. {_FOR_CLASSES if name == 'y' else 'Pass numbers.'}")
         values = values[:, 0] if values.shape[1:] == (1,) else values
         numeric = name in ("weights", "offset")
         vectors[name] = as_numbers(name, values).astype(float) if numeric else values
@@ -78,7 +83,7 @@ def observe(model: Model | None, rows: np.ndarray, vectors: dict[str, np.ndarray
     elif _is_binomial(model):
         y, classes = _events(y, rows, weights is not None)
     else:
-        y = as_numbers("y", y, 'For two classes, pass family="binomial".')
+        y = as_numbers("y", y)
     strata, n_blocks = None, 0
     if "blocks" in vectors:
         codes, labels = encode(Column(vectors["blocks"]))

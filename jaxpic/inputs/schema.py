@@ -64,10 +64,21 @@ class Schema:
             values[i] = np.where(np.isnan(values[i]), np.nan, is_level)
         return values
 
+    def require_order(self, option: str, per_column: Any) -> None:
+        """Values are matched by position, so a series whose index says otherwise is refused."""
+        index = getattr(per_column, "index", None)
+        labels = () if index is None or callable(index) else tuple(map(str, index))
+        if self.names and labels != self.names and set(labels) == set(self.names):
+            raise ValueError(
+                f"The index of {option} is not in X's order. Pass {option}[X.columns]."
+            )
+
     def positions(self, option: str, wanted: Any) -> tuple[int, ...]:
         """The columns that an option names, by position, by name or by a boolean per column."""
         if wanted is None:
             return ()
+        if getattr(wanted, "dtype", None) == np.dtype(bool):
+            self.require_order(option, wanted)
         if hasattr(wanted, "tolist"):
             wanted = wanted.tolist()
         listed = [wanted] if isinstance(wanted, str) or not isinstance(wanted, Iterable) else wanted
@@ -89,6 +100,11 @@ class Schema:
                 + (hint or f" Its columns run from {self.name(0)!r} to {self.name(p - 1)!r}.")
             )
         if isinstance(column, Integral) and not isinstance(column, bool) and -p <= int(column) < p:
+            if self.names and self.names[int(column)] != str(column) and str(column) in self.names:
+                raise ValueError(
+                    f"{option} holds {column}, which is the position of one column and the name of "
+                    f"another. Pass names as text, such as {str(column)!r}."
+                )
             return int(column) % p
         raise ValueError(
             f"{option} holds {column!r}. Give column names, or positions from 0 to {p - 1}."

@@ -13,6 +13,8 @@ from jaxpic.inputs.columns import Column, encode, read_column, refuse_disguised
 from jaxpic.inputs.schema import Factor, Schema
 from jaxpic.inputs.sources import Source, as_source
 
+_REMEDY = "Convert it to numbers, or to a categorical type if its values are labels."
+
 
 class Table(NamedTuple):
     """X before its values are read."""
@@ -80,7 +82,7 @@ def to_matrix(table: Table) -> tuple[Any, Schema]:
         if values.dtype == object:
             values, levels = encode(column)
             if declared is None:
-                refuse_disguised(table.describe(j), values, levels)
+                refuse_disguised(table.describe(j), values, levels, _REMEDY)
             factors.append(Factor(j, levels))
             values = values.astype(np.float32)
         pieces.append(([j], values[:, None]))

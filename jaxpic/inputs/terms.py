@@ -44,6 +44,7 @@ def read_terms(schema: Schema, groups: Any) -> Terms:
             f"groups must list one label for each of the {p} columns of X, in their order. "
             "Use None for a column that stands alone."
         )
+    schema.require_order("groups", groups)
     codes, labels = encode(Column(read_column("groups", groups).values))
     alone = len(labels) + np.arange(p)
     return Terms(schema, np.where(np.isnan(codes), alone, codes).astype(int), labels)

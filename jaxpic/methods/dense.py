@@ -60,7 +60,7 @@ class Dense:
         if not self.has_full_model:
             raise Unsuitable(
                 f"{purpose} needs the variance of the full model, which {count(self.n, 'row')} "
-                f'cannot give for {count(self.p, "column")}. Use "ric" or "cv".'
+                f'cannot give for {count(self.p, "column")}. Use "ric" instead.'
             )
         y = self.inputs.observed.y - self.offset
         y = (y - y[0]) * self.root

@@ -119,9 +119,13 @@ class Linear:
         _, first, inverse = np.unique(self.free if codes is None else codes[self.free], True, True)
         return np.argsort(np.argsort(first))[inverse]
 
+    @cached_property
+    def _members(self) -> list[np.ndarray]:
+        return np.split(np.argsort(self.codes, stable=True), np.bincount(self.codes).cumsum())
+
     def term(self, code: int) -> tuple[str, tuple[int, ...]]:
         """Its name, and its columns of X."""
-        owners = self.inputs.design.schema.owners[self.free[self.codes == code]]
+        owners = self.inputs.design.schema.owners[self.free[self._members[code]]]
         columns = tuple(dict.fromkeys(owners.tolist()))
         return self.inputs.terms.name(columns), columns
 

@@ -9,7 +9,7 @@ import numpy as np
 from jaxpic.core.least_squares import LeastSquares
 from jaxpic.core.local_search import EXACT
 from jaxpic.inputs.problem import Inputs
-from jaxpic.methods.linear import Linear
+from jaxpic.methods.linear import Linear, independent
 from jaxpic.methods.walk import Walk
 from jaxpic.results.records import Context, Equation, Step
 
@@ -45,7 +45,13 @@ class ShrunkenWalk(Walk):
     def ending(self) -> str | None:
         if self._next is not None:
             return None
-        return "exact_fit" if self.deviances[-1] <= 10 * EXACT * self.total else "rank"
+        if self.deviances[-1] <= 10 * EXACT * self.total:
+            return "exact_fit"
+        X, n = self.linear.X, self.linear.n
+        used = len(self.taken[-1].positions) if self.taken else 0
+        if used + self.linear.base_rank >= n - 1 or used == len(X):
+            return "rank"
+        return "rank" if len(independent(X, used + 1)[0]) <= used else "step_size"
 
     def _step(self) -> None:
         assert self._next is not None

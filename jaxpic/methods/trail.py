@@ -126,12 +126,16 @@ class Trail:
     def _find_excluded(self, path: Path) -> dict[int, str]:
         blocks = self.staged.blocks
         useless = np.zeros(len(blocks.constant), bool)  # The last place takes the padding.
-        if self.inputs.keep:
-            for plan, pool in zip(self.staged.problem.plans, path.pools, strict=True):
-                useless[plan[blocks.placement.fetch(pool.rank) == 0]] = True
-            useless[np.setdiff1d(self._kept, np.asarray(path.span.columns))] = True
+        too_wide, room = np.zeros_like(useless), self.n - int(path.span.rank)
+        for plan, pool in zip(self.staged.problem.plans, path.pools, strict=True):
+            if self.inputs.keep or plan.shape[1] > 1:
+                closed = np.asarray(plan)[blocks.placement.fetch(pool.rank) == 0]
+                useless[closed] = True
+                too_wide[closed[np.sum(closed >= 0, axis=1) >= max(room, 2)]] = True
+        useless[np.setdiff1d(self._kept, np.asarray(path.span.columns))] = True
         reasons = {
             "collinear with the kept columns": useless[:-1],
+            "part of a term that is too wide for the rows": too_wide[:-1],
             "constant": blocks.constant[:-1],
         }
         return find_excluded(self.inputs, reasons)

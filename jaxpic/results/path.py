@@ -24,6 +24,7 @@ _ENDINGS = {
     "rank": "The path ended at the rank: no column that is left adds anything to the model.",
     "exact_fit": "The path ended at an exact fit: nothing is left to explain.",
     "max_steps": "The path was cut off by max_steps.",
+    "step_size": "The path ended where no nudge helps. A smaller step_size would go further.",
 }
 
 
@@ -55,7 +56,7 @@ class PathSelection(Selection):
 
     @property
     def stop_reason(self) -> str:
-        return "rule" if self._cut < len(self._steps) else self._ending
+        return "rule" if self._cut < len(self._steps) else self._ending.replace("step_size", "rule")
 
     @property
     def _terms(self) -> list[tuple[int, ...]]:
@@ -106,7 +107,8 @@ class PathSelection(Selection):
         return [*columns, "coefficient"], [_STOP, *rows] if steps and not self._cut else rows
 
     def _frame(self) -> dict[str, Any]:
-        steps, chosen = self._steps, np.arange(len(self._steps)) < self._cut
+        steps, marked = self._steps, set(map(id, self._chosen))
+        chosen = np.array([id(step) in marked for step in steps], bool)
         slopes = [[*self._slopes(step.columns).values()] for step in steps]
         return {
             "step": np.arange(1, len(steps) + 1),

@@ -72,7 +72,11 @@ class PenalisedSelection(SetSelection):
         if kind == "cv" and tuning is None:
             raise ValueError("A fixed penalty has no cross-validation curve. Pass penalty=None.")
         ax = axes(ax)
-        ax.set(xscale="log", xlabel="penalty")
+        ax.set(
+            xscale="log",
+            xlabel="penalty",
+            xlim=(1.3 * profile.penalties[0], profile.penalties[-1] / 1.3),
+        )
         ax.axvline(self.penalty, color=GREEN, linestyle="--", label=f"chosen: {self.penalty:.3g}")
         if kind == "cv" and tuning:
             band = tuning.errors - tuning.standard_errors, tuning.errors + tuning.standard_errors
@@ -89,7 +93,6 @@ class PenalisedSelection(SetSelection):
         else:
             draw_profiles(ax, profile.penalties, profile.coefs, profile.names)
             ax.set_ylabel("coefficient per standard deviation")
-        ax.xaxis.set_inverted(True)
         legend(ax)
         return ax
 

@@ -3,6 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -129,10 +130,13 @@ class Selection(Result):
         """The summary's table as a "pandas" or "polars" frame; by default, whichever is there."""
         return make_frame(self._frame(), backend)
 
+    @cached_property
+    def _slope_of(self) -> dict[int, float]:
+        return dict(zip(self._equation.columns, self._equation.slopes, strict=True))
+
     def _slopes(self, columns: tuple[int, ...]) -> dict[str, float]:
         """The coefficients that belong to these columns of X, by name."""
-        schema, equation = self._context.schema, self._equation
-        slopes = dict(zip(equation.columns, equation.slopes, strict=True))
+        schema, slopes = self._context.schema, self._slope_of
         return {schema.design_name(j): slopes.get(j, 0.0) for j in schema.design_columns(columns)}
 
     def _model_notes(self) -> list[str]:

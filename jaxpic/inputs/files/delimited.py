@@ -108,6 +108,7 @@ def _rows(path: Path, text: str, delimiter: str) -> Iterator[tuple[int, list[str
     lines: Iterator[str] = io.StringIO(text, newline=None)
     if delimiter == " ":
         lines = (line.replace("\t", " ").strip() + "\n" for line in lines)
+    lines_hold_one_cell = delimiter not in text and delimiter != " "  # Then "" is a missing value.
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
     while True:
         start = reader.line_num + 1
@@ -124,7 +125,7 @@ def _rows(path: Path, text: str, delimiter: str) -> Iterator[tuple[int, list[str
             "\n" in c and c.count(delimiter) >= len(row) - 1 > 0 for c in row
         ):
             raise ValueError(f"Line {start} of {path} has a quote that spans whole rows. Mend it.")
-        if any(row):
+        if any(row) or (len(row) == 1 and lines_hold_one_cell):
             yield start, row
 
 
@@ -139,14 +140,13 @@ def _layout(text: str, target: str | None) -> tuple[str, int]:
         if not rows:
             continue
         width = Counter(map(len, reversed(rows))).most_common(1)[0][0]
-        full = [i for i, row in enumerate(rows) if 2 * sum(map(bool, row)) > width or width == 1]
-        named = [
-            i for i in full if target in [*map(clean_name, rows[i])] and len(rows[i]) >= width - 1
-        ]
-        named = named or [i for i in full if target in [*map(clean_name, rows[i])]]
-        header = (named or [i for i in full if len(rows[i]) >= width - 1] or [0])[0]
+        filled = [sum(map(bool, row)) for row in rows]
+        # A header may leave out the row names' cell, but a title leaves out most of them.
+        most = max(count for count, row in zip(filled, rows, strict=True) if len(row) == width)
+        full = [i for i, count in enumerate(filled) if 2 * count >= most]
+        named = [i for i in full if target in [*map(clean_name, rows[i])]]
+        header = max(named or full, key=lambda i: (len(rows[i]) >= width - 1, -i))
         agrees = abs(len(rows[header]) - width) <= 1
-        layouts.append(
-            ((bool(named), width > 1, agrees, delimiter != " ", width, -rank), delimiter, header)
-        )
+        merits = bool(named), width > 1, agrees, delimiter != " ", width, -rank
+        layouts.append((merits, delimiter, header))
     return max(layouts)[1:] if layouts else (",", 0)

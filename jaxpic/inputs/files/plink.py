@@ -57,7 +57,8 @@ def read_phenotypes(bed: Any, path: Path, target: str, dialect: Dialect) -> Shee
             f"Matched {matched:,} samples, of {len(ours):,} in .fam and {len(theirs):,} in {path}."
         )
     for name, (values, declared) in sheet.columns.items():
-        absent = (rows < 0) | np.isin(values[rows].astype(str), ["-9", "-9.0"])
+        codes = ["-9", "-9.0", *["0", "0.0"] * (name == "SEX" and path.suffix == ".fam")]
+        absent = (rows < 0) | np.isin(values[rows].astype(str), codes)
         gap = np.array(None) if values.dtype == object else np.nan
         sheet.columns[name] = Column(np.where(absent, gap, values[rows]), declared)
     return sheet

@@ -16,7 +16,7 @@ from jaxpic.inputs.files.delimited import clean_name, read_cells, read_text
 from jaxpic.inputs.tables import as_table
 
 _NO_NAME = re.compile(r"|Unnamed: 0|__index_level_0__|row\.?_?names?")
-_COUNTER = re.compile(r"id|index|row|obs|no\.?|#|x|\.\.\.1", re.IGNORECASE)
+_COUNTER = re.compile(r"(?i:id|index|row|obs|no\.?)|#|\.\.\.1")
 
 
 @dataclass(frozen=True)
@@ -27,6 +27,7 @@ class Dialect:
     decimal: str | None = None
     categorical: Collection[str] = ()
     drop: Collection[str] = ()
+    used: Collection[str] = ()  # named by other flags, and so not row names
 
 
 @dataclass(frozen=True)
@@ -77,7 +78,9 @@ def read_sheet(
     for j, (name, column) in enumerate(zip(names, columns, strict=True)):
         if not name and column.values.dtype != object and np.isnan(column.values).all():
             continue
-        if name not in (target, *identifiers, *dialect.drop) and _holds_row_names(j, name, column):
+        if name not in (target, *identifiers, *dialect.drop, *dialect.used) and _holds_row_names(
+            j, name, column
+        ):
             warn(f"Left out column {j + 1} of {path}, which holds row names.")
         elif not name:
             raise ValueError(f"Column {j + 1} of {path} has values but no header. Name it.")

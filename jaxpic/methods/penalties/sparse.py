@@ -80,7 +80,7 @@ def elastic_net(
     >>> import jaxpic
     >>> X, y, names = jaxpic.datasets.diabetes()
     >>> jaxpic.elastic_net(X, y, penalty=60).size
-    5
+    4
     """
     if check_positive("l1_ratio", l1_ratio) > 1:
         raise ValueError(f"l1_ratio must be above 0 and at most 1, not {l1_ratio}.")

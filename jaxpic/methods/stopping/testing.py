@@ -55,14 +55,21 @@ class FToEnter(Rule):
             return _PENALTIES[given](n, p, k) if isinstance(given, str) else given
 
         size = _until_failure(walk, lambda k, statistic, _: statistic >= penalty(k))
-        steps = walk.reach(size + 1)
+        steps, notes = walk.reach(size + 1), tuple[str, ...]()
+        if given == "ric" and p < 3 and size:
+            notes = ('With so few candidates RIC\'s penalty, 2 log p, lets noise in. Use "bic".',)
         name = f"the {LABELS[given]} penalty" if isinstance(given, str) else f"{given:g}"
         label, bars = (
             "F" if walk.free_scale else "drop per df",
             [*map(penalty, range(1, steps + 1))],
         )
         return Decision(
-            size, f"the first {label} below {name}", label, walk.tests(steps)[0], np.array(bars)
+            size,
+            f"the first {label} below {name}",
+            label,
+            walk.tests(steps)[0],
+            np.array(bars),
+            notes,
         )
 
 

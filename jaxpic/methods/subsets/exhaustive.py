@@ -16,6 +16,7 @@ from jaxpic.methods.subsets.space import Space, linear_problem
 from jaxpic.results.subset import Course, SubsetSelection
 
 _MOST_TERMS = 50
+_MOST_COLUMNS = 300
 _MOST_WORK = 2e10  # Matrix entries touched if no branch can be cut.
 
 
@@ -46,9 +47,12 @@ def best_subset(
     count, p = int(linear.codes.max(initial=-1)) + 1, len(linear.free)
     most = int(min(limit, p, p if p + linear.base_rank < linear.n else linear.n // 2))
     unpruned = sum(math.comb(count, k) for k in range(min(most, 60))) * p * p
-    if (count > _MOST_TERMS or p + linear.base_rank >= linear.n) and (
-        unpruned > _MOST_WORK or p > 300
-    ):
+    if p > _MOST_COLUMNS:
+        raise ValueError(
+            f"An exact search takes up to {_MOST_COLUMNS} columns, not {p:,}. "
+            "Use jaxpic.grouping_search, or screen them with jaxpic.sis."
+        )
+    if (count > _MOST_TERMS or p + linear.base_rank >= linear.n) and unpruned > _MOST_WORK:
         raise ValueError(
             f"An exact search of {count:,} terms on {linear.n:,} rows is out of reach: the limit "
             f"is {_MOST_TERMS}, and fewer columns than rows. Lower max_size, or use "

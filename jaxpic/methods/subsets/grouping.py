@@ -112,6 +112,6 @@ def _iterate(
         members, objectives, rss = map(np.asarray, found)
         order = np.argsort(objectives, stable=True)
         distinct = order[np.sort(np.unique(np.packbits(members[order], axis=1), True, axis=0)[1])]
-        yield members[order[0]], float(space.score(rss[order[0]], space.sizes @ members[order[0]]))
+        yield members[order[0]], float(space.score(rss[order[0]], space.rank(members[order[0]])))
         q *= decay
         cores = members[np.resize(distinct, max(round(q), 1))]

@@ -70,7 +70,7 @@ def isis(
     >>> import jaxpic
     >>> X, y, names = jaxpic.datasets.diabetes()
     >>> [names[j] for j in jaxpic.isis(X, y, size=2).selected[:3]]
-    ['bmi', 'bp', 's5']
+    ['sex', 'bmi', 'bp']
     """
     base, size = _begin(X, y, size, keep=keep, groups=groups, weights=weights, missing=missing)
     basis, residual, model, scores = base.basis, base.residual, np.zeros(0, int), []

@@ -73,7 +73,26 @@ class Space:
             scores = np.tile(self.score(1.0, ranks), (2, 1))
             logs = np.log(scores) if self.criterion in ("gcv", "adjusted_r2") else scores / n
         factors = np.exp(np.fmin(logs - logs[:, :1], 600))
-        return jax.device_put(Objective._make([*factors, addend, np.array(enter is not None)]))
+        return jax.device_put(
+            Objective._make([*factors, addend, np.array(enter is not None), self._overlapping()])
+        )
+
+    def _overlapping(self) -> np.ndarray:
+        """The terms that have a part in some exact relation among the columns."""
+        if self.sizes.max(initial=1) == 1:
+            return np.zeros(0, int)
+        values, vectors = np.linalg.eigh(np.asarray(self.gram)[:-1, :-1])
+        involved = np.linalg.norm(vectors[:, values < 10 * PIVOT], axis=1) > 1e-6
+        terms = np.asarray(self.terms)
+        return np.flatnonzero((involved[terms] & (terms >= 0)).any(axis=1))
+
+    def rank(self, members: Any) -> int:
+        terms = np.asarray(self.terms)[members]
+        if terms.shape[1] == 1 or not len(columns := terms[terms >= 0]):
+            return len(terms)
+        return int(
+            np.sum(np.linalg.eigvalsh(np.asarray(self.gram)[np.ix_(columns, columns)]) > PIVOT)
+        )
 
     def moves(
         self, objective: Objective, start: np.ndarray, adds: bool
@@ -98,8 +117,8 @@ class Space:
             notes = [
                 *notes,
                 "The model is near the limit of half as many coefficients as rows. With this many "
-                'columns the criterion does not hold back noise: use criterion="ric", or '
-                "jaxpic.pic.",
+                "columns the criterion does not hold back noise: use a stricter one, such as "
+                "RIC, or jaxpic.pic.",
             ]
         return conclude(self.linear, self.codes[list(members)].tolist(), method, course, notes)
 
