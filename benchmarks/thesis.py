@@ -18,7 +18,7 @@ import jaxpic
 from benchmarks.harness import main
 from jaxpic.core.sweep import forward_order
 
-RUNS, PRINTED_RUNS = 100, 50
+RUNS, PRINTED_RUNS = 50, 50
 WIDE = {  # Table 6.1: the model error and the size.
     "PIC": (0.0021, 8.48),
     "RIC": (0.0021, 8.44),

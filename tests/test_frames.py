@@ -153,6 +153,21 @@ def test_a_level_that_went_with_dropped_rows_is_unseen():
     assert "compared with site[east]" in result.summary()
     with pytest.raises(ValueError, match="level 'alone'"):
         result.predict(frame)
+    frame.loc[0, "age"] = np.nan
+    with pytest.warns(UserWarning, match="no prediction for 1 row"):
+        assert np.isnan(result.predict(frame)).sum() == 1
+
+
+def test_ambiguous_references_to_columns_are_refused():
+    with pytest.raises(ValueError, match="not in X's order"):
+        pic(FRAME, y, groups=pd.Series(range(5), FRAME.columns[::-1]))
+    with pytest.raises(ValueError, match="position of one column and the name of another"):
+        pic(FRAME.set_axis(range(1, 6), axis=1), y, keep=[1])
+
+
+def test_one_bad_cell_in_the_response_is_named():
+    with pytest.raises(TypeError, match="row 119 has 'low'"):
+        pic(FRAME, [*map(str, y[1:]), "low"])
 
 
 def test_an_empty_column_is_named():

@@ -70,6 +70,13 @@ def test_glm_stops_match_the_twin_within_blocks():
         assert_array_equal(result.stops, stops)
 
 
+def test_a_group_that_is_too_wide_is_listed():
+    result = jaxpic.pic(*regression(8, 9), groups=[None, *[0] * 8], n_permutations=9)
+    assert result.excluded == {
+        f"x{j}": "part of a term that is too wide for the rows" for j in range(1, 9)
+    }
+
+
 def test_the_core_takes_groups_and_blocks():
     X, y = regression(60, 8)
     options = {"groups": GROUPS, "blocks": 10 * (np.arange(60) % 4), "n_permutations": 40}

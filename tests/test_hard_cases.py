@@ -90,7 +90,7 @@ def test_duplicated_rows_stop_at_the_rank(select, data):
     X, y = np.tile(data[0][:4], (15, 1)), np.tile(data[1][:4], 15)
     result = select(X, y + 1e-3 * data[1])
     assert 2 <= result.size <= 3
-    assert result.stop_reason == "rank" or not hasattr(result, "order")
+    assert not hasattr(result, "order") or "ended at the rank" in result.summary()
     assert_usable(result, X)
 
 
@@ -192,3 +192,13 @@ def test_unusable_data_gets_a_clear_error(select, data):
             select(*arguments)
     with pytest.raises(TypeError, match="real numbers"):
         select(X * 1j, y)
+
+
+@pytest.mark.parametrize("keep", [[0], [0, 1]])
+def test_five_rows_and_kept_columns_give_a_result(select, data, keep):
+    X, y = data[0][:5, :2], data[1][:5]
+    result = select(X, y, keep=keep)
+    assert result.mask[keep].all()
+    assert np.isfinite(result.predict(X)).all()
+    assert "nan" not in result.summary()
+    result.plot().figure.canvas.draw()

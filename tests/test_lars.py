@@ -54,7 +54,9 @@ def test_on_diabetes_a_coefficient_crosses_zero():
     assert lasso.order.tolist() == [*plain.order, names.index("s3")]
     assert_allclose(lasso.coef, plain.coef)
     assert_allclose(plain.coef, np.linalg.lstsq(X - X.mean(axis=0), y)[0])
-    assert "x6" not in jaxpic.lars(X, y, stop=10, lasso=True).names
+    without = jaxpic.lars(X, y, stop=10, lasso=True)
+    assert "x6" not in without.names
+    assert without.to_frame().query("selected")["variable"].tolist() == without.names
     refitted = jaxpic.lars(X, y, refit=True)
     assert_allclose(refitted.coef, jaxpic.forward(X, y, keep=refitted.selected, stop=0).coef)
     assert len(lasso.plot(kind="profile").texts) == 10

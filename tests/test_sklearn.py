@@ -43,6 +43,14 @@ def test_frames_keep_their_names_and_factors():
     )
 
 
+def test_a_class_that_went_with_dropped_rows_keeps_its_column():
+    X, labels = np.arange(42.0)[:, None], np.repeat(["a", "b", "c"], [2, 20, 20])
+    X[:2] = np.nan
+    assert_array_equal(
+        estimators.CARTClassifier(missing="drop").fit(X, labels).predict(X[2:]), labels[2:]
+    )
+
+
 def test_the_classifier_predicts_labels():
     X, y = regression(90)
     labels = np.where(y > 0, "high", "low")

@@ -52,6 +52,27 @@ def test_best_subset_with_groups_and_keep_equals_brute_force(seed):
     assert set(np.flatnonzero(result.mask)) == set(min(models, key=twin.bic(X, y)))
 
 
+@given(seed=SEEDS)
+def test_terms_that_share_a_direction_can_both_be_in(seed):
+    X, y = tangled(seed)
+    X[:, 4] = X[:, 0] - X[:, 1]
+    terms, groups = [[0, 1, 2], [3], [4, 5], [6], [7], [8]], [*"aaabccdef"]
+
+    def score(model):
+        columns = [j for term in model for j in terms[term]]
+        rank = len(columns) - ({0, 2} <= set(model))
+        return 40 * np.log(twin.rss(X, columns, y)) + np.log(40) * rank
+
+    def chosen(method):
+        mask = method(X, y, groups=groups).mask
+        return {t for t, term in enumerate(terms) if mask[term[0]]}
+
+    models = [set(model) for k in range(7) for model in combinations(range(6), k)]
+    assert chosen(jaxpic.best_subset) == min(models, key=score)
+    assert chosen(jaxpic.backward) == twin.descend(score, range(6))
+    assert chosen(jaxpic.stepwise) == twin.descend(score, [], range(6))
+
+
 def test_best_subset_handles_thirty_columns_and_refuses_sixty():
     X, y, _ = jaxpic.datasets.scenario("A")
     exact, sought = (

@@ -78,6 +78,15 @@ def test_a_doubtful_file_gets_its_cause(content, message, tmp_path):
         read(tmp_path / "t.csv", content)
 
 
+@pytest.mark.parametrize(
+    "content", [",y\n0,151\n1,\n", "\ty\n0\t151\n1\t\n", 'y\n151\n""\n', '"y"\n"1" 151\n"2" NA\n']
+)
+def test_a_response_alone_keeps_its_rows(content, tmp_path):
+    columns = read(tmp_path / "t.csv", content)
+    assert list(columns) == ["y"]
+    assert_array_equal(columns["y"], [151, np.nan])
+
+
 def test_the_user_can_settle_a_doubt(tmp_path):
     assert_clean(read(tmp_path / "t.csv", CLEAN.encode("cp1252"), encoding="cp1252"))
     for mark, value in (".", 1.234), (",", 1234):
