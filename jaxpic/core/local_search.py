@@ -195,7 +195,7 @@ def improve(
         return members, objective.value(rss, rank), rss
 
     room = 2**18 if jax.default_backend() == "cpu" else 2**26  # A CPU's batch stays in its cache.
-    size = min(power_of_two(room / gram.size, 1, 2**12), count)
-    batches = jnp.minimum(jnp.arange(-(-count // size) * size), count - 1).reshape(-1, size)
+    rounds = -(-count // power_of_two(room / gram.size, 1, 2**12))
+    batches = jnp.minimum(jnp.arange(rounds * -(-count // rounds)), count - 1).reshape(rounds, -1)
     found = lax.map(jax.vmap(one, axis_name=_BATCH), batches)
     return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[:count], found)

@@ -1,8 +1,6 @@
 """What the penalised methods share: the grid, cross-validation, and the result."""
 
-import os
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -12,6 +10,7 @@ from jaxpic.core.kernels import driving
 from jaxpic.core.local_search import EXACT
 from jaxpic.core.options import as_key, check_count, check_flag, check_positive
 from jaxpic.inputs.cautions import warn
+from jaxpic.methods.cores import across_cores
 from jaxpic.methods.linear import Linear
 from jaxpic.methods.resampling import draw_folds
 from jaxpic.results.penalised import PenalisedSelection, Profile, Tuning
@@ -108,8 +107,9 @@ def cross_validate(
             ~converged
         )
 
-    with ThreadPoolExecutor(min(os.cpu_count() or 1, 4) if X.size > 2**16 else 1) as pool:
-        errors, failures = map(np.array, zip(*pool.map(one, range(choice.n_folds)), strict=True))
+    numbers = range(choice.n_folds)
+    found = across_cores(one, numbers) if X.size > 2**16 else map(one, numbers)
+    errors, failures = map(np.array, zip(*found, strict=True))
     standard = errors.std(axis=0, ddof=1) / np.sqrt(choice.n_folds)
     return Errors(f"{choice.n_folds}-fold CV", errors.mean(axis=0), standard, int(failures.sum()))
 

@@ -10,6 +10,7 @@ from jaxpic.core.kernels import driving
 from jaxpic.core.local_search import improve
 from jaxpic.core.options import as_generator, check_choice, check_count, check_positive
 from jaxpic.methods import memory
+from jaxpic.methods.cores import across_cores, count_workers
 from jaxpic.methods.subsets.space import Space, linear_problem
 from jaxpic.results.subset import Course, SubsetSelection
 
@@ -100,16 +101,20 @@ def _iterate(
     combinations = (np.arange(2**k)[:, None] >> np.arange(k) & 1).astype(bool)
     combinations = combinations[np.argsort(combinations.sum(axis=1), stable=True)]
     objective, q, full = space.objective(), float(len(cores)), len(cores)
+
+    def search(share: tuple[np.ndarray, np.ndarray]) -> tuple[np.ndarray, ...]:
+        return tuple(map(np.asarray, improve(inner, objective, space.terms, space.gram, *share)))
+
     while True:
         # The core sorts last, so the other terms are dealt evenly.
         places = np.argsort(np.argsort(rng.random(cores.shape) + cores, axis=1), axis=1)
         sets = cores | combinations[:, places % k]
         # Fewer schemes are padded to a few sizes, so that few kernels are compiled.
-        padded = np.arange(
-            min(1 << (len(cores) - 1).bit_length(), full) if q < full / 2 else full
-        ) % len(cores)
-        found = improve(inner, objective, space.terms, space.gram, cores[padded], sets[:, padded])
-        members, objectives, rss = map(np.asarray, found)
+        count = 1 << (len(cores) - 1).bit_length() if q < full / 2 else full
+        workers = min(count_workers(), count)
+        shares = np.resize(np.arange(len(cores)), (workers, -(-count // workers)))
+        found = across_cores(search, [(cores[share], sets[:, share]) for share in shares])
+        members, objectives, rss = map(np.concatenate, zip(*found, strict=True))
         order = np.argsort(objectives, stable=True)
         distinct = order[np.sort(np.unique(np.packbits(members[order], axis=1), True, axis=0)[1])]
         yield members[order[0]], float(space.score(rss[order[0]], space.rank(members[order[0]])))

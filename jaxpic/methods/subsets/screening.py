@@ -43,7 +43,8 @@ def sis(
     first = correlate(base, base.basis, base.residual)
     terms, shares = _ranked(base, first, base.basis, base.residual, size)
     linear = Linear(base.inputs, np.concatenate([np.zeros(0, int), *terms]))
-    codes = [linear.codes[np.isin(linear.free, term)][0] for term in terms]
+    code_of = dict(zip(linear.free.tolist(), linear.codes.tolist(), strict=True))
+    codes = [code_of[term[0]] for term in terms]
     course = Course(
         "variable", "|correlation|", tuple(linear.term(c)[0] for c in codes), np.sqrt(shares)
     )

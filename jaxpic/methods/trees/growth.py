@@ -1,9 +1,7 @@
 """Grows a tree level by level, and counts the permuted trees that make each of its splits."""
 
-import os
 import zlib
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
 import numpy as np
@@ -11,8 +9,8 @@ from jax import Array
 
 from jaxpic.core.fake_splits import PaddedNode, best_fakes
 from jaxpic.core.impurity import ALL_SUBSETS
-from jaxpic.core.kernels import driving
 from jaxpic.core.permutations import grid
+from jaxpic.methods.cores import across_cores
 from jaxpic.methods.trees.splits import Cell, Sample, Split
 from jaxpic.results.branches import Branch
 
@@ -35,8 +33,7 @@ class Jury:
         if not reached.any():
             return reached
         node = self._pad(cell, path)
-        with driving():  # The setting is per thread.
-            fakes = best_fakes(self.sample.criterion, self._levels, self.key, node, reached)
+        fakes = best_fakes(self.sample.criterion, self._levels, self.key, node, reached)
         return reached & (np.asarray(fakes) < split.gain - cell.tie)
 
     def _pad(self, cell: Cell, path: str) -> PaddedNode:
@@ -90,11 +87,9 @@ def grow(
 
     grown: dict[str, Branch] = {}
     level: list[_Bud] = [(root, "", np.ones(jury.count if jury else 0, bool))]
-    # One node's scan keeps only one core busy, so a level's nodes share the cores.
-    with ThreadPoolExecutor(min(os.cpu_count() or 1, 8)) as pool:
-        while level:
-            expanded = list(pool.map(expand, level) if jury else map(expand, level))
-            grown |= {bud[1]: branch for bud, (branch, _) in zip(level, expanded, strict=True)}
-            level = [bud for _, buds in expanded for bud in buds]
+    while level:
+        expanded = across_cores(expand, level) if jury else [*map(expand, level)]
+        grown |= {bud[1]: branch for bud, (branch, _) in zip(level, expanded, strict=True)}
+        level = [bud for _, buds in expanded for bud in buds]
     places = {path: i for i, path in enumerate(sorted(grown))}
     return [replace(grown[path], right=places.get(path + "R")) for path in places]

@@ -1,0 +1,28 @@
+"""Spreads kernels that keep only one CPU core busy over several."""
+
+import os
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar
+
+from jaxpic.core.kernels import driving
+
+S = TypeVar("S")
+T = TypeVar("T")
+
+
+def count_workers() -> int:
+    return min(os.cpu_count() or 1, 8)
+
+
+def across_cores(work: Callable[[S], T], items: Sequence[S]) -> list[T]:
+    """`work` on each item, while `driving`, which is a setting per thread."""
+
+    def driven(item: S) -> T:
+        with driving():
+            return work(item)
+
+    if len(items) == 1:
+        return [driven(items[0])]
+    with ThreadPoolExecutor(count_workers()) as pool:
+        return list(pool.map(driven, items))
