@@ -91,23 +91,32 @@ def poisson() -> None:
     beside_peers("poisson", sm.Poisson, PoissonRegression)
 
 
-def footprint(p: int, kind: str) -> list[float]:
-    idle = idle_megabytes()
+def footprint(p: int, kind: str, repeat: bool) -> list[float]:
+    idle, runs = idle_megabytes(), []
     X, y = five_signals("binomial", 1000, p, kind)
-    first = seconds(lambda: jaxpic.pic(X, y, family="binomial"))
-    _, fitted, pairs = counted(X, y, "binomial")
-    warm = seconds(lambda: jaxpic.pic(X, y, family="binomial"))
-    return [first, warm, fitted / pairs, process_megabytes("VmHWM") - idle, X.nbytes / 1e6]
+    first = seconds(lambda: runs.append(counted(X, y, "binomial")))
+    warm = seconds(lambda: jaxpic.pic(X, y, family="binomial")) if repeat else np.nan
+    return [first, warm, runs[0][1] / runs[0][2], process_megabytes("VmHWM") - idle, X.nbytes / 1e6]
+
+
+def report(p: int, kind: str, repeat: bool = True) -> None:
+    first, warm, share, peak, copy = in_fresh_process(__spec__.name, f"footprint{p, kind, repeat}")
+    print(
+        f"  p = {p:,}, {kind}: first call {first:.1f} s, warm {warm:.1f} s, {share:.3%} of "
+        f"pairs fitted, {peak:.0f} MB of {2 * copy + 500:.0f} allowed"
+    )
 
 
 def designs() -> None:
     """logistic, n = 1,000; single calls, with peak memory above an idle JAX"""
-    for p, kind in (1000, "normal"), (1000, "genotypes"), (1000, "log-normal"), (20_000, "normal"):
-        first, warm, share, peak, copy = in_fresh_process(__spec__.name, f"footprint{p, kind}")
-        print(
-            f"  p = {p:,}, {kind}: first call {first:.1f} s, warm {warm:.1f} s, {share:.3%} of "
-            f"pairs fitted, {peak:.0f} MB of {2 * copy + 500:.0f} allowed"
-        )
+    report(1000, "normal")
+    report(1000, "genotypes")
+    report(1000, "log-normal", repeat=False)
+
+
+def wide() -> None:
+    """the same at p = 20,000"""
+    report(20_000, "normal")
 
 
 def unbounded() -> None:
@@ -120,4 +129,4 @@ def unbounded() -> None:
 
 
 if __name__ == "__main__":
-    main(logistic, poisson, designs, unbounded)
+    main(logistic, poisson, designs, wide, unbounded)

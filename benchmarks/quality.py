@@ -34,7 +34,7 @@ def draw(design: str, n: int, p: int, seed: int) -> tuple[np.ndarray, ...]:
     elif design == "genotypes":  # Two linked haplotypes, with frequencies from 0.05 to 0.5.
         latent = signal.lfilter([0.6], [1, -0.8], rng.standard_normal((2, n, p)))
         X = (latent < stats.norm.ppf(rng.uniform(0.05, 0.5, p))).sum(axis=0)
-        X = (X - X.mean(axis=0)) / X.std(axis=0)
+        X = (X - X.mean(axis=0)) / np.maximum(X.std(axis=0), 1e-9)
     true = np.arange(10) * (p // 10) + p // 20
     return X, X[:, true] @ rng.choice([-1, 1], 10) * 0.3**0.5, errors, true
 

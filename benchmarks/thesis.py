@@ -26,6 +26,8 @@ WIDE = {  # Table 6.1: the model error and the size.
     "oracle": (0.0014, 8),
     "DS": (0.1639, 7),
     "DS-Gauss": (0.0308, 7),
+    "DS, sigma = 1/3": (0.1639, 7),
+    "DS-Gauss, sigma = 1/3": (0.0308, 7),
 }
 
 
@@ -114,11 +116,13 @@ def appendix() -> None:
 
 def wide() -> None:
     """table 6.1: the model error and the size"""
-    selector = partial(jaxpic.dantzig, penalty=np.sqrt(2 * np.log(256) / 72) / 9)
-    others = {"DS": selector, "DS-Gauss": partial(selector, refit=True)}
+    others = {}
+    for label, sigma in ("", 1 / 9), (", sigma = 1/3", 1 / 3):  # What the penalty assumes.
+        selector = partial(jaxpic.dantzig, penalty=sigma * np.sqrt(2 * np.log(256) / 72))
+        others |= {f"DS{label}": selector, f"DS-Gauss{label}": partial(selector, refit=True)}
     results = simulate([jaxpic.datasets.sparse_wide(key=key) for key in range(RUNS)], 69, others)
     for name, printed in WIDE.items():
-        print(f"  {name:<9}", *(cell(results[name][i], printed[i], 5e-5)[0] for i in range(2)))
+        print(f"  {name:<22}", *(cell(results[name][i], printed[i], 5e-5)[0] for i in range(2)))
 
 
 if __name__ == "__main__":
