@@ -16,7 +16,7 @@ import numpy as np
 
 import jaxpic
 from benchmarks.harness import main
-from jaxpic.core.sweep import forward_order
+from jaxpic.core.subsets.sweep import forward_order
 
 RUNS, PRINTED_RUNS = 50, 50
 WIDE = {  # Table 6.1: the model error and the size.

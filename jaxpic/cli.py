@@ -13,7 +13,7 @@ from typing import Any, NoReturn
 
 import jax
 
-from jaxpic.core.families import FAMILIES, Family
+from jaxpic.core.models.families import FAMILIES, Family
 from jaxpic.core.options import check_choice, check_count, check_level
 from jaxpic.datasets import diabetes
 from jaxpic.inputs.arrays import Named

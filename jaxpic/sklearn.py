@@ -5,9 +5,9 @@ from typing import Any, Self
 
 import numpy as np
 
-from jaxpic.core.impurity import CRITERIA
-from jaxpic.core.loss import Loss
+from jaxpic.core.models.loss import Loss
 from jaxpic.core.options import check_choice
+from jaxpic.core.trees.impurity import CRITERIA
 from jaxpic.inputs.cautions import import_extra
 from jaxpic.methods.pic import pic
 from jaxpic.methods.trees.fit import cart, pic_tree

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 import jaxpic
-from jaxpic.methods import checkpoint, staging
+from jaxpic.methods.running import checkpoint, staging
 from tests.support import Watched, genotypes
 
 X, y = genotypes()

@@ -8,11 +8,11 @@ import numpy as np
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
-from jaxpic.core import forward
-from jaxpic.core.blocks import make_block
-from jaxpic.core.bound import inflation
-from jaxpic.core.families import FAMILIES, Family
-from jaxpic.core.models import as_model
+from jaxpic.core.design.blocks import make_block
+from jaxpic.core.models.bound import inflation
+from jaxpic.core.models.choose import as_model
+from jaxpic.core.models.families import FAMILIES, Family
+from jaxpic.core.paths import forward
 from tests.support import outcome
 from tests.twins import glm as twin
 

@@ -54,9 +54,10 @@ def test_npy_takes_its_response_and_covariates_from_pheno(select):
     np.save("X.npy", X)
     FRAME.assign(y=response).to_csv("t.csv", index=False)
     code, _, err = select("X.npy --pheno t.csv --target y --keep site age x7 --output r.json")
-    whole = FRAME[["site", "age"]].join(pd.DataFrame(X).add_prefix("x"))
+    whole = pd.DataFrame(X).add_prefix("x").join(FRAME[["site", "age"]])
     expected = jaxpic.pic(whole, response, keep=["site", "age", "x7"])
     assert (code, jaxpic.load("r.json").names) == (0, expected.names)
+    assert {30, 60} <= set(jaxpic.load("r.json").selected)
     assert_allclose(jaxpic.load("r.json").predict(whole), expected.predict(whole), atol=1e-4)
     assert "Not using smoker, visits, diet" in err
 

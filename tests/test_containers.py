@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
 import jaxpic
-from jaxpic.methods import staging
+from jaxpic.methods.running import staging
 from tests.support import Watched, genotypes
 
 X, y = genotypes()
@@ -74,7 +74,7 @@ def test_what_is_held_follows_the_memory(wrap, free, holds, monkeypatch):
     monkeypatch.setattr(staging, "_MAX_WIDTH", 4096)
     monkeypatch.setattr(staging.memory, "available_bytes", lambda *_: free)
     large = np.ones((1000, 5000), np.int8)
-    design = jaxpic.inputs.problem.check_inputs(None, wrap(large), np.arange(1000) % 2).design
+    design = jaxpic.inputs.checked.check_inputs(None, wrap(large), np.arange(1000) % 2).design
     width, held = staging._budget(design, staging.Placement(), 0)
     assert (held, width) == (holds, 4096 if free > 2**30 else 65)
 

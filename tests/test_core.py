@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxpic
-from jaxpic.core import Status
+from jaxpic.core.pure.status import Status
 from tests.support import keys, regression
 
 X, y = (a.astype(np.float32) for a in regression())
@@ -64,7 +64,7 @@ def test_bad_values_set_the_status_and_leave_no_nan():
         (pic(KEY, spoiled, y), Status.NOT_FINITE),
         (pic(KEY, X, np.full_like(y, np.inf)), Status.NOT_FINITE),
         (pic(KEY, X, np.full_like(y, 0.1)), Status.CONSTANT_RESPONSE),
-        (jax.jit(lambda alpha: pic(KEY, X, y, alpha=alpha))(1.5), Status.BAD_ALPHA),
+        (jax.jit(lambda alpha: pic(KEY, X, y, alpha=alpha))(1.5), Status.OUT_OF_RANGE),
     ]:
         assert (out.status, out.size) == (status, 0)
         assert all(np.isfinite(member).all() for member in out)

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import jaxpic
-from jaxpic.methods import fsr as module
+from jaxpic.methods import fsr, fsr_replicates
 from tests.support import keys, orders, outcome, regression
 from tests.twins import fsr as twin
 from tests.twins import glm
@@ -30,11 +30,11 @@ def test_diabetes_as_in_the_paper(data, level, chosen, explained):
 
 def between(result):
     """A level inside each stretch of the curve, and the rate there."""
-    wide = np.diff(result.levels) > 1e-6 * result.levels[1:]
-    return (result.levels[1:] + result.levels[:-1])[wide] / 2, result.rates[:-1][wide]
+    wide = np.diff(result.entry_levels) > 1e-6 * result.entry_levels[1:]
+    return (result.entry_levels[1:] + result.entry_levels[:-1])[wide] / 2, result.rates[:-1][wide]
 
 
-@pytest.mark.parametrize("pseudo", module._PSEUDO)
+@pytest.mark.parametrize("pseudo", fsr._PSEUDO)
 def test_the_curve_matches_the_twin(pseudo):
     X, y = regression()
     pseudos = [X[order] for order in orders(60, 20)]
@@ -46,14 +46,14 @@ def test_the_curve_matches_the_twin(pseudo):
         result = jaxpic.fsr(X, y, n_replicates=20, pseudo=pseudo, estimator=estimator)
         levels, rates = between(result)
         assert_allclose(rates, twin.rates(X, y, pseudos, levels, estimator), atol=1e-12)
-        assert result.rates[result.levels == result.entry_level] <= 0.05
-        assert result.rates[np.argmax(result.levels > result.entry_level)] > 0.05
+        assert result.rates[result.entry_levels == result.entry_level] <= 0.05
+        assert result.rates[np.argmax(result.entry_levels > result.entry_level)] > 0.05
 
 
 def test_following_replicates_only_as_needed_changes_no_result(monkeypatch):
     X, y = regression(60, 40, slopes=np.full(12, 0.8), rho=0)
     whole = jaxpic.fsr(X, y, n_replicates=20, keep=[39])
-    monkeypatch.setattr(module, "_GRAM_COLUMNS", 0)
+    monkeypatch.setattr(fsr_replicates, "_GRAM_COLUMNS", 0)
     assert_allclose(jaxpic.fsr(X, y, n_replicates=20, keep=[39]).entry_level, whole.entry_level)
 
 

@@ -9,7 +9,8 @@ import statsmodels.api as sm
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxpic
-from jaxpic.core import Status, irls
+from jaxpic.core.models import irls
+from jaxpic.core.pure.status import Status
 from tests.support import outcome, regression
 from tests.twins import glm as twin
 

@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special, stats
 
 import jaxpic
-from jaxpic.core.tails import equivalent_chi_square, equivalent_share
+from jaxpic.core.models.tails import equivalent_chi_square, equivalent_share
 from tests.support import assert_rate, orders, outcome, regression, survey
 from tests.twins import glm, linear
 

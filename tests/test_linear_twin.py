@@ -9,9 +9,10 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxpic
-from jaxpic.core import rule, scheme
-from jaxpic.core.rotations import rotate
-from jaxpic.methods import staging
+from jaxpic.core import rule
+from jaxpic.core.fakes import scheme
+from jaxpic.core.fakes.rotations import rotate
+from jaxpic.methods.running import staging
 from tests.support import keys, orders, regression
 from tests.twins import linear as twin
 

@@ -12,7 +12,7 @@ import pytest
 
 import jaxpic
 from jaxpic.core import kernels
-from jaxpic.methods import staging
+from jaxpic.methods.running import staging
 from tests.support import regression, survey
 
 X, y = regression()

@@ -5,6 +5,8 @@ import doctest
 import importlib
 import subprocess
 import sys
+from collections import defaultdict
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import pytest
@@ -23,15 +25,31 @@ MAY_IMPORT = {
 }
 
 
+def imports(module):
+    """The package's modules that `module` imports."""
+    for node in ast.walk(ast.parse(MODULES[module].read_text())):
+        names = [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
+        if isinstance(node, ast.ImportFrom):
+            assert not node.level, f"{module} has a relative import"
+            names = [f"{node.module}.{alias.name}" for alias in node.names]
+        for name in (name for name in names if name.startswith("jaxpic")):
+            candidates = name, f"{name}.__init__", name.rpartition(".")[0]
+            yield next((c for c in candidates if c in MODULES), f"{candidates[2]}.__init__")
+
+
 def test_imports_run_one_way():
-    for module, path in MODULES.items():
-        for node in ast.walk(ast.parse(path.read_text())):
-            names = [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
-            if isinstance(node, ast.ImportFrom):
-                assert not node.level, f"{module} has a relative import"
-                names = [f"{node.module}.{alias.name}" for alias in node.names]
-            used = {f"{name}.".split(".")[1] for name in names if name.startswith("jaxpic")}
-            assert used <= MAY_IMPORT.get(module.split(".")[1], used), f"{module} imports {used}"
+    for module in MODULES:
+        used = {name.split(".")[1] for name in imports(module)}
+        assert used <= MAY_IMPORT.get(module.split(".")[1], used), f"{module} imports {used}"
+
+
+@pytest.mark.parametrize("depth", [3, 4], ids=["folders", "modules"])
+def test_no_imports_form_a_cycle(depth):
+    graph = defaultdict(set)
+    for module in MODULES:
+        own, *used = (".".join(name.split(".")[:depth]) for name in (module, *imports(module)))
+        graph[own] |= set(used) - {own}
+    assert len(list(TopologicalSorter(graph).static_order())) == len(graph)
 
 
 def test_importing_has_no_side_effects():

@@ -12,7 +12,8 @@ from sklearn.linear_model import ElasticNet, LassoCV, Ridge, RidgeCV
 from sklearn.model_selection import PredefinedSplit
 
 import jaxpic
-from jaxpic.core import Status, proximal
+from jaxpic.core.penalties import proximal
+from jaxpic.core.pure.status import Status
 from jaxpic.methods.resampling import draw_folds
 from tests.support import regression, survey
 

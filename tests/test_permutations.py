@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import special, stats
 
-from jaxpic.core.sure_steps import subgaussian_variance
+from jaxpic.core.fakes.sure_steps import subgaussian_variance
 from tests.support import orders
 
 

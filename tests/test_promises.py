@@ -22,6 +22,8 @@ from jaxpic.results.result import Result
 from jaxpic.results.tree import Node, Pruning
 
 FIXTURES = Path(__file__).parent / "fixtures"
+SAVED = sorted((FIXTURES / "format-1").glob("result-*.json"))
+EXPECTED = FIXTURES / "format-1" / "expected.json"
 MODULES = ["jaxpic", "jaxpic.core", "jaxpic.datasets", "jaxpic.rules", "jaxpic.sklearn"]
 EXPORTS = {
     f"{module.__name__}.{name}": getattr(module, name)
@@ -47,6 +49,8 @@ def public_surface():
             member = getattr(result, name, None)
             if not name.startswith("_"):
                 yield f"<{kind}>.{name}{signature(member) if callable(member) else ''}"
+    for path in SAVED:
+        yield f"{path.stem}.to_frame(): {', '.join(jaxpic.load(path).to_frame().columns)}"
 
 
 def test_the_public_surface_is_the_recorded_one():
@@ -58,10 +62,6 @@ def test_every_export_is_documented_and_in_the_manual():
     for name, item in EXPORTS.items():
         assert item.__doc__, name
         assert name.rpartition(".")[2] in listed
-
-
-SAVED = sorted((FIXTURES / "format-1").glob("result-*.json"))
-EXPECTED = FIXTURES / "format-1" / "expected.json"
 
 
 def test_every_kind_of_result_has_a_fixture():

@@ -204,3 +204,22 @@ def test_compare_lists_what_does_not_apply():
     table = jaxpic.compare(*regression(p=90), rules=["ric", "cp"])
     assert (list(table.sizes), list(table.skipped)) == (["ric"], ["cp"])
     assert "Skipped cp: Cp needs" in table.summary()
+
+
+def test_a_stop_function_runs_under_the_callers_settings():
+    X, y, _ = jaxpic.datasets.diabetes()
+
+    def stop(_):
+        assert jax.numpy.zeros(1).dtype == np.float32
+        return int(jax.jit(lambda: jaxpic.core.lars(X, y, max_steps=2).coef[2] != 0)().sum())
+
+    assert jaxpic.forward(X, y, stop=stop).size == 2
+
+
+def test_a_profile_does_not_depend_on_the_columns_units():
+    X, y, _ = jaxpic.datasets.diabetes()
+    result, other = (jaxpic.forward(X * units, y) for units in (1, 10.0 ** np.arange(10)))
+    lines = (
+        [line.get_ydata() for line in r.plot(kind="profile").lines[:4]] for r in (result, other)
+    )
+    assert_allclose(*lines)

@@ -10,7 +10,7 @@ from sklearn.linear_model import OrthogonalMatchingPursuit
 
 import jaxpic
 from jaxpic.core.options import as_generator
-from jaxpic.methods.subsets import correlations
+from jaxpic.methods.screening import correlations
 from tests.support import Watched, genotypes, regression
 from tests.twins import subsets as twin
 
@@ -73,3 +73,10 @@ def test_screens_stream(method, monkeypatch):
     for container in source, sparse.csr_array(X):
         assert_allclose(method(container, y).coef, expected.coef)
     assert max(map(len, source.reads)) < 3000
+
+
+def test_pc_simple_says_when_max_order_cut_it_off():
+    X, y, _ = jaxpic.datasets.diabetes()
+    cut = jaxpic.pc_simple(X, y, max_order=0)
+    assert (cut.stop_reason, jaxpic.pc_simple(X, y).stop_reason) == ("max_steps", "rule")
+    assert "cut off by max_order" in cut.summary()

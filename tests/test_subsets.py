@@ -1,7 +1,7 @@
 """Subset searches, against brute force and literal twins."""
 
 from functools import cache
-from itertools import combinations
+from itertools import chain, combinations
 
 import numpy as np
 import pandas as pd
@@ -45,11 +45,15 @@ def test_best_subset_equals_brute_force(seed, kind):
 def test_best_subset_with_groups_and_keep_equals_brute_force(seed):
     X, y = tangled(seed)
     terms = [[0, 1, 2], [3], [4, 5], [6], [7]]
-    result = jaxpic.best_subset(X, y, groups=[*"aaabccde", "f"], keep=[8], criterion="bic")
-    models = [
-        [8, *np.concatenate([[], *c]).astype(int)] for k in range(6) for c in combinations(terms, k)
-    ]
-    assert set(np.flatnonzero(result.mask)) == set(min(models, key=twin.bic(X, y)))
+    options = {"groups": [*"aaabccdef"], "keep": [8]}
+    result, bic = jaxpic.best_subset(X, y, **options), twin.bic(X, y)
+    by_size = [[[8, *chain(*chosen)] for chosen in combinations(terms, k)] for k in range(6)]
+    best = [min(models, key=lambda model: twin.rss(X, model, y)) for models in by_size]
+    best[result.size] = min(chain(*by_size), key=bic)
+    assert [[8, *model] for model in result.subsets.values()] == best
+    assert [8, *result.selected] == best[result.size]
+    capped = jaxpic.best_subset(X, y, max_size=2, **options)
+    assert [8, *capped.selected] == min(chain(*by_size[:3]), key=bic)
 
 
 @given(seed=SEEDS)

@@ -14,7 +14,7 @@ from sklearn.model_selection import PredefinedSplit, cross_val_predict
 from sklearn.tree import DecisionTreeClassifier, DecisionTreeRegressor
 
 import jaxpic
-from jaxpic.core.permutations import grid, padded_permutation, permutation
+from jaxpic.core.fakes.permutations import grid, padded_permutation, permutation
 from jaxpic.methods.resampling import draw_folds
 from jaxpic.methods.trees.growth import node_label
 from tests.support import assert_rate, regression

@@ -13,6 +13,7 @@ P = ParamSpec("P")
 T = TypeVar("T")
 
 _driven = ContextVar("driven", default=False)
+_callers_x64 = ContextVar("callers_x64", default=False)
 
 
 @contextmanager
@@ -21,7 +22,15 @@ def driving() -> Iterator[None]:
 
     Float64 is on, so that small vectors are always wide. The caller's setting stays as it is.
     """
-    with jax.enable_x64(True), _set_driven(True):
+    outer = _callers_x64.get() if _driven.get() else bool(jax.enable_x64.value)
+    with jax.enable_x64(True), _set(_driven, True), _set(_callers_x64, outer):
+        yield
+
+
+@contextmanager
+def not_driving() -> Iterator[None]:
+    """The caller's own settings again, for a function of theirs that runs while `driving`."""
+    with jax.enable_x64(_callers_x64.get()), _set(_driven, False):
         yield
 
 
@@ -31,7 +40,7 @@ def kernel(*static: int) -> Callable[[Callable[P, T]], Callable[P, T]]:
     def decorate(function: Callable[P, T]) -> Callable[P, T]:
         @wraps(function)
         def traced(*arguments: Any) -> T:
-            with _set_driven(False):  # JAX takes options from the outermost function only.
+            with _set(_driven, False):  # JAX takes options from the outermost function only.
                 return function(*arguments)  # type: ignore[call-arg]
 
         @cache
@@ -54,12 +63,12 @@ def launch(compiled: Callable[..., T], *arguments: Any) -> T:
 
 
 @contextmanager
-def _set_driven(value: bool) -> Iterator[None]:
-    token = _driven.set(value)
+def _set(variable: ContextVar[bool], value: bool) -> Iterator[None]:
+    token = variable.set(value)
     try:
         yield
     finally:
-        _driven.reset(token)
+        variable.reset(token)
 
 
 @cache

@@ -1,6 +1,7 @@
 """Checks of the options that the compiled and the one-call functions share."""
 
 import difflib
+import math
 from collections.abc import Iterable
 from numbers import Integral, Real
 from typing import Any
@@ -9,8 +10,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-
-from jaxpic.core.scheme import Scheme
 
 
 def as_key(key: Any) -> Array:
@@ -55,6 +54,11 @@ def check_count(name: str, value: Any, least: int) -> int:
     return int(value)
 
 
+def check_limit(name: str, value: Any) -> float:
+    """A count, or infinity for None."""
+    return math.inf if value is None else check_count(name, value, 0)
+
+
 def check_flag(name: str, value: Any) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise ValueError(f"{name} must be True or False, not {value!r}.")
@@ -73,14 +77,3 @@ def check_positive(name: str, value: Any) -> float:
     if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < np.inf:
         raise ValueError(f"{name} must be a positive number, not {value!r}.")
     return float(value)
-
-
-def make_scheme(key: Any, adjust: str, reference: str, exhaustive: bool) -> Scheme:
-    check_choice("adjust", adjust, ["paired", "calibrated"])
-    check_choice("reference", reference, ["permutation", "rotation"])
-    return Scheme(
-        as_key(key),
-        np.bool_(adjust == "calibrated"),
-        reference == "rotation",
-        check_flag("exhaustive", exhaustive),
-    )

@@ -14,18 +14,19 @@ import jax.numpy as jnp
 from jax import Array
 from jax.sharding import Mesh
 
-from jaxpic.core import forward
-from jaxpic.core.blocks import Block
-from jaxpic.core.contest import Contest, Score, Tally, no_score, unfitted
-from jaxpic.core.forward import Candidate, Path, Problem, Watch
+from jaxpic.core.design.blocks import Block
+from jaxpic.core.design.pool import Pool
+from jaxpic.core.design.sharding import POOL, SPLIT, WHOLE, on_shards
+from jaxpic.core.design.span import Span
+from jaxpic.core.fakes.rotations import turn
+from jaxpic.core.fakes.scheme import Scheme
 from jaxpic.core.kernels import kernel
-from jaxpic.core.model import Fit, Model
+from jaxpic.core.models.contest import Contest, Score, Tally, no_score, unfitted
+from jaxpic.core.models.fit import Fit
+from jaxpic.core.models.model import Model
 from jaxpic.core.numerics import power_of_two, when
-from jaxpic.core.pool import Pool
-from jaxpic.core.rotations import turn
-from jaxpic.core.scheme import Scheme
-from jaxpic.core.sharding import POOL, SPLIT, WHOLE, on_shards
-from jaxpic.core.span import Span
+from jaxpic.core.paths import forward
+from jaxpic.core.paths.forward import Candidate, Path, Problem, Watch
 
 _WORK_PER_CALL = 5e10  # Operations in one watched kernel call: a fraction of a second on a CPU.
 
@@ -135,7 +136,8 @@ def _begin(model: Model, singles: int, contest: Contest, best: Candidate) -> Ent
     Also says whether the fakes of the `singles`, the terms of one column, stand a chance.
     """
     span, fit, nobody = forward.enter(model, contest.response, contest.span, contest.fit, best)
-    bar, needed = fit.slide.level**2 if fit.slide else fit.drop, jnp.asarray(True)
+    bar = fit.slide.level**2 if fit.slide else fit.drop
+    needed = jnp.asarray(True)
     if len(best.term.columns) > 1:
         bar = model.merit(bar, span.rank - contest.span.rank, contest.span, contest.fit)
     if singles and not contest.scheme.exhaustive:

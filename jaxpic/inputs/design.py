@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from jaxpic.inputs.arrays import count
-from jaxpic.inputs.schema import Schema
+from jaxpic.inputs.schema import Factor, Schema
 from jaxpic.inputs.sources import Source
 
 MISSING_REMEDY = 'Pass missing="drop" or missing="mean".'
@@ -17,7 +17,7 @@ MISSING_REMEDY = 'Pass missing="drop" or missing="mean".'
 
 @dataclass(frozen=True)
 class Design:
-    """X is the columns of `matrix`, which may be the caller's own, and then those of `source`."""
+    """X is the columns of `source`, and then those of `matrix`, which may be the caller's own."""
 
     schema: Schema
     matrix: np.ndarray
@@ -39,24 +39,34 @@ class Design:
         """With `impute`, how many values are missing in each column of X that has been read."""
         return np.zeros(self.schema.n_columns, np.int32)
 
+    @property
+    def _streamed(self) -> int:
+        return self.source.shape[1] if self.source else 0
+
+    def codes(self, factor: Factor) -> np.ndarray:
+        """A view of all its rows. A matrix with factors is never the caller's, so it may change."""
+        return self.matrix[:, factor.column - self._streamed]
+
     def raw(self, columns: np.ndarray) -> np.ndarray:
         """Columns of X as rows, (len(columns), n), with factors as codes."""
-        held = columns < self.matrix.shape[1]
-        if self.source is None or held.all():
-            first = int(columns[0])
-            consecutive = np.array_equal(columns, np.arange(first, first + len(columns)))
-            values = self.matrix[:, slice(first, first + len(columns)) if consecutive else columns]
+        own = columns - self._streamed
+        if self.source is None or (own >= 0).all():
+            first = int(own[0])
+            consecutive = np.array_equal(own, np.arange(first, first + len(own)))
+            values = self.matrix[:, slice(first, first + len(own)) if consecutive else own]
         else:
-            values = self.source.read(columns[~held] - self.matrix.shape[1])
-            if held.any():
-                values = np.hstack([self.matrix[:, columns[held]], values])
-                values = values[:, np.argsort(np.argsort(~held, stable=True))]
+            values = self.source.read(columns[own < 0])
+            if (own >= 0).any():
+                values = np.hstack([values, self.matrix[:, own[own >= 0]]])
+                values = values[:, np.argsort(np.argsort(own >= 0, stable=True))]
         return values.T if len(values) == len(self.rows) else values.T.take(self.rows, axis=1)
 
     def read(self, columns: np.ndarray) -> np.ndarray:
         """Design columns as rows, (len(columns), n). A position of -1 gives anything."""
+        if not len(columns):
+            return np.zeros((0, len(self.rows)), self.dtype)
         if not (real := columns >= 0).all():
-            found = self.read(columns[real]) if real.any() else np.zeros((0, 1), self.dtype)
+            found = self.read(columns[real])
             values = np.zeros((len(columns), len(self.rows)), found.dtype)
             values[real] = found
             return values
@@ -73,7 +83,8 @@ class Design:
 
     def slabs(self, start: int = 0) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """The columns of X from `start` as (positions, rows), in pieces of bounded size."""
-        width, p = max(2**22 // max(len(self.matrix), 1), 1), self.schema.n_columns
+        width = max(2**22 // max(len(self.matrix), 1), 1)
+        p = self.schema.n_columns
         for first in range(start, p, width):
             columns = np.arange(first, min(first + width, p))
             yield columns, self.raw(columns)
@@ -81,7 +92,7 @@ class Design:
     def count_missing(self) -> tuple[np.ndarray, np.ndarray]:
         """How many values are missing in each row, and in each column of X."""
         by_row, by_column = np.zeros(len(self.rows), int), np.zeros(self.schema.n_columns, int)
-        for columns, values in self.slabs():
+        for columns, values in self.slabs(self._streamed if self.dtype.kind in "biu" else 0):
             if values.dtype.kind in "biu":  # And so is the rest.
                 break
             absent = np.isnan(values)

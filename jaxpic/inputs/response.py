@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxpic.core.families import BINOMIALS
-from jaxpic.core.likelihood import Likelihood
-from jaxpic.core.loss import Minimiser
-from jaxpic.core.model import Model
+from jaxpic.core.models.families import BINOMIALS
+from jaxpic.core.models.likelihood import Likelihood
+from jaxpic.core.models.loss import Minimiser
+from jaxpic.core.models.model import Model
 from jaxpic.inputs.arrays import as_numbers, as_vector, count, is_numeric
 from jaxpic.inputs.columns import Column, encode, is_missing, label, read_column, refuse_disguised
 from jaxpic.inputs.tables import as_table
@@ -71,11 +71,15 @@ def observe(model: Model | None, rows: np.ndarray, vectors: dict[str, np.ndarray
     vectors = {name: vector[rows] for name, vector in vectors.items()}
     for name, vector in vectors.items():
         require_finite(name, vector, rows, 'Pass missing="drop".')
-    y, weights, offset = vectors["y"], vectors.get("weights"), vectors.get("offset")
+    y = vectors["y"]
+    weights = vectors.get("weights")
+    offset = vectors.get("offset")
     if weights is not None and (weights < 0).any():
         i = np.argmax(weights < 0)
         raise ValueError(f"weights cannot be negative, but row {rows[i]} has {weights[i]:g}.")
-    family, link, classes = "loss" if isinstance(model, Minimiser) else "gaussian", "identity", None
+    family = "loss" if isinstance(model, Minimiser) else "gaussian"
+    link = "identity"
+    classes = None
     if isinstance(model, Likelihood):
         family, link = model.family.name, model.family.link
     if model is None:
@@ -125,6 +129,12 @@ def out_of_range_error(observed: Observed, rows: np.ndarray, in_range: np.ndarra
         f"y is {observed.y[i]:g} in row {rows[i]}, and the {family} family takes {allowed}. "
         f"Correct it, or choose another family.{large * observed.outcome.has_offset}"
     )
+
+
+def require_squarable(spread: float) -> None:
+    """For methods that report sums of squares in y's own units."""
+    if not 1e-140 < spread < 1e140:
+        raise ValueError("y is so large or so small that its squares overflow. Rescale it.")
 
 
 def constant_error(value: Any) -> ValueError:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import narwhals.stable.v2 as nw
 import numpy as np
 
-from jaxpic.core.blocks import working_dtype
+from jaxpic.core.design.blocks import working_dtype
 from jaxpic.inputs.arrays import Named, as_matrix, as_numbers, is_numeric
 from jaxpic.inputs.columns import Column, encode, read_column, refuse_disguised
 from jaxpic.inputs.schema import Factor, Schema
@@ -24,21 +24,21 @@ class Table(NamedTuple):
     matrix: Any  # if X is a matrix of numbers, else None
     column: Callable[[int], Any]
     frame: nw.DataFrame[Any] | None = None
-    source: Source | None = None  # which holds the last columns
+    source: Source | None = None  # which holds the first columns
 
     def read(self, j: int) -> Column:
         return read_column(self.describe(j), self.column(j))
 
-    def beside(self, source: Source) -> "Table":
-        """These columns, and then those of `source`."""
-        (n, width), own = source.shape, self.shape[1]
+    def after(self, source: Source) -> "Table":
+        """The columns of `source`, which so keep their positions, and then these."""
+        n, width = source.shape
         names = source.names or (self.names and [f"x{j}" for j in range(width)])
 
         def column(j: int) -> Any:
-            return self.column(j) if j < own else source.read(np.array([j - own]))[:, 0]
+            return source.read(np.array([j]))[:, 0] if j < width else self.column(j - width)
 
-        distinct = _distinct([*(self.names or ()), *names]) if names else None
-        return Table((n, own + width), distinct, None, column, None, source)
+        distinct = _distinct([*names, *(self.names or ())]) if names else None
+        return Table((n, width + self.shape[1]), distinct, None, column, None, source)
 
     def describe(self, j: int) -> str:
         return f"Column {Schema(self.shape[1], self.names).name(j)!r}"
@@ -63,7 +63,7 @@ def as_table(X: Any) -> Table:
         fields = X.dtype.names
         return Table((len(X), len(fields)), fields, None, lambda j: X[fields[j]])
     if source := as_source(X):
-        return Table((source.shape[0], 0), None, None, np.zeros).beside(source)
+        return Table((source.shape[0], 0), None, None, np.zeros).after(source)
     array = as_matrix(X)
     matrix = None if array.dtype.kind in "OUST" else as_numbers("X", array)
     return Table((array.shape[0], array.shape[1]), None, matrix, lambda j: array[:, j])
@@ -72,12 +72,13 @@ def as_table(X: Any) -> Table:
 def to_matrix(table: Table) -> tuple[Any, Schema]:
     """The columns that are not in the table's source."""
     n, p = table.shape
-    held = p - (table.source.shape[1] if table.source else 0)
+    first = table.source.shape[1] if table.source else 0
     if table.matrix is not None:
         return table.matrix, Schema(p, table.names)
-    pieces, factors = _plain_numbers(table.frame) if table.frame is not None else [], []
+    pieces = _plain_numbers(table.frame) if table.frame is not None else []
+    factors = []
     done = {j for positions, _ in pieces for j in positions}
-    for j in (j for j in range(held) if j not in done):
+    for j in (j for j in range(first, p) if j not in done):
         values, declared = column = table.read(j)
         if values.dtype == object:
             values, levels = encode(column)
@@ -85,12 +86,12 @@ def to_matrix(table: Table) -> tuple[Any, Schema]:
                 refuse_disguised(table.describe(j), values, levels, _REMEDY)
             factors.append(Factor(j, levels))
             values = values.astype(np.float32)
-        pieces.append(([j], values[:, None]))
+        pieces.append(([j - first], values[:, None]))
     schema = Schema(p, table.names, tuple(factors))
     if len(pieces) == 1:
         return pieces[0][1], schema
     dtype = np.result_type(np.float32, *{working_dtype(values.dtype) for _, values in pieces})
-    matrix = np.empty((n, held), dtype, order="F")
+    matrix = np.empty((n, p - first), dtype, order="F")
     for positions, values in pieces:
         matrix[:, positions] = values
     return matrix, schema

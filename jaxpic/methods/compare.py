@@ -1,17 +1,18 @@
 """Where many rules stop on one forward path."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from jaxpic.core.kernels import driving
-from jaxpic.core.models import as_model
-from jaxpic.inputs.problem import check_inputs
-from jaxpic.methods.dense import Unsuitable
-from jaxpic.methods.fsr import tune
+from jaxpic.core.models.choose import as_model
+from jaxpic.inputs.checked import check_inputs
+from jaxpic.methods.fsr import fsr
+from jaxpic.methods.paths.forward_walk import ForwardWalk
 from jaxpic.methods.pic import pic
 from jaxpic.methods.stopping.choose import NAMED, check_stop, decide
-from jaxpic.methods.walk import ForwardWalk
+from jaxpic.methods.unsuitable import Unsuitable
 from jaxpic.results.comparison import Comparison
+from jaxpic.results.selection import Selection
 
 
 def compare(
@@ -30,8 +31,9 @@ def compare(
     """Where PIC, FSR and the classical rules stop on the same forward path.
 
     Args:
-        rules: "pic", "fsr", and anything that `jaxpic.forward` takes as `stop`. The default is
-            those two and every rule with a name. One that does not apply is listed with the reason.
+        rules: "pic" and "fsr", with their defaults, and anything that `forward` takes as `stop`.
+            By default, those two and every rule with a name. One that does not apply is listed
+            with the reason.
 
     The other options are those of `jaxpic.pic`.
 
@@ -53,16 +55,17 @@ def compare(
         "missing": missing,
     }
     model = as_model(family, weights is not None)
-    sizes, skipped, notes = dict[str, int](), dict[str, str](), list[str]()
+    sizes = dict[str, int]()
+    skipped = dict[str, str]()
+    notes = list[str]()
     with driving():
         walk = ForwardWalk(model, check_inputs(model, X, y, **options), key, None)
         for rule in rules:
             label = getattr(rule, "__name__", str(rule))
             label += f" ({len(sizes) + 1})" * (label in sizes)
-            if rule == "pic":
-                sizes[label] = pic(X, y, key=key, family=family, **options).size
-            elif rule == "fsr":
-                sizes[label] = tune(walk, 0.05, 500, "er", "auto")[1]
+            if rule in ("pic", "fsr"):
+                method: Callable[..., Selection] = pic if rule == "pic" else fsr
+                sizes[label] = method(X, y, key=key, family=family, **options).size
             else:
                 try:
                     decision = decide(walk, rule)

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxpic.inputs.problem import Inputs
+from jaxpic.inputs.checked import Inputs
 from jaxpic.results.records import Context
 
 

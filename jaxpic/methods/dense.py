@@ -1,20 +1,18 @@
-"""X in memory as a whole, for the methods that cannot stream it."""
+"""What rules need besides a path: X as it was given, and the linear model with every column."""
 
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
 
-from jaxpic.core.blocks import working_dtype
-from jaxpic.core.layout import Layout
+from jaxpic.core.design.blocks import working_dtype
 from jaxpic.core.numerics import rank_tolerance
+from jaxpic.core.paths.layout import Layout
 from jaxpic.inputs.arrays import count
-from jaxpic.inputs.problem import Inputs
-from jaxpic.methods import memory
-from jaxpic.methods.linear import standardise
-
-
-class Unsuitable(ValueError):
-    """A rule cannot be applied to this problem."""
+from jaxpic.inputs.checked import Inputs
+from jaxpic.methods.running import memory
+from jaxpic.methods.unsuitable import Unsuitable
+from jaxpic.methods.vectors import Standardised, adjusted, read_standardised, standardise
 
 
 class Dense:
@@ -34,19 +32,27 @@ class Dense:
 
     @cached_property
     def layout(self) -> Layout:
-        codes, keep = self.inputs.terms.design_codes, self.inputs.keep
-        kept = tuple(self.inputs.design.schema.design_columns(keep))
+        codes = self.inputs.terms.design_codes
+        kept = tuple(self.inputs.kept_columns.tolist())
         return Layout(kept, None if codes is None else tuple(codes.tolist()))
 
-    def standardised(self, columns: np.ndarray) -> np.ndarray:
-        """Weighted, centred and of length one, in float64."""
-        values = self.inputs.design.read(columns) if len(columns) else np.zeros((0, self.n))
-        return standardise(values, self.weights)[0]
+    @cached_property
+    def response(self) -> np.ndarray:
+        """y less the offset, in the weighted space. Its level is of no interest."""
+        y = self.inputs.observed.y - self.offset
+        return (y - y[0]) * self.root
+
+    def standardised(self, columns: Sequence[int]) -> Standardised:
+        return read_standardised(self.inputs.design, np.array(columns, int), self.weights)
+
+    def nested_basis(self, columns: Sequence[int]) -> np.ndarray:
+        """Orthonormal rows that span the intercept, and then independent `columns` one by one."""
+        return np.linalg.qr(np.vstack([self.root, self.standardised(columns).values]).T)[0].T
 
     @cached_property
     def basis(self) -> np.ndarray:
         """Orthonormal rows that span the intercept and every column, in the weighted space."""
-        values = self.standardised(np.arange(len(self.columns)))
+        values = standardise(self.columns, self.weights).values
         _, sizes, rows = np.linalg.svd(values, full_matrices=False)
         rows = rows[sizes > rank_tolerance(working_dtype(self.columns.dtype))]
         return np.vstack([self.root / np.linalg.norm(self.root), rows])
@@ -62,8 +68,6 @@ class Dense:
                 f"{purpose} needs the variance of the full model, which {count(self.n, 'row')} "
                 f'cannot give for {count(self.p, "column")}. Use "ric" instead.'
             )
-        y = self.inputs.observed.y - self.offset
-        y = (y - y[0]) * self.root
-        residual = y - (self.basis @ y) @ self.basis
+        residual = adjusted(self.response, self.basis)
         variance = residual @ residual / (self.n - len(self.basis))
-        return residual, max(variance, 1e-28 * (y @ y) / self.n)
+        return residual, max(variance, 1e-28 * (self.response @ self.response) / self.n)

@@ -3,10 +3,10 @@
 from typing import Any
 
 from jaxpic.core.kernels import driving
-from jaxpic.core.models import as_model
-from jaxpic.inputs.problem import check_inputs
+from jaxpic.core.models.choose import as_model
+from jaxpic.inputs.checked import check_inputs
+from jaxpic.methods.paths.forward_walk import ForwardWalk
 from jaxpic.methods.stopping.choose import check_stop, conclude, decide
-from jaxpic.methods.walk import ForwardWalk
 from jaxpic.results.ruled import RuleSelection
 
 
@@ -43,8 +43,10 @@ def forward(
     ['bmi', 's5', 'bp', 's1', 'sex', 's2']
     """
     check_stop(stop)
-    model, vectors = as_model(family, weights is not None), {"weights": weights, "offset": offset}
-    inputs = check_inputs(model, X, y, keep=keep, groups=groups, missing=missing, **vectors)
+    model = as_model(family, weights is not None)
+    inputs = check_inputs(
+        model, X, y, keep=keep, groups=groups, weights=weights, offset=offset, missing=missing
+    )
     with driving():
         walk = ForwardWalk(model, inputs, key, max_steps)
         return conclude(walk, decide(walk, stop))

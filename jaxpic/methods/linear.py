@@ -1,87 +1,49 @@
 """A linear problem in NumPy and float64: unit columns, with the kept ones regressed out."""
 
-from contextlib import suppress
 from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from jaxpic.core.blocks import working_dtype
-from jaxpic.core.model import FitStatus
-from jaxpic.core.numerics import epsilon
-from jaxpic.core.sweep import PIVOT
-from jaxpic.inputs.problem import Inputs
-from jaxpic.inputs.response import constant_error
-from jaxpic.methods import memory
+from jaxpic.core.models.fit import FitStatus
+from jaxpic.core.models.least_squares import LeastSquares
+from jaxpic.core.subsets.sweep import PIVOT
+from jaxpic.inputs.checked import Inputs, check_inputs
+from jaxpic.inputs.response import constant_error, require_squarable
 from jaxpic.methods.context import find_excluded, make_context
+from jaxpic.methods.running import memory
+from jaxpic.methods.vectors import adjusted, independent, read_standardised, squares, standardise
 from jaxpic.results.records import Context, Equation
 
 
-def standardise(
-    values: np.ndarray, weights: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Rows that are centred, weighted and of length one, or zero if constant; centres; scales."""
-    rounding = epsilon(values.dtype) if values.dtype == working_dtype(values.dtype) else 0
-    origin, shares = values[:, 0].astype(float), weights / weights.sum()
-    with np.errstate(invalid="ignore", over="ignore"):  # The caller checks the scales.
-        values = np.subtract(values, origin[:, None], order="C")
-        peak = np.maximum(np.maximum(values.max(axis=1), -values.min(axis=1)), np.finfo(float).tiny)
-        values /= peak[:, None]
-        values -= (mean := values @ shares)[:, None]
-        values *= np.sqrt(weights)
-        length = np.sqrt(np.einsum("ij,ij->i", values, values))
-        centre, spread = origin + peak * mean, length / np.sqrt(weights.sum())
-        constant = spread <= np.maximum(rounding * np.abs(centre) / peak, 1e-14)
-        values *= np.where(constant, 0, 1 / np.where(constant, 1, length))[:, None]
-        return values, centre, np.where(constant, 1, peak * length)
+class Unusable(NamedTuple):
+    """A boolean per design column."""
 
-
-def independent(vectors: np.ndarray, most: float = np.inf) -> tuple[np.ndarray, np.ndarray]:
-    """Up to `most` rows that add to those before them: their positions, and a basis."""
-    if 8 < len(vectors) <= min(most, vectors.shape[1]):
-        with suppress(np.linalg.LinAlgError):  # Far quicker, if the rows are far from dependent.
-            root = np.linalg.cholesky(vectors @ vectors.T)
-            if np.abs(whitener := np.linalg.inv(root)).max() < 10:
-                return np.arange(len(vectors)), whitener @ vectors
-    chosen, basis = list[int](), np.zeros((int(min(*vectors.shape, most)), vectors.shape[1]))
-    for i, vector in enumerate(vectors):
-        known = basis[: len(chosen)]
-        if len(chosen) == len(basis):
-            break
-        for _ in range(2):
-            vector = vector - (known @ vector) @ known
-        if vector @ vector > PIVOT:
-            basis[len(chosen)] = vector / np.linalg.norm(vector)
-            chosen.append(i)
-    return np.array(chosen, int), basis[: len(chosen)]
-
-
-def first_of_equals(X: np.ndarray, among: np.ndarray | None = None) -> np.ndarray:
-    """False for a row that is a multiple of an earlier one, both being `among` those marked."""
-    rows = np.flatnonzero(np.ones(len(X), bool) if among is None else among)
-    lengths = np.maximum(np.sqrt(np.einsum("ij,ij->i", X, X)), 1e-300)
-    probes = np.abs(X @ np.random.default_rng(0).normal(size=(X.shape[1], 2))) / lengths[:, None]
-    rows, first = rows[np.argsort(probes[rows, 0])], np.ones(len(X), bool)
-    for run in np.split(rows, np.flatnonzero(np.diff(probes[rows, 0]) > 1e-6) + 1):
-        for j in np.sort(run)[:-1] if len(run) > 1 else ():
-            near = run[(run > j) & (np.abs(probes[run, 1] - probes[j, 1]) < 1e-4) & first[j]]
-            first[near[1 - (X[near] @ X[j] / lengths[near] / lengths[j]) ** 2 <= PIVOT]] = False
-    return first
+    spanned: np.ndarray  # by the intercept and the kept columns
+    constant: np.ndarray
 
 
 class Linear:
     """Holds the kept design columns and the given `columns`, by default all.
 
-    `y` and `weights` replace those of the inputs, for resampling. Positions below are among `free`.
+    `y` and `weights` replace those of the inputs, for resampling. Use it through
+
+        free       the design columns that can enter; a position is an index into these
+        X          (free, n) those columns at length one, and then adjusted for `basis`
+        basis      orthonormal rows that span the kept columns
+        residual   y at length one, and then adjusted likewise
+        unit       y's length before that
     """
 
     def __init__(
         self,
         inputs: Inputs,
-        columns: np.ndarray | None = None,
+        columns: ArrayLike | None = None,
         y: np.ndarray | None = None,
         weights: np.ndarray | None = None,
     ) -> None:
-        design, observed = inputs.design, inputs.observed
+        design, observed, keep = inputs.design, inputs.observed, inputs.kept_columns
         self.inputs, (self.n, p) = inputs, design.shape
         weights = observed.weights if weights is None else weights
         self.weights = np.ones(self.n) if weights is None else weights
@@ -90,73 +52,91 @@ class Linear:
         (self._y,), (self._level,), (self.unit,) = standardise(net[None], self.weights)
         if y is None and not self._y.any():
             raise constant_error(observed.y[0].item())
-        if not 1e-140 < self.unit < 1e140:
-            raise ValueError("y is so large or so small that its squares overflow. Rescale it.")
-        keep = np.array(design.schema.design_columns(inputs.keep), int)
-        self._columns = np.concatenate(
-            [keep, np.setdiff1d(np.arange(p) if columns is None else columns, keep)]
-        )
+        require_squarable(self.unit)
+
+        others = np.arange(p) if columns is None else np.asarray(columns, int)
+        self._columns = np.concatenate([keep, np.setdiff1d(others, keep)])
         job = f"This method holds {len(self._columns):,} columns of {self.n:,} rows, and"
         memory.require(24 * self.n * len(self._columns), job, "Screen them with jaxpic.sis first.")
-        raw = design.read(self._columns) if len(self._columns) else np.zeros((0, self.n))
-        self._values, self._centre, self._scale = standardise(raw, self.weights)
-        if not (finite := np.isfinite(self._scale + self._centre)).all():
-            raise design.not_finite_error(int(self._columns[~finite].min()))
+        held = read_standardised(design, self._columns, self.weights)
+        self._values, self._centre, self._scale = held
 
         self._kept, self.basis = independent(self._values[: len(keep)])
-        self.residual = self._y - (self.basis @ self._y) @ self.basis
-        rest = self._values[len(keep) :]
-        rest = rest - (rest @ self.basis.T) @ self.basis if len(keep) else rest
-        usable = np.einsum("ij,ij->i", rest, rest) > PIVOT
-        self._free = len(keep) + np.flatnonzero(usable)
-        self.free, self.X = self._columns[self._free], rest if usable.all() else rest[usable]
         self.base_rank = 1 + len(self._kept)
+        self.residual = adjusted(self._y, self.basis)
+        rest = adjusted(self._values[len(keep) :], self.basis)
+        usable = squares(rest) > PIVOT
+        self._free = len(keep) + np.flatnonzero(usable)
+        self.free = self._columns[self._free]
+        self.X = rest if usable.all() else rest[usable]
+
+    @property
+    def spread(self) -> float:
+        """The standard deviation of y."""
+        return float(self.unit / np.sqrt(self.weights.sum()))
 
     @cached_property
     def codes(self) -> np.ndarray:
         """Each free column's term, numbered in order of appearance."""
         codes = self.inputs.terms.design_codes
-        _, first, inverse = np.unique(self.free if codes is None else codes[self.free], True, True)
+        labels = self.free if codes is None else codes[self.free]
+        _, first, inverse = np.unique(labels, return_index=True, return_inverse=True)
         return np.argsort(np.argsort(first))[inverse]
 
     @cached_property
-    def _members(self) -> list[np.ndarray]:
-        return np.split(np.argsort(self.codes, stable=True), np.bincount(self.codes).cumsum())
+    def members(self) -> list[np.ndarray]:
+        """Each term's positions."""
+        return np.split(np.argsort(self.codes, stable=True), np.bincount(self.codes).cumsum())[:-1]
 
     def term(self, code: int) -> tuple[str, tuple[int, ...]]:
         """Its name, and its columns of X."""
-        owners = self.inputs.design.schema.owners[self.free[self._members[code]]]
+        owners = self.inputs.design.schema.owners[self.free[self.members[code]]]
         columns = tuple(dict.fromkeys(owners.tolist()))
         return self.inputs.terms.name(columns), columns
+
+    @cached_property
+    def base(self) -> Equation:
+        """The model of the kept columns alone."""
+        return self.equation(np.zeros(0, int), np.zeros(0))
+
+    def least_squares(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Those `positions` that add something, their slopes, and a basis of their span."""
+        adding, basis = independent(self.X[positions], self.n - self.base_rank)
+        slopes = np.linalg.solve(basis @ self.X[positions[adding]].T, basis @ self.residual)
+        return positions[adding], slopes, basis
 
     def equation(self, positions: np.ndarray, slopes: np.ndarray | None = None) -> Equation:
         """The model with these `slopes`, for unit columns and response, or by least squares."""
         if slopes is None:
-            adding, basis = independent(self.X[positions], self.n - self.base_rank)
-            positions = positions[adding]
-            slopes = np.linalg.solve(basis @ self.X[positions].T, basis @ self.residual)
+            positions, slopes, _ = self.least_squares(positions)
         rest = self._y - slopes @ self._values[self._free[positions]]
         own = np.linalg.solve(self.basis @ self._values[self._kept].T, self.basis @ rest)
         rest = rest - own @ self._values[self._kept]
+        unexplained = float(rest @ rest)
         used = np.concatenate([self._kept, self._free[positions]])
-        slopes, share = (
-            np.concatenate([own, slopes]) * self.unit / self._scale[used],
-            float(rest @ rest),
+        slopes = np.concatenate([own, slopes]) * self.unit / self._scale[used]
+        return Equation(
+            columns=tuple(self._columns[used].tolist()),
+            slopes=tuple(slopes.tolist()),
+            intercept=float(self._level - slopes @ self._centre[used]),
+            deviance=unexplained * self.unit**2,
+            explained=1 - unexplained,
+            status=FitStatus.CONVERGED,
         )
-        terms = tuple(self._columns[used].tolist()), tuple(slopes.tolist())
-        intercept = float(self._level - slopes @ self._centre[used])
-        return Equation(*terms, intercept, share * self.unit**2, 1 - share, FitStatus.CONVERGED)
 
-    def context(self, used: np.ndarray, reasons: dict[str, np.ndarray] | None = None) -> Context:
-        """`used` are positions.
+    def context(self, positions: np.ndarray, unusable: Unusable | None = None) -> Context:
+        """For models of these `positions`. `unusable` is needed if not all columns are held."""
+        design, kept = self.inputs.design, self._columns[self._kept]
+        if unusable is None:
+            unusable = Unusable(*np.ones((2, design.shape[1]), bool))
+            unusable.spanned[self.free] = False
+            unusable.constant[self._columns] = ~self._values.any(axis=1)
+        collinear = unusable.spanned.copy()
+        collinear[kept] = False
+        reasons = {"collinear with the kept columns": collinear, "constant": unusable.constant}
+        used = np.concatenate([kept, self.free[positions]])
+        return make_context(self.inputs, find_excluded(self.inputs, reasons), used, design.gaps)
 
-        `reasons` for exclusion must be given if not all columns are held.
-        """
-        design = self.inputs.design
-        if reasons is None:
-            useless, constant = np.ones((2, design.shape[1]), bool)
-            useless[self.free] = useless[self._columns[self._kept]] = False
-            constant[self._columns] = ~self._values.any(axis=1)
-            reasons = {"collinear with the kept columns": useless, "constant": constant}
-        columns = np.concatenate([self._columns[self._kept], self.free[used]])
-        return make_context(self.inputs, find_excluded(self.inputs, reasons), columns, design.gaps)
+
+def linear_problem(X: Any, y: Any, columns: ArrayLike | None = None, **options: Any) -> Linear:
+    return Linear(check_inputs(LeastSquares(), X, y, **options), columns)

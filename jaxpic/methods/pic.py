@@ -1,6 +1,5 @@
 """The Permuted Inclusion Criterion in one call."""
 
-import math
 import os
 from dataclasses import replace
 from typing import Any
@@ -9,20 +8,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpic.core.families import Family
+from jaxpic.core.fakes.scheme import make_scheme
 from jaxpic.core.kernels import driving
-from jaxpic.core.loss import Loss
-from jaxpic.core.models import as_model, check_scheme, on_path
-from jaxpic.core.options import check_choice, check_count, check_level, make_scheme
+from jaxpic.core.models.choose import as_model, check_scheme, on_path
+from jaxpic.core.models.families import Family
+from jaxpic.core.models.loss import Loss
+from jaxpic.core.options import check_choice, check_level, check_limit
 from jaxpic.core.rule import PIC
-from jaxpic.inputs.problem import check_inputs
-from jaxpic.methods import memory
-from jaxpic.methods.checkpoint import Checkpoint
+from jaxpic.inputs.checked import check_inputs
+from jaxpic.methods.paths.trail import Trail
 from jaxpic.methods.pic_run import Run
-from jaxpic.methods.placement import as_placement
-from jaxpic.methods.progress import Progress
-from jaxpic.methods.staging import stage
-from jaxpic.methods.trail import Trail
+from jaxpic.methods.resampling import check_permutations
+from jaxpic.methods.running.checkpoint import Checkpoint
+from jaxpic.methods.running.placement import as_placement
+from jaxpic.methods.running.progress import Progress
+from jaxpic.methods.running.staging import stage
 from jaxpic.results.pic import Permutations, PICSelection, warn_if_coarse
 
 
@@ -94,13 +94,11 @@ def pic(
     ['bmi', 's5', 'bp', 's1', 'sex', 's2']
     """
     alpha = check_level("alpha", alpha)
-    count = check_count("n_permutations", n_permutations, 1)
-    limit = math.inf if max_steps is None else check_count("max_steps", max_steps, 0)
+    count = check_permutations(n_permutations)
+    limit = check_limit("max_steps", max_steps)
     check_choice("progress", progress, ["auto", True, False])
-    model, scheme = (
-        as_model(family, weights is not None),
-        make_scheme(key, adjust, reference, exhaustive),
-    )
+    model = as_model(family, weights is not None)
+    scheme = make_scheme(key, adjust, reference, exhaustive)
     check_scheme(model, adjust, reference, blocks is not None)
     inputs = check_inputs(
         model,
@@ -113,28 +111,22 @@ def pic(
         offset=offset,
         blocks=blocks,
     )
-    codes = inputs.terms.design_codes
-    free = (
-        None
-        if codes is None
-        else np.delete(codes, inputs.design.schema.design_columns(inputs.keep))
-    )
-    model = on_path(model, path, adjust, reference, free is None or len(set(free)) == len(free))
-    memory.require(100 * count, f"A run of {count:,} permutations", "Lower n_permutations.")
+    model = on_path(model, path, adjust, reference, inputs.has_single_columns)
     warn_if_coarse(alpha, count)
     placement = as_placement(devices)
     with driving(), Progress(progress, count) as bar:
         saved = None
         if checkpoint is not None:
-            words = np.asarray(jax.random.key_data(scheme.key)).tolist()
-            options = {
-                "adjust": adjust,
-                "reference": reference,
-                "exhaustive": exhaustive,
-                "path": path,
-            }
             saved = Checkpoint(
-                checkpoint, inputs, placement, key=words, n_permutations=count, **options
+                checkpoint,
+                inputs,
+                placement,
+                key=np.asarray(jax.random.key_data(scheme.key)).tolist(),
+                n_permutations=count,
+                adjust=adjust,
+                reference=reference,
+                exhaustive=exhaustive,
+                path=path,
             )
         trail = Trail(model, inputs, stage(model, inputs, placement, hashed=saved is not None))
         strata = inputs.observed.strata
@@ -142,6 +134,7 @@ def pic(
         scheme = placement.replicate(scheme).tabulated(trail.n, count)
         run = Run(PIC(model, trail.staged.problem, scheme, count), trail, bar)
         ending = run.follow(limit, saved)
-        context, (base, steps) = trail.context(), trail.describe(run.state.path)
+        context = trail.context()
+        base, steps = trail.describe(run.state.path)
     drawn = Permutations(adjust, reference, path, run.stops, run.fakes if exhaustive else None)
     return PICSelection(context, base, steps, ending, drawn, alpha)

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from jaxpic.core import forward
 from jaxpic.core.numerics import pad_to
+from jaxpic.core.paths import forward
 from jaxpic.core.rule import PIC, State
-from jaxpic.methods.checkpoint import Checkpoint, Entry
-from jaxpic.methods.progress import Progress
-from jaxpic.methods.trail import Trail
+from jaxpic.methods.paths.trail import Trail
+from jaxpic.methods.running.checkpoint import Checkpoint, Entry
+from jaxpic.methods.running.progress import Progress
 
 
 class Run:
@@ -50,7 +50,8 @@ class Run:
             self._fakes.append(self.trail.statistic(steps, np.asarray(info.score.merit)))
 
     def _with_room(self) -> State:
-        path, tally = self.trail.with_room(self.state.path), self.state.tally
+        path = self.trail.with_room(self.state.path)
+        tally = self.state.tally
         if path is not self.state.path:
             tally = tally._replace(coordinates=pad_to(tally.coordinates, len(path.fit.coef)))
         return State(path, tally)

@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 
 from jaxpic.core.kernels import driving
-from jaxpic.core.least_squares import Pursuit
+from jaxpic.core.models.pursuit import Pursuit
 from jaxpic.core.options import check_level
-from jaxpic.inputs.problem import check_inputs
-from jaxpic.methods.linear import Linear, first_of_equals
-from jaxpic.methods.shrunken import ShrunkenWalk, Stage
+from jaxpic.inputs.checked import check_inputs
+from jaxpic.methods.linear import Linear
+from jaxpic.methods.paths.forward_walk import ForwardWalk
+from jaxpic.methods.paths.shrunken import ShrunkenWalk, Stage
 from jaxpic.methods.stopping.choose import check_stop, conclude, decide
-from jaxpic.methods.walk import ForwardWalk
+from jaxpic.methods.vectors import first_of_equals
 from jaxpic.results.ruled import RuleSelection
 
 

@@ -30,7 +30,8 @@ def step_axes(ax: "Axes | None", names: Sequence[str], cut: int) -> "Axes":
     longest = max(map(len, shown), default=0)
     ax = axes(ax, min(max(7, 2 + 0.19 * len(names)), 16), 4.2 + 0.06 * longest)
     room = 72 * ax.bbox.width / ax.figure.dpi / max(len(names), 1)  # Points per step.
-    every, size = max(1, round(7 / room + 0.49)), min(10, max(6, 0.8 * room))
+    every = max(1, round(7 / room + 0.49))
+    size = min(10, max(6, 0.8 * room))
     level = 0.62 * size * longest < room
     turned = {"rotation": 60 if room > 18 else 90, "rotation_mode": "anchor", "ha": "right"}
     style: dict[str, Any] = {} if level else turned | {"va": "center"}
@@ -61,8 +62,10 @@ def draw_profiles(ax: "Axes", x: np.ndarray, coefs: np.ndarray, names: Sequence[
         ax.plot(x, coefs[:, 10:], color=GREY, linewidth=0.5, alpha=0.4)
     lines = ax.plot(x, coefs[:, :10]) if len(names) else []
     ax.axhline(0, color="black", linewidth=0.5)
+    ax.set_ylabel("coefficient per standard deviation")
     low, high = ax.get_ylim()
-    order, gap = np.argsort(coefs[-1, :10]), 0.045 * np.arange(len(lines))
+    order = np.argsort(coefs[-1, :10])
+    gap = 0.045 * np.arange(len(lines))
     # Each name stands at its line's end, or as far above it as keeps it off the one below.
     heights = np.maximum.accumulate((coefs[-1, order] - low) / (high - low) - gap) + gap
     heights = np.minimum(heights, 1 - gap[::-1])

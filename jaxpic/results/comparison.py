@@ -48,7 +48,8 @@ class Comparison(Result):
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw a bar per rule along the path on `ax`, or on new axes, and return them."""
         own, frame = ax is None, self._frame()
-        ax, rows = step_axes(ax, [step.name for step in self._steps], 0), range(len(self._sizes))
+        ax = step_axes(ax, [step.name for step in self._steps], 0)
+        rows = range(len(self._sizes))
         if own:
             ax.figure.set_figheight(ax.figure.get_figheight() - 3 + 0.24 * max(len(rows), 4))  # type: ignore[union-attr]
         colours = [BLUE if rule in ("pic", "fsr") else GREY for rule in frame["rule"]]
@@ -63,7 +64,7 @@ class Comparison(Result):
         return {
             "rule": [rule for rule, _ in ranked],
             "size": [size for _, size in ranked],
-            "last to enter": [step.name if step else "" for step in last],
+            "last_to_enter": [step.name if step else "" for step in last],
             "explained": [step.equation.explained if step else None for step in last],
         }
 
@@ -77,4 +78,5 @@ class Comparison(Result):
         notes = [f"The path: {listing([step.name for step in self._steps], 30) or 'empty'}."]
         notes += [f"Skipped {rule}: {reason}" for rule, reason in self._skipped.items()]
         heading = [f"The rules agree on {agreed}.", self._data_line()]
-        return Report(heading, list(frame), rows, [*notes, *self._notes, *self._data_notes()], 0)
+        header = [name.replace("_", " ") for name in frame]
+        return Report(heading, header, rows, [*notes, *self._notes, *self._data_notes()], 0)

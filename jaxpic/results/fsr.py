@@ -25,6 +25,10 @@ class Curve:
     rates: np.ndarray
     failures: int  # replicates in which a fit did not converge
 
+    def size(self, pvalues: np.ndarray) -> int:
+        """How many steps with these p-values are taken at the entry level."""
+        return int(np.sum(np.maximum.accumulate(pvalues) <= self.entry_level))
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class FSRSelection(PathSelection):
@@ -41,13 +45,13 @@ class FSRSelection(PathSelection):
         return self._curve.entry_level
 
     @property
-    def levels(self) -> np.ndarray:
+    def entry_levels(self) -> np.ndarray:
         """Up to about 1,000 entry levels, in increasing order."""
         return self._curve.levels.copy()
 
     @property
     def rates(self) -> np.ndarray:
-        """The estimated false selection rate at each of the `levels`.
+        """The estimated false selection rate at each of the `entry_levels`.
 
         Above `entry_level` it may be understated, unless the model is linear on at most 64 columns.
         """
@@ -67,10 +71,13 @@ class FSRSelection(PathSelection):
 
     @property
     def _cut(self) -> int:
-        return int(np.sum(np.maximum.accumulate(self._pvalues) <= self.entry_level))
+        return self._curve.size(self._pvalues)
 
     def _frame(self) -> dict[str, Any]:
-        return super()._frame() | {"score": self._pvalues}
+        return super()._frame() | {
+            "score": self._pvalues,
+            "threshold": np.full(len(self._pvalues), self.entry_level),
+        }
 
     def _report(self) -> Report:
         curve = self._curve

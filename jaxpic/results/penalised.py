@@ -92,7 +92,6 @@ class PenalisedSelection(SetSelection):
             ax.set_ylabel("mean squared error")
         else:
             draw_profiles(ax, profile.penalties, profile.coefs, profile.names)
-            ax.set_ylabel("coefficient per standard deviation")
         legend(ax)
         return ax
 

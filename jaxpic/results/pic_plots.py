@@ -12,7 +12,9 @@ if TYPE_CHECKING:
 
 def draw_survival(ax: "Axes", survival: np.ndarray, errors: np.ndarray, alpha: float) -> None:
     """`survival` and `errors` start at step 0."""
-    steps, share, margin = np.arange(1, len(survival)), survival[1:], 1.96 * errors[1:]
+    steps = np.arange(1, len(survival))
+    share = survival[1:]
+    margin = 1.96 * errors[1:]
     ax.plot(steps, share, "o-", color=BLUE, markersize=4, label="survival")
     band = np.clip([share - margin, share + margin], 0, 1)
     ax.fill_between(steps, *band, color=BLUE, alpha=0.25, linewidth=0, label="95% Monte Carlo band")

@@ -5,7 +5,7 @@ These are what `save` writes, so a change to a field is a change of the file for
 
 from dataclasses import dataclass
 
-from jaxpic.inputs.problem import Treatment
+from jaxpic.inputs.checked import Treatment
 from jaxpic.inputs.response import Outcome
 from jaxpic.inputs.schema import Schema
 

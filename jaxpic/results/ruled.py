@@ -30,6 +30,7 @@ class RuleSelection(PathSelection):
 
     _method: str
     _decision: Decision
+    _spreads: dict[int, float]  # the standard deviations of the design columns on the path
 
     _kind = "rule"
 
@@ -65,10 +66,9 @@ class RuleSelection(PathSelection):
     def _draw_profiles(self, ax: "Axes") -> "Axes":
         fits = [dict(zip(s.equation.columns, s.equation.slopes, strict=True)) for s in self._steps]
         if columns := list(dict.fromkeys(j for fit in fits for j in fit)):
-            coefs = np.array([[fit.get(j, 0) for j in columns] for fit in fits])
+            coefs = np.array([[fit.get(j, 0) * self._spreads[j] for j in columns] for fit in fits])
             names = [self._context.schema.design_name(j) for j in columns]
             draw_profiles(ax, np.arange(1, len(fits) + 1), coefs, names)
-        ax.set_ylabel("coefficient")
         return ax
 
     def _per_step(self) -> np.ndarray:

@@ -54,7 +54,7 @@ class Selection(Result):
     @property
     @abstractmethod
     def stop_reason(self) -> str:
-        """What ended the model: "rule", "rank", "exact_fit" or "max_steps"."""
+        """What ended the model: "rule", "rank", "exact_fit", or "max_steps" for any limit."""
 
     @property
     def selected(self) -> np.ndarray:

@@ -47,7 +47,8 @@ def decode(kind: Any, value: Any) -> Any:
     if kind is np.ndarray:
         return np.array(value["values"], value["dtype"]).reshape(value["shape"])
     if isinstance(kind, type) and dataclasses.is_dataclass(kind):
-        hints, names = typing.get_type_hints(kind), [f.name for f in dataclasses.fields(kind)]
+        hints = typing.get_type_hints(kind)
+        names = [f.name for f in dataclasses.fields(kind)]
         return kind(*(decode(hints[name], value[name.lstrip("_")]) for name in names))
     return kind(value)
 

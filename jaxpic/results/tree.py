@@ -141,7 +141,8 @@ class Tree(Result):
 
     def _node(self, i: int, branch: Branch) -> Node:
         schema, feature, classes = self._context.schema, branch.feature, self.classes
-        name, levels = None if feature is None else schema.name(feature), None
+        name = None if feature is None else schema.name(feature)
+        levels = None
         if feature is not None and branch.codes is not None:
             levels = tuple(schema.levels[feature][code] for code in branch.codes)
         value = branch.value[0] if classes is None else classes[np.argmax(branch.value)]

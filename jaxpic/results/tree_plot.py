@@ -39,7 +39,8 @@ def draw_tree(ax: "Axes | None", boxes: list[Box], counted: bool) -> "Axes":
     order = np.lexsort((x, depths))
     needs = (widths[order][1:] + widths[order][:-1]) / 2 / np.maximum(np.diff(x[order]), 0.5)
     unit = needs[np.diff(depths[order]) == 0].max(initial=0.7)
-    low, high = (x - widths / unit / 2).min() - 0.1, (x + widths / unit / 2).max() + 0.1
+    low = (x - widths / unit / 2).min() - 0.1
+    high = (x + widths / unit / 2).max() + 0.1
     width, height = unit * (high - low), 0.85 * (depths.max() + 1)
 
     ax = axes(ax, max(width + 0.2, 5.5), height + 0.5)

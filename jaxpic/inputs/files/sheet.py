@@ -70,7 +70,8 @@ def read_sheet(
     else:
         cells = read_cells(path, read_text(path, dialect.encoding), target, header)
         as_text = {*identifiers, *dialect.categorical, *dialect.drop}
-        names, columns = cells.names, [*map(Column, parse_columns(cells, dialect.decimal, as_text))]
+        names = cells.names
+        columns = [*map(Column, parse_columns(cells, dialect.decimal, as_text))]
     for name, times in Counter(filter(None, names)).most_common(1):
         if times > 1:
             raise ValueError(f"{path} has {times} columns named {name!r}. Give each its own name.")

@@ -54,11 +54,12 @@ def read_study(request: Request) -> dict[str, Any]:
     if kind == ".bed":
         if request.family in (None, "binomial", "probit", "cloglog") and (cases := case_status(y)):
             y, options["family"] = cases, request.family or "binomial"
-        y, options["missing"] = _without_incomplete(y, columns, request.missing), "mean"
+        y = _without_incomplete(y, columns, request.missing)
+        options["missing"] = "mean"
     names, n = list(columns), len(y.values)
     X = Table((n, len(names)), tuple(names), None, lambda j: columns[names[j]])
     return {
-        "X": X.beside(source) if source else X,
+        "X": X.after(source) if source else X,
         "y": y,
         "keep": request.keep,
         **vectors,

@@ -4,9 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from jaxpic.methods.linear import first_of_equals
-from jaxpic.methods.penalties.tuning import Choice, conclude, cross_validate
-from jaxpic.methods.subsets.space import linear_problem
+from jaxpic.methods.linear import linear_problem
+from jaxpic.methods.penalties.conclusion import conclude_penalised
+from jaxpic.methods.penalties.folds import cross_validate
+from jaxpic.methods.penalties.tuning import Choice
+from jaxpic.methods.vectors import first_of_equals
 from jaxpic.results.penalised import PenalisedSelection
 
 _SLACK = 1e-7  # Relative, in the conditions for an optimum.
@@ -38,18 +40,17 @@ def dantzig(
     """
     choice = Choice(penalty, one_se, refit, key, n_folds)
     linear = linear_problem(X, y, keep=keep, weights=weights, missing=missing)
-    columns, y = linear.X * first_of_equals(linear.X)[:, None], linear.residual
-    spread = linear.unit / np.sqrt(linear.weights.sum())
+    columns = linear.X * first_of_equals(linear.X)[:, None]
+    y = linear.residual
+    spread = linear.spread
     penalties = choice.grid(max(np.abs(columns @ y).max(initial=0), 1e-6) * spread, 1e-2, 30)
 
     def solve(
         X: np.ndarray, y: np.ndarray, penalties: np.ndarray, share: float
     ) -> tuple[np.ndarray, np.ndarray]:
-        coefs, solved, tight = (
-            np.zeros((len(penalties), len(X))),
-            np.ones(len(penalties), bool),
-            np.zeros(0, int),
-        )
+        coefs = np.zeros((len(penalties), len(X)))
+        solved = np.ones(len(penalties), bool)
+        tight = np.zeros(0, int)
         for i, bound in enumerate(share * penalties / spread):
             coefs[i], tight, solved[i] = _program(X, y / bound, tight)
             coefs[i] *= bound
@@ -57,7 +58,7 @@ def dantzig(
 
     errors = None if choice.is_fixed else cross_validate(linear, columns, solve, penalties, choice)
     coefs, solved = solve(columns, y, penalties, 1.0)
-    return conclude(linear, "Dantzig selector", choice, penalties, coefs, errors, solved)
+    return conclude_penalised(linear, "Dantzig selector", choice, penalties, coefs, errors, solved)
 
 
 def _program(

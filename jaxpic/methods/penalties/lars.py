@@ -8,13 +8,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpic.core.angles import Knot, first_knot, next_knot
 from jaxpic.core.kernels import driving, kernel
-from jaxpic.core.least_squares import LeastSquares
+from jaxpic.core.models.least_squares import LeastSquares
 from jaxpic.core.options import check_flag
-from jaxpic.inputs.problem import check_inputs
+from jaxpic.core.penalties.angles import Knot, first_knot, next_knot
+from jaxpic.inputs.checked import check_inputs
 from jaxpic.methods.linear import Linear
-from jaxpic.methods.shrunken import ShrunkenWalk, Stage
+from jaxpic.methods.paths.shrunken import ShrunkenWalk, Stage
 from jaxpic.methods.stopping.choose import check_stop, conclude, decide
 from jaxpic.results.ruled import RuleSelection
 
@@ -51,7 +51,8 @@ def lars(
     >>> [names[j] for j in jaxpic.lars(X, y).selected]
     ['bmi', 's5', 'bp', 's3', 'sex', 's6', 's1']
     """
-    is_auto, refit = isinstance(stop, str) and stop == "auto", check_flag("refit", refit)
+    is_auto = isinstance(stop, str) and stop == "auto"
+    refit = check_flag("refit", refit)
     check_stop(None if is_auto else stop)
     stages = partial(_stages, check_flag("lasso", lasso))
     inputs = check_inputs(LeastSquares(), X, y, keep=keep, weights=weights, missing=missing)
@@ -70,7 +71,9 @@ def _stages(lasso: bool, linear: Linear) -> Iterator[Stage]:
     knot, term, active = _first_knot(X, y, 32), None, np.zeros(0, int)
     for _ in range(50 * min(X.shape) + 50):
         knot = next_knot(lasso, X, y, knot)
-        coef, entering, slots = np.asarray(knot.coef), int(knot.entering), np.asarray(knot.active)
+        coef = np.asarray(knot.coef)
+        entering = int(knot.entering)
+        slots = np.asarray(knot.active)
         if not np.isfinite(coef).all():
             break
         ends = float(knot.level) == 0

@@ -2,16 +2,18 @@
 
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxpic.core.kernels import driving, kernel
 from jaxpic.core.options import check_choice
-from jaxpic.core.penalised import shrunken_fits
-from jaxpic.methods.penalties.tuning import Choice, Errors, conclude
-from jaxpic.methods.subsets.space import linear_problem
+from jaxpic.core.penalties.ridge import ridge_fits
+from jaxpic.methods.linear import linear_problem
+from jaxpic.methods.penalties.conclusion import conclude_penalised
+from jaxpic.methods.penalties.tuning import Choice, Errors
 from jaxpic.results.penalised import PenalisedSelection
 
-_fits = kernel()(shrunken_fits)
+_fits = kernel()(ridge_fits)
 
 
 def ridge(
@@ -41,9 +43,12 @@ def ridge(
     check_choice("criterion", criterion, ["loo", "gcv"])
     choice = Choice(penalty, one_se, refit)
     linear = linear_problem(X, y, keep=keep, weights=weights, missing=missing)
-    penalties, residual = choice.grid(1e4, 1e-10, 100), linear.residual
+    penalties = choice.grid(1e4, 1e-10, 100)
+    residual = linear.residual
     with driving():
-        coefs, shares, directions = map(np.asarray, _fits(linear.X, residual, penalties))  # type: ignore[arg-type]
+        coefs, shares, directions = map(
+            np.asarray, _fits(*jax.device_put((linear.X, residual, penalties)))
+        )
     errors, dfs = None, shares.sum(axis=1)
     if not choice.is_fixed:
         leverages = (
@@ -55,10 +60,10 @@ def ridge(
             leverages = leverages.mean(axis=1, keepdims=True)
         left = residual - (shares * (directions @ residual)) @ directions
         # A row that a kept column alone fits tells nothing about the penalty.
-        squares = (
-            linear.n
-            * np.where(leverages < 1 - 1e-13, left / np.maximum(1 - leverages, 1e-13), 0) ** 2
-        )
+        left = np.where(leverages < 1 - 1e-13, left / np.maximum(1 - leverages, 1e-13), 0)
+        squares = linear.n * left**2
         name = "leave-one-out CV" if criterion == "loo" else "GCV"
         errors = Errors(name, squares.mean(axis=1), squares.std(axis=1, ddof=1) / np.sqrt(linear.n))
-    return conclude(linear, "Ridge", choice, penalties, coefs, errors, np.ones(len(dfs), bool), dfs)
+    return conclude_penalised(
+        linear, "Ridge", choice, penalties, coefs, errors, np.ones(len(dfs), bool), dfs
+    )

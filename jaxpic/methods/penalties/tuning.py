@@ -1,25 +1,11 @@
-"""What the penalised methods share: the grid, cross-validation, and the result."""
+"""Which penalties are tried, and which one is used."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxpic.core.kernels import driving
-from jaxpic.core.local_search import EXACT
 from jaxpic.core.options import as_key, check_count, check_flag, check_positive
-from jaxpic.inputs.cautions import warn
-from jaxpic.methods.cores import across_cores
-from jaxpic.methods.linear import Linear
-from jaxpic.methods.resampling import draw_folds
-from jaxpic.results.penalised import PenalisedSelection, Profile, Tuning
-from jaxpic.results.subset import Member
-
-_MOST_PROFILES = 200
-
-# (X, y, penalties, the share of the rows' weight) -> coefficients (penalties, p), and convergence
-Solver = Callable[[np.ndarray, np.ndarray, np.ndarray, float], tuple[np.ndarray, np.ndarray]]
 
 
 @dataclass(frozen=True)
@@ -33,7 +19,9 @@ class Choice:
     n_folds: int = 5
 
     def __post_init__(self) -> None:
-        as_key(self.key), check_flag("refit", self.refit), check_count("n_folds", self.n_folds, 2)
+        as_key(self.key)
+        check_flag("refit", self.refit)
+        check_count("n_folds", self.n_folds, 2)
         if check_flag("one_se", self.one_se) and self.is_fixed:
             raise ValueError("one_se applies when the penalty is tuned. Leave out one of the two.")
         if self.penalty is not None and (np.ndim(self.penalty) > 1 or not np.size(self.penalty)):
@@ -65,103 +53,3 @@ class Errors(NamedTuple):
     def best(self, one_se: bool) -> int:
         best = int(np.argmin(self.mean))
         return int(np.argmax(self.mean <= self.mean[best] + one_se * self.standard[best]))
-
-
-def compress(rows: np.ndarray) -> np.ndarray:
-    """Vectors with the same inner products as `rows`, and fewer entries if that is worth it."""
-    return _root(rows @ rows.T) if rows.shape[1] > 2 * len(rows) else rows
-
-
-def _root(gram: np.ndarray) -> np.ndarray:
-    values, vectors = np.linalg.eigh(gram)
-    return vectors * np.sqrt(np.maximum(values, 0))
-
-
-def cross_validate(
-    linear: Linear, X: np.ndarray, solve: Solver, penalties: np.ndarray, choice: Choice
-) -> Errors:
-    """Each fold fits its own intercept and kept columns. The columns keep their scale."""
-    if choice.n_folds > linear.n:
-        raise ValueError(f"{linear.n} rows cannot make {choice.n_folds} folds. Lower n_folds.")
-    with driving():
-        folds = draw_folds(as_key(choice.key), linear.n, choice.n_folds)
-    k, total = linear.base_rank, linear.weights.sum()
-    rows = np.vstack(
-        [np.sqrt(linear.weights / total), linear.basis, X, linear.residual], dtype=X.dtype
-    )
-    gram = rows @ rows.T if linear.n > 2 * len(rows) else None
-
-    def one(fold: int) -> tuple[np.ndarray, int]:
-        test, share = (
-            rows.compress(folds == fold, axis=1),
-            linear.weights[folds == fold].sum() / total,
-        )
-        train = (
-            rows.compress(folds != fold, axis=1) if gram is None else _root(gram - test @ test.T)
-        )
-        loadings = train[k:] @ np.linalg.pinv(train[:k], rtol=1e-6)
-        train, test = (part[k:] - loadings @ part[:k] for part in (train, compress(test)))
-        coefs, converged = solve(train[:-1], train[-1], penalties, 1 - share)
-        used = coefs.any(axis=0)
-        return np.sum((test[-1] - coefs[:, used] @ test[:-1][used]) ** 2, axis=1) / share, np.sum(
-            ~converged
-        )
-
-    numbers = range(choice.n_folds)
-    found = across_cores(one, numbers) if X.size > 2**16 else map(one, numbers)
-    errors, failures = map(np.array, zip(*found, strict=True))
-    standard = errors.std(axis=0, ddof=1) / np.sqrt(choice.n_folds)
-    return Errors(f"{choice.n_folds}-fold CV", errors.mean(axis=0), standard, int(failures.sum()))
-
-
-def conclude(
-    linear: Linear,
-    method: str,
-    choice: Choice,
-    penalties: np.ndarray,
-    coefs: np.ndarray,
-    errors: Errors | None,
-    converged: np.ndarray,
-    dfs: np.ndarray | None = None,
-) -> PenalisedSelection:
-    """`coefs` (penalties, p) are for unit columns and a unit response."""
-    best, notes = errors.best(choice.one_se) if errors else len(penalties) - 1, []
-    positions = np.flatnonzero(coefs[best])
-    strength = np.argmax(coefs[:, positions] != 0, axis=0), -np.abs(coefs[best, positions])
-    positions = positions[np.lexsort(strength[::-1])]
-    equation = linear.equation(positions, None if choice.refit else coefs[best, positions])
-    codes, counts = linear.codes[positions].tolist(), np.bincount(linear.codes[positions])
-    members = tuple(Member(*linear.term(code), int(counts[code])) for code in dict.fromkeys(codes))
-    if failures := int(np.sum(~converged)) + (errors.failures if errors else 0):
-        which = "this one among them" if not converged[best] else "but not this one"
-        notes.append(
-            f"{failures:,} fits did not converge, {which}. Raise the penalty, or remove columns "
-            "that are nearly equal."
-        )
-        warn(notes[-1])
-    if errors and 0 < best == len(penalties) - 1:
-        notes.append("The smallest penalty tried is the best. Pass smaller ones to look further.")
-    if choice.refit:
-        notes.append("The coefficients are those of least squares on the selection.")
-    shown = np.lexsort((-np.abs(coefs).max(axis=0), -np.abs(coefs[best])))[:_MOST_PROFILES]
-    shown = shown[coefs[:, shown].any(axis=0)]
-    names = tuple(linear.inputs.design.schema.design_name(j) for j in linear.free[shown])
-    variance = linear.unit**2 / linear.weights.sum()
-    tuning = errors and Tuning(
-        errors.name, choice.one_se, errors.mean * variance, errors.standard * variance
-    )
-    dfs = np.count_nonzero(coefs, axis=1).astype(float) if dfs is None else dfs
-    profile = Profile(
-        penalties, best, dfs, names, coefs[:, shown] * variance**0.5, bool(converged[best])
-    )
-    reason = (
-        "exact_fit"
-        if equation.explained > 1 - 10 * EXACT
-        else "rule"
-        if len(linear.free)
-        else "rank"
-    )
-    context = linear.context(positions)
-    return PenalisedSelection(
-        context, members, equation, reason, method, profile, tuning, tuple(notes)
-    )

@@ -4,11 +4,14 @@ import math
 from numbers import Integral
 from typing import Any
 
+import numpy as np
+
+from jaxpic.core.kernels import not_driving
 from jaxpic.core.options import check_count, suggestion
+from jaxpic.methods.paths.walk import Walk
 from jaxpic.methods.stopping import resampled, testing
 from jaxpic.methods.stopping.rule import Rule
 from jaxpic.methods.stopping.scoring import Minimum
-from jaxpic.methods.walk import Walk
 from jaxpic.results.ruled import Decision, RuleSelection
 
 NAMED: dict[str, Rule] = {
@@ -45,7 +48,9 @@ def decide(walk: Walk, stop: Any) -> Decision:
     whole = Decision(walk.reach(math.inf), "the end of the path", "", None, None)
     if stop is None:
         return whole
-    size = stop(conclude(walk, whole))
+    result = conclude(walk, whole)
+    with not_driving():
+        size = stop(result)
     if isinstance(size, bool) or not isinstance(size, Integral) or not 0 <= int(size) <= whole.size:
         raise ValueError(
             f"The stop function returned {size!r}. Return a number of steps from 0 to {whole.size}."
@@ -56,4 +61,7 @@ def decide(walk: Walk, stop: Any) -> Decision:
 def conclude(walk: Walk, decision: Decision) -> RuleSelection:
     context, base, steps = walk.describe()
     ending = walk.ending or ("max_steps" if len(steps) >= walk.limit else "rule")
-    return RuleSelection(context, base, steps, ending, walk.name, decision)
+    columns = sorted({*base.columns}.union(*(step.equation.columns for step in steps)))
+    scales = walk.dense.standardised(columns).scale / np.sqrt(walk.dense.weights.sum())
+    spreads = dict(zip(columns, scales.tolist(), strict=True))
+    return RuleSelection(context, base, steps, ending, walk.name, decision, spreads)

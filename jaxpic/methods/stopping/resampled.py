@@ -2,14 +2,16 @@
 
 from dataclasses import dataclass
 
+import jax.numpy as jnp
 import numpy as np
 
-from jaxpic.core.likelihood import Likelihood
+from jaxpic.core.models.likelihood import Likelihood
 from jaxpic.core.options import as_generator, check_choice, check_count, check_positive
-from jaxpic.methods.dense import Unsuitable
+from jaxpic.methods.paths.walk import Walk
 from jaxpic.methods.resampling import draw_folds
 from jaxpic.methods.stopping.rule import Rule, lowest, require_linear
-from jaxpic.methods.walk import Walk
+from jaxpic.methods.unsuitable import Unsuitable
+from jaxpic.methods.vectors import adjusted
 from jaxpic.results.ruled import Decision
 
 
@@ -17,7 +19,9 @@ def _losses(walk: Walk, eta: np.ndarray) -> np.ndarray:
     """Each row's weighted deviance."""
     y = walk.inputs.observed.y.astype(float)
     if isinstance(walk.model, Likelihood):
-        return walk.dense.weights * np.asarray(walk.model.family.deviance(eta, y))  # type: ignore[arg-type]
+        return walk.dense.weights * np.asarray(
+            walk.model.family.deviance(jnp.asarray(eta), jnp.asarray(y))
+        )
     return walk.dense.weights * (y - eta) ** 2
 
 
@@ -114,7 +118,8 @@ class LittleBootstrap(Rule):
 
     def _decide(self, walk: Walk) -> Decision:
         require_linear(walk, "The little bootstrap")
-        dense, (residual, variance) = walk.dense, walk.dense.full_residual("The little bootstrap")
+        dense = walk.dense
+        residual, variance = walk.dense.full_residual("The little bootstrap")
         noise = as_generator(walk.key).normal(
             0, self.t * variance**0.5, (self.n_replicates, dense.n)
         )
@@ -136,13 +141,9 @@ class CovarianceInflation(Rule):
     def _decide(self, walk: Walk) -> Decision:
         require_linear(walk, "CIC")
         dense, variance = walk.dense, walk.dense.full_residual("CIC")[1]
-        kept = np.array(walk.describe()[1].columns, int)
-        basis = np.linalg.qr(np.vstack([dense.root, dense.standardised(kept)]).T)[0]
-        y = (walk.inputs.observed.y - dense.offset) * dense.root
-        residual = y - basis @ (y @ basis)
+        residual = adjusted(dense.response, dense.nested_basis(walk.describe()[1].columns))
         errors = as_generator(walk.key).permuted(np.tile(residual, (self.n_replicates, 1)), axis=1)
         overfit = _covariances(walk, walk.inputs.observed.y - residual / dense.root, errors)
-        df = (overfit - overfit[0]) / (walk.deviances[0] / (dense.n - walk.ranks[0])) + walk.ranks[
-            0
-        ]
+        base_variance = walk.deviances[0] / (dense.n - walk.ranks[0])
+        df = (overfit - overfit[0]) / base_variance + walk.ranks[0]
         return lowest(walk, "CIC", (_apparent(walk, df) + 2 * variance * df) / dense.n)

@@ -4,8 +4,8 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from jaxpic.methods.dense import Unsuitable
-from jaxpic.methods.walk import Walk
+from jaxpic.methods.paths.walk import Walk
+from jaxpic.methods.unsuitable import Unsuitable
 from jaxpic.results.ruled import Decision
 
 
@@ -24,8 +24,7 @@ def lowest(walk: Walk, label: str, scores: np.ndarray) -> Decision:
     if size == last < len(walk.ranks) - 1 and not walk.dense.has_full_model:
         notes = (
             f"{label} still falls where the search ends, at half as many coefficients as rows. "
-            "With "
-            'this many columns it does not hold back noise: use stop="ric", or jaxpic.pic.',
+            'With this many columns it does not hold back noise: use stop="ric", or jaxpic.pic.',
         )
     return Decision(size, f"the least {label}", label, scores, None, notes)
 

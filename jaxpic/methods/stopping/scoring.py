@@ -6,9 +6,9 @@ import numpy as np
 
 from jaxpic.core.criteria import LABELS, LINEAR_ONLY, score
 from jaxpic.core.options import check_choice
-from jaxpic.methods.dense import Unsuitable
+from jaxpic.methods.paths.walk import Walk
 from jaxpic.methods.stopping.rule import Rule, lowest, require_linear
-from jaxpic.methods.walk import Walk
+from jaxpic.methods.unsuitable import Unsuitable
 from jaxpic.results.ruled import Decision
 
 
@@ -45,10 +45,8 @@ def _leave_one_out(walk: Walk) -> np.ndarray:
         raise Unsuitable('The leave-one-out formula holds for least-squares fits only. Use "cv".')
     steps, dense = walk.reach_horizon(), walk.dense
     _, base, path = walk.describe()
-    columns = np.array(path[steps - 1].equation.columns if steps else base.columns, int)
-    basis = np.linalg.qr(np.vstack([dense.root, dense.standardised(columns)]).T)[0].T
-    y = walk.inputs.observed.y - dense.offset
-    y, models = (y - y[0]) * dense.root, np.array(walk.ranks[: steps + 1]) - 1
+    basis = dense.nested_basis(path[steps - 1].equation.columns if steps else base.columns)
+    y, models = dense.response, np.array(walk.ranks[: steps + 1]) - 1
     residuals = y - (basis * (basis @ y)[:, None]).cumsum(axis=0)[models]
     room = 1 - (basis**2).cumsum(axis=0)[models]
     # A row that alone fixes a coefficient cannot be predicted without itself.

@@ -9,8 +9,8 @@ from scipy import special
 
 from jaxpic.core.criteria import LABELS
 from jaxpic.core.options import check_choice, check_level, check_positive
+from jaxpic.methods.paths.walk import Walk
 from jaxpic.methods.stopping.rule import Rule
-from jaxpic.methods.walk import Walk
 from jaxpic.results.ruled import Decision
 
 # The penalty at step k, with n rows and p candidates (Lysen 2009, section 2.1).
@@ -59,10 +59,8 @@ class FToEnter(Rule):
         if given == "ric" and p < 3 and size:
             notes = ('With so few candidates RIC\'s penalty, 2 log p, lets noise in. Use "bic".',)
         name = f"the {LABELS[given]} penalty" if isinstance(given, str) else f"{given:g}"
-        label, bars = (
-            "F" if walk.free_scale else "drop per df",
-            [*map(penalty, range(1, steps + 1))],
-        )
+        label = "F" if walk.free_scale else "drop per df"
+        bars = [*map(penalty, range(1, steps + 1))]
         return Decision(
             size,
             f"the first {label} below {name}",

@@ -6,13 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from jaxpic.core.branch_and_bound import begin, proceed
 from jaxpic.core.criteria import LABELS
 from jaxpic.core.kernels import driving
 from jaxpic.core.numerics import power_of_two
-from jaxpic.core.options import check_count
-from jaxpic.core.sweep import PIVOT
-from jaxpic.methods.subsets.space import Space, linear_problem
+from jaxpic.core.options import check_limit
+from jaxpic.core.subsets.branch_and_bound import begin, proceed
+from jaxpic.core.subsets.sweep import PIVOT
+from jaxpic.methods.linear import linear_problem
+from jaxpic.methods.subsets.space import Space
 from jaxpic.results.subset import Course, SubsetSelection
 
 _MOST_TERMS = 50
@@ -33,19 +34,19 @@ def best_subset(
 ) -> SubsetSelection:
     """The linear model with the least criterion among all subsets, by branch and bound.
 
-    The result's `subsets` holds the best model of each size. A size counts coefficients, so a
-    factor counts as its dummies. It takes up to 50 terms if there are more rows than columns, and
-    otherwise needs a small `max_size`. The other options are those of `jaxpic.backward`.
+    The result's `subsets` holds the chosen model, and the closest fit of every other size, which
+    is a number of terms. It takes up to 50 terms if there are more rows than columns, and otherwise
+    needs a small `max_size`. The other options are those of `jaxpic.backward`.
 
     >>> import jaxpic
     >>> X, y, names = jaxpic.datasets.diabetes()
     >>> [names[j] for j in jaxpic.best_subset(X, y).selected]
     ['sex', 'bmi', 'bp', 's3', 's5']
     """
-    limit = math.inf if max_size is None else check_count("max_size", max_size, 0)
+    limit = check_limit("max_size", max_size)
     linear = linear_problem(X, y, keep=keep, groups=groups, weights=weights, missing=missing)
-    count, p = int(linear.codes.max(initial=-1)) + 1, len(linear.free)
-    most = int(min(limit, p, p if p + linear.base_rank < linear.n else linear.n // 2))
+    count, p = len(linear.members), len(linear.free)
+    most = int(min(limit, count, p if p + linear.base_rank < linear.n else linear.n // 2))
     unpruned = sum(math.comb(count, k) for k in range(min(most, 60))) * p * p
     if p > _MOST_COLUMNS:
         raise ValueError(
@@ -60,34 +61,33 @@ def best_subset(
         )
     with driving():
         space = Space(linear, criterion)
-        rss, members = _search(space, min(most, space.most_rank))
-    ranks = np.flatnonzero(np.isfinite(rss))
-    scores = space.score(rss[ranks], ranks)
-    course = Course("size", LABELS[criterion], tuple(map(str, ranks)), scores)
-    best = ranks[np.argmin(scores)]
-    result = space.conclude(
-        np.flatnonzero(members[best]).tolist(), f"Best subset by {LABELS[criterion]}", course
+        rss, ranks, members = _search(space, most)
+    scores, sizes = space.score(rss, ranks), members.sum(axis=1)
+    best = int(np.argmin(scores))
+    leaders = {int(sizes[i]): i for i in np.lexsort((-rss, sizes))} | {int(sizes[best]): best}
+    course = Course(
+        "size", LABELS[criterion], tuple(map(str, leaders)), scores[[*leaders.values()]]
     )
+    cut_off = "The model is as large as max_size. Raise it to see whether it would grow."
+    method = f"Best subset by {LABELS[criterion]}"
+    chosen = np.flatnonzero(members[best]).tolist()
+    result = space.conclude(chosen, method, course, cut_off if len(chosen) == limit else None)
     subsets = {
-        int(rank): tuple(j for code in space.codes[members[rank]] for j in linear.term(code)[1])
-        for rank in ranks
+        size: tuple(j for code in space.codes[members[i]] for j in linear.term(code)[1])
+        for size, i in leaders.items()
     }
-    if best == limit and result.stop_reason == "rule":
-        notes = (
-            *result._notes,
-            "The model is as large as max_size. Raise it to see whether it would grow.",
-        )
-        result = replace(result, _reason="max_steps", _notes=notes)
     return replace(result, _subsets=subsets)
 
 
-def _search(space: Space, most_rank: int) -> tuple[np.ndarray, np.ndarray]:
-    """For each rank, the least RSS and its members; infinite if it improves on no smaller model."""
+def _search(space: Space, most: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The RSS, rank and members of each model that no model of at most its size and rank beats."""
+    most_rank = min(int(np.sort(space.sizes)[::-1][:most].sum()), space.most_rank)
     if not most_rank:
-        return np.array([space.base_rss]), np.zeros((1, len(space.codes)), bool)
+        return np.array([space.base_rss]), np.zeros(1, int), np.zeros((1, len(space.codes)), bool)
     singular = bool(np.linalg.eigvalsh(np.asarray(space.gram)[:-1, :-1])[0] < 10 * PIVOT)
     batch = power_of_two(min(2**16 / space.gram.size, 2 ** (len(space.codes) / 2)), 1, 64)
-    search = begin(singular, batch, most_rank, space.terms, space.gram)
+    search = begin(singular, batch, (most, most_rank), space.terms, space.gram)
     while search.height:
         search = proceed(singular, batch, space.terms, search)
-    return np.asarray(search.rss), np.asarray(search.members)
+    found = np.isfinite(rss := np.asarray(search.rss))
+    return rss[found], found.nonzero()[1], np.asarray(search.members)[found]

@@ -7,11 +7,12 @@ import numpy as np
 
 from jaxpic.core.criteria import LABELS
 from jaxpic.core.kernels import driving
-from jaxpic.core.local_search import improve
 from jaxpic.core.options import as_generator, check_choice, check_count, check_positive
-from jaxpic.methods import memory
-from jaxpic.methods.cores import across_cores, count_workers
-from jaxpic.methods.subsets.space import Space, linear_problem
+from jaxpic.core.subsets.local_search import improve
+from jaxpic.methods.linear import linear_problem
+from jaxpic.methods.running import memory
+from jaxpic.methods.running.cores import across_cores, count_workers
+from jaxpic.methods.subsets.space import Space
 from jaxpic.results.subset import Course, SubsetSelection
 
 _MOST_COLUMNS = 1000
@@ -70,7 +71,8 @@ def grouping_search(
     memory.require(q * p * (32 * p + 2**k * 8), "This search", "Lower n_groups or n_schemes.")
     with driving():
         space = Space(linear, criterion)
-        members, scores = np.zeros(len(space.codes), bool), [space.score(space.base_rss, 0)]
+        members = np.zeros(len(space.codes), bool)
+        scores = [space.score(space.base_rss, 0)]
         stale, cores = 0, _first_cores(space, start, q, rng)
         for found, score in _iterate(space, cores, k, inner, decay, rng) if len(members) else ():
             stale = 0 if score < scores[-1] - 1e-10 * abs(score) else stale + 1
@@ -100,7 +102,9 @@ def _iterate(
     """Each iteration's best members and their score."""
     combinations = (np.arange(2**k)[:, None] >> np.arange(k) & 1).astype(bool)
     combinations = combinations[np.argsort(combinations.sum(axis=1), stable=True)]
-    objective, q, full = space.objective(), float(len(cores)), len(cores)
+    objective = space.objective()
+    q = float(len(cores))
+    full = len(cores)
 
     def search(share: tuple[np.ndarray, np.ndarray]) -> tuple[np.ndarray, ...]:
         return tuple(map(np.asarray, improve(inner, objective, space.terms, space.gram, *share)))
@@ -116,7 +120,8 @@ def _iterate(
         found = across_cores(search, [(cores[share], sets[:, share]) for share in shares])
         members, objectives, rss = map(np.concatenate, zip(*found, strict=True))
         order = np.argsort(objectives, stable=True)
-        distinct = order[np.sort(np.unique(np.packbits(members[order], axis=1), True, axis=0)[1])]
+        _, first = np.unique(np.packbits(members[order], axis=1), return_index=True, axis=0)
+        distinct = order[np.sort(first)]
         yield members[order[0]], float(space.score(rss[order[0]], space.rank(members[order[0]])))
         q *= decay
         cores = members[np.resize(distinct, max(round(q), 1))]

@@ -6,49 +6,49 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxpic.core import local_search
 from jaxpic.core.criteria import LABELS, Setting, score
-from jaxpic.core.least_squares import LeastSquares
-from jaxpic.core.local_search import EXACT, Objective
 from jaxpic.core.options import check_choice
-from jaxpic.core.sweep import PIVOT
-from jaxpic.inputs.problem import check_inputs
-from jaxpic.methods import memory
+from jaxpic.core.subsets import local_search
+from jaxpic.core.subsets.local_search import EXACT, Objective
+from jaxpic.core.subsets.sweep import PIVOT
 from jaxpic.methods.dense import Dense
-from jaxpic.methods.linear import Linear, first_of_equals, independent
-from jaxpic.results.records import Context
-from jaxpic.results.subset import Course, Member, SubsetSelection
-
-
-def linear_problem(X: Any, y: Any, **options: Any) -> Linear:
-    return Linear(check_inputs(LeastSquares(), X, y, **options))
+from jaxpic.methods.linear import Linear
+from jaxpic.methods.running import memory
+from jaxpic.methods.subsets.conclusion import conclude_subset
+from jaxpic.methods.vectors import first_of_equals, independent
+from jaxpic.results.subset import Course, SubsetSelection
 
 
 class Space:
-    """Use it while `driving`. Its terms leave out those that merely repeat an earlier column."""
+    """Use it while `driving`. Its terms leave out those that merely repeat an earlier column.
+
+    `codes` (T,) are its terms' codes in `linear`, `terms` (T, m) their rows of `gram`, padded with
+    -1, and `sizes` their widths. Members are indices into these. Ranks leave out the base model's.
+    """
 
     def __init__(self, linear: Linear, criterion: str, n_candidates: int | None = None) -> None:
         check_choice("criterion", criterion, LABELS)
-        self.linear, self.criterion, p = linear, criterion, len(linear.free)
+        self.linear = linear
+        self.criterion = criterion
+        p = len(linear.free)
         job = f"A search among {p:,} columns"
         memory.require(64 * p * p, job, "Screen them with jaxpic.sis first, or use jaxpic.forward.")
-        vectors = np.vstack([linear.X, linear.residual])
-        sizes = np.bincount(linear.codes)
-        usable = np.append(first_of_equals(linear.X, sizes[linear.codes] == 1), True)
-        for code in np.flatnonzero(sizes > 1):
-            members = np.flatnonzero(linear.codes == code)
-            usable[np.delete(members, independent(linear.X[members])[0])] = False
+        usable = _adding_columns(linear)
+        vectors = np.vstack([linear.X[usable], linear.residual])
         gram = vectors @ vectors.T
-        self.gram = jax.device_put(gram[np.ix_(usable, usable)])
-        self.codes, places, self.sizes = np.unique(linear.codes[usable[:-1]], False, True, True)
+        self.gram = jax.device_put(gram)
+        self.base_rss = float(gram[-1, -1])
+        self.codes, places, self.sizes = np.unique(
+            linear.codes[usable], return_inverse=True, return_counts=True
+        )
         terms = np.full((len(self.codes), self.sizes.max(initial=1)), -1)
         terms[np.arange(terms.shape[1]) < self.sizes[:, None]] = np.argsort(places, stable=True)
-        self.terms, self.base_rss = jax.device_put(terms), float(gram[-1, -1])
+        self.terms = jax.device_put(terms)
         width, room = int(self.sizes.sum()), linear.n - linear.base_rank
         self.has_full_model = width < room
         self.most_rank = width if self.has_full_model else max(linear.n // 2 - linear.base_rank, 1)
         variance = Dense(linear.inputs).full_residual("Cp")[1] if criterion == "cp" else np.nan
-        candidates = max(n_candidates or len(sizes), 1)
+        candidates = max(n_candidates or len(linear.members), 1)
         self._setting = Setting(linear.n, candidates, linear.base_rank, linear.unit**2, variance)
 
     def score(self, rss: Any, rank: Any) -> Any:
@@ -65,10 +65,8 @@ class Space:
             left = n - self.linear.base_rank - ranks
             logs = np.cumsum(np.log1p(np.array([[enter], [delete]]) / left), axis=1)
         elif self.criterion == "cp":
-            logs, addend = (
-                np.zeros((2, len(ranks))),
-                2 * ranks * self._setting.variance / self.linear.unit**2,
-            )
+            logs = np.zeros((2, len(ranks)))
+            addend = 2 * ranks * self._setting.variance / self.linear.unit**2
         else:
             scores = np.tile(self.score(1.0, ranks), (2, 1))
             logs = np.log(scores) if self.criterion in ("gcv", "adjusted_r2") else scores / n
@@ -111,47 +109,23 @@ class Space:
                 members = [*members, int(term)] if sign > 0 else [t for t in members if t != term]
 
     def conclude(
-        self, members: Sequence[int], method: str, course: Course, notes: Sequence[str] = ()
+        self, members: Sequence[int], method: str, course: Course, limit: str | None = None
     ) -> SubsetSelection:
+        notes = []
         if not self.has_full_model and self.sizes[list(members)].sum() >= self.most_rank - 1 > 0:
-            notes = [
-                *notes,
+            notes.append(
                 "The model is near the limit of half as many coefficients as rows. With this many "
                 "columns the criterion does not hold back noise: use a stricter one, such as "
-                "RIC, or jaxpic.pic.",
-            ]
-        return conclude(self.linear, self.codes[list(members)].tolist(), method, course, notes)
+                "RIC, or jaxpic.pic."
+            )
+        codes = self.codes[list(members)].tolist()
+        return conclude_subset(self.linear, codes, method, course, notes=notes, limit=limit)
 
 
-def conclude(
-    linear: Linear,
-    codes: Sequence[int],
-    method: str,
-    course: Course,
-    notes: Sequence[str] = (),
-    context: Context | None = None,
-) -> SubsetSelection:
-    """The least-squares fit of these terms. `context` is needed if `linear` is not all of X."""
-    positions = np.array([j for code in codes for j in np.flatnonzero(linear.codes == code)], int)
-    adding, basis = independent(linear.X[positions], linear.n - linear.base_rank)
-    slopes = np.linalg.solve(basis @ linear.X[positions[adding]].T, basis @ linear.residual)
-    equation = linear.equation(positions[adding], slopes)
-    members = [
-        Member(*linear.term(code), int(np.sum(linear.codes[positions[adding]] == code)))
-        for code in codes
-    ]
-    reason = "rule"
-    if equation.explained >= 1 - 10 * EXACT:
-        reason = "exact_fit"
-    elif context is None and len(linear.X) <= 2**12:
-        rest = linear.X - (linear.X @ basis.T) @ basis
-        reason = "rank" if np.all(np.einsum("ij,ij->i", rest, rest) <= PIVOT) else "rule"
-    context = context or linear.context(positions)
-    if len(context.excluded) == context.schema.n_columns:
-        reason = "rank"
-    if len(adding) < len(positions):
-        notes = [
-            *notes,
-            "Selected columns that add nothing to those before them have a zero coefficient.",
-        ]
-    return SubsetSelection(context, tuple(members), equation, reason, method, course, tuple(notes))
+def _adding_columns(linear: Linear) -> np.ndarray:
+    """False for a column that repeats an earlier one, or adds nothing to the rest of its term."""
+    usable = first_of_equals(linear.X, np.bincount(linear.codes)[linear.codes] == 1)
+    for members in linear.members:
+        if len(members) > 1:
+            usable[np.delete(members, independent(linear.X[members])[0])] = False
+    return usable

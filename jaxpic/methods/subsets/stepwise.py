@@ -7,9 +7,10 @@ import numpy as np
 
 from jaxpic.core.criteria import LABELS
 from jaxpic.core.kernels import driving
-from jaxpic.core.local_search import Objective
 from jaxpic.core.options import check_positive
-from jaxpic.methods.subsets.space import Space, linear_problem
+from jaxpic.core.subsets.local_search import Objective
+from jaxpic.methods.linear import linear_problem
+from jaxpic.methods.subsets.space import Space
 from jaxpic.results.subset import Course, SubsetSelection
 
 

@@ -1,27 +1,20 @@
 """The one-call functions for trees."""
 
 import math
-from dataclasses import replace
 from numbers import Real
 from typing import Any
 
 import numpy as np
 
-from jaxpic.core.impurity import CRITERIA, Criterion
 from jaxpic.core.kernels import driving
-from jaxpic.core.least_squares import LeastSquares
-from jaxpic.core.options import as_key, check_choice, check_count, check_level
-from jaxpic.inputs.columns import holds_labels
-from jaxpic.inputs.problem import check_inputs
-from jaxpic.methods import memory
-from jaxpic.methods.context import make_context
-from jaxpic.methods.resampling import draw_folds
+from jaxpic.core.options import as_key, check_level, check_limit
+from jaxpic.methods.resampling import check_permutations, draw_folds
 from jaxpic.methods.trees.growth import Jury, grow
 from jaxpic.methods.trees.pruning import collapse_penalties, cross_validate
-from jaxpic.methods.trees.splits import Cell, Sample
+from jaxpic.methods.trees.sample import read_sample
+from jaxpic.methods.trees.splits import Cell
 from jaxpic.results.branches import cut, paths
 from jaxpic.results.pic import warn_if_coarse
-from jaxpic.results.records import Context
 from jaxpic.results.tree import Pruning, Tree
 
 _FOLDS = 10
@@ -63,9 +56,10 @@ def pic_tree(
     >>> names[root.feature], round(root.threshold, 2), root.split, root.reached
     ('s5', 4.6, 1000, 1000)
     """
-    alpha, count = check_level("alpha", alpha), _check_permutations(n_permutations)
-    depth, key = _check_depth(max_depth), as_key(key)
-    sample, context = _prepare(X, y, criterion, min_leaf, missing)
+    alpha = check_level("alpha", alpha)
+    count = check_permutations(n_permutations)
+    depth, key = check_limit("max_depth", max_depth), as_key(key)
+    sample, context = read_sample(X, y, criterion, min_leaf, missing)
     warn_if_coarse(alpha, count)
     with driving():
         branches = grow(Cell(sample, np.arange(len(sample.y))), depth, Jury(sample, key, count))
@@ -102,9 +96,9 @@ def cart(
     is_penalty = isinstance(prune, Real) and not isinstance(prune, bool) and 0 <= prune < math.inf
     if not (is_penalty or prune is None or prune == "cv"):
         raise ValueError(f"prune must be 'cv', a penalty of 0 or more, or None, not {prune!r}.")
-    count = None if n_permutations is None else _check_permutations(n_permutations)
-    depth, key = _check_depth(max_depth), as_key(key)
-    sample, context = _prepare(X, y, criterion, min_leaf, missing)
+    count = None if n_permutations is None else check_permutations(n_permutations)
+    depth, key = check_limit("max_depth", max_depth), as_key(key)
+    sample, context = read_sample(X, y, criterion, min_leaf, missing)
     root = Cell(sample, np.arange(len(sample.y)))
     branches = grow(root, depth)
     collapse = collapse_penalties(branches)
@@ -125,63 +119,3 @@ def cart(
             branches = grow(root, depth, Jury(sample, key, count), splits.__contains__)
     pruning = Pruning(penalty, penalties, leaves, errors)
     return Tree(context, tuple(branches), sample.criterion.name, max_depth, None, pruning)
-
-
-def _check_permutations(value: Any) -> int:
-    count = check_count("n_permutations", value, 1)
-    memory.require(100 * count, f"A run of {count:,} permutations", "Lower n_permutations.")
-    return count
-
-
-def _check_depth(max_depth: Any) -> float:
-    return math.inf if max_depth is None else check_count("max_depth", max_depth, 0)
-
-
-def _prepare(X: Any, y: Any, criterion: str, min_leaf: int, missing: str) -> tuple[Sample, Context]:
-    check_choice("criterion", criterion, ["auto", *CRITERIA])
-    min_leaf = check_count("min_leaf", min_leaf, 1)
-    if criterion == "auto":
-        criterion = "gini" if holds_labels(y) else "squared_error"
-    elif criterion == "squared_error" and holds_labels(y, booleans=False):
-        raise TypeError('y holds labels, which have no squared error. Pass criterion="gini".')
-    classify = criterion != "squared_error"
-    inputs = check_inputs(None if classify else LeastSquares(), X, y, missing=missing)
-    design, response = inputs.design, inputs.observed.y
-    n, p, n_classes = (
-        len(response),
-        design.schema.n_columns,
-        len(inputs.observed.outcome.classes or ()),
-    )
-    if n_classes > max(n / 2, 20):
-        raise ValueError(
-            f"y has {n_classes:,} classes in {n:,} rows. For measurements, pass numbers and "
-            'criterion="squared_error".'
-        )
-    with np.errstate(over="ignore"):
-        if not np.isfinite(np.ptp(response.astype(float)) ** 2 * n * n):
-            raise ValueError("y holds values so large that their squares overflow. Rescale it.")
-    memory.require(64 * n * p, f"A tree on X ({n:,} x {p:,})", "Pass fewer columns.")
-    values = np.array(design.raw(np.arange(p)), float, order="C")
-    gaps = np.isnan(values).sum(axis=1)
-    fills = _fill(values, design.schema.levels) if design.impute else {}
-    if not np.isfinite(values).all():
-        raise design.not_finite_error()
-    levels = {j: max(len(names), 1) for j, names in design.schema.levels.items()}
-    response = response.astype(np.int32 if classify else float)
-    sample = Sample(
-        values, response, levels, Criterion(criterion, n_classes and max(n_classes, 2), min_leaf)
-    )
-    constant = np.flatnonzero((values == values[:, :1]).all(axis=1)).tolist()
-    excluded = dict.fromkeys(constant, "constant") | inputs.excluded
-    return sample, replace(make_context(inputs, excluded, np.zeros(0, int), gaps), means=fills)
-
-
-def _fill(values: np.ndarray, factors: dict[int, Any]) -> dict[int, float]:
-    """Put each column's mean, or commonest level, in its gaps."""
-    fills = {}
-    for j, column in enumerate(values):
-        known = column[np.isfinite(column)]
-        known = known if len(known) else np.zeros(1)
-        fills[j] = float(np.bincount(known.astype(int)).argmax() if j in factors else known.mean())
-        column[np.isnan(column)] = fills[j]
-    return fills

@@ -7,11 +7,12 @@ from dataclasses import replace
 import numpy as np
 from jax import Array
 
-from jaxpic.core.fake_splits import PaddedNode, best_fakes
-from jaxpic.core.impurity import ALL_SUBSETS
-from jaxpic.core.permutations import grid
-from jaxpic.methods.cores import across_cores
-from jaxpic.methods.trees.splits import Cell, Sample, Split
+from jaxpic.core.fakes.permutations import grid
+from jaxpic.core.trees.fake_splits import PaddedNode, best_fakes
+from jaxpic.core.trees.impurity import ALL_SUBSETS
+from jaxpic.methods.running.cores import across_cores
+from jaxpic.methods.trees.sample import Sample
+from jaxpic.methods.trees.splits import Cell, Split
 from jaxpic.results.branches import Branch
 
 _Bud = tuple[Cell, str, np.ndarray]  # A node to be, its path, and the trees that reach it.

@@ -5,7 +5,8 @@ import heapq
 import numpy as np
 
 from jaxpic.methods.trees.growth import grow
-from jaxpic.methods.trees.splits import Cell, Sample
+from jaxpic.methods.trees.sample import Sample
+from jaxpic.methods.trees.splits import Cell
 from jaxpic.results.branches import Branch, descend
 
 
@@ -43,7 +44,8 @@ def cross_validate(
     errors = np.zeros(len(penalties))
     for fold in np.unique(folds):
         branches = grow(Cell(sample, np.flatnonzero(folds != fold)), max_depth)
-        held_out, losses = np.flatnonzero(folds == fold), np.zeros(len(branches))
+        held_out = np.flatnonzero(folds == fold)
+        losses = np.zeros(len(branches))
         for i, rows in descend(branches, sample.X, held_out):
             y, value = sample.y[rows], branches[i].value
             wrong = y != np.argmax(value) if sample.criterion.n_classes else (y - value[0]) ** 2

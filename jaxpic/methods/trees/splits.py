@@ -1,35 +1,15 @@
 """The exact best split of a node's real columns."""
 
-from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import xlogy
 
-from jaxpic.core.impurity import TIE, Criterion, Totals, members, subsets
+from jaxpic.core.trees.impurity import TIE, Totals, members, subsets
+from jaxpic.methods.trees.sample import Sample
 from jaxpic.results.branches import goes_left
 
 _SLAB_ENTRIES = 2**20
-
-
-@dataclass(frozen=True)
-class Sample:
-    """The data on which trees grow."""
-
-    X: np.ndarray  # (p, n) with factors as codes
-    y: np.ndarray  # (n,) values or class codes
-    levels: dict[int, int]  # how many each factor has
-    criterion: Criterion
-
-    @cached_property
-    def numeric(self) -> np.ndarray:
-        return np.setdiff1d(np.arange(len(self.X)), list(self.levels))
-
-    @cached_property
-    def xlogx(self) -> np.ndarray:
-        k = np.arange(len(self.y) + 1 if self.criterion.name == "entropy" else 1)
-        return xlogy(k, k) / np.log(2)
 
 
 class Split(NamedTuple):
@@ -112,7 +92,8 @@ class Cell:
     def _best_subset(self, feature: int) -> Split:
         criterion, levels = self.sample.criterion, self.sample.levels[feature]
         codes = self.sample.X[feature, self.rows].astype(int)
-        sizes, channels = np.bincount(codes, minlength=levels), criterion.channels(self.y)
+        sizes = np.bincount(codes, minlength=levels)
+        channels = criterion.channels(self.y)
         sums = np.array([np.bincount(codes, row, levels) for row in channels], channels.dtype)
         left, n_left, order = subsets(np, sums[..., None], sizes, criterion.n_classes > 0)
         gains = criterion.gain(np, left, n_left, self.totals)[:, 0]

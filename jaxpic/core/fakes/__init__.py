@@ -1,0 +1,1 @@
+"""How the fake columns are drawn: permutations and rotations."""

@@ -1,0 +1,70 @@
+"""Coefficients in the user's units, and their derivatives with the selection held fixed."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxpic.core.design.span import Span
+from jaxpic.core.models.fit import Response
+from jaxpic.core.models.model import Model
+from jaxpic.core.numerics import dot
+
+
+def user_units(slots: Any, centre: Any, scale: Any, response: Response) -> tuple[Any, Any]:
+    """Intercept and slopes from the coefficients `slots` (..., capacity) of standardised columns.
+
+    `centre` and `scale` (capacity,) belong to the slots' columns. Slot 0 is the intercept, and its
+    slope is returned as zero. Works on NumPy and JAX arrays.
+    """
+    slopes = slots * (response.scale / scale) * (np.arange(slots.shape[-1]) > 0)
+    level = slots[..., 0] * response.scale / (response.intercept**2).sum() ** 0.5
+    return response.centre + level - (slopes * centre).sum(-1), slopes
+
+
+def differentiable_coefficients(
+    model: Model,
+    data: tuple[Array, Array, Array | None, Array | None],
+    response: Response,
+    span: Span,
+    coef: Array,
+    centre: Array,
+    scale: Array,
+) -> tuple[Array, Array]:
+    """The intercept and the slopes (p,) of the fit `coef`, differentiable in `data`."""
+    X, y, weights, offset = data
+    free = jnp.arange(len(coef)) < span.rank
+    centre, scale = centre[span.columns], scale[span.columns]
+    design = (X[:, span.columns] - centre) / scale
+    design = design.at[:, 0].set(lax.rsqrt(jnp.sum(response.intercept**2)))
+
+    def objective(coef: Array) -> Array:
+        eta = response.centre + response.scale * dot(design, dot(coef, span.recipe))
+        return model.deviance(eta if offset is None else eta + offset, y, weights, response.scale)
+
+    slots = dot(_differentiable_minimum(objective, coef, free), span.recipe)
+    intercept, slopes = user_units(slots, centre, scale, response)
+    return intercept, jnp.zeros(X.shape[1], slopes.dtype).at[span.columns].add(slopes)
+
+
+def _differentiable_minimum(objective: Callable[[Array], Array], coef: Array, free: Array) -> Array:
+    """`coef`, which minimises `objective` over its `free` entries, as a function of the data.
+
+    The derivatives come from the implicit function theorem, so no solver is differentiated.
+    """
+
+    def stationarity(coef: Array) -> Array:
+        return jnp.where(free, jax.grad(objective)(jnp.where(free, coef, 0)), coef)
+
+    def solve(linear: Callable[[Array], Array], right: Array) -> Array:
+        # The pseudo-inverse leaves alone what the loss cannot see, such as a Cox intercept.
+        with jax.default_matmul_precision("highest"):
+            hessian = jax.jacfwd(linear)(right)
+            size = jnp.max(jnp.where(free, jnp.abs(jnp.diagonal(hessian)), 0))
+            hessian = jnp.where(free[:, None] & free, hessian, jnp.diag(size * ~free))
+            return jnp.linalg.pinv(hessian, hermitian=True) @ right
+
+    return lax.custom_root(stationarity, coef, lambda _, known: known, solve)

@@ -1,0 +1,90 @@
+"""Least angle regression (Efron et al. 2004), from one knot of its path to the next.
+
+The active columns share the greatest correlation with the residual, the level, and the fit moves so
+that it falls equally for all. A knot is where another column catches up or, for the lasso, where a
+coefficient reaches zero.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.linalg import cho_factor, cho_solve
+
+from jaxpic.core.kernels import kernel
+from jaxpic.core.numerics import dot, epsilon, inner
+
+
+class Knot(NamedTuple):
+    coef: Array  # (p,)
+    level: Array  # zero at the end of the path
+    active: Array  # (capacity,) columns, or -1
+    signs: Array  # (capacity,) of their correlations
+    gram: Array  # (capacity, capacity) their inner products
+    entering: Array  # the column that has just joined, or -1
+    leaving: Array  # the one that has just left, or -1
+
+
+def first_knot(X: Array, y: Array, capacity: int) -> Knot:
+    """Before the start: a level that no column reaches, from which it falls to the first."""
+    level = 2 * jnp.max(jnp.abs(dot(X, y)))
+    slots, nobody = jnp.zeros(capacity, X.dtype), jnp.int32(-1)
+    return Knot(
+        jnp.zeros(len(X), X.dtype),
+        level,
+        jnp.full(capacity, nobody),
+        slots,
+        jnp.diag(slots),
+        nobody,
+        nobody,
+    )
+
+
+@kernel(0)
+def next_knot(lasso: bool, X: Array, y: Array, knot: Knot) -> Knot:
+    """There must be a free slot in `knot.active`. Of tied columns the first joins."""
+    coef, level, active, signs, gram, _, _ = knot
+    used, small = active >= 0, max(1e-9, 100 * epsilon(X.dtype))
+    columns = X[active] * used[:, None]
+    places = jnp.where(used, active, len(X))
+    factor = cho_factor(jnp.where(used & used[:, None], gram, jnp.eye(len(used), dtype=X.dtype)))
+    direction = cho_solve(factor, signs * used)
+    vectors = jnp.stack([y - dot(coef[active], columns), dot(direction, columns)])
+    products, rates = inner(X, vectors).T
+
+    # How far the level must fall before each column catches up, from above or from below.
+    sides = jnp.array([[1], [-1]], X.dtype)
+    closing = 1 - sides * rates
+    falls = jnp.where(
+        closing > small,
+        jnp.maximum(level - sides * products, 0) / jnp.maximum(closing, small),
+        jnp.inf,
+    )
+    joins = falls.min(axis=0).at[places].set(jnp.inf, mode="drop")
+    j = jnp.argmax(joins <= joins.min() + 1e-3 * small * level).astype(jnp.int32)
+    shrinks = used & lasso & (signs * direction < 0)
+    drops = jnp.where(
+        shrinks, jnp.maximum(-coef[active] / jnp.where(shrinks, direction, 1), 0), jnp.inf
+    )
+    slot = jnp.argmin(drops)
+
+    fall = jnp.minimum(joins[j], drops[slot])
+    ends = level - fall <= jnp.maximum(small * level, 1e-3 * small)
+    fall = jnp.where(ends, level, fall)
+    leaves, enters = ~ends & (drops[slot] <= joins[j]), ~ends & (drops[slot] > joins[j])
+    coef = coef.at[places].add(fall * direction, mode="drop")
+    coef = coef.at[jnp.where(leaves, active[slot], len(X))].set(0, mode="drop")
+    free = jnp.where(enters, jnp.argmin(used), len(used))
+    row = dot(columns, X[j]).at[free].set(dot(X[j], X[j]), mode="drop")
+    return Knot(
+        coef,
+        level - fall,
+        active.at[free]
+        .set(j, mode="drop")
+        .at[jnp.where(leaves, slot, len(used))]
+        .set(-1, mode="drop"),
+        signs.at[free].set(sides[jnp.argmin(falls[:, j]), 0], mode="drop"),
+        gram.at[free].set(row, mode="drop").at[:, free].set(row, mode="drop"),
+        jnp.where(enters, j, -1),
+        jnp.where(leaves, active[slot], -1),
+    )

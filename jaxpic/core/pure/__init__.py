@@ -1,0 +1,1 @@
+"""The public functions that run inside users' JAX code."""

@@ -1,0 +1,15 @@
+"""How a pure function ended, since compiled code cannot raise."""
+
+from enum import IntEnum
+
+
+class Status(IntEnum):
+    """From `NOT_FINITE` on, nothing was selected and the coefficients are zero."""
+
+    OK = 0  # The rule, the rank or an exact fit ended the model.
+    MAX_STEPS = 1  # The model might have grown further.
+    SEPARATED = 2  # A coefficient of the model has no finite estimate.
+    NOT_CONVERGED = 3  # A fit that decided the model did not converge.
+    NOT_FINITE = 10
+    CONSTANT_RESPONSE = 11
+    OUT_OF_RANGE = 12  # The family cannot take y, or a weight, a penalty or alpha is impossible.

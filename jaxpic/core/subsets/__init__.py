@@ -1,0 +1,1 @@
+"""Searches among subsets, on a Gram matrix."""

@@ -1,0 +1,201 @@
+"""Searches that add or delete one term at a time, on a swept Gram matrix."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxpic.core.kernels import kernel
+from jaxpic.core.numerics import AnyArray, dot, power_of_two
+from jaxpic.core.subsets.sweep import changes, columns_of, is_swept, refill, single_changes, toggle
+
+EXACT = 1e-13  # A share of the sum of squares that is only rounding.
+_BATCH = "searches"
+_DELAY = 12  # Moves between updates of the whole matrix.
+
+
+class Objective(NamedTuple):
+    """RSS * factor + addend, each by rank from 0 to the greatest allowed. That covers all criteria.
+
+    Deleting may be judged by a smaller factor than entering. Every move then still lowers the
+    objective for entering, so no search can cycle (Miller 2002).
+    """
+
+    enter: Array
+    delete: Array
+    addend: Array
+    deletes_first: Array
+    overlapping: Array  # the terms that share a direction with others, if some term is wide
+
+    def value(self, rss: Array, rank: Array) -> Array:
+        return jnp.maximum(rss, EXACT) * self.enter[rank] + self.addend[rank]
+
+
+class Subset(NamedTuple):
+    matrix: Array
+    members: Array  # (T,)
+    rank: Array
+
+
+def _best_move(
+    objective: Objective,
+    model: tuple[Array, Array, Array],
+    offers: tuple[Array, Array],
+    allowed: Array,
+    moves: str,
+) -> tuple[Array, Array]:
+    """The term to toggle and the sign for `toggle`, which is 0 if no move helps.
+
+    `model` is the members, rank and RSS, and `offers` what `changes` gives. `moves` is "fill",
+    which adds every `allowed` term that fits, or "backward", "forward" or "stepwise".
+    """
+    (members, rank, rss), (change, sizes) = model, offers
+    up, down = rank + sizes, rank - sizes
+    adds = allowed & ~members & (sizes > 0) & (up < len(objective.enter)) & (moves != "backward")
+    gains = jnp.where(adds, change, -1)
+    if moves != "fill":
+        judge = objective._replace(enter=objective.delete)
+        added = 1 - objective.value(rss - change, up) / objective.value(rss, rank)
+        deleted = 1 - judge.value(rss + change, down) / judge.value(rss, rank)
+        deletes = members & (deleted > 1e-11) & (moves != "forward")
+        deleted = jnp.where(deletes, deleted + objective.deletes_first, -1)
+        gains = jnp.where(adds & (added > 1e-11), added, deleted)
+    term = jnp.argmax(gains)
+    return term, jnp.where(members[term], -1, 1) * (gains[term] >= 0)
+
+
+def _move(
+    objective: Objective, terms: Array, subset: Subset, allowed: Array, moves: str
+) -> tuple[Subset, Array, Array]:
+    """The subset after its best move, the term that moved, and the sign."""
+    matrix, members, rank = subset
+    change, sizes = changes(matrix, terms)
+    if len(shared := objective.overlapping):  # Another member may take over part of such a term.
+        without = jax.vmap(lambda term: _moved(terms, subset, term, -1 * members[term]))(shared)
+        lost = without.matrix[:, -1, -1] - matrix[-1, -1], rank - without.rank
+        change, sizes = (
+            old.at[shared].set(jnp.where(members[shared], new, old[shared]))
+            for old, new in zip((change, sizes), lost, strict=True)
+        )
+    term, sign = _best_move(
+        objective, (members, rank, matrix[-1, -1]), (change, sizes), allowed, moves
+    )
+    return _moved(terms, subset, term, sign), term, sign
+
+
+def _moved(terms: Array, subset: Subset, term: Array, sign: Array) -> Subset:
+    members = subset.members ^ ((jnp.arange(len(terms)) == term) & (sign != 0))
+    matrix = toggle(subset.matrix, terms[term], sign)
+    if terms.shape[1] > 1:
+        matrix = refill(matrix, columns_of(terms, members, len(matrix)))
+    return Subset(matrix, members, jnp.sum(is_swept(matrix)))
+
+
+def _descend(
+    objective: Objective, terms: Array, subset: Subset, allowed: Array, moves: str
+) -> Subset:
+    """Move while that helps, under a `vmap` over _BATCH.
+
+    A search that has ended idles, which is cheaper than masking it.
+    """
+
+    def go_on(carry: tuple[Subset, Array]) -> tuple[Subset, Array]:
+        if terms.shape[1] == 1:
+            return _several_moves(objective, carry[0], allowed, moves)
+        subset, _, sign = _move(objective, terms, carry[0], allowed, moves)
+        return subset, sign
+
+    def any_moves(carry: tuple[Subset, Array]) -> Array:
+        return lax.pmax(jnp.abs(carry[1]), _BATCH) > 0
+
+    return lax.while_loop(any_moves, go_on, (subset, jnp.ones_like(subset.rank)))[0]
+
+
+def _several_moves(
+    objective: Objective, subset: Subset, allowed: Array, moves: str
+) -> tuple[Subset, Array]:
+    """For single columns. Also gives the last move's sign.
+
+    Off the diagonal a sweep subtracts u u' / pivot. A move needs only the diagonal and two rows, so
+    the matrix takes several of those updates at once.
+    """
+    matrix, places = subset.matrix, jnp.arange(len(subset.matrix))
+
+    def one(k: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        us, inverses, diagonal, along, members, rank, _ = carry
+        offers = single_changes(diagonal[:-1], along[:-1])
+        j, sign = _best_move(objective, (members, rank, diagonal[-1]), offers, allowed, moves)
+        is_j = (places == j) & (sign != 0)
+        u = jnp.where(is_j, diagonal - sign, _row(matrix, j) - dot(_row(us.T, j) * inverses, us))
+        inverse = jnp.where(sign != 0, 1 / jnp.where(sign != 0, diagonal[j], 1), 0)
+        diagonal = jnp.where(is_j, -inverse, diagonal - u * u * inverse)
+        rest = along - u[-1] * inverse * u, members ^ is_j[:-1], rank + sign, sign
+        return us.at[k].set(u), inverses.at[k].set(inverse), diagonal, *rest
+
+    none = jnp.zeros((_DELAY, len(matrix)))
+    start = (
+        none,
+        none[:, 0],
+        jnp.diagonal(matrix),
+        matrix[-1],
+        subset.members,
+        subset.rank,
+        subset.rank,
+    )
+    us, inverses, diagonal, _, members, rank, sign = lax.fori_loop(0, _DELAY, one, start)
+    for u, scaled in zip(us, us * inverses[:, None], strict=True):  # Fuses into one sweep.
+        matrix -= scaled[:, None] * u
+    matrix = jnp.where(places[:, None] == places, diagonal, matrix)
+    return Subset(matrix, members, rank), sign
+
+
+def _row(matrix: Array, j: Array) -> Array:
+    return jnp.take(matrix, j, axis=0, mode="clip")
+
+
+def _fill(objective: Objective, terms: Array, gram: AnyArray, sets: AnyArray) -> Subset:
+    empty = Subset(jnp.asarray(gram), jnp.zeros(len(terms), bool), jnp.zeros((), int))
+    return jax.vmap(lambda s: _descend(objective, terms, empty, s, "fill"), axis_name=_BATCH)(sets)
+
+
+@kernel()
+def fill(objective: Objective, terms: Array, gram: AnyArray, wanted: AnyArray) -> Subset:
+    """The model of as many `wanted` terms as rank allows, the most useful first."""
+    return jax.tree.map(lambda a: a[0], _fill(objective, terms, gram, wanted[None]))
+
+
+@kernel()
+def move(
+    objective: Objective, terms: Array, subset: Subset, adds: AnyArray
+) -> tuple[Subset, Array, Array]:
+    """One step of a search. Also gives the term and the sign, which is 0 at the end."""
+    return _move(objective, terms, subset, jnp.asarray(adds), "stepwise")
+
+
+@kernel(0)
+def improve(
+    moves: str, objective: Objective, terms: Array, gram: AnyArray, cores: AnyArray, sets: AnyArray
+) -> tuple[Array, Array, Array]:
+    """Search within each of the `sets` (combinations, q, T), which contain their `cores` (q, T).
+
+    Returns the members, objectives and RSS, in one row per set. Neighbouring sets should be of like
+    size, since a batch lasts as long as its longest search.
+    """
+    q, count = len(cores), sets.shape[0] * sets.shape[1]
+    starts = _fill(objective, terms, gram, cores & (moves != "forward"))
+
+    def one(number: Array) -> tuple[Array, Array, Array]:
+        subset = jax.tree.map(lambda a: a[number % q], starts)
+        allowed = jnp.asarray(sets).reshape(count, -1)[number]
+        if moves != "forward":
+            subset = _descend(objective, terms, subset, allowed, "fill")
+        matrix, members, rank = _descend(objective, terms, subset, allowed, moves)
+        rss = matrix[-1, -1]
+        return members, objective.value(rss, rank), rss
+
+    room = 2**18 if jax.default_backend() == "cpu" else 2**26  # A CPU's batch stays in its cache.
+    rounds = -(-count // power_of_two(room / gram.size, 1, 2**12))
+    batches = jnp.minimum(jnp.arange(rounds * -(-count // rounds)), count - 1).reshape(rounds, -1)
+    found = lax.map(jax.vmap(one, axis_name=_BATCH), batches)
+    return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[:count], found)

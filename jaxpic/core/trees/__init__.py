@@ -1,0 +1,1 @@
+"""What real and permuted splits gain."""

@@ -1,0 +1,111 @@
+"""The `checkpoint` option: a small file from which a killed run goes on.
+
+It holds which terms entered and where each permutation stopped. Everything else is recomputed, so
+it does not depend on the container, the block sizes or the devices.
+"""
+
+import hashlib
+import os
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxpic.inputs.checked import Inputs
+from jaxpic.methods.running.placement import Placement
+from jaxpic.results import storage
+
+FORMAT = 1
+_AFRESH = "Delete it to start afresh, or name another file."
+
+
+@dataclass(frozen=True)
+class Entry:
+    """A step that was taken."""
+
+    columns: tuple[int, ...]  # of the design
+    deviance: float
+    failures: int
+
+
+@dataclass(frozen=True)
+class Saved:
+    options: dict[str, str]
+    digests: dict[str, str]
+    entries: tuple[Entry, ...]
+    stops: np.ndarray
+    fakes: np.ndarray  # (steps, N) if the run is exhaustive, else (0, N)
+
+
+class Checkpoint:
+    def __init__(self, path: Any, inputs: Inputs, placement: Placement, /, **options: Any) -> None:
+        """Refuses an unusable file now, as far as that needs no pass over X."""
+        if not isinstance(path, str | os.PathLike):
+            raise TypeError(f"checkpoint must be the path of a file, not {path!r}.")
+        storage.check_writable(path)
+        observed, schema = inputs.observed, inputs.design.schema
+        options |= {"family": f"{observed.outcome.family} ({observed.outcome.link})"}
+        options |= {
+            "keep": [schema.name(j) for j in inputs.keep],
+            "missing": inputs.treatment.missing,
+        }
+        self.path = path
+        self._options = {name: str(value) for name, value in options.items()}
+        self._writes = jax.process_index() == 0 or not placement.spans_hosts
+        self._digests = {
+            "shape of X": _digest(np.array(inputs.design.shape)),
+            "y": _digest(observed.y.astype(float)),
+            "weights": _digest(observed.weights),
+            "offset": _digest(observed.offset),
+            "blocks": _digest(observed.strata),
+            "groups": _digest(inputs.terms.design_codes),
+        }
+        self.saved: Saved | None = None
+        if Path(path).expanduser().exists():
+            self.saved = storage.read(path, FORMAT, {"checkpoint": Saved}, "checkpoint")
+        self._compare()
+        if np.ptp(placement.poll(len(self.saved.entries) if self.saved else 0)):
+            raise ValueError(f"The hosts see different files at {path}. Use a shared file system.")
+
+    def check_columns(self, digests: np.ndarray) -> None:
+        """`digests` has one number per column of the design."""
+        self._digests["X"] = _digest(digests)
+        self._compare()
+
+    def check_fit(self, entry: Entry, deviance: float) -> None:
+        """A user's family or loss has no fingerprint but the fits that it makes."""
+        if not np.isclose(deviance, entry.deviance, rtol=1e-4, atol=1e-9):
+            raise ValueError(f"The checkpoint {self.path} is of another family or loss. {_AFRESH}")
+
+    def write(self, entries: list[Entry], stops: np.ndarray, fakes: np.ndarray) -> None:
+        if not self._writes:
+            return
+        saved = Saved(self._options, self._digests, tuple(entries), stops, fakes)
+        try:
+            storage.write(self.path, FORMAT, "checkpoint", storage.encode(saved))
+        except OSError as error:
+            raise OSError(
+                f"The checkpoint {self.path} could not be written ({error}). The last good one is "
+                "whole: mend the cause, and run again to resume from it."
+            ) from error
+
+    def _compare(self) -> None:
+        if self.saved is None:
+            return
+        for name, value in self._options.items():
+            if (before := self.saved.options.get(name)) != value:
+                raise ValueError(
+                    f"The checkpoint {self.path} was made with {name} = {before}, not {value}. "
+                    + _AFRESH
+                )
+        for name, value in self._digests.items():
+            if self.saved.digests.get(name) != value:
+                raise ValueError(
+                    f"The checkpoint {self.path} is of other data: its {name} differs. {_AFRESH}"
+                )
+
+
+def _digest(array: np.ndarray | None) -> str:
+    return "" if array is None else hashlib.sha256(array.astype("<f8").tobytes()).hexdigest()

@@ -1,0 +1,93 @@
+"""The `devices` option: where arrays go, and how they come back."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+from jax import Array
+from jax.experimental import multihost_utils
+from jax.sharding import Mesh, NamedSharding
+
+from jaxpic.core.design.sharding import AXIS, SPLIT, WHOLE
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class Placement:
+    mesh: Mesh | None = None  # None for the default device
+
+    @property
+    def size(self) -> int:
+        return 1 if self.mesh is None else self.mesh.size
+
+    @property
+    def device(self) -> Any:
+        """One that this process drives."""
+        return jax.local_devices()[0] if self.mesh is None else self.mesh.local_devices[0]
+
+    @property
+    def spans_hosts(self) -> bool:
+        return self.mesh is not None and self.mesh.is_multi_process
+
+    def spread(self, shape: tuple[int, ...], read: Callable[[slice], np.ndarray]) -> Array:
+        """An array split along its first axis. This process `read`s only its devices' parts."""
+        if self.mesh is None:
+            return jax.device_put(read(slice(None)))
+        sharding = NamedSharding(self.mesh, SPLIT)
+        return jax.make_array_from_callback(shape, sharding, lambda at: read((at or ())[0]))
+
+    def replicate(self, tree: T) -> T:
+        """A copy on every device."""
+        if self.mesh is None:
+            return tree
+        sharding = NamedSharding(self.mesh, WHOLE)
+
+        def copy(leaf: Any) -> Array:
+            if jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+                words = copy(jax.random.key_data(leaf))
+                return jax.random.wrap_key_data(words, impl=jax.random.key_impl(leaf))
+            return jax.make_array_from_callback(leaf.shape, sharding, lambda _: np.asarray(leaf))
+
+        return jax.tree.map(copy, tree)
+
+    def fetch(self, tree: Any) -> Any:
+        """Spread arrays, whole and in NumPy."""
+        if self.spans_hosts:
+            return multihost_utils.process_allgather(tree, tiled=True)
+        return jax.device_get(tree)
+
+    def poll(self, value: Any) -> np.ndarray:
+        """Every process's `value`, along a new first axis."""
+        value = np.asarray(value)
+        return multihost_utils.process_allgather(value) if self.spans_hosts else value[None]
+
+
+def as_placement(devices: Any) -> Placement:
+    if devices is None:
+        return Placement()
+    known = chosen = jax.devices()
+    if isinstance(devices, Integral) and not isinstance(devices, bool):
+        chosen = known[: int(devices)] if 0 < int(devices) <= len(known) else []
+    elif isinstance(devices, Mesh):
+        chosen = list(devices.devices.flat)
+    elif not (isinstance(devices, str) and devices == "all"):
+        chosen = list(devices) if isinstance(devices, list | tuple | np.ndarray) else [devices]
+    if (
+        not chosen
+        or not all(isinstance(d, jax.Device) for d in chosen)
+        or len({*chosen}) < len(chosen)
+    ):
+        raise ValueError(
+            f'devices must be "all", a number from 1 to {len(known)}, or a list of distinct JAX '
+            f"devices, not {devices!r}."
+        )
+    if {d.process_index for d in chosen} not in (
+        {jax.process_index()},
+        {*range(jax.process_count())},
+    ):
+        raise ValueError('devices must all be local, or include every process. Pass devices="all".')
+    return Placement(Mesh(np.array(chosen), (AXIS,)))

@@ -1,0 +1,1 @@
+"""Methods that read X in passes and keep a few columns."""

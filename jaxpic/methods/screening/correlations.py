@@ -1,0 +1,56 @@
+"""One pass over X that gives every column's correlation with a residual. X may be streamed."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxpic.core.design.blocks import working_dtype
+from jaxpic.core.subsets.sweep import PIVOT
+from jaxpic.methods.linear import Linear, Unusable
+from jaxpic.methods.vectors import squares, standardise_checked
+
+_SLAB_ENTRIES = 2**23
+
+
+class Correlations(NamedTuple):
+    partial: np.ndarray  # (p,) given the basis; zero for a column that adds nothing to it
+    unusable: Unusable
+
+
+def correlate(linear: Linear, basis: np.ndarray, residual: np.ndarray) -> Correlations:
+    """`basis` (k, n) is orthonormal, and `residual` is orthogonal to it and to the intercept."""
+    design, weights = linear.inputs.design, linear.weights
+    n, p = design.shape
+    vectors = np.vstack([residual / max(np.linalg.norm(residual), 1e-300), basis])
+    quick = linear.inputs.observed.weights is None and n <= 2**14 and not len(basis)
+    dtype = working_dtype(design.dtype)
+    probes = np.array([vectors[0], np.full(n, n**-0.5)]).astype(dtype)
+
+    def slab(first: int) -> tuple[np.ndarray, np.ndarray]:
+        """The products (k + 1, width) of the unit columns, and which columns are constant."""
+        columns = np.arange(first, min(first + width, p))
+        raw = design.read(columns)
+        products = np.zeros((len(vectors), len(raw)))
+        careful = np.ones(len(raw), bool)
+        if quick:  # Raw moments, wherever they neither cancel nor overflow.
+            with np.errstate(all="ignore"):
+                values = raw.astype(dtype, copy=False)
+                along, level = (values @ probe for probe in probes)
+                square = squares(values)
+                spread = square - level**2
+                careful = ~((spread > square / 16) & (spread > 1e-20) & np.isfinite(square))
+                products[0] = along / np.sqrt(spread)
+        constant = np.zeros(len(raw), bool)
+        if careful.any():
+            values = standardise_checked(design, columns[careful], raw[careful], weights).values
+            products[:, careful] = vectors @ values.T
+            constant[careful] = ~values.any(axis=1)
+        return products, constant
+
+    width = max(_SLAB_ENTRIES // n, 16)
+    parts = map(slab, range(0, p, width))
+    products, constant = (np.concatenate(part, axis=-1) for part in zip(*parts, strict=True))
+    left = 1 - np.sum(products[1:] ** 2, axis=0)
+    useless = constant | (left <= PIVOT)
+    partial = np.where(useless, 0, products[0] / np.sqrt(np.maximum(left, PIVOT)))
+    return Correlations(np.clip(partial, -1, 1), Unusable(useless, constant))

@@ -1,0 +1,102 @@
+"""The PC-simple algorithm."""
+
+import itertools
+import math
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from jaxpic.core.options import check_level, check_limit
+from jaxpic.core.subsets.sweep import PIVOT
+from jaxpic.methods.linear import Linear, linear_problem
+from jaxpic.methods.running import memory
+from jaxpic.methods.screening.correlations import correlate
+from jaxpic.methods.screening.survivors import conclude_survivors
+from jaxpic.methods.vectors import first_of_equals
+from jaxpic.results.subset import Course, SubsetSelection
+
+_MOST_TESTS = 2e9  # At one order.
+
+
+def pc_simple(
+    X: Any,
+    y: Any,
+    *,
+    alpha: float = 0.05,
+    max_order: int | None = None,
+    keep: Any = None,
+    weights: Any = None,
+    missing: str = "raise",
+) -> SubsetSelection:
+    """Keep the columns that no set of others makes uncorrelated with y.
+
+    This is PC-simple (Buhlmann, Kalisch and Maathuis 2010). At order m, a column leaves if Fisher's
+    z test at level `alpha` finds no partial correlation given some m of the columns that were left
+    before. It ends when too few are left for the next order, or after `max_order`. A factor stays
+    if any of its dummies does. The other options are those of `jaxpic.pic`.
+
+    >>> import jaxpic
+    >>> X, y, names = jaxpic.datasets.diabetes()
+    >>> [names[j] for j in jaxpic.pc_simple(X, y).selected][:2]
+    ['bmi', 'bp']
+    """
+    critical = -special.ndtri(check_level("alpha", alpha) / 2)
+    limit = check_limit("max_order", max_order)
+    base = linear_problem(X, y, columns=[], keep=keep, weights=weights, missing=missing)
+
+    def bar(order: int) -> float:
+        """The least partial correlation that is significant."""
+        return math.tanh(critical / math.sqrt(max(base.n - base.base_rank - order - 2, 1e-9)))
+
+    first = correlate(base, base.basis, base.residual)
+    linear = Linear(base.inputs, np.flatnonzero(np.abs(first.partial) > bar(0)))
+    memory.require(40 * len(linear.free) ** 2, "PC-simple", "Lower alpha.")
+    vectors = np.vstack([linear.X, linear.residual])
+    vectors /= np.maximum(np.linalg.norm(vectors, axis=1, keepdims=True), 1e-300)
+    gram = vectors @ vectors.T
+    # Equal columns would remove each other, so the first stands for all.
+    active = np.flatnonzero(first_of_equals(linear.X))
+    sizes, order = [len(active)], 1
+    while order < len(active) and order <= min(limit, base.n - base.base_rank - 3):
+        if math.comb(len(active), order) * len(active) * order > _MOST_TESTS:
+            raise ValueError(
+                f"{len(active):,} columns are left at order {order}, too many to test. "
+                f"Lower alpha, or pass max_order={order - 1}."
+            )
+        with_y = np.append(active, -1)
+        active = active[_withstand(gram[np.ix_(with_y, with_y)], order, bar(order))]
+        sizes, order = [*sizes, len(active)], order + 1
+    course = Course(
+        "order", "columns left", tuple(map(str, range(len(sizes)))), np.array(sizes, float)
+    )
+    cut_off = (
+        "The tests were cut off by max_order. Raise it to see whether more columns would leave."
+    )
+    return conclude_survivors(
+        base.inputs,
+        linear.free[active],
+        f"PC-simple at {alpha:g}",
+        course,
+        first.unusable,
+        cut_off if limit < order < len(active) else None,
+    )
+
+
+def _withstand(gram: np.ndarray, order: int, bar: float) -> np.ndarray:
+    """Which columns stay correlated with the last one, given every `order` of the others."""
+    size = len(gram) - 1
+    stays = np.ones(size, bool)
+    sets = itertools.combinations(range(size), order)
+    while batch := list(itertools.islice(sets, max(2**20 // (order * size), 1))):
+        given, every = np.array(batch), np.arange(len(batch))
+        rows = gram[given]  # Becomes the Cholesky factor's rows, (sets, order, columns).
+        for i in range(order):
+            rows[:, i] -= np.einsum("sk,skj->sj", rows[every, :i, given[:, i]], rows[:, :i])
+            pivot = rows[every, i, given[:, i]]
+            rows[:, i] *= np.where(pivot > PIVOT, np.maximum(pivot, PIVOT) ** -0.5, 0)[:, None]
+        left = 1 - np.einsum("skj,skj->sj", rows, rows)
+        shared = gram[-1, :-1] - np.einsum("sk,skj->sj", rows[:, :, -1], rows[:, :, :-1])
+        explained = (shared**2 <= bar**2 * left[:, :-1] * left[:, -1:]) | (left[:, -1:] <= PIVOT)
+        stays &= ~np.any(explained & (left[:, :-1] > PIVOT), axis=0)
+    return stays

@@ -1,0 +1,52 @@
+"""From a set of terms to its result."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from jaxpic.core.subsets.local_search import EXACT
+from jaxpic.core.subsets.sweep import PIVOT
+from jaxpic.methods.linear import Linear, Unusable
+from jaxpic.methods.vectors import adjusted, squares
+from jaxpic.results.subset import Course, Member, SubsetSelection
+
+_MOST_COLUMNS = 2**12  # Beyond this, whether the model has reached the rank is not worked out.
+
+
+def conclude_subset(
+    linear: Linear,
+    codes: Sequence[int],
+    method: str,
+    course: Course,
+    *,
+    notes: Sequence[str] = (),
+    limit: str | None = None,
+    unusable: Unusable | None = None,
+) -> SubsetSelection:
+    """The least-squares fit of these terms.
+
+    `limit` says what cut the method short, if anything did. `unusable` is needed if `linear` does
+    not hold all of X.
+    """
+    positions = np.array([j for code in codes for j in linear.members[code]], int)
+    adding, slopes, basis = linear.least_squares(positions)
+    equation = linear.equation(adding, slopes)
+    context = linear.context(positions, unusable)
+    dfs = np.bincount(linear.codes[adding], minlength=len(linear.members))
+    members = tuple(Member(*linear.term(code), int(dfs[code])) for code in codes)
+    holds_all = unusable is None and len(linear.X) <= _MOST_COLUMNS
+    notes = list(notes)
+    if len(context.excluded) == context.schema.n_columns:
+        reason = "rank"
+    elif equation.explained >= 1 - 10 * EXACT:
+        reason = "exact_fit"
+    elif holds_all and np.all(squares(adjusted(linear.X, basis)) <= PIVOT):
+        reason = "rank"
+    else:
+        reason = "max_steps" if limit else "rule"
+        notes += [limit] if limit else []
+    if len(adding) < len(positions):
+        notes.append(
+            "Selected columns that add nothing to those before them have a zero coefficient."
+        )
+    return SubsetSelection(context, members, equation, reason, method, course, tuple(notes))
