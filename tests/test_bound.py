@@ -31,7 +31,7 @@ def bounds(model, X, y, weights, offset):
     kept = make_block(X.T[:2], jnp.arange(2, dtype=jnp.int32)[None], None, X.dtype)[0]
     block = make_block(X.T[2:], jnp.arange(2, X.shape[1])[:, None], None, X.dtype)[0]
     span, fit, _ = forward._base(model, response, kept, 3)
-    return model.bounder(response, span, fit)(block.values[:, 0], lambda v: v[None])[1][:, 0]
+    return model.bounder(response, span, fit, block.values[:, 0])(lambda v: v[None])[1][:, 0]
 
 
 def drops_and_bounds(seed, family, kind, level, slope):
@@ -63,6 +63,12 @@ def test_the_bound_is_never_violated(seed, family, kind, level, slope):
 def test_the_bound_is_close_for_normal_columns():
     _, drops, upper = drops_and_bounds(0, "binomial", "normal", 0, 0.5)
     assert np.median(upper / drops) < 1.3
+
+
+def test_a_few_extreme_values_leave_the_bound_finite():
+    found = [drops_and_bounds(seed, "binomial", "skewed", 0, 0.2)[1:] for seed in range(10)]
+    drops, upper = np.concatenate(found, axis=1)
+    assert np.isfinite(upper[drops < 1.5]).mean() > 0.9
 
 
 def test_the_polynomial_lies_above_the_exact_factor():

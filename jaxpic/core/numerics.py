@@ -29,8 +29,8 @@ def sum_squares(x: Array) -> Array:
 
 
 def unit(x: Array) -> Array:
-    """`x` at length one. A zero vector stays zero."""
-    length = jnp.sqrt(sum_squares(x))
+    """The vectors in `x` (..., n) at length one. A zero vector stays zero."""
+    length = jnp.sqrt(sum_squares(x))[..., None]
     return x / jnp.where(length > 0, length, 1)
 
 

@@ -12,6 +12,13 @@ of the dual problem, and
 
 The factor may also be taken row by row, with each row's own move, as `irls` does once a fit has
 begun. For all columns and permutations, U, V and C are rank + 2 matrix products.
+
+A few extreme values in z would make t large. But the step need not be Newton's: write z = x + e,
+with x free of extremes, and take V and C of x. A step of U / K along x - B'C is feasible too, for
+
+    K = z'W(x - B'C) >= V + e'Wx - sqrt(e'We) |C|,
+
+and U^2 V / K^2 takes the place of U^2 / V. That costs two more products.
 """
 
 from collections.abc import Callable
@@ -21,7 +28,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpic.core.design.span import Span, orthonormalise
-from jaxpic.core.numerics import dot, epsilon, inner, rank_tolerance, sum_squares
+from jaxpic.core.numerics import dot, epsilon, inner, rank_tolerance, sum_squares, unit, when
+
+# Gets what gives the c permutations (c, n) of a vector. Returns each pair's promise, and a bound on
+# its drop, both (terms, c).
+Bound = Callable[[Callable[[Array], Array]], tuple[Array, Array]]
 
 
 class Geometry(NamedTuple):
@@ -71,28 +82,56 @@ def geometry(span: Span, rows: Array, residual: Array, weight: Array, escaped: A
     )
 
 
-def bound(fit: Geometry, columns: Array, move: Callable[[Array], Array]) -> tuple[Array, Array]:
-    """The score statistic and the bound, each (terms, c), for unit `columns` (terms, n).
+def tame(fit: Geometry, columns: Array) -> Array:
+    """x for unit `columns` (terms, n): the column itself, or the nearest multiple of it clipped."""
+    # A column's step is about its z-score / root. The two factors left the fewest pairs to fit in
+    # simulations; any x gives a valid bound.
+    root = jnp.sqrt(fit.scale).astype(columns.dtype)
+    level = jnp.maximum(0.12 * root, columns.shape[1] ** -0.5)
+    clipped = jnp.clip(columns, -level, level)
+    clipped = unit(clipped - jnp.mean(clipped, axis=1, keepdims=True))
+    nearest = clipped * jnp.sum(clipped * columns, axis=1, keepdims=True)
+    return jnp.where(
+        jnp.max(jnp.abs(columns), axis=1, keepdims=True) > 0.4 * root, nearest, columns
+    )
 
-    `move` gives the c permutations (c, n) of a vector. The products run in float32, and every
-    quantity is pushed to its safe side by their rounding error.
+
+def bounder(fit: Geometry, columns: Array) -> Bound:
+    """For unit `columns` (terms, n).
+
+    The products run in float32, and every quantity is pushed to its safe side by their rounding.
     """
     z = columns.astype(jnp.float32)
-    rounding = epsilon(z.dtype) * (16 + z.shape[1] ** 0.5)
+    x = tame(fit, z)
+    peak, any_wild = jnp.max(jnp.abs(x), axis=1)[:, None], jnp.any(x != z)
     residual, weight, weighted_basis, peaks, leverage, rank, _, decrement, moved, _ = (
         a.astype(z.dtype) for a in fit
     )
-    score = jnp.abs(inner(z, move(residual))) + rounding * jnp.linalg.norm(residual)
-    square = inner(z * z, move(weight))
+    rounding = epsilon(z.dtype) * (16 + z.shape[1] ** 0.5)
 
-    def adjust(slot: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
-        loading = inner(z, move(weighted_basis[slot]))
-        return sums[0] + loading**2, sums[1] + jnp.abs(loading) * peaks[slot]
+    def bound(move: Callable[[Array], Array]) -> tuple[Array, Array]:
+        score = jnp.abs(inner(z, move(residual))) + rounding * jnp.linalg.norm(residual)
+        weights = move(weight)
+        square = inner(x * x, weights)
+        error = square * rounding * (1 + 2 * jnp.sqrt(rank))
 
-    zeros = jnp.zeros_like(score)
-    lost, reach = lax.fori_loop(jnp.int32(0), fit.rank, adjust, (zeros, zeros))
-    variance = square * (1 - rounding * (1 + 2 * jnp.sqrt(rank))) - lost
-    step = jnp.where(variance > 0, score / jnp.where(variance > 0, variance, 1), jnp.inf)
-    reach = jnp.max(jnp.abs(z), axis=1)[:, None] + jnp.minimum(reach, jnp.sqrt(lost) * leverage)
-    most = (score * step + decrement) * inflation(1.001 * step * reach + moved)
-    return score * step, jnp.where(variance > 0, fit.scale * most + fit.set_aside, jnp.inf)
+        def adjust(slot: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
+            loading = inner(x, move(weighted_basis[slot]))
+            return sums[0] + loading**2, sums[1] + jnp.abs(loading) * peaks[slot]
+
+        zeros = jnp.zeros_like(score)
+        lost, reach = lax.fori_loop(jnp.int32(0), fit.rank, adjust, (zeros, zeros))
+
+        def with_extremes(cross: Array) -> Array:
+            e = z - x
+            spread = jnp.sqrt(inner(e * e, weights) * (1 + rounding) * (lost + error))
+            return cross + inner(e * x, weights) - spread * (1 + rounding**0.5)
+
+        cross = when(any_wild, with_extremes, square - lost - error)
+        step = jnp.where(cross > 0, score / jnp.where(cross > 0, cross, 1), jnp.inf)
+        gain = step**2 * (square - lost + error)
+        reach = peak + jnp.minimum(reach, jnp.sqrt(lost) * leverage)
+        most = (gain + decrement) * inflation(1.001 * step * reach + moved)
+        return gain, jnp.where(cross > 0, fit.scale * most + fit.set_aside, jnp.inf)
+
+    return bound

@@ -7,13 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxpic.core.design.span import Span
 from jaxpic.core.models.bound import inflation
 from jaxpic.core.models.families import Family
 from jaxpic.core.models.fit import Response
 from jaxpic.core.numerics import choose, dot, epsilon, inner
 
 MAX_ITERATIONS = 200  # A halving counts as one.
-_TABLE_ENTRIES = 2**23
+_ENTRIES = 32  # Of a Hessian, per product.
 
 
 class Iterate(NamedTuple):
@@ -54,30 +55,25 @@ def irls(
     family: Family,
     response: Response,
     eta: Array,
-    basis: Array,
+    span: Span,
     extra: Array,
     floor: Array | None = None,
     between: tuple[Array, Array] | None = None,
 ) -> tuple[Iterate, Array]:
     """Minimise the deviance of eta + coef @ [basis; extra] from coef = 0, and say if that ended.
 
-    `basis` (k, n) is shared by all fits under a `vmap`, and `extra` (m, n) is each fit's own. With
+    The `span` is shared by all fits under a `vmap`, and `extra` (m, n) is each fit's own. With
     `between`, the fit also ends once its minimum is known to lie outside that range; without it,
     two more steps polish the coefficients. `floor` is the `resolution`, if it is known.
     """
-    k, n = basis.shape
+    basis, k = span.basis, len(span.basis)
     patience = 3 if between is None else 1
-    # With the products of the shared rows at hand, a batch of Hessians is one matrix product.
-    tabulate = between is not None and k * k * n <= _TABLE_ENTRIES
-    upper, places = np.triu_indices(k), np.zeros((k, k), int)
-    places[upper] = places.T[upper] = np.arange(len(upper[0]))
-    table = basis[upper[0]] * basis[upper[1]] if tabulate else None
 
     def combine(coef: Array) -> Array:
         return dot(coef[:k], basis) + jnp.sum(coef[k:, None] * extra, axis=0)
 
     def hessian(weight: Array) -> Array:
-        shared = inner(basis * weight, basis) if table is None else inner(weight, table)[places]
+        shared = inner(basis * weight, basis) if between is None else _batched_gram(span, weight)
         cross, own = inner(extra * weight, basis), inner(extra * weight, extra)
         return jnp.block([[shared, cross.T], [cross, own]])
 
@@ -88,7 +84,7 @@ def irls(
         rows, residual, weight = expand(family, response, trial)
         deviance = jnp.sum(rows)
         score = jnp.concatenate([inner(residual, basis), jnp.sum(extra * residual, axis=1)])
-        step = solve(hessian(weight), score)
+        step = solve(hessian(weight), score, span.rank, k)
         decrement = jnp.sum(step * score)
         small = negligible(
             deviance, resolution(response, trial, weight) if floor is None else floor
@@ -119,14 +115,37 @@ def irls(
     return last, ended(last)
 
 
-def solve(hessian: Array, score: Array) -> Array:
-    """The Newton step, by Gauss-Jordan elimination. A direction without curvature stays put."""
-    size = len(score)
+def _batched_gram(span: Span, weight: Array) -> Array:
+    """B W B' in a form that is one matrix product for all the weights under a `vmap`.
+
+    It takes a few entries at a time, so that the cost follows the rank and not the capacity.
+    """
+    k = len(span.basis)
+    lower, places = np.tril_indices(k), np.zeros((k, k), int)
+    places[lower] = places.T[lower] = np.arange(count := len(lower[0]))
+    pairs = jnp.asarray(np.pad(lower, ((0, 0), (0, -count % _ENTRIES))))
+
+    def fill(i: Array, entries: Array) -> Array:
+        left, right = lax.dynamic_slice_in_dim(pairs, i * _ENTRIES, _ENTRIES, axis=1)
+        products = inner(weight, span.basis[left] * span.basis[right])
+        return lax.dynamic_update_slice_in_dim(entries, products, i * _ENTRIES, 0)
+
+    rounds = -(-span.rank * (span.rank + 1) // (2 * _ENTRIES))
+    return lax.fori_loop(jnp.int32(0), rounds, fill, jnp.zeros_like(pairs[0], weight.dtype))[places]
+
+
+def solve(hessian: Array, score: Array, rank: Array, capacity: int) -> Array:
+    """The Newton step, by Gauss-Jordan elimination. A direction without curvature stays put.
+
+    The slots from `rank` to `capacity` are empty.
+    """
     least = 4 * epsilon(score.dtype) * jnp.diagonal(hessian)
 
     def eliminate(i: Array, system: Array) -> Array:
+        i = jnp.where(i < rank, i, i - rank + capacity)
         pivot = system[i, i]
         row = jnp.where(pivot > least[i], system[i] / jnp.where(pivot > 0, pivot, 1), 0)
         return (system - system[:, i, None] * row).at[i].set(row)
 
-    return lax.fori_loop(0, size, eliminate, jnp.column_stack([hessian, score]))[:, -1]
+    used = rank + len(score) - capacity
+    return lax.fori_loop(jnp.int32(0), used, eliminate, jnp.column_stack([hessian, score]))[:, -1]

@@ -16,6 +16,7 @@ from jaxpic.core.design.blocks import Block
 from jaxpic.core.design.pool import Pool, projected_length
 from jaxpic.core.design.span import Span, orthonormalise, project
 from jaxpic.core.fakes.permutations import shuffle
+from jaxpic.core.models.bound import Bound
 from jaxpic.core.models.contest import Contest, Score, best_merit, over_chunks
 from jaxpic.core.models.fit import Fit, Response
 from jaxpic.core.models.pairs import Fitted, Stakes, search
@@ -24,8 +25,6 @@ from jaxpic.core.numerics import dot, epsilon, inner, power_of_two, unit
 
 # (orthonormal columns (m, n), floor, goal) -> (drop in deviance, whether the fit failed)
 Gain = Callable[[Array, Array, Array], tuple[Array, Array]]
-# (columns (terms, n), move) -> the promise of each pair and a bound on its drop, (terms, c)
-Bound = Callable[[Array, Callable[[Array], Array]], tuple[Array, Array]]
 
 
 def linear_predictor(response: Response, span: Span, coef: Array) -> Array:
@@ -54,7 +53,7 @@ class Iterative(ABC):
     def gainer(self, response: Response, span: Span, fit: Fit) -> Gain:
         """Fits `span` and some more columns, starting from `fit`."""
 
-    def bounder(self, response: Response, span: Span, fit: Fit) -> Bound | None:
+    def bounder(self, response: Response, span: Span, fit: Fit, columns: Array) -> Bound | None:
         return None
 
     def column_weights(self, response: Response) -> None:
@@ -108,7 +107,7 @@ class Iterative(ABC):
         """Searches the block under some permutations (c, n), or with None as it is."""
         _, m, n = block.values.shape
         gain = self.gainer(response, span, fit)
-        bound = self.bounder(response, span, fit) if m == 1 else None
+        bound = self.bounder(response, span, fit, block.values[:, 0]) if m == 1 else None
         adds = jnp.diagonal(pool.whitener, axis1=1, axis2=2) != 0
         batch = power_of_two(min(2**15 / (n * m), 2**22 / (n * len(span.basis))), 2, 256)
 
@@ -129,13 +128,13 @@ class Iterative(ABC):
                 promise = projected_length(pool, inner(block.values, residual))
                 upper = jnp.full_like(promise, jnp.inf)
             else:
-                promise, upper = bound(block.values[:, 0], move)
+                promise, upper = bound(move)
             return search(jax.vmap(fit_pair), promise, upper, pool.rank, wanted, stakes, batch)
 
         return run
 
     def slots(self, n: int) -> int:
-        return 16
+        return 32 if n <= 2**13 else 16  # Most paths pass 16, and growing compiles all again.
 
     def cost(self, n: int, m: int) -> float:
         return n * (40 if self.bounded and m == 1 else 10_000)

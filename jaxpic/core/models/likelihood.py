@@ -1,18 +1,17 @@
 """The `Model` for a generalised linear model."""
 
 from dataclasses import dataclass
-from functools import partial
 
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import logsumexp
 
 from jaxpic.core.design.span import Span
-from jaxpic.core.models.bound import bound, geometry
+from jaxpic.core.models.bound import Bound, bounder, geometry
 from jaxpic.core.models.families import LINKS, Family
 from jaxpic.core.models.fit import Fit, FitStatus, Response
 from jaxpic.core.models.irls import expand, irls, negligible, resolution
-from jaxpic.core.models.iterative import Bound, Gain, Iterative, linear_predictor, plain_response
+from jaxpic.core.models.iterative import Gain, Iterative, linear_predictor, plain_response
 from jaxpic.core.models.tails import equivalent_share
 
 
@@ -46,7 +45,7 @@ class Likelihood(Iterative):
     def fit(self, response: Response, span: Span, start: Fit | None) -> Fit:
         coef = start.coef if start else jnp.zeros_like(span.noise)
         eta = linear_predictor(response, span, coef)
-        last, converged = irls(self.family, response, eta, span.basis, span.basis[:0])
+        last, converged = irls(self.family, response, eta, span, span.basis[:0])
         coef += last.coef
         eta = linear_predictor(response, span, coef)
         rows, residual, weight = expand(self.family, response, eta)
@@ -83,14 +82,14 @@ class Likelihood(Iterative):
 
         def gain(z: Array, floor: Array, goal: Array) -> tuple[Array, Array]:
             between = fit.deviance - goal, fit.deviance - floor
-            last, ended = irls(self.family, response, eta, span.basis, z, fit.precision, between)
+            last, ended = irls(self.family, response, eta, span, z, fit.precision, between)
             return fit.deviance - last.deviance, ~ended
 
         return gain
 
-    def bounder(self, response: Response, span: Span, fit: Fit) -> Bound | None:
+    def bounder(self, response: Response, span: Span, fit: Fit, columns: Array) -> Bound | None:
         if not self.bounded:
             return None
         assert fit.escaped is not None
         rows = expand(self.family, response, linear_predictor(response, span, fit.coef))
-        return partial(bound, geometry(span, *rows, fit.escaped))
+        return bounder(geometry(span, *rows, fit.escaped), columns)

@@ -71,7 +71,9 @@ def _budget(design: Design, placement: Placement, state: int) -> tuple[int, str]
         return _MAX_WIDTH * placement.size, "standardised"
     # Every process must come to the same plan.
     free = int(placement.poll(memory.available_bytes(placement.device)).min()) - state
-    entries = power_of_two(free / 128, 2**16, 2**23 if on_host else 2**28)
+    # Each block permutes the residuals anew, so many rows must not make it too narrow.
+    most = power_of_two(1024 * n, 2**23, 2**24) if on_host else 2**28
+    entries = power_of_two(free / 128, 2**16, most)
     width = min(max(entries // n, 8), _MAX_WIDTH * (1 if on_host else 16)) * placement.size
     room = 0.6 * free * (1 if on_host else placement.size)
     if source is not None and (on_host or source.kind == "sparse"):
