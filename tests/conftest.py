@@ -1,3 +1,5 @@
+import os
+
 import jax
 import matplotlib.pyplot
 import pytest
@@ -6,6 +8,14 @@ from hypothesis import settings
 matplotlib.use("agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_configure(config):
+    """Each worker gets cores of its own, or XLA's idle threads would spin on the other's."""
+    worker = getattr(config, "workerinput", None)
+    if worker and hasattr(os, "sched_setaffinity"):
+        cores, number = sorted(os.sched_getaffinity(0)), int(worker["workerid"].removeprefix("gw"))
+        os.sched_setaffinity(0, cores[number :: worker["workercount"]] or cores)
 
 
 @pytest.fixture
@@ -28,17 +38,6 @@ def _close_figures():
     matplotlib.pyplot.close("all")
 
 
-# These check the arithmetic, and so run the code that users get.
-OPTIMISED = {
-    "bound",
-    "glm",
-    "linear_statistics",
-    "linear_twin",
-    "permutations",
-    "trees",
-}
-
-
 @pytest.fixture(autouse=True, scope="session")
 def _compile_once(tmp_path_factory):
     """Most of the suite's time is compilation, and many files use the same shapes."""
@@ -46,9 +45,13 @@ def _compile_once(tmp_path_factory):
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
 
 
+@pytest.fixture(autouse=True)
+def _optimise_where_marked(request):
+    quick = request.node.get_closest_marker("optimised") is None
+    jax.config.update("jax_disable_most_optimizations", quick)
+
+
 @pytest.fixture(autouse=True, scope="module")
-def _programs(request):
-    optimise = request.path.stem.removeprefix("test_") in OPTIMISED
-    jax.config.update("jax_disable_most_optimizations", not optimise)
+def _forget_programs():
     yield
     jax.clear_caches()  # Thousands of compiled programs would exhaust the process's memory maps.

@@ -56,4 +56,5 @@ def killed(path):
 
 
 if __name__ == "__main__":
+    jax.config.update("jax_disable_most_optimizations", True)
     print(json.dumps(globals()[sys.argv[1]](*sys.argv[2:])))

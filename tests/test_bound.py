@@ -5,6 +5,7 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
@@ -15,6 +16,8 @@ from jaxpic.core.models.families import FAMILIES, Family
 from jaxpic.core.paths import forward
 from tests.support import outcome
 from tests.twins import glm as twin
+
+pytestmark = pytest.mark.optimised
 
 n = 150
 COLUMNS = {

@@ -72,6 +72,7 @@ def test_glm_curves_match_the_twin(family):
     assert result.selected[0] == 0
 
 
+@pytest.mark.optimised
 def test_the_realised_rate_on_the_papers_design_is_near_gamma():
     shares = []
     for key in range(300):

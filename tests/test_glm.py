@@ -77,6 +77,7 @@ def awkward(kind, family, seed):
 
 @pytest.mark.parametrize("family", ["binomial", "poisson"])
 @pytest.mark.parametrize("kind", ["normal", "small n", "rare outcome", "rare variants", "skewed"])
+@pytest.mark.optimised
 def test_stops_match_the_twin_on_awkward_data(kind, family):
     for seed in range(3):
         X, y = awkward(kind, family, seed)

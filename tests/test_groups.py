@@ -103,6 +103,7 @@ def test_restated_statistics_keep_their_p_value_without_underflow():
 
 
 @pytest.mark.parametrize("family", ["gaussian", "poisson"])
+@pytest.mark.optimised
 def test_many_levels_give_no_edge_and_the_null_rate_is_alpha(family):
     rng, selects, first = np.random.default_rng(0), [], []
     frame = pd.DataFrame(rng.normal(size=(96, 3))).assign(f=pd.Categorical(np.arange(96) % 8))

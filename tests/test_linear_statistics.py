@@ -13,6 +13,8 @@ import jaxpic
 from tests.support import assert_rate, keys, orders, regression
 from tests.twins import linear as twin
 
+pytestmark = pytest.mark.optimised
+
 
 def test_diabetes_enters_as_in_wu_boos_and_stefanski():
     X, y, names = jaxpic.datasets.diabetes()

@@ -16,6 +16,8 @@ from jaxpic.methods.running import staging
 from tests.support import keys, orders, regression
 from tests.twins import linear as twin
 
+pytestmark = pytest.mark.optimised
+
 N = 50
 
 

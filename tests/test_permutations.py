@@ -13,6 +13,8 @@ from scipy import special, stats
 from jaxpic.core.fakes.sure_steps import subgaussian_variance
 from tests.support import orders
 
+pytestmark = pytest.mark.optimised
+
 
 @pytest.mark.parametrize("n", [3, 5, 6])
 def test_every_order_of_a_few_rows_is_equally_likely(n):

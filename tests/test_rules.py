@@ -185,6 +185,7 @@ def test_a_score_that_never_stops_falling_is_pointed_out():
     assert "AIC still falls" in jaxpic.forward(*regression(p=90), stop="aic").summary()
 
 
+@pytest.mark.optimised
 def test_compare_agrees_with_each_method_and_results_are_saved(tmp_path):
     table, response = survey()
     frame, options = pd.DataFrame(table), {"keep": "visits", "weights": 1 + table["visits"]}

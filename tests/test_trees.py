@@ -20,6 +20,8 @@ from jaxpic.methods.trees.growth import node_label
 from tests.support import assert_rate, regression
 from tests.twins import trees as twin
 
+pytestmark = pytest.mark.optimised
+
 
 @given(seed=st.integers(0, 10**6), min_leaf=st.integers(4, 12))
 def test_regression_trees_and_their_pruning_match_scikit_learn(seed, min_leaf):

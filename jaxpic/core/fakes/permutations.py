@@ -80,13 +80,14 @@ def _order(round_keys: Array, size: int, cells: Grid) -> Array:
         # Spare cells are so near the end that a float division, which is vectorised, is exact.
         back = ((a * b - 1 - at).astype(jnp.float32) + 0.5) / b.astype(jnp.float32)
         row = a - 1 - back.astype(jnp.int32).astype(jnp.uint32)
-        return jnp.where(at >= n, _feistel(round_keys, cells, row, at - row * b), at), steps + 1
+        moved = _feistel(round_keys, cells, row, at - row * b, unroll=False)
+        return jnp.where(at >= n, moved, at), steps + 1
 
     start = jnp.where(cells.spare < a * b, cells.spare, 0)
     exits = lax.while_loop(walks, walk, (start, jnp.uint32(0)))[0]
 
     def mix(row: Array, column: Array) -> Array:
-        order = _feistel(round_keys, cells, row, column)
+        order = _feistel(round_keys, cells, row, column, unroll=True)
         for i in range(len(exits)):
             order = jnp.where(order == n + np.uint32(i), exits[i], order)
         return order
@@ -107,17 +108,28 @@ def _round_keys(key: Array, rounds: int) -> Array:
     return mixed ^ (mixed >> 16)
 
 
-def _feistel(round_keys: Array, cells: Grid, row: Array, column: Array) -> Array:
-    """Keys past `cells.rounds` shift nothing."""
-    rows, columns = cells.a, cells.b
-    for i in range(len(round_keys)):
-        mixed = (column ^ round_keys[i]) * np.uint32(0x9E3779B1)
+def _feistel(round_keys: Array, cells: Grid, row: Array, column: Array, unroll: bool) -> Array:
+    """Keys past `cells.rounds` shift nothing. Unrolled, it runs faster and compiles more slowly."""
+
+    def shift(place: Array, side: Array, other: Array, key: Array, active: Array) -> Array:
+        mixed = (other ^ key) * np.uint32(0x9E3779B1)
         mixed = (mixed ^ (mixed >> 15)) * np.uint32(0x85EBCA6B)
-        moved = row + (((mixed >> 16) * (rows * (i < cells.rounds))) >> 16)
-        # Unsigned subtraction wraps, so the minimum is `moved % rows` without a division.
-        row, column = column, jnp.minimum(moved, moved - rows)
-        rows, columns = columns, rows
-    return row * columns + column
+        moved = place + (((mixed >> 16) * (side * active)) >> 16)
+        # Unsigned subtraction wraps, so the minimum is `moved % side` without a division.
+        return jnp.minimum(moved, moved - side)
+
+    def two_rounds(i: Any, at: tuple[Array, Array]) -> tuple[Array, Array]:
+        active = 2 * i < cells.rounds
+        row = shift(at[0], cells.a, at[1], round_keys[2 * i], active)
+        return row, shift(at[1], cells.b, row, round_keys[2 * i + 1], active)
+
+    at = row, column
+    if unroll:
+        for i in range(len(round_keys) // 2):
+            at = two_rounds(i, at)
+    else:
+        at = lax.fori_loop(0, len(round_keys) // 2, two_rounds, at)
+    return at[0] * cells.b + at[1]
 
 
 def _within(order: Array, strata: Array) -> Array:
