@@ -91,16 +91,16 @@ def poisson() -> None:
     beside_peers("poisson", sm.Poisson, PoissonRegression)
 
 
-def footprint(p: int, kind: str, repeat: bool) -> list[float]:
+def footprint(p: int, kind: str) -> list[float]:
     idle, runs = idle_megabytes(), []
     X, y = five_signals("binomial", 1000, p, kind)
     first = seconds(lambda: runs.append(counted(X, y, "binomial")))
-    warm = seconds(lambda: jaxpic.pic(X, y, family="binomial")) if repeat else np.nan
+    warm = seconds(lambda: jaxpic.pic(X, y, family="binomial"))
     return [first, warm, runs[0][1] / runs[0][2], process_megabytes("VmHWM") - idle, X.nbytes / 1e6]
 
 
-def report(p: int, kind: str, repeat: bool = True) -> None:
-    first, warm, share, peak, copy = in_fresh_process(__spec__.name, f"footprint{p, kind, repeat}")
+def report(p: int, kind: str) -> None:
+    first, warm, share, peak, copy = in_fresh_process(__spec__.name, f"footprint{p, kind}")
     print(
         f"  p = {p:,}, {kind}: first call {first:.1f} s, warm {warm:.1f} s, {share:.3%} of "
         f"pairs fitted, {peak:.0f} MB of {2 * copy + 500:.0f} allowed"
@@ -111,7 +111,7 @@ def designs() -> None:
     """logistic, n = 1,000; single calls, with peak memory above an idle JAX"""
     report(1000, "normal")
     report(1000, "genotypes")
-    report(1000, "log-normal", repeat=False)
+    report(1000, "log-normal")
 
 
 def wide() -> None:

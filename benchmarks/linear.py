@@ -1,5 +1,7 @@
 """Linear PIC beside its baselines: whole warm calls from NumPy input, N = 1,000."""
 
+from functools import partial
+
 import numpy as np
 from abess import LinearRegression
 from sklearn.linear_model import LassoCV, OrthogonalMatchingPursuitCV
@@ -121,23 +123,21 @@ def footprint(n: int, p: int, count: int) -> list[float]:
     idle = idle_megabytes()
     X, y = equal_signals(n, p)
     steps = len(jaxpic.pic(X, y, n_permutations=count).order)
-    peak = process_megabytes("VmHWM") - idle
-    warm = race({"jaxpic": lambda: jaxpic.pic(X, y, n_permutations=count)}, 3)["jaxpic"]
-    return [warm, steps, X.nbytes / 1e6, peak]
+    return [steps, X.nbytes / 1e6, process_megabytes("VmHWM") - idle]
 
 
 def scaling() -> None:
     """time, and peak memory above an idle JAX with the caller's X counted, at 10x n, p and N"""
-    print("       n        p        N   seconds  steps  peak MB  2 X + 500 MB")
-    for size in [
-        (2000, 20_000, N),
-        (20_000, 20_000, N),
-        (2000, 200_000, N),
-        (2000, 20_000, 10 * N),
-    ]:
-        warm, steps, copy, peak = in_fresh_process(__spec__.name, f"footprint{size}")
+    sizes = [(2000, 20_000, N), (20_000, 20_000, N), (2000, 200_000, N), (2000, 20_000, 10 * N)]
+    runs = {s: partial(jaxpic.pic, *equal_signals(*s[:2]), n_permutations=s[2]) for s in sizes}
+    times = race(runs, 3)
+    del runs
+    print("       n        p        N   seconds  ratio  steps  peak MB  2 X + 500 MB")
+    for size, taken in times.items():
+        steps, copy, peak = in_fresh_process(__spec__.name, f"footprint{size}")
         shown = "".join(f"{number:>8,} " for number in size)
-        print(f"{shown}{warm:>9.2f}{steps:>7.0f}{peak:>9.0f}{2 * copy + 500:>14.0f}", flush=True)
+        shown += f"{taken:>9.2f}{taken / times[sizes[0]]:>7.1f}"
+        print(f"{shown}{steps:>7.0f}{peak:>9.0f}{2 * copy + 500:>14.0f}", flush=True)
 
 
 if __name__ == "__main__":
