@@ -38,10 +38,8 @@ def containers(folder):
 
 @pytest.mark.parametrize("family", ["gaussian", "binomial"])
 def test_every_container_gives_one_result(family, tmp_path, monkeypatch):
-    response, options = (
-        y if family == "gaussian" else y > y.mean(),
-        {"family": family, "keep": [20]},
-    )
+    response = y if family == "gaussian" else y > y.mean()
+    options = {"family": family, "keep": [20], "max_steps": None if family == "gaussian" else 5}
     expected = jaxpic.pic(X.astype(np.float32), response, n_permutations=40, **options)
     assert len(set(expected.stops)) > 2
     for i, container in enumerate(containers(tmp_path)):

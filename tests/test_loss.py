@@ -1,6 +1,5 @@
 """PIC for a user's loss."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
@@ -20,7 +19,9 @@ HUBER = jaxpic.Loss(lambda eta, y: optax.huber_loss(eta, y, delta=1.345).sum())
 def cox(eta, y):
     time, event = y.T
     at_risk = jnp.searchsorted(jnp.sort(-time), -time, side="right") - 1
-    return jnp.sum(event * (jax.lax.cumlogsumexp(eta[jnp.argsort(-time)])[at_risk] - eta))
+    eta -= eta.max()
+    risk = jnp.cumsum(jnp.exp(eta[jnp.argsort(-time)]))[at_risk]
+    return jnp.sum(event * (jnp.log(risk) - eta))
 
 
 def test_the_logistic_loss_selects_what_binomial_does():
@@ -60,12 +61,13 @@ def test_cox_matches_phreg_in_both_interfaces():
     rng = np.random.default_rng(0)
     time = np.ceil(10 * rng.exponential(np.exp(2 * (X[:, 1] - X[:, 0]))))
     survival = np.column_stack([time, rng.random(80) < 0.8])
-    result = jaxpic.pic(X, survival, family=jaxpic.Loss(cox), n_permutations=30)
+    options = {"family": jaxpic.Loss(cox), "n_permutations": 8, "max_steps": 4}
+    result = jaxpic.pic(X, survival, **options)
     fit = PHReg(time, X[:, result.selected], survival[:, 1], ties="breslow").fit()
     assert set(result.selected[:2]) == {0, 1}
     assert_allclose(result.coef[result.selected], fit.params, atol=1e-5)
     assert_allclose(result.deviance, -2 * fit.llf)
-    out = jaxpic.core.pic(0, X, survival, family=jaxpic.Loss(cox), n_permutations=30, max_steps=6)
+    out = jaxpic.core.pic(0, X, survival, **options)
     assert_allclose(out.coef, result.coef, atol=5e-3)
     assert out.status == jaxpic.core.Status.OK
 

@@ -109,7 +109,8 @@ class Iterative(ABC):
         gain = self.gainer(response, span, fit)
         bound = self.bounder(response, span, fit, block.values[:, 0]) if m == 1 else None
         adds = jnp.diagonal(pool.whitener, axis1=1, axis2=2) != 0
-        batch = power_of_two(min(2**15 / (n * m), 2**22 / (n * len(span.basis))), 2, 256)
+        most = 64 if jax.default_backend() == "cpu" else 256  # A CPU pays for a batch's padding.
+        batch = power_of_two(min(2**15 / (n * m), 2**22 / (n * len(span.basis))), 2, most)
 
         def run(orders: Array | None, wanted: Array) -> Fitted:
             def move(vector: Array) -> Array:

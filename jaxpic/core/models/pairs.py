@@ -42,6 +42,7 @@ def search(
     `promise` (terms, c) orders the pairs, and `upper` bounds their drops.
     """
     terms, c = promise.shape
+    batch = min(batch, terms * c)
     promise = jnp.clip(jnp.nan_to_num(promise.astype(jnp.float32)), 0, 1e30)
 
     def floors(best: Array) -> Array:
