@@ -1,5 +1,6 @@
-"""The ordinary hard cases, which every selector must pass."""
+"""The ordinary hard cases, which every method must pass."""
 
+import inspect
 from functools import partial
 
 import numpy as np
@@ -24,6 +25,11 @@ SELECTORS = {
     name: getattr(jaxpic, name)
     for name in ["backward", "stepwise", "best_subset", "omp", "isis", "pc_simple", "streamwise"]
 }
+TREES = {
+    "pic_tree": partial(jaxpic.pic_tree, n_permutations=99),
+    "cart": jaxpic.cart,
+}
+METHODS = SELECTORS | TREES | {"compare": partial(jaxpic.compare, rules=["ric", "bic", "loo"])}
 IN_ORDER_OF_STRENGTH = ("pic", "pic with rotations", "fsr", "forward", "omp", "stagewise", "sis")
 
 
@@ -41,7 +47,7 @@ SCREENING = ("sis", "pc_simple", "streamwise")
 
 @pytest.fixture(params=SELECTORS)
 def select(request):
-    return SELECTORS[request.param]
+    return METHODS[request.param]
 
 
 @pytest.fixture
@@ -167,6 +173,7 @@ def test_lists_and_a_column_response_work_and_nothing_is_changed(select, data):
 
 
 @pytest.mark.parametrize(("value", "kind"), [(np.nan, "missing"), (-np.inf, "infinite")])
+@only(*METHODS)
 def test_a_bad_value_is_found_and_named(select, data, value, kind):
     X, y = data
     spoiled = X.copy()
@@ -177,11 +184,11 @@ def test_a_bad_value_is_found_and_named(select, data, value, kind):
         select(X, spoiled[:, 8])
 
 
+@only(*METHODS)
 def test_unusable_data_gets_a_clear_error(select, data):
     X, y = data
     for arguments, message in [
         ((X, y[1:]), "X has 60 rows but y has 59"),
-        ((X, np.full(60, 0.1)), "y is constant"),
         ((X[:2], y[:2]), "2 rows, too few"),
         ((X[:, :0], y), "no columns"),
         ((X[:, 0], y), r"X.reshape\(-1, 1\)"),
@@ -199,6 +206,50 @@ def test_five_rows_and_kept_columns_give_a_result(select, data, keep):
     X, y = data[0][:5, :2], data[1][:5]
     result = select(X, y, keep=keep)
     assert result.mask[keep].all()
+    assert result.stop_reason == "rank" or len(keep) == 1
     assert np.isfinite(result.predict(X)).all()
     assert "nan" not in result.summary()
     result.plot().figure.canvas.draw()
+
+
+@only(*SELECTORS, "compare")
+def test_a_constant_response_is_refused(select, data):
+    with pytest.raises(ValueError, match="y is constant"):
+        select(data[0], np.full(60, 0.1))
+
+
+@only(*TREES)
+def test_a_constant_response_is_one_leaf(select, data):
+    assert [node.value for node in select(data[0], np.full(60, 0.1)).nodes] == [0.1]
+
+
+def test_no_method_is_left_out():
+    functions = {name for name in jaxpic.__all__ if inspect.isfunction(getattr(jaxpic, name))}
+    assert functions - {"load"} <= set(METHODS)
+
+
+def used(result):
+    """The columns of a tree's splits, or those on which the compared rules agree."""
+    assert "nan" not in result.summary()
+    result.plot().figure.canvas.draw()
+    if isinstance(result, jaxpic.Tree):
+        return [node.feature for node in result.nodes if node.feature is not None]
+    return result.order[: min(result.sizes.values())].tolist()
+
+
+@only(*TREES, "compare")
+def test_other_results_meet_the_same_cases(select, data):
+    X, y = data
+    X.flags.writeable = y.flags.writeable = False
+    tidy = used(select(X, y))
+    assert tidy[0] in (0, 1, 2)
+    assert used(select(X * 10.0 ** np.linspace(-25, 25, 12), y * 1e10)) == tidy
+    assert used(select(X + 1e9, y - 1e9)) == tidy
+    assert used(select(X.tolist(), -y[:, None])) == tidy
+    assert used(select(X[:, ::-1], y))[0] == 11 - tidy[0]
+    assert set(used(select(np.tile(X[:, :3], 4), y))) <= {0, 1, 2}
+    assert used(select(np.tile(X[:4], (15, 1)), np.tile(y[:4], 15)))
+    assert used(select(X, 3 * X[:, 5] + 1))[0] == 5
+    assert used(select(*regression(p=200, slopes=(4,), rho=0)))[0] == 0
+    assert select(np.where(np.arange(12) == 4, 0.1, X), y).excluded == {"x4": "constant"}
+    assert used(select(np.ones((60, 12)), y)) == []

@@ -182,3 +182,13 @@ def test_the_scenarios_have_the_papers_correlations():
     A, C = (np.corrcoef(jaxpic.datasets.scenario(name, 20_000).X.T) for name in "AC")
     assert_allclose([A[0, 9], A[0, 10], C[0, 29]], [0.75, 0.5, 0.5], atol=0.02)
     assert jaxpic.datasets.scenario("C", 10, p=270).X.shape == (10, 270)
+
+
+def test_a_size_that_improves_on_no_smaller_one_has_no_subset():
+    rng = np.random.default_rng(11)
+    X = rng.normal(size=(40, 12)) + rng.normal(size=(40, 1))
+    X[:, [7, 8, 11]] = X[:, :3]
+    y = X @ (rng.normal(size=12) * (rng.random(12) < 0.5)) + rng.normal(size=40)
+    subsets = jaxpic.best_subset(X, y, groups=[*"aaabbccdeffg"]).subsets
+    assert max(subsets) == 4
+    assert (np.diff([twin.rss(X, model, y) for model in subsets.values()]) < 0).all()

@@ -46,7 +46,10 @@ class PathSelection(Selection):
 
     @property
     def statistics(self) -> np.ndarray:
-        """Each step's F-to-enter, or its drop in deviance."""
+        """Each step's drop in deviance; for a linear model as an F, which is its F-to-enter.
+
+        On a shrunken path, the drop is that from this term's entry to the next one's.
+        """
         return np.array([step.statistic for step in self._steps], float)
 
     @property

@@ -54,11 +54,14 @@ class Selection(Result):
     @property
     @abstractmethod
     def stop_reason(self) -> str:
-        """What ended the model: "rule", "rank", "exact_fit", or "max_steps" for any limit."""
+        """What ended the model: "rule", "rank", "exact_fit" or "max_steps".
+
+        The last also stands for `max_size`, `max_order` and the limit on ISIS's rounds.
+        """
 
     @property
     def selected(self) -> np.ndarray:
-        """Positions of the chosen columns of X, in order of entry, without `keep`."""
+        """Positions of the chosen columns of X, without `keep`; in order of entry, if any."""
         return np.array([column for term in self._terms for column in term], int)
 
     @property

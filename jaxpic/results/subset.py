@@ -101,7 +101,11 @@ class SubsetSelection(SetSelection):
 
     @property
     def subsets(self) -> dict[int, np.ndarray]:
-        """From `best_subset`: the best columns for each size at which a model beats all smaller."""
+        """From `best_subset`: the columns of the closest fit with each number of terms.
+
+        A size is left out if a smaller one fits as closely. The chosen model stands for its own
+        size, at which, among factors, one with more coefficients may fit more closely.
+        """
         return {size: np.array(columns, int) for size, columns in self._subsets.items()}
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":

@@ -147,6 +147,7 @@ def lars(
     """The first `max_steps` + 1 knots of the LARS path, from the empty model. The last may repeat.
 
     With `lasso`, a column leaves when its coefficient reaches zero, which gives the lasso's path.
+    That is a knot too, and counts as a step here, since the shapes are fixed.
 
     >>> import jaxpic
     >>> X, y, names = jaxpic.datasets.diabetes()

@@ -34,13 +34,15 @@ def conclude_subset(
     context = linear.context(positions, unusable)
     dfs = np.bincount(linear.codes[adding], minlength=len(linear.members))
     members = tuple(Member(*linear.term(code), int(dfs[code])) for code in codes)
-    holds_all = unusable is None and len(linear.X) <= _MOST_COLUMNS
+    if unusable is not None:
+        nothing_left = bool(unusable.spanned.all())
+    else:
+        small = len(linear.X) <= _MOST_COLUMNS
+        nothing_left = small and squares(adjusted(linear.X, basis)).max(initial=0) <= PIVOT
     notes = list(notes)
-    if len(context.excluded) == context.schema.n_columns:
-        reason = "rank"
-    elif equation.explained >= 1 - 10 * EXACT:
+    if equation.explained >= 1 - 10 * EXACT:
         reason = "exact_fit"
-    elif holds_all and np.all(squares(adjusted(linear.X, basis)) <= PIVOT):
+    elif nothing_left:
         reason = "rank"
     else:
         reason = "max_steps" if limit else "rule"

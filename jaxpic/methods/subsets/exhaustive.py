@@ -34,9 +34,9 @@ def best_subset(
 ) -> SubsetSelection:
     """The linear model with the least criterion among all subsets, by branch and bound.
 
-    The result's `subsets` holds the chosen model, and the closest fit of every other size, which
-    is a number of terms. It takes up to 50 terms if there are more rows than columns, and otherwise
-    needs a small `max_size`. The other options are those of `jaxpic.backward`.
+    The result's `subsets` holds the best model of each size. It takes up to 50 terms if there are
+    more rows than columns, and otherwise needs a small `max_size`. The other options are those of
+    `jaxpic.backward`.
 
     >>> import jaxpic
     >>> X, y, names = jaxpic.datasets.diabetes()
@@ -64,7 +64,11 @@ def best_subset(
         rss, ranks, members = _search(space, most)
     scores, sizes = space.score(rss, ranks), members.sum(axis=1)
     best = int(np.argmin(scores))
-    leaders = {int(sizes[i]): i for i in np.lexsort((-rss, sizes))} | {int(sizes[best]): best}
+    closest, least = {}, np.inf
+    for i in np.lexsort((rss, sizes)):
+        if rss[i] < least * (1 - 1e-11):
+            closest[int(sizes[i])], least = i, rss[i]
+    leaders = dict(sorted((closest | {int(sizes[best]): best}).items()))
     course = Course(
         "size", LABELS[criterion], tuple(map(str, leaders)), scores[[*leaders.values()]]
     )
