@@ -54,6 +54,12 @@ def idle_megabytes() -> float:
     return process_megabytes("VmRSS")
 
 
+def stolen_seconds() -> float:
+    """How long Linux has been kept waiting for its cores. Much of that spoils a timing."""
+    stat = Path("/proc/stat")
+    return int(stat.read_text().split()[8]) / os.sysconf("SC_CLK_TCK") if stat.exists() else 0.0
+
+
 def equal_signals(n: int, p: int, seed: int = 0) -> tuple[np.ndarray, np.ndarray]:
     """Float32 normal columns, of which ten evenly spaced ones give R^2 = 0.75."""
     rng = np.random.default_rng(seed)
@@ -73,4 +79,8 @@ def main(*cases: Callable[[], None]) -> None:
     print(f"{device}, {os.cpu_count()} cores, {platform.machine()}, JAX {jax.__version__}")
     for name in chosen:
         print(f"\n{name}: {by_name[name].__doc__}", flush=True)
+        start, stolen = time.perf_counter(), stolen_seconds()
         by_name[name]()
+        taken = time.perf_counter() - start
+        share = (stolen_seconds() - stolen) / taken / (os.cpu_count() or 1)
+        print(f"  ({taken:.0f} s in all; other virtual machines took {share:.0%} of the cores)")
