@@ -120,11 +120,14 @@ def wide() -> None:
 
 
 def unbounded() -> None:
-    """models that fit every pair, n = 500, p = 20"""
+    """models that fit every pair, n = 500, p = 20, N = 50"""
     X, y = five_signals("binomial", 500, 20)
     loss = jaxpic.Loss(lambda eta, y: optax.sigmoid_binary_cross_entropy(eta, y).sum())
     families = {"binomial": "binomial", "probit": "probit", "logistic Loss": loss}
-    runs = {name: lambda f=f: jaxpic.pic(X, y, family=f) for name, f in families.items()}
+    runs = {
+        name: lambda f=f: jaxpic.pic(X, y, family=f, n_permutations=50)
+        for name, f in families.items()
+    }
     show(race(runs, 1), "binomial")
 
 
