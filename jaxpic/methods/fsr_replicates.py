@@ -37,7 +37,8 @@ class Replicator:
         chunk = 4 if jax.default_backend() == "cpu" else 64
         chunk = min(len(numbers), 512) if self.is_cheap else chunk
         chunks = np.resize(np.array(numbers, np.int32), (-(-len(numbers) // chunk), chunk))
-        parts = jax.device_get([self._run(some, steps) for some in chunks])
+        # Fetching each chunk keeps Python from queueing them all, out of the reach of Ctrl-C.
+        parts = [jax.device_get(self._run(some, steps)) for some in chunks]
         column, rank, deviance, failed = (
             np.concatenate(pieces)[: len(numbers)] for pieces in zip(*parts, strict=True)
         )

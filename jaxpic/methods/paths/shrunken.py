@@ -42,7 +42,7 @@ class ShrunkenWalk(Walk):
         self._equations = [self.linear.base]
         self.deviances, self.ranks = [self._equations[0].deviance], [self.linear.base_rank]
         self.total = self.linear.unit**2
-        self.n_candidates = len(np.unique(self.linear.codes))
+        self.n_candidates = len(self.linear.members)
         self._next = next(self._coming, None)
 
     @property
