@@ -12,7 +12,7 @@ from jaxpic.core.options import suggestion
 from jaxpic.inputs.cautions import import_extra, warn
 from jaxpic.inputs.columns import Column
 from jaxpic.inputs.files.cells import parse_columns
-from jaxpic.inputs.files.delimited import clean_name, read_cells, read_text
+from jaxpic.inputs.files.delimited import Cells, clean_name, read_cells, read_text
 from jaxpic.inputs.tables import as_table
 
 _NO_NAME = re.compile(r"|Unnamed: 0|__index_level_0__|row\.?_?names?")
@@ -21,13 +21,14 @@ _COUNTER = re.compile(r"(?i:id|index|row|obs|no\.?)|#|\.\.\.1")
 
 @dataclass(frozen=True)
 class Dialect:
-    """What the user says of a text file."""
+    """What the user says of a file."""
 
     encoding: str | None = None
     decimal: str | None = None
     categorical: Collection[str] = ()
     drop: Collection[str] = ()
     used: Collection[str] = ()  # named by other flags, and so not row names
+    sheet: str | None = None  # of a workbook
 
 
 @dataclass(frozen=True)
@@ -67,11 +68,32 @@ def read_sheet(
         columns = [
             unread if name in dialect.drop else table.read(j) for j, name in enumerate(names)
         ]
-    else:
-        cells = read_cells(path, read_text(path, dialect.encoding), target, header)
-        as_text = {*identifiers, *dialect.categorical, *dialect.drop}
-        names = cells.names
-        columns = [*map(Column, parse_columns(cells, dialect.decimal, as_text))]
+        return _assemble(path, names, columns, target, dialect, identifiers)
+    cells = read_cells(path, read_text(path, dialect.encoding), target, header)
+    return make_sheet(path, cells, target, dialect, identifiers)
+
+
+def make_sheet(
+    path: Path,
+    cells: Cells,
+    target: str | None,
+    dialect: Dialect,
+    identifiers: Collection[str] = (),
+) -> Sheet:
+    """As `read_sheet`, from text that is already split into cells."""
+    as_text = {*identifiers, *dialect.categorical, *dialect.drop}
+    columns = [*map(Column, parse_columns(cells, dialect.decimal, as_text))]
+    return _assemble(path, cells.names, columns, target, dialect, identifiers)
+
+
+def _assemble(
+    path: Path,
+    names: list[str],
+    columns: list[Column],
+    target: str | None,
+    dialect: Dialect,
+    identifiers: Collection[str],
+) -> Sheet:
     for name, times in Counter(filter(None, names)).most_common(1):
         if times > 1:
             raise ValueError(f"{path} has {times} columns named {name!r}. Give each its own name.")
