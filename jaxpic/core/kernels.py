@@ -1,8 +1,16 @@
-"""Compiled functions that Python drives one at a time, and that other JAX code can also trace."""
+"""Compiled functions that Python drives one at a time, and that other JAX code can also trace.
 
-from collections.abc import Callable, Iterator
+`jax.jit` keeps a program for every shape that it has met, and each takes memory and memory maps, of
+which a process has a fixed number. So a kernel is jitted afresh for each shape, and the programs
+that were used longest ago are dropped. The caller's own JAX caches are never touched.
+"""
+
+import threading
+from collections import OrderedDict
+from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
-from contextvars import ContextVar
+from contextvars import ContextVar, copy_context
+from dataclasses import dataclass
 from functools import cache, wraps
 from typing import Any, ParamSpec, TypeVar
 
@@ -12,7 +20,13 @@ import numpy as np
 P = ParamSpec("P")
 T = TypeVar("T")
 
+# JAX before 0.8 has this context manager under `experimental`.
+enable_x64 = vars(jax if hasattr(jax, "enable_x64") else jax.experimental)["enable_x64"]
+
+MOST_EQUATIONS = 16_000  # In the programs that are kept: about 350 MB and 8,000 memory maps.
+
 _driven = ContextVar("driven", default=False)
+_tracing = ContextVar("tracing", default=False)
 _callers_x64 = ContextVar("callers_x64", default=False)
 
 
@@ -22,15 +36,28 @@ def driving() -> Iterator[None]:
 
     Float64 is on, so that small vectors are always wide. The caller's setting stays as it is.
     """
-    outer = _callers_x64.get() if _driven.get() else bool(jax.enable_x64.value)
-    with jax.enable_x64(True), _set(_driven, True), _set(_callers_x64, outer):
+    if not _driven.get():
+        _programs.begin_call()
+    outer = _callers_x64.get() if _driven.get() else bool(jax.config.read("jax_enable_x64"))
+    with enable_x64(True), _set(_driven, True), _set(_callers_x64, outer):
         yield
+
+
+def in_any_thread(function: Callable[P, T]) -> Callable[P, T]:
+    """`function` as a part of the present call, with its settings, for another thread to run."""
+    context = copy_context()
+
+    def driven(*arguments: P.args, **keywords: P.kwargs) -> T:
+        with driving():
+            return function(*arguments, **keywords)
+
+    return lambda *arguments, **keywords: context.copy().run(driven, *arguments, **keywords)
 
 
 @contextmanager
 def not_driving() -> Iterator[None]:
     """The caller's own settings again, for a function of theirs that runs while `driving`."""
-    with jax.enable_x64(_callers_x64.get()), _set(_driven, False):
+    with enable_x64(_callers_x64.get()), _set(_driven, False):
         yield
 
 
@@ -38,19 +65,27 @@ def kernel(*static: int) -> Callable[[Callable[P, T]], Callable[P, T]]:
     """`jax.jit` with these static arguments. When driven, it compiles with `_quick_options`."""
 
     def decorate(function: Callable[P, T]) -> Callable[P, T]:
-        @wraps(function)
-        def traced(*arguments: Any) -> T:
-            with _set(_driven, False):  # JAX takes options from the outermost function only.
-                return function(*arguments)  # type: ignore[call-arg]
+        def jit(driven: bool) -> Any:
+            @wraps(function)
+            def traced(*arguments: Any) -> T:
+                # JAX takes options from the outermost function only.
+                with _set(_driven, False), _set(_tracing, True):
+                    return function(*arguments)  # type: ignore[call-arg]
 
-        @cache
-        def compiled(driven: bool) -> Callable[..., T]:
             options = _quick_options() if driven else None
             return jax.jit(traced, static_argnums=static, compiler_options=options)
 
         @wraps(function)
         def call(*arguments: P.args, **keywords: P.kwargs) -> T:
-            return launch(compiled(_driven.get()), *arguments, **keywords)
+            if not (driven := _driven.get()) and not _tracing.get():
+                _programs.begin_call()
+            leaves, tree = jax.tree.flatten([a for i, a in enumerate(arguments) if i not in static])
+            shapes = ((getattr(a, "shape", ()), getattr(a, "dtype", None)) for a in leaves)
+            key = function, driven, tree, *(arguments[i] for i in static), *shapes
+            if (compiled := _programs.find(key)) is None:
+                compiled = jit(driven)
+                _programs.add(key, compiled, _count_equations(compiled.trace(*arguments).jaxpr))
+            return launch(compiled, *arguments, **keywords)
 
         return call
 
@@ -60,6 +95,59 @@ def kernel(*static: int) -> Callable[[Callable[P, T]], Callable[P, T]]:
 def launch(compiled: Callable[..., T], *arguments: Any) -> T:
     """Every kernel call passes here, where a test can lower it for other platforms."""
     return compiled(*arguments)
+
+
+@dataclass
+class _Program:
+    compiled: Any
+    equations: int  # stands for its size
+    call: int  # the latest that used it
+
+
+class _Programs:
+    """The jitted kernels, from the one that was used longest ago.
+
+    They are dropped between the user's calls, and never those of the latest call. So however many
+    a call needs, it compiles none twice, and none at all when it is repeated.
+    """
+
+    def __init__(self) -> None:
+        self._kept = OrderedDict[Hashable, _Program]()
+        self._equations = self._call = 0
+        self._lock = threading.Lock()
+
+    def find(self, key: Hashable) -> Any:
+        with self._lock:
+            if (program := self._kept.get(key)) is None:
+                return None
+            self._kept.move_to_end(key)
+            program.call = self._call
+            return program.compiled
+
+    def add(self, key: Hashable, compiled: Any, equations: int) -> None:
+        with self._lock:
+            if key not in self._kept:  # Another thread may have been quicker.
+                self._kept[key] = _Program(compiled, equations, self._call)
+                self._equations += equations
+
+    def begin_call(self) -> None:
+        with self._lock:
+            while self._equations > MOST_EQUATIONS:
+                if next(iter(self._kept.values())).call == self._call:
+                    break
+                self._equations -= self._kept.popitem(last=False)[1].equations
+            self._call += 1
+
+
+_programs = _Programs()
+
+
+def _count_equations(part: Any) -> int:
+    """Of a jaxpr, with those of its loops, branches and calls."""
+    if isinstance(part, tuple):
+        return sum(map(_count_equations, part))
+    equations = getattr(part, "eqns", ())
+    return sum(1 + _count_equations(tuple(equation.params.values())) for equation in equations)
 
 
 @contextmanager

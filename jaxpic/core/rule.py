@@ -118,7 +118,7 @@ def model_size(stopped: Any, n_permutations: int, alpha: Any) -> Any:
     return (stopped <= alpha * n_permutations * (1 + 2e-7)).sum()
 
 
-@jax.jit
+@kernel()
 def _running(fit: Fit, best: Candidate, tally: Tally) -> Array:
     return forward.can_advance(fit, best) & jnp.any(tally.stops == tally.steps)
 

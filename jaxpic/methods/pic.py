@@ -5,7 +5,6 @@ from dataclasses import replace
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxpic.core.fakes.scheme import make_scheme
@@ -130,7 +129,7 @@ def pic(
             )
         trail = Trail(model, inputs, stage(model, inputs, placement, hashed=saved is not None))
         strata = inputs.observed.strata
-        scheme = replace(scheme, strata=None if strata is None else jnp.asarray(strata))
+        scheme = replace(scheme, strata=None if strata is None else jax.device_put(strata))
         scheme = placement.replicate(scheme).tabulated(trail.n, count)
         run = Run(PIC(model, trail.staged.problem, scheme, count), trail, bar)
         ending = run.follow(limit, saved)

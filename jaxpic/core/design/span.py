@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpic.core.design.blocks import Block
+from jaxpic.core.kernels import kernel
 from jaxpic.core.numerics import dot, inner, sum_squares, unit
 
 SLAB = 16  # Basis vectors per product in `project`.
@@ -38,6 +39,7 @@ def intercept_span(intercept: Array, capacity: int) -> Span:
     )
 
 
+@kernel(1)
 def grow(span: Span, capacity: int) -> Span:
     more = (0, capacity - len(span.basis))
     return Span(

@@ -6,7 +6,7 @@ last row are skipped by cycle walking (Black and Rogaway 2002).
 """
 
 import math
-from functools import cache
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import jax
@@ -47,7 +47,7 @@ def shuffle(values: Array, order: Array) -> Array:
     return values.at[..., order].get(mode="promise_in_bounds")
 
 
-@cache
+@lru_cache(1024)
 def grid(n: int) -> Grid:
     """The near-square grid, a <= b, with the fewest cells to spare.
 

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
-from functools import cache, partial
+from functools import lru_cache, partial
 from numbers import Real
 
 import jax.numpy as jnp
@@ -108,7 +108,7 @@ def _overdispersed(dispersion: float, eta: Array, y: Array) -> Array:
     return 2 * (xlogy(y, y) - y * eta + (y + 1 / dispersion) * gap)
 
 
-@cache  # Equal families share their compiled code.
+@lru_cache(1024)  # Equal families share their compiled code.
 def _negative_binomial(dispersion: float) -> Family:
     name = f"negative binomial ({dispersion:g})"
     return Family(name, partial(_overdispersed, dispersion), link="log", self_concordant=True)

@@ -5,10 +5,8 @@ coefficients are in the user's units. Precision follows JAX's x64 flag.
 """
 
 from collections.abc import Sequence
-from functools import partial
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -16,6 +14,7 @@ from jax.typing import ArrayLike
 
 from jaxpic.core.design.blocks import Scaling, standardise
 from jaxpic.core.design.span import orthonormalise
+from jaxpic.core.kernels import kernel
 from jaxpic.core.numerics import dot, epsilon, rank_tolerance
 from jaxpic.core.options import check_count, check_flag
 from jaxpic.core.paths.layout import term_codes
@@ -73,7 +72,6 @@ def _unit(X: ArrayLike, y: ArrayLike) -> _Unit:
     return _Unit(X, y, columns, response)
 
 
-@jax.jit
 def ridge(X: ArrayLike, y: ArrayLike, penalty: ArrayLike) -> PenalisedOutput:
     """Minimise RSS / 2n + penalty |b|^2 / 2, for one penalty or an array of them.
 
@@ -82,6 +80,11 @@ def ridge(X: ArrayLike, y: ArrayLike, penalty: ArrayLike) -> PenalisedOutput:
     >>> jaxpic.core.ridge(X, y, [0.1, 1.0]).coef.shape
     (2, 10)
     """
+    return _ridge(X, y, penalty)
+
+
+@kernel()
+def _ridge(X: ArrayLike, y: ArrayLike, penalty: ArrayLike) -> PenalisedOutput:
     unit, penalty = _unit(X, y), jnp.asarray(penalty, float)
     return unit.output(ridge_fits(unit.X, unit.y, penalty)[0], penalty, jnp.int32(Status.OK))
 
@@ -111,9 +114,9 @@ def lasso(
     )
 
 
-@partial(jax.jit, static_argnums=0)
+@kernel(0)
 def _lasso(
-    codes: tuple[int, ...] | None, X: Array, y: Array, strength: Array, ratio: Array
+    codes: tuple[int, ...] | None, X: ArrayLike, y: ArrayLike, strength: Any, ratio: Any
 ) -> PenalisedOutput:
     unit = _unit(X, y)
     values, recipes = unit.X, []
@@ -157,8 +160,8 @@ def lars(
     return _lars(check_count("max_steps", max_steps, 0), check_flag("lasso", lasso), X, y)
 
 
-@partial(jax.jit, static_argnums=(0, 1))
-def _lars(steps: int, lasso: bool, X: Array, y: Array) -> PenalisedOutput:
+@kernel(0, 1)
+def _lars(steps: int, lasso: bool, X: ArrayLike, y: ArrayLike) -> PenalisedOutput:
     unit = _unit(X, y)
 
     def step(knot: Knot, _: None) -> tuple[Knot, tuple[Array, Array]]:

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -13,6 +12,7 @@ from jax.typing import ArrayLike
 
 from jaxpic.core.design.blocks import working_dtype
 from jaxpic.core.fakes.scheme import Scheme, make_scheme
+from jaxpic.core.kernels import kernel
 from jaxpic.core.models.choose import as_model, check_scheme, on_path
 from jaxpic.core.models.families import Family
 from jaxpic.core.models.fit import FitStatus
@@ -141,7 +141,7 @@ def _positions(keep: Any, p: int) -> tuple[int, ...]:
     return tuple(dict.fromkeys(j % p for j in listed))
 
 
-@partial(jax.jit, static_argnums=0)
+@kernel(0)
 def _pic(
     shape: _Shape,
     scheme: Scheme,
@@ -149,7 +149,7 @@ def _pic(
     y: Array,
     weights: Array | None,
     offset: Array | None,
-    alpha: Array,
+    alpha: Any,
 ) -> PICOutput:
     p, count = X.shape[1], shape.n_permutations
     y = y if jnp.issubdtype(y.dtype, jnp.floating) and y.dtype.itemsize > 2 else y.astype(float)

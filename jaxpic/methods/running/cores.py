@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
-from jaxpic.core.kernels import driving
+from jaxpic.core.kernels import driving, in_any_thread
 
 S = TypeVar("S")
 T = TypeVar("T")
@@ -16,13 +16,9 @@ def count_workers() -> int:
 
 
 def across_cores(work: Callable[[S], T], items: Sequence[S]) -> list[T]:
-    """`work` on each item, while `driving`, which is a setting per thread."""
-
-    def driven(item: S) -> T:
-        with driving():
-            return work(item)
-
-    if len(items) == 1:
-        return [driven(items[0])]
-    with ThreadPoolExecutor(count_workers()) as pool:
-        return list(pool.map(driven, items))
+    """`work` on each item, while `driving`."""
+    with driving():
+        if len(items) == 1:
+            return [work(items[0])]
+        with ThreadPoolExecutor(count_workers()) as pool:
+            return list(pool.map(in_any_thread(work), items))

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxpic.core.design.blocks import Block, digest, make_block, remake_block, working_dtype
-from jaxpic.core.kernels import driving
+from jaxpic.core.kernels import in_any_thread
 from jaxpic.inputs.design import Design
 from jaxpic.methods.running.placement import Placement
 
@@ -69,19 +69,17 @@ class Blocks:
         elif len(self.plans) == 1:
             yield self._read(0)
         else:
+            read = in_any_thread(self._read)
             with ThreadPoolExecutor(1) as reader:
-                coming = reader.submit(self._read, 0)
+                coming = reader.submit(read, 0)
                 for i in range(1, len(self.plans)):
-                    current, coming = coming.result(), reader.submit(self._read, i)
+                    current, coming = coming.result(), reader.submit(read, i)
                     yield current
                 yield coming.result()
 
     def _read(self, i: int) -> Array:
         columns, n = self.plans[i].ravel(), self.design.shape[0]
-        with driving():  # The setting is per thread.
-            return self.placement.spread(
-                (len(columns), n), lambda at: self.design.read(columns[at])
-            )
+        return self.placement.spread((len(columns), n), lambda at: self.design.read(columns[at]))
 
     def _measure(
         self, raw: Any, plan: np.ndarray, dtype: np.dtype, spread: Placement | None

@@ -2,9 +2,9 @@
 
 from dataclasses import dataclass
 
-import jax.numpy as jnp
 import numpy as np
 
+from jaxpic.core.kernels import kernel
 from jaxpic.core.models.likelihood import Likelihood
 from jaxpic.core.options import as_generator, check_choice, check_count, check_positive
 from jaxpic.methods.paths.walk import Walk
@@ -14,14 +14,14 @@ from jaxpic.methods.unsuitable import Unsuitable
 from jaxpic.methods.vectors import adjusted
 from jaxpic.results.ruled import Decision
 
+_unit_deviances = kernel(0)(lambda family, eta, y: family.deviance(eta, y))
+
 
 def _losses(walk: Walk, eta: np.ndarray) -> np.ndarray:
     """Each row's weighted deviance."""
     y = walk.inputs.observed.y.astype(float)
     if isinstance(walk.model, Likelihood):
-        return walk.dense.weights * np.asarray(
-            walk.model.family.deviance(jnp.asarray(eta), jnp.asarray(y))
-        )
+        return walk.dense.weights * np.asarray(_unit_deviances(walk.model.family, eta, y))
     return walk.dense.weights * (y - eta) ** 2
 
 
