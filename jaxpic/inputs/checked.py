@@ -38,6 +38,7 @@ class Inputs:
     keep: tuple[int, ...]  # columns of X
     treatment: Treatment
     excluded: dict[int, str]  # columns of X that are known to be of no use, and why
+    notes: tuple[str, ...] = ()  # doubts about the data, for the summary
 
     @cached_property
     def kept_columns(self) -> np.ndarray:

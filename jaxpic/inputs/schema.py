@@ -9,6 +9,9 @@ from typing import Any
 import numpy as np
 
 from jaxpic.core.options import suggestion
+from jaxpic.inputs.variants import Variants
+
+UNSEEN = -1  # The code, in new data, of a level that the fit had no row of.
 
 
 @dataclass(frozen=True)
@@ -17,6 +20,8 @@ class Factor:
 
     column: int
     levels: tuple[str, ...]
+    counts: tuple[int, ...] = ()  # of the rows at each level
+    unseen: tuple[str, ...] = ()  # levels that were declared, but that no row of the fit has
 
 
 @dataclass(frozen=True)
@@ -26,6 +31,7 @@ class Schema:
     n_columns: int
     names: tuple[str, ...] | None = None  # None for an array, whose columns are x0, x1, ...
     factors: tuple[Factor, ...] = ()
+    variants: Variants | None = None  # of the first columns, if they are genotypes
 
     def name(self, column: int) -> str:
         return f"x{column}" if self.names is None else self.names[column]

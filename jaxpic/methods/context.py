@@ -35,4 +35,5 @@ def make_context(
         inputs.keep,
         {design.schema.name(j): excluded[j] for j in sorted(excluded)},
         means,
+        inputs.notes,
     )

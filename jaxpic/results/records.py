@@ -1,6 +1,7 @@
 """The plain facts from which a result derives all its members.
 
-These are what `save` writes, so a change to a field is a change of the file format.
+These are what `save` writes, so a change to a field is a change of the file format. A new field
+needs a plain default, which is what an older pickle gets, and a step in `result.MIGRATIONS`.
 """
 
 from dataclasses import dataclass
@@ -23,6 +24,7 @@ class Context:
     excluded: dict[str, str]
     # With missing="mean": of the design columns that a model may use, or a tree's columns of X.
     means: dict[int, float]
+    notes: tuple[str, ...] = ()  # what makes the result doubtful; every summary ends with them
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,18 @@ from jaxpic.results import storage
 from jaxpic.results.records import Context
 from jaxpic.results.report import Report, listing
 
-FORMAT = 1
+FORMAT = 2
+
+
+def _to_format_2(content: dict[str, Any]) -> None:
+    """Format 1 knew no variants, no counts of levels and no notes on the data."""
+    context = content["context"]
+    context["notes"], context["schema"]["variants"] = [], None
+    for factor in context["schema"]["factors"]:
+        factor["counts"], factor["unseen"] = [], []
+
+
+MIGRATIONS = (_to_format_2,)  # The first changes format 1 into format 2, and so on.
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -35,7 +46,7 @@ class Result(ABC):
 
     @property
     def classes(self) -> tuple[Any, ...] | None:
-        """The labels of y in sorted order, if it had labels. Of two, the second is the event."""
+        """The labels of y, if it had labels: sorted, but with the `event` of two as the second."""
         return self._context.outcome.classes
 
     def summary(self) -> str:
@@ -63,7 +74,7 @@ class Result(ABC):
         return count(self._context.n_rows, "row") + blocks + family + extras
 
     def _data_notes(self) -> list[str]:
-        """What was left out or filled in."""
+        """What was left out or filled in, and what is doubtful."""
         treatment, excluded = self._context.treatment, self._context.excluded
         changes = [
             (treatment.dropped, f"Dropped {count(treatment.dropped, 'row')} with missing values."),
@@ -74,7 +85,7 @@ class Result(ABC):
         for reason in dict.fromkeys(excluded.values()):
             names = [name for name, why in excluded.items() if why == reason]
             notes.append(f"Excluded as {reason}: {listing(names)}.")
-        return notes
+        return [*notes, *self._context.notes]
 
 
 def load(path: str | os.PathLike[str]) -> Any:
@@ -87,4 +98,4 @@ def load(path: str | os.PathLike[str]) -> Any:
     ...     jaxpic.load(f"{folder}/result.json").size
     6
     """
-    return storage.read(path, FORMAT, Result._kinds, "result")
+    return storage.read(path, FORMAT, Result._kinds, "result", MIGRATIONS)

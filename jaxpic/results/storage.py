@@ -8,7 +8,7 @@ import secrets
 import types
 import typing
 import zlib
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -80,8 +80,17 @@ def check_writable(path: FilePath) -> None:
         raise PermissionError(f"The folder {target.parent} is not writable. Choose another.")
 
 
-def read(path: FilePath, newest: int, kinds: Mapping[str, type], what: str) -> Any:
-    """The object in a file of one of `kinds`. `what` names them in errors."""
+def read(
+    path: FilePath,
+    newest: int,
+    kinds: Mapping[str, type],
+    what: str,
+    migrations: Sequence[Callable[[Any], None]] = (),
+) -> Any:
+    """The object in a file of one of `kinds`. `what` names them in errors.
+
+    Each of the `migrations` changes the content of one format into that of the next.
+    """
     foreign = ValueError(
         f"{path} is not a jaxpic {what}, or was cut short. Restore it from a copy."
     )
@@ -105,6 +114,8 @@ def read(path: FilePath, newest: int, kinds: Mapping[str, type], what: str) -> A
     if document.get("checksum") != _checksum(document.get("content")):
         raise damaged
     try:
+        for migrate in migrations[number - 1 :]:
+            migrate(document["content"])
         return decode(kinds[kind], document["content"])
     except (ValueError, KeyError, TypeError) as error:
         raise damaged from error
