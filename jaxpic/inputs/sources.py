@@ -1,19 +1,17 @@
 """Matrices that are read a block of columns at a time, and never whole."""
 
 import mmap
-import os
 import sys
-from collections import Counter
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from pathlib import Path
+from dataclasses import dataclass, field
 from typing import Any
 
 import jax
 import numpy as np
 
 from jaxpic.inputs.arrays import as_array, as_numbers, is_numeric
-from jaxpic.inputs.cautions import import_extra
+from jaxpic.inputs.genotypes import Genotypes, is_fileset, open_genotypes
+from jaxpic.inputs.variants import Variants
 
 _GAP = 16  # Unwanted columns that are cheaper to read than to skip.
 
@@ -25,6 +23,17 @@ class Source:
     slab: Callable[[int, int], Any]  # (first, last) -> the columns first:last
     kind: str  # "mapped", "sparse", "sliced" or "genotypes"
     names: Sequence[str] | None = None
+    variants: Variants | None = None
+    excluded: dict[int, str] = field(default_factory=dict)  # columns that read as zeros, and why
+    ids: Sequence[str] = ()  # of variants, which unlike their names may be missing or repeated
+
+    def current_name(self, name: Any) -> Any:
+        """A variant also answers to ID#column, its name in results of the first release."""
+        if isinstance(name, str) and self.names:
+            stem, _, number = name.rpartition("#")
+            if number.isdecimal() and int(number) < len(self.ids) and self.ids[int(number)] == stem:
+                return self.names[int(number)]
+        return name
 
     def read(self, columns: np.ndarray) -> np.ndarray:
         """(rows, len(columns)), from as few slabs as is reasonable."""
@@ -41,15 +50,9 @@ def as_source(X: Any) -> Source | None:
     """None for what is in memory and dense already."""
     if isinstance(X, Source):
         return X
-    if isinstance(X, str | os.PathLike):
-        if Path(X).suffix != ".bed":
-            raise TypeError(
-                f"X is the path {os.fspath(X)!r}, and only a PLINK .bed file can be given so. "
-                'Pass a data frame, or np.load(path, mmap_mode="r").'
-            )
-        X = open_bed(Path(X))
-    if type(X).__name__ == "open_bed":
-        return _genotypes(X)
+    filesets = X if isinstance(X, list | tuple) else [X]
+    if filesets and all(map(is_fileset, filesets)):
+        return genotype_source(open_genotypes(filesets))
     if isinstance(X, jax.Array) or len(getattr(X, "shape", ())) != 2:
         return None
     if (sparse := sys.modules.get("scipy.sparse")) and sparse.issparse(X):
@@ -75,34 +78,23 @@ def _is_mapped(array: Any) -> bool:
     return isinstance(array, mmap.mmap)
 
 
-def open_bed(path: Path) -> Any:
-    reader = import_extra("bed_reader", "bed-reader", "Reading a .bed file")
-    for part in path, path.with_suffix(".bim"), path.with_suffix(".fam"):
-        if not part.is_file():
-            raise FileNotFoundError(
-                f"{part} does not exist. PLINK data is a .bed, .bim and .fam file."
-            )
-    try:
-        bed = reader.open_bed(path.resolve())
-        samples, variants = bed.shape
-    except ValueError as error:
-        raise ValueError(
-            f"{path} is not PLINK 1 data ({error}). Convert it with --make-bed."
-        ) from error
-    if path.stat().st_size != 3 + variants * -(-samples // 4):
-        raise ValueError(
-            f"{path} does not have the size of {samples:,} samples by {variants:,} variants, "
-            "as its .fam and .bim say. Copy all three files again."
-        )
-    return bed
+def genotype_source(genotypes: Genotypes, chosen: np.ndarray | None = None) -> Source:
+    """Allele counts of the `chosen` variants, or of all, under the names that they have in all."""
+    names, variants, ids = genotypes.names(), genotypes.variants, genotypes.ids
+    columns = np.arange(len(names)) if chosen is None else chosen
+    if chosen is not None:
+        names, ids = [names[j] for j in chosen], [ids[j] for j in chosen]
+        if variants is not None:
+            fields = (getattr(variants, name) for name in Variants.__match_args__)
+            variants = Variants(*(tuple(values[j] for j in chosen) for values in fields))
+    # A negative position is PLINK's mark for a variant that is to be ignored.
+    ignored = np.array(variants.positions) < 0 if variants else np.zeros(len(names), bool)
+    excluded = dict.fromkeys(np.flatnonzero(ignored).tolist(), "marked by a negative position")
 
+    def slab(first: int, last: int) -> np.ndarray:
+        values = genotypes.read(columns[first:last])
+        values[:, ignored[first:last]] = 0
+        return values
 
-def _genotypes(bed: Any) -> Source:
-    """Counts of the first allele. A variant whose ID is not unique gets its position appended."""
-    names = bed.sid.tolist()
-    repeats = Counter(names)
-    names = [name if repeats[name] == 1 else f"{name}#{j}" for j, name in enumerate(names)]
-    shape = int(bed.shape[0]), int(bed.shape[1])
-    return Source(
-        shape, np.dtype(np.float32), lambda a, b: bed.read(np.s_[:, a:b]), "genotypes", names
-    )
+    shape = len(genotypes.fam), len(names)
+    return Source(shape, np.dtype(np.float32), slab, "genotypes", names, variants, excluded, ids)

@@ -16,7 +16,7 @@ _FAMILY, _SAMPLE = ("FID", "#FID", "fid"), ("IID", "#IID", "iid", "ID", "id", "s
 
 def read_phenotypes(bed: Any, path: Path, target: str, dialect: Dialect) -> Sheet:
     """A sample without a row gets missing values. So does every -9."""
-    header, known = None, set(bed.iid.tolist())
+    header, known = None, {iid for _, iid in bed.samples}
     if path.suffix == ".fam":
         header = ["FID", "IID", "FATHER", "MOTHER", "SEX", "PHENO1"]
     elif path.suffix != ".parquet":
@@ -35,7 +35,7 @@ def read_phenotypes(bed: Any, path: Path, target: str, dialect: Dialect) -> Shee
     )
     ours = list(
         zip(
-            *(part.tolist() for part, name in zip((bed.fid, bed.iid), ids, strict=True) if name),
+            *(part for part, name in zip(zip(*bed.samples, strict=True), ids, strict=True) if name),
             strict=True,
         )
     )

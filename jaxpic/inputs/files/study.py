@@ -11,7 +11,8 @@ from jaxpic.inputs.cautions import warn
 from jaxpic.inputs.columns import Column, is_missing
 from jaxpic.inputs.files.plink import case_status, read_phenotypes
 from jaxpic.inputs.files.sheet import Dialect, Sheet, read_sheet
-from jaxpic.inputs.sources import Source, as_source, open_bed
+from jaxpic.inputs.genotypes import open_genotypes
+from jaxpic.inputs.sources import Source, as_source, genotype_source
 from jaxpic.inputs.tables import Table
 
 
@@ -70,9 +71,9 @@ def read_study(request: Request) -> dict[str, Any]:
 def _open(request: Request, kind: str, target: str) -> tuple[Sheet, Source | None]:
     data, pheno = request.data, request.pheno
     if kind == ".bed":
-        bed = open_bed(data)
+        bed = open_genotypes([data])
         pheno = pheno or data.with_suffix(".fam")
-        return read_phenotypes(bed, pheno, target, request.dialect), as_source(bed)
+        return read_phenotypes(bed, pheno, target, request.dialect), genotype_source(bed)
     if kind != ".npy":
         if pheno:
             raise ValueError("--pheno goes with .npy and .bed. A table holds its own response.")
