@@ -1,7 +1,9 @@
 """The `jaxpic` command."""
 
 import argparse
+import errno
 import io
+import os
 import re
 import sys
 import warnings
@@ -19,6 +21,7 @@ from jaxpic.datasets import diabetes
 from jaxpic.inputs.arrays import Named
 from jaxpic.inputs.cautions import import_extra
 from jaxpic.inputs.files.delimited import clean_name
+from jaxpic.inputs.files.plink import Filters
 from jaxpic.inputs.files.sheet import Dialect
 from jaxpic.inputs.files.study import Request, read_study
 from jaxpic.inputs.schema import Schema
@@ -29,6 +32,7 @@ from jaxpic.results.storage import check_writable
 _PASSED_ON = (
     "key alpha n_permutations adjust reference path max_steps exhaustive devices checkpoint"
 )
+_LESS_MEMORY = "Use fewer rows or permutations, or give X as .npy or .bed, which is read in blocks."
 
 
 class _Parser(argparse.ArgumentParser):
@@ -50,12 +54,35 @@ def main(arguments: Sequence[str] | None = None) -> int:
             warnings.simplefilter("always", UserWarning)
             warnings.showwarning = lambda message, *_, **__: _say("note", message)
             options.run(options)
+        sys.stdout.flush()
     except KeyboardInterrupt:
         return 130
-    except (ValueError, TypeError, OSError, MemoryError, ImportError) as error:
-        _say("error", error)
+    except BrokenPipeError:
+        # The reader has gone, as `head` does. Python flushes again on exit, and would complain.
+        for stream in sys.stdout, sys.stderr:
+            os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
+        return 141
+    except Exception as error:
+        if isinstance(error, MemoryError) and " GB of memory" in str(error):
+            _say("error", error)  # A job that was refused beforehand, with a remedy of its own.
+        elif _is_out_of_memory(error):
+            detail = str(error).strip().partition("\n")[0][:300].rstrip(".")
+            _say("error", f"Out of memory{f': {detail}' * bool(detail)}. {_LESS_MEMORY}")
+        elif isinstance(error, ValueError | TypeError | OSError | ImportError):
+            _say("error", error)
+        else:
+            raise
         return 1
     return 0
+
+
+def _is_out_of_memory(error: Exception) -> bool:
+    """Arrow's error is a MemoryError. XLA says so in the text of errors of several types."""
+    return (
+        isinstance(error, MemoryError)
+        or (isinstance(error, OSError) and error.errno == errno.ENOMEM)
+        or bool(re.search("RESOURCE_EXHAUSTED|Out of memory|bad_alloc", str(error)))
+    )
 
 
 def _describe_select(parser: argparse.ArgumentParser) -> None:
@@ -64,9 +91,13 @@ def _describe_select(parser: argparse.ArgumentParser) -> None:
     name: dict[str, Any] = {"type": clean_name, "metavar": "NAME"}
     file: dict[str, Any] = {"type": Path, "metavar": "FILE"}
     add = parser.add_argument_group("files").add_argument
-    add("data", type=Path, metavar="DATA", help="CSV or TSV (also gzipped), Parquet, .npy or .bed")
+    formats = "CSV or TSV (also gzipped), .xlsx, Parquet, .npy, .raw, or one or more .bed files"
+    add("data", type=Path, nargs="+", metavar="DATA", help=formats)
     add("--target", **name, help="the response's column; for .bed, PHENO1 by default")
-    add("--pheno", **file, help="for .npy and .bed: a table of the response and covariates")
+    add("--pheno", **file, help="for .npy, .bed and .raw: a table with the response")
+    add("--covar", **names | file, help="tables of covariates, which are always in the model")
+    add("--covar-name", **names | name, help="the columns of --covar to use; by default all")
+    add("--sheet", metavar="NAME", help="the sheet to read of a workbook")
     add("--output", **file, help="save the result as JSON")
     add("--plot", **file, help="save the plot as .png, .svg or .pdf")
     add("--checkpoint", **file, help="save each step here, and resume from it")
@@ -74,11 +105,16 @@ def _describe_select(parser: argparse.ArgumentParser) -> None:
     add("--categorical", **names | name, help="columns whose numbers are labels")
     add("--encoding", help="of a text file that is not Unicode, such as cp1252")
     add("--decimal", choices=[".", ","], metavar="MARK", help="where 1.234 or 1,234 is in doubt")
+    add = parser.add_argument_group("variants of .bed and .raw files").add_argument
+    add("--extract", **names | file, help="use only the variants whose IDs are listed")
+    add("--exclude", **names | file, help="leave out the variants whose IDs are listed")
+    add("--maf", type=float, metavar="F", help="leave out minor allele frequencies below F")
     add = parser.add_argument_group("PIC").add_argument
     add("--alpha", type=float, default=0.2, help="default 0.2")
     add("--n-permutations", type=int, default=1000, metavar="N", help="default 1000")
     add("--key", type=int, default=0, help="the random seed; default 0")
     add("--family", choices=["gaussian", *FAMILIES, "negative_binomial"])
+    add("--event", metavar="LABEL", help="the label of a binomial response that is the event")
     add("--dispersion", type=float, help="of the negative binomial")
     add("--adjust", choices=["paired", "calibrated"], default="paired")
     add("--reference", choices=["permutation", "rotation"], default="permutation")
@@ -118,21 +154,19 @@ def _select(options: argparse.Namespace) -> None:
     family = options.family
     if options.dispersion is not None:
         family = Family.negative_binomial(options.dispersion)
-    _check_outputs(options)
+    if options.maf is not None and not 0 <= options.maf <= 0.5:
+        raise ValueError(f"--maf must be from 0 to 0.5, not {options.maf:g}.")
+    request = _request(options, family)
+    _check_outputs(options, request.files)
     if options.distributed:
         jax.distributed.initialize()
         options.devices = options.devices or "all"
-    roles = {r: vars(options)[r] for r in ("weights", "offset", "blocks") if vars(options)[r]}
-    used = [*options.keep, *options.categorical, *roles.values(), *chain(*options.group)]
-    dialect = Dialect(options.encoding, options.decimal, options.categorical, options.drop, used)
-    files = options.data, options.pheno
-    study = read_study(
-        Request(*files, options.target, roles, options.keep, family, options.missing, dialect)
-    )
+    study = read_study(request)
     speaks = not options.distributed or jax.process_index() == 0
     result = pic(
         **study,
         **{name: vars(options)[name] for name in _PASSED_ON.split()},
+        **({} if options.event is None else {"event": options.event}),
         groups=_labels(Schema(study["X"].shape[1], study["X"].names), options.group),
         progress=speaks and not options.quiet,
     )
@@ -141,22 +175,49 @@ def _select(options: argparse.Namespace) -> None:
     try:
         if options.output:
             result.save(options.output)
+        if options.plot:
+            result.plot().figure.savefig(options.plot, dpi=150)  # type: ignore[union-attr]
     finally:
         print(result)
-    if options.plot:
-        result.plot().figure.savefig(options.plot, dpi=150)  # type: ignore[union-attr]
 
 
-def _check_outputs(options: argparse.Namespace) -> None:
-    inputs = [options.data, options.pheno, *map(options.data.with_suffix, (".bim", ".fam"))]
-    taken = {path.resolve() for path in inputs if path}
+def _request(options: argparse.Namespace, family: Any) -> Request:
+    roles = {r: vars(options)[r] for r in ("weights", "offset", "blocks") if vars(options)[r]}
+    used = [*options.keep, *options.categorical, *roles.values(), *chain(*options.group)]
+    used += options.covar_name
+    text = options.encoding, options.decimal, options.categorical, options.drop
+    return Request(
+        options.data,
+        options.pheno,
+        options.target,
+        roles,
+        options.keep,
+        family,
+        options.missing,
+        Dialect(*text, used, sheet=options.sheet),
+        options.covar,
+        options.covar_name,
+        Filters(options.extract, options.exclude, options.maf),
+        options.event,
+    )
+
+
+def _identity(path: Path) -> object:
+    """The same for all names of one file, links included."""
+    path = path.expanduser().resolve()
+    return (path.stat().st_dev, path.stat().st_ino) if path.exists() else path
+
+
+def _check_outputs(options: argparse.Namespace, inputs: list[Path]) -> None:
+    beside = [path.parent / (path.stem + end) for path in options.data for end in (".bim", ".fam")]
+    taken = set(map(_identity, [*inputs, *beside]))
     for path in filter(None, (options.output, options.plot, options.checkpoint)):
         check_writable(path)
-        if path.resolve() in taken:
+        if _identity(path) in taken:
             raise ValueError(
                 f"{path} is named twice, and would be overwritten. Choose another name."
             )
-        taken.add(path.resolve())
+        taken.add(_identity(path))
     if options.plot:
         check_choice("The suffix of --plot", options.plot.suffix.lower(), [".png", ".svg", ".pdf"])
         import_extra("matplotlib", "matplotlib", "--plot").use("agg")

@@ -1,8 +1,14 @@
 """`jaxpic select`."""
 
+import os
+import subprocess
+import sys
+
 import bed_reader
+import jax
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -101,6 +107,14 @@ def test_bed_samples_are_matched_by_id_under_plinks_conventions(select, tmp_path
         ("t.csv --target y --family negative_binomial", "--dispersion"),
         ("t.csv --target y --pheno t.csv", "--pheno goes with"),
         ("t.csv --target y --output t.csv", "would be overwritten"),
+        ("g.bed --covar t.csv --output t.csv", "would be overwritten"),
+        ("g.bed --extract t.csv --checkpoint t.csv", "would be overwritten"),
+        ("g.bed --exclude t.csv --output t.csv", "would be overwritten"),
+        ("g.bed h.bed --output h.fam", "would be overwritten"),
+        ("t.csv t.csv --target y", "Only .bed files"),
+        ("t.csv --target y --maf 0.1", "go with .bed"),
+        ("g.bed --maf 5", "--maf must be"),
+        ("t.csv --target y --covar-name age", "columns of --covar"),
         ("absent.csv --target y --output no/r.json", "does not exist. Create it"),
         ("absent.csv --target y --plot p.doc", "'.png'"),
     ],
@@ -112,3 +126,50 @@ def test_a_mistake_gives_one_line_and_a_failure(select, line, message):
     assert err.startswith("jaxpic: error: ")
     assert err.count("\n") == 1
     assert message in err
+
+
+def test_a_filtered_study_of_two_files_resumes_from_its_checkpoint(select, tmp_path):
+    X, response = genotypes()
+    names = [f"rs{j}" for j in range(X.shape[1])]
+    for name, part in ("a.bed", slice(40)), ("b.bed", slice(40, None)):
+        bed_reader.to_bed(
+            tmp_path / name, X[:, part].copy(), {"sid": names[part], "pheno": response}
+        )
+    age = np.random.default_rng(0).normal(size=100)
+    pd.DataFrame({"IID": [f"iid{i + 1}" for i in range(100)], "age": age})[::-1].to_csv("c.csv")
+    (tmp_path / "out.txt").write_text("rs30\n")
+    line = "a.bed b.bed --covar c.csv --n-permutations 40 --checkpoint job.json --output r.json"
+    whole = pd.DataFrame(X.astype(np.float32), columns=names).assign(age=age.astype(np.float32))
+    expected = jaxpic.pic(whole.drop(columns="rs30"), response, keep="age", n_permutations=40)
+    for flags in "--max-steps 1", "":
+        assert select(f"{line} --exclude out.txt {flags}")[0] == 0
+    assert jaxpic.load("r.json").names == expected.names
+    assert_array_equal(jaxpic.load("r.json").stops, expected.stops)
+    assert "is of other data" in select(line)[2]
+
+
+@pytest.mark.parametrize(
+    "error",
+    [
+        MemoryError(),
+        pa.ArrowMemoryError("malloc of size 64 failed"),
+        jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Failed to allocate 8 GB.\nBuffers: ..."),
+    ],
+)
+def test_running_out_of_memory_gives_one_line(select, monkeypatch, error):
+    def fail(**_):
+        raise error
+
+    monkeypatch.setattr("jaxpic.cli.pic", fail)
+    code, _, err = select("t.csv --target y")
+    assert (code, err.count("\n")) == (1, 1)
+    assert err.startswith("jaxpic: error: Out of memory")
+
+
+def test_a_closed_pipe_ends_the_run_quietly():
+    code = "import jaxpic.cli as c; c.pic = lambda *_: 'done'; raise SystemExit(c.main(['demo']))"
+    reader, writer = os.pipe()
+    os.close(reader)
+    done = subprocess.run([sys.executable, "-c", code], stdout=writer, stderr=subprocess.PIPE)
+    os.close(writer)
+    assert (done.returncode, done.stderr) == (141, b"")

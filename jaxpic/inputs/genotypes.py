@@ -160,17 +160,19 @@ def _adopt(bed: Any) -> Genotypes:
         threads = getattr(bed, "_num_threads", None)
         own = _open(*files, count_A1=bed.count_A1, num_threads=threads)  # type: ignore[arg-type]
         assert own.variants is not None
-        found = [own.ids, *(getattr(own.variants, name) for name in Variants.__match_args__)]
+        found: list[Any] = [
+            own.ids,
+            *(getattr(own.variants, name) for name in Variants.__match_args__),
+        ]
     else:  # In the cloud, or with properties in place of the files.
         fam = [["0", str(i)] for i in range(bed.iid_count)]
         own = Genotypes(fam, (), None, lambda columns: bed.read(np.s_[:, columns]))
         found = [None] * len(_PROPERTIES)
         given |= {"sid": bed.sid}
         given |= {k: v for k, v in bed.properties_dict.items() if v is not None}
-    ids, *fields = (
-        tuple(given[key].tolist()) if key in given else field
-        for key, field in zip(_PROPERTIES, found, strict=True)
-    )
+    for k, key in enumerate(_PROPERTIES):
+        found[k] = tuple(given[key].tolist()) if key in given else found[k]
+    ids, *fields = found
     for k, key in enumerate(("fid", "iid")):
         for row, value in zip(own.fam, given.get(key, ()), strict=False):
             row[k] = str(value)
@@ -226,7 +228,9 @@ def _lines(path: Path) -> Iterator[tuple[int, str]]:
     """Numbered lines, less the blank ones and the comments at the top."""
     with path.open("rb") as raw:
         is_wide = raw.read(2) in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)
-    with path.open(encoding="utf-16" if is_wide else "utf-8-sig", errors="backslashreplace") as file:
+    with path.open(
+        encoding="utf-16" if is_wide else "utf-8-sig", errors="backslashreplace"
+    ) as file:
         filled = (item for item in enumerate(file, 1) if not item[1].isspace())
         yield from dropwhile(lambda item: item[1].startswith("#"), filled)
 

@@ -1,75 +1,172 @@
-"""Phenotypes for a PLINK .bed file, in its samples' order and by its conventions."""
+"""PLINK's conventions: its codes for missing values and cases, .raw tables, and variant filters."""
 
-from collections import Counter
+import re
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
+from jaxpic.inputs.arrays import count
 from jaxpic.inputs.cautions import warn
 from jaxpic.inputs.columns import Column, is_missing, label
-from jaxpic.inputs.files.delimited import read_text
-from jaxpic.inputs.files.sheet import Dialect, Sheet, read_sheet
+from jaxpic.inputs.files.delimited import read_cells, read_text
+from jaxpic.inputs.files.samples import SampleSheet, sample_sheet
+from jaxpic.inputs.files.sheet import Dialect
+from jaxpic.inputs.genotypes import Genotypes
+from jaxpic.inputs.sources import Source, genotype_source
 
-_FAMILY, _SAMPLE = ("FID", "#FID", "fid"), ("IID", "#IID", "iid", "ID", "id", "sample")
+RAW_HEADER = ["FID", "IID", "PAT", "MAT", "SEX", "PHENOTYPE"]
+_SEXES = {"1": 1.0, "m": 1.0, "male": 1.0, "2": 2.0, "f": 2.0, "female": 2.0}
+_ALLELE = re.compile(r"(.+)_([^_]+)")  # .raw names a column ID_allele
 
 
-def read_phenotypes(bed: Any, path: Path, target: str, dialect: Dialect) -> Sheet:
-    """A sample without a row gets missing values. So does every -9."""
-    header, known = None, {iid for _, iid in bed.samples}
-    if path.suffix == ".fam":
-        header = ["FID", "IID", "FATHER", "MOTHER", "SEX", "PHENO1"]
-    elif path.suffix != ".parquet":
-        first = read_text(path, dialect.encoding).lstrip().partition("\n")[0].split()
-        if len(first) > 2 and first[1] in known:
-            header = ["FID", "IID", *(f"PHENO{k + 1}" for k in range(len(first) - 2))]
-    sheet = read_sheet(path, target, dialect, {*_FAMILY, *_SAMPLE}, header)
-    ids = [
-        next((name for name in names if name in sheet.columns), None)
-        for names in (_FAMILY, _SAMPLE)
-    ]
-    if ids[1] is None:
-        raise ValueError(f"{path} has no IID column, so its rows cannot be matched. Add one.")
-    theirs = list(
-        zip(*(map(label, sheet.columns.pop(name).values) for name in ids if name), strict=True)
-    )
-    ours = list(
-        zip(
-            *(part for part, name in zip(zip(*bed.samples, strict=True), ids, strict=True) if name),
-            strict=True,
-        )
-    )
-    for keys, where in (theirs, path), (ours, "the .fam file"):
-        for key, times in Counter(keys).most_common(1):
-            if times > 1:
-                raise ValueError(
-                    f"Sample {' '.join(key)!r} is in {where} {times} times. Make IDs unique."
-                )
-    places = {key: i for i, key in enumerate(theirs)}
-    rows = np.array([places.get(key, -1) for key in ours])
-    if (rows < 0).all():
-        raise ValueError(
-            f"No sample of {path}, such as {' '.join(theirs[0])!r}, is in the .fam file, which has "
-            f"{' '.join(ours[0])!r}. Make the IDs agree."
-        )
-    if (matched := int((rows >= 0).sum())) < max(len(ours), len(theirs)):
+def without_missing_codes(name: str, column: Column, path: Path, is_pedigree: bool) -> Column:
+    """-9, NA, nan, NONE and a sex of 0 as missing. `is_pedigree` is for .fam, .psam and .raw."""
+    values = column.values
+    words = np.array([label(value) for value in values.tolist()], object)
+    if name == "SEX" and is_pedigree:
+        return Column(np.array([_SEXES.get(word.lower(), np.nan) for word in words]))
+    absent = np.isin(words, ["-9", "-9.0", "NA", "nan", "NaN", "NONE"])
+    if name.upper() == "SEX" and (unknown := words == "0").any():
+        if set(words[~absent & ~is_missing(values)]) <= {"0", "1"}:
+            warn(f"{name} of {path} has only 0 and 1, so 0 is read as a sex, not as unknown.")
+        else:
+            warn(f"{name} of {path} is 0, or unknown, for {count(int(unknown.sum()), 'sample')}.")
+            absent |= unknown
+    if values.dtype == object:
+        return column._replace(values=np.where(absent, np.array(None), values))
+    others = values[~absent & np.isfinite(values)]
+    nines = int(np.sum(values == -9))
+    if nines and len(others) and others.min() < min(0, 2 * others.std() - 9):
         warn(
-            f"Matched {matched:,} samples, of {len(ours):,} in .fam and {len(theirs):,} in {path}."
+            f"{name} of {path} is -9 for {count(nines, 'sample')}, which is read as missing, "
+            f"though its other values go down to {others.min():g}. Write a true -9 as -9.000001."
         )
-    for name, (values, declared) in sheet.columns.items():
-        codes = ["-9", "-9.0", *["0", "0.0"] * (name == "SEX" and path.suffix == ".fam")]
-        absent = (rows < 0) | np.isin(values[rows].astype(str), codes)
-        gap = np.array(None) if values.dtype == object else np.nan
-        sheet.columns[name] = Column(np.where(absent, gap, values[rows]), declared)
-    return sheet
+    return column._replace(values=np.where(absent, np.nan, values)) if absent.any() else column
 
 
-def case_status(y: Column) -> Column | None:
-    """As 0 for a control and 1 for a case, if y is coded 1 and 2 with 0 for missing, or 0 and 1."""
+def read_status(name: str, y: Column, is_binary: bool | None) -> tuple[Column, bool]:
+    """A phenotype of 0, 1 and 2 by PLINK's rules, and whether it is one of cases and controls.
+
+    `is_binary` says whether the family that the user named is, and is None if they named none.
+    """
     codes = set(y.values[~is_missing(y.values)].tolist())
+    if not codes <= {0, 1, 2}:
+        return y, False
+    if is_binary is False:
+        found = " and ".join(map(label, sorted(codes))).replace(" and", ",", len(codes) - 2)
+        warn(
+            f"{name} has only {found}, which are read as quantities under this family. To PLINK, "
+            '0 is missing, 1 a control and 2 a case: for that, pass family="binomial".'
+        )
+        return y, False
     if codes == {0, 1}:
         warn("The phenotype has only 0 and 1, so 1 is read as a case, not as PLINK's control.")
-        return y
-    if codes and codes <= {0, 1, 2}:
-        return Column(np.where(y.values == 0, np.nan, y.values - 1))
-    return None
+        return y, True
+    unknown, controls, cases = (int(np.sum(y.values == code)) for code in range(3))
+    if not controls or not cases:
+        raise ValueError(
+            f"{name} has {count(controls, 'control')} (1) and {count(cases, 'case')} (2), so there "
+            "is nothing to explain. Name another phenotype with --target or --pheno."
+        )
+    warn(
+        f"{name} is read as in PLINK: 1 is a control ({controls:,}), 2 a case ({cases:,}) and "
+        f"0 missing ({unknown:,})."
+    )
+    return Column(np.where(y.values == 0, np.nan, y.values)), True
+
+
+def read_raw(path: Path, dialect: Dialect, named: Collection[str]) -> tuple[Genotypes, SampleSheet]:
+    """The allele counts of `--recode A`, and its other columns, among which are those `named`."""
+    cells = read_cells(path, read_text(path, dialect.encoding), "PHENOTYPE")
+    names, counts, others = [], [], []
+    for j, (name, words) in enumerate(zip(cells.names, cells.text.T, strict=True)):
+        values = _dosages(words) if _ALLELE.fullmatch(name) and name not in named else None
+        if values is None:
+            others.append(j)
+        else:
+            names.append(name)
+            counts.append(values)
+    if not names:
+        raise ValueError(f"{path} has no columns of allele counts. Write it with --recode A.")
+    rows = cells.text[:, others].tolist()
+    matrix = np.array(counts)
+    table = sample_sheet(path, [cells.names[j] for j in others], rows, dialect, cells.delimiter)
+    return Genotypes(rows, names, None, lambda columns: matrix[columns].T), table
+
+
+def _dosages(words: np.ndarray) -> np.ndarray | None:
+    try:
+        values = np.array([w if w not in ("NA", "", "-9") else "nan" for w in words.tolist()], "f4")
+    except ValueError:
+        return None
+    return None if ((values < 0) | (values > 2)).any() else values
+
+
+@dataclass(frozen=True)
+class Filters:
+    """Which variants are candidates."""
+
+    extract: Sequence[Path] = ()
+    exclude: Sequence[Path] = ()
+    maf: float | None = None
+
+    def __bool__(self) -> bool:
+        return bool(self.extract or self.exclude) or self.maf is not None
+
+
+def filter_variants(
+    genotypes: Genotypes, filters: Filters, rows: np.ndarray, spared: Collection[str]
+) -> Source:
+    """Frequencies are those among `rows`. The variants named in `spared` always stay."""
+    whole = genotype_source(genotypes)
+    if not filters:
+        return whole
+    names, ids = list(whole.names or ()), genotypes.ids
+    if genotypes.variants is None:
+        ids = [name.rpartition("_")[0] for name in ids]
+    spared = set(map(whole.current_name, spared))
+    is_spared = np.array([name in spared for name in names])
+    chosen = np.ones(len(names), bool)
+
+    def narrow(flag: str, passes: np.ndarray, remedy: str) -> None:
+        before = int(chosen.sum())
+        chosen[~passes & ~is_spared] = False
+        if not (chosen & ~is_spared).any():
+            raise ValueError(f"{flag} leaves none of {count(before, 'variant')}. {remedy}")
+        warn(f"{flag} leaves {chosen.sum():,} of {count(before, 'variant')}.")
+
+    for flag, paths in ("--extract", filters.extract), ("--exclude", filters.exclude):
+        if paths:
+            listed = {word for path in paths for word in _words(path)}
+            found = np.array([i in listed or n in listed for i, n in zip(ids, names, strict=True)])
+            if unknown := listed.difference(ids, names):
+                warn(
+                    f"{flag} lists {count(len(unknown), 'ID')} that no variant has, such as "
+                    f"{min(unknown)!r}."
+                )
+            remedy = f"Check its list of variant IDs, which look like {ids[0]!r}."
+            narrow(flag, found if flag == "--extract" else ~found, remedy)
+    if filters.maf is not None:
+        frequencies = np.zeros(len(names))
+        frequencies[chosen] = _minor_frequencies(whole, np.flatnonzero(chosen), rows)
+        remedy = f"The largest minor allele frequency is {frequencies.max():.3g}. Lower it."
+        narrow(f"--maf {filters.maf:g}", frequencies >= filters.maf, remedy)
+    return genotype_source(genotypes, np.flatnonzero(chosen))
+
+
+def _words(path: Path) -> list[str]:
+    return [word.strip('"') for word in re.findall(r"\S+", read_text(path, None))]
+
+
+def _minor_frequencies(source: Source, columns: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """Among the genotypes that were called; zero if none was."""
+    frequencies = []
+    width = max(2**20 // source.shape[0], 1)
+    for first in range(0, len(columns), width):
+        values = source.read(columns[first : first + width])[rows]
+        alleles = 2 * np.count_nonzero(~np.isnan(values), axis=0)
+        counted = np.nansum(values, axis=0, dtype=float)
+        frequencies.append(np.minimum(counted, alleles - counted) / np.maximum(alleles, 1))
+    return np.concatenate(frequencies)

@@ -1,6 +1,8 @@
 """The files of one analysis, as the arguments of a method."""
 
-from dataclasses import dataclass
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -9,90 +11,265 @@ import numpy as np
 from jaxpic.core.options import suggestion
 from jaxpic.inputs.cautions import warn
 from jaxpic.inputs.columns import Column, is_missing
-from jaxpic.inputs.files.plink import case_status, read_phenotypes
+from jaxpic.inputs.files import plink, samples
+from jaxpic.inputs.files.samples import SampleSheet
 from jaxpic.inputs.files.sheet import Dialect, Sheet, read_sheet
-from jaxpic.inputs.genotypes import open_genotypes
+from jaxpic.inputs.genotypes import Genotypes, Sample, open_genotypes, refuse_other_genotypes
 from jaxpic.inputs.sources import Source, as_source, genotype_source
 from jaxpic.inputs.tables import Table
 
 
 @dataclass(frozen=True)
 class Request:
-    data: Path
-    pheno: Path | None
-    target: str | None
-    roles: dict[str, str]  # the columns that hold weights, offset or blocks
-    keep: list[str]
-    family: Any  # None if the user named none
-    missing: str
-    dialect: Dialect
+    data: Sequence[Path]  # several only if they are .bed files
+    pheno: Path | None = None
+    target: str | None = None
+    roles: dict[str, str] = field(default_factory=dict)  # the columns of weights, offset or blocks
+    keep: Sequence[str] = ()
+    family: Any = None  # None if the user named none
+    missing: str = "raise"
+    dialect: Dialect = field(default_factory=Dialect)
+    covar: Sequence[Path] = ()
+    covar_names: Sequence[str] = ()
+    filters: plink.Filters = field(default_factory=plink.Filters)
+    event: str | None = None
+
+    @property
+    def files(self) -> list[Path]:
+        """All that the user named."""
+        lists = *self.filters.extract, *self.filters.exclude
+        return [*self.data, *filter(None, [self.pheno]), *self.covar, *lists]
+
+
+@dataclass
+class _Data:
+    """What DATA holds."""
+
+    path: Path  # of the file that lists the samples
+    n: int
+    ids: list[Sample] | None = None
+    table: SampleSheet | None = None  # its columns; of a .bed file, those of the .fam file
+    genotypes: Genotypes | None = None
+    matrix: Source | None = None
+    candidates: Sequence[str] = ()  # among the columns of `table`
 
 
 def read_study(request: Request) -> dict[str, Any]:
     """X, y, and the options that depend on the files."""
-    for path in filter(None, (request.data, request.pheno)):
+    _require_files(request)
+    data = _read_data(request)
+    traits = _read_pheno(request, data) if request.pheno else data.table
+    assert traits is not None
+    target = request.target or _default_target(traits)
+    traits.sheet.require("--target", target)
+    homes, covariates = _locate_columns(request, data, traits, target)
+
+    def column(name: str) -> Column:
+        table = homes[name]
+        found = table.sheet.columns[name]
+        if (data.genotypes or table.is_plink) and name not in table.id_columns:
+            found = plink.without_missing_codes(name, found, table.sheet.path, table.is_pedigree)
+        is_factor = name in request.dialect.categorical
+        return Column(found.values.astype(object), []) if is_factor else found
+
+    y, family = _response(request, data, traits, target, column(target))
+    options = {"family": family, "missing": request.missing}
+    vectors = {role: column(name) for role, name in request.roles.items()}
+    kept = list(dict.fromkeys([*request.keep, *covariates]))
+    taken = {target, *(set(request.roles.values()) - set(kept))}
+    names = [
+        name
+        for name in dict.fromkeys([*data.candidates, *kept])
+        if name in homes and name not in taken
+    ]
+    columns = [*map(column, names)]
+    unused = [name for name in traits.variables if name not in {*taken, *names}]
+    if unused and request.pheno and request.pheno not in request.covar:
+        warn(f"Not using {', '.join(unused[:8])} of {request.pheno}. Name covariates with --keep.")
+    source = data.matrix
+    if data.genotypes:
+        y = _without_incomplete(y, dict(zip(names, columns, strict=True)), request.missing)
+        source = plink.filter_variants(data.genotypes, request.filters, _analysed(y, vectors), kept)
+        whole = genotype_source(data.genotypes) if any("#" in name for name in kept) else source
+        kept, options["missing"] = [*map(whole.current_name, kept)], "mean"
+    X = Table((data.n, len(names)), tuple(names), None, columns.__getitem__)
+    return {"X": X.after(source) if source else X, "y": y, "keep": kept, **vectors, **options}
+
+
+def _require_files(request: Request) -> None:
+    for path in request.data:
+        refuse_other_genotypes(path)
+    for path in request.files:
         if not path.is_file():
             nearby = [other.name for other in path.parent.glob("*")]
             hint = suggestion(path.name, nearby) or " Check the path."
             raise FileNotFoundError(f"{path} is not a file.{hint}")
-    kind = request.data.suffix.lower()
-    target = request.target or ("PHENO1" if kind == ".bed" else None)
-    if target is None:
+    if len(request.data) > 1 and {path.suffix.lower() for path in request.data} != {".bed"}:
+        raise ValueError("Only .bed files can be joined as one X. Name one file as DATA.")
+    if request.covar_names and not request.covar:
+        raise ValueError("--covar-name chooses columns of --covar. For other columns, use --keep.")
+
+
+def _read_data(request: Request) -> _Data:
+    path, dialect = request.data[0], request.dialect
+    if path.suffix.lower() == ".bed":
+        genotypes, fam = open_genotypes(request.data), path.with_suffix(".fam")
+        dialect = replace(dialect, drop=()) if request.pheno else dialect
+        table = samples.fam_sheet(fam, genotypes.fam, dialect)
+        return _Data(fam, len(table), table.ids, table, genotypes)
+    if samples.first_words(path) == plink.RAW_HEADER:
+        named = {request.target, *request.roles.values(), *dialect.categorical, *dialect.drop}
+        genotypes, table = plink.read_raw(path, dialect, set(filter(None, named)))
+        added = [name for name in table.variables if name not in plink.RAW_HEADER]
+        return _Data(path, len(table), table.ids, table, genotypes, candidates=added)
+    if request.filters:
+        raise ValueError("--extract, --exclude and --maf go with .bed and .raw files. Use --drop.")
+    if request.target is None:
         raise ValueError("Name the response with --target.")
-    sheet, source = _open(request, kind, target)
-    vectors = {role: sheet.columns.get(name) for role, name in request.roles.items()}
-    for role, name in request.roles.items():
-        sheet.require(f"--{role}", name)
-    y = sheet.take("--target", target)
-    for name in set(request.roles.values()) - set(request.keep):
-        sheet.columns.pop(name, None)
-    options = {"family": request.family or "gaussian", "missing": request.missing}
-    columns = sheet.columns
-    if source is not None:
-        columns = {name: columns[name] for name in request.keep if name in columns}
-        if (unused := [name for name in sheet.columns if name not in columns]) and request.pheno:
-            warn(f"Not using {', '.join(unused[:8])} of {sheet.path}. Name covariates with --keep.")
-    if kind == ".bed":
-        if request.family in (None, "binomial", "probit", "cloglog") and (cases := case_status(y)):
-            y, options["family"] = cases, request.family or "binomial"
-        y = _without_incomplete(y, columns, request.missing)
-        options["missing"] = "mean"
-    names, n = list(columns), len(y.values)
-    X = Table((n, len(names)), tuple(names), None, lambda j: columns[names[j]])
-    return {
-        "X": X.after(source) if source else X,
-        "y": y,
-        "keep": request.keep,
-        **vectors,
-        **options,
-    }
+    if path.suffix.lower() == ".npy":
+        if request.pheno is None:
+            raise ValueError(
+                "An .npy file holds X alone. Pass a table with the response as --pheno."
+            )
+        matrix = _open_npy(path)
+        return _Data(path, matrix.shape[0], matrix=matrix)
+    if request.pheno:
+        raise ValueError("--pheno goes with .npy, .bed and .raw. A table holds its own response.")
+    table = _read_table(request, path)
+    names = table.variables if table.ids else list(table.sheet.columns)
+    return _Data(path, len(table), table.ids, table, candidates=names)
 
 
-def _open(request: Request, kind: str, target: str) -> tuple[Sheet, Source | None]:
-    data, pheno = request.data, request.pheno
-    if kind == ".bed":
-        bed = open_genotypes([data])
-        pheno = pheno or data.with_suffix(".fam")
-        return read_phenotypes(bed, pheno, target, request.dialect), genotype_source(bed)
-    if kind != ".npy":
-        if pheno:
-            raise ValueError("--pheno goes with .npy and .bed. A table holds its own response.")
-        return read_sheet(data, target, request.dialect), None
-    if pheno is None:
-        raise ValueError("An .npy file holds X alone. Pass a table with the response as --pheno.")
+def _open_npy(path: Path) -> Source:
     try:
-        source = as_source(np.load(data, mmap_mode="r"))
+        source = as_source(np.load(path, mmap_mode="r"))
     except (ValueError, EOFError) as error:
-        raise ValueError(f"{data} is not a whole .npy file of numbers. Save it again.") from error
+        raise ValueError(f"{path} is not a whole .npy file of numbers. Save it again.") from error
     if source is None:
-        raise ValueError(f"{data} is not a matrix. Save an array of n rows and p columns.")
-    sheet = read_sheet(pheno, target, request.dialect)
-    if (rows := len(sheet.columns[target].values)) != source.shape[0]:
+        raise ValueError(f"{path} is not a matrix. Save an array of n rows and p columns.")
+    return source
+
+
+def _read_table(request: Request, path: Path) -> SampleSheet:
+    """A table that is not beside genotypes. Its IDs count if it is PLINK's, or for --covar."""
+    words, target = samples.first_words(path), request.target or ""
+    has_no_header = path == request.pheno and re.fullmatch(r"PHENO\d+", target)
+    if words[:1] == ["IID"] or words[:2] == ["FID", "IID"] or has_no_header:
+        return samples.read_samples(path, target, request.dialect, [], "PHENO")
+    if request.covar:
+        return samples.read_any_table(path, target, request.dialect)
+    return SampleSheet(read_sheet(path, target, request.dialect), None)
+
+
+def _read_pheno(request: Request, data: _Data) -> SampleSheet:
+    assert request.pheno is not None
+    if data.genotypes:
+        dialect = request.dialect
+        dialect = dialect if data.path.suffix == ".fam" else replace(dialect, drop=())
+        table = samples.read_samples(request.pheno, request.target, dialect, data.ids, "PHENO")
+        return _in_order(table, data)
+    table = _read_table(request, request.pheno)
+    samples.match_rows(table, None, data.n, data.path)
+    data.path, data.ids = request.pheno, table.ids  # It names the rows of the .npy file.
+    return table
+
+
+def _in_order(table: SampleSheet, data: _Data) -> SampleSheet:
+    path = table.sheet.path
+    if data.genotypes and table.ids is None and table.has_header:
+        raise ValueError(f"{path} has no IID column, so its rows cannot be matched. Add one.")
+    sheet = samples.match_rows(table, data.ids, data.n, data.path)
+    if table.ids is None or data.ids is None:
+        lacking = path if table.ids is None else data.path
+        warn(f"{lacking} has no IDs, so the rows of {path} are matched by position.")
+    return replace(table, sheet=sheet)
+
+
+def _default_target(traits: SampleSheet) -> str:
+    names = [name for name in traits.variables if name != "SEX"]
+    for name in "PHENO1", "PHENOTYPE", *(names if len(names) == 1 else ()):
+        if name in names:
+            return name
+    raise ValueError(
+        f"Name the response with --target. Besides IDs, {traits.sheet.path} has "
+        f"{', '.join(traits.variables[:8]) or 'no columns'}."
+    )
+
+
+def _locate_columns(
+    request: Request, data: _Data, traits: SampleSheet, target: str
+) -> tuple[dict[str, SampleSheet], list[str]]:
+    """The table that each name refers to, and the names of the covariates of --covar."""
+    offered: dict[str, SampleSheet] = {}
+    for path in request.covar:
+        dialect = replace(request.dialect, drop=())
+        table = _in_order(samples.read_samples(path, None, dialect, data.ids, "COVAR"), data)
+        for name in table.variables:
+            if name in offered or (name in data.candidates and path != data.path):
+                other = offered[name].sheet.path if name in offered else data.path
+                if not request.covar_names or name in request.covar_names:
+                    raise ValueError(
+                        f"{other} and {path} both have a column {name!r}. Rename one, or choose "
+                        "the covariates with --covar-name. A column of IDs is named IID or ID."
+                    )
+            elif not table.has_header and np.all(table.sheet.columns[name].values == 1):
+                warn(f"Left out {name} of {path}, a column of ones. An intercept is always fitted.")
+                continue
+            offered[name] = table
+    chosen = _choose_covariates(request, offered, target)
+    tables = [*filter(None, [data.table]), traits]
+    homes = offered | {name: table for table in tables for name in table.sheet.columns}
+    homes |= {name: offered[name] for name in chosen}
+    everything = Sheet(traits.sheet.path, {n: t.sheet.columns[n] for n, t in homes.items()})
+    for role, name in request.roles.items():
+        everything.require(f"--{role}", name)
+    for name in request.dialect.categorical:
+        everything.require("--categorical", name)
+    return homes, chosen
+
+
+def _choose_covariates(request: Request, offered: dict[str, SampleSheet], target: str) -> list[str]:
+    """As in PLINK, --covar-name takes lists with commas, and ranges such as PC1-PC10."""
+    names, chosen = list(offered), []
+    if not request.covar_names:
+        chosen = [name for name in names if name not in (target, *request.roles.values())]
+        if request.covar and not chosen:
+            raise ValueError(f"{request.covar[0]} has no covariates. Check the file.")
+    for entry in request.covar_names:
+        for item in [entry] if entry in offered else filter(None, entry.split(",")):
+            first, _, last = item.partition("-")
+            if item in offered:
+                chosen.append(item)
+            elif first in offered and last in offered and names.index(first) < names.index(last):
+                chosen += names[names.index(first) : names.index(last) + 1]
+            else:
+                hint = suggestion(item, names) or f" There are {', '.join(names[:8])}."
+                raise ValueError(f"--covar-name names {item!r}, which is not in --covar.{hint}")
+    if target in chosen:
+        raise ValueError(f"{target!r} is the response. Leave it out of --covar-name.")
+    return chosen
+
+
+def _response(
+    request: Request, data: _Data, traits: SampleSheet, target: str, y: Column
+) -> tuple[Column, Any]:
+    """y and the family."""
+    family = request.family
+    if not (data.genotypes or traits.is_plink):
+        return y, family or "gaussian"
+    if not set(y.values[~is_missing(y.values)].tolist()) - {0}:
+        remedy = "Name another with --target" if request.pheno else "Pass a file as --pheno"
         raise ValueError(
-            f"{data} has {source.shape[0]:,} rows but {pheno} has {rows:,}. They are matched by "
-            "position, so give one row for each."
+            f"No sample has a phenotype: {target} of {traits.sheet.path} is missing for all "
+            f"{data.n:,}. {remedy}."
         )
-    return sheet, source
+    if family is None and not data.genotypes and not np.isin([0, 2], y.values).all():
+        family = "gaussian"  # There is no missing code to read, so the usual default holds.
+    is_binary = None if family is None else family in ("binomial", "probit", "cloglog")
+    y, has_cases = plink.read_status(target, y, is_binary)
+    if has_cases and request.event is None:  # --event names a label as the file has it.
+        y = Column(y.values - np.nanmin(y.values))
+    return y, family or ("binomial" if has_cases else "gaussian")
 
 
 def _without_incomplete(y: Column, covariates: dict[str, Column], missing: str) -> Column:
@@ -107,3 +284,16 @@ def _without_incomplete(y: Column, covariates: dict[str, Column], missing: str) 
             )
         values = np.where(gaps, np.nan, values)
     return y._replace(values=values)
+
+
+def _analysed(y: Column, vectors: dict[str, Column]) -> np.ndarray:
+    """The rows that the fit will use."""
+    dropped = np.any([is_missing(column.values) for column in (y, *vectors.values())], axis=0)
+    if "weights" in vectors:
+        dropped |= vectors["weights"].values == 0
+    if dropped.all():
+        raise ValueError(
+            "No sample has both a phenotype and all its covariates. Leave out the covariates with "
+            'the most missing values, or pass missing="mean".'
+        )
+    return np.flatnonzero(~dropped)

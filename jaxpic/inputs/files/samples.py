@@ -1,0 +1,303 @@
+"""Phenotype and covariate files as PLINK and GEMMA lay them out, and matching their rows to X."""
+
+import csv
+import gzip
+import re
+import zlib
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from jaxpic.inputs.arrays import count
+from jaxpic.inputs.cautions import warn
+from jaxpic.inputs.columns import Column, label
+from jaxpic.inputs.files.delimited import Cells, clean_name, read_text
+from jaxpic.inputs.files.sheet import Dialect, Sheet, make_sheet, read_sheet
+from jaxpic.inputs.genotypes import Sample, read_fam, require_unique
+
+_FAMILY = "FID", "#FID", "fid", "Fid"
+_SAMPLE = "IID", "#IID", "iid", "Iid", "ID", "id", "sample", "#ID", "Id", "eid", "sample_id"
+_PEDIGREE = "SID", "PAT", "MAT", "FATHER", "MOTHER"
+_FAM = "FID", "IID", "FATHER", "MOTHER", "SEX"
+_HEADER = re.compile(r'[#\s"]*[FI]ID(?!\w)', re.IGNORECASE)
+_VALUE = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)(e[-+]?\d+)?|na|nan|n/a|none|\.|", re.IGNORECASE)
+_BINARY = b"PAR1", b"PK\x03\x04", b"\xd0\xcf\x11\xe0"  # Parquet and workbooks
+
+Rows = list[list[str]]
+
+
+@dataclass(frozen=True)
+class SampleSheet:
+    """A table with a row per sample."""
+
+    sheet: Sheet  # with the columns of IDs
+    ids: list[Sample] | None  # None if the file has none
+    has_header: bool = True
+    is_pedigree: bool = False  # like a .fam file, whose SEX is 1, 2 or unknown
+
+    @property
+    def is_plink(self) -> bool:
+        return not self.has_header or bool({"IID", "#IID"} & self.sheet.columns.keys())
+
+    @property
+    def variables(self) -> list[str]:
+        """The columns that do not identify a sample or its parents."""
+        others = {*self.id_columns, *(_PEDIGREE if self.is_plink else ())}
+        return [name for name in self.sheet.columns if name not in others]
+
+    @property
+    def id_columns(self) -> list[str]:
+        return _id_columns(self.sheet.columns)
+
+    def __len__(self) -> int:
+        return max((len(column.values) for column in self.sheet.columns.values()), default=0)
+
+
+def first_words(path: Path) -> list[str]:
+    """The first few words of a text file, without reading the rest."""
+    with path.open("rb") as file:
+        head = file.read(4096)
+    if head.startswith(b"\x1f\x8b"):
+        try:
+            with gzip.open(path) as packed:
+                head = packed.read(4096)
+        except (OSError, EOFError, zlib.error):
+            return []  # The reader of the whole file says what is wrong.
+    return re.findall(r"\w+", head.replace(b"\0", b"").decode("ascii", "ignore"))[:6]
+
+
+def read_samples(
+    path: Path, target: str | None, dialect: Dialect, known: Sequence[Sample] | None, stem: str
+) -> SampleSheet:
+    """`known` are the samples of X. Columns without a header are `stem` with a number.
+
+    Columns in `dialect.categorical` are read as text, and need not be in this file.
+    """
+    with path.open("rb") as file:
+        is_text = not file.read(4).startswith(_BINARY)
+    if path.suffix == ".fam":
+        return fam_sheet(path, read_fam(path), dialect)
+    if is_text:
+        known, wanted = known or [], {*filter(None, [target]), *dialect.used}
+        if found := _split(path, read_text(path, dialect.encoding), known, wanted):
+            rows, delimiter = found
+            stem = "PC" if path.suffix == ".eigenvec" else stem
+            if named := _name_columns(path, rows, known, wanted, stem):
+                names, has_header = named
+                if delimiter == "," and not has_header and "IID" not in names:
+                    _refuse_doubtful_commas(path, rows)
+                return sample_sheet(path, names, rows[has_header:], dialect, delimiter, has_header)
+    return read_any_table(path, target, dialect)
+
+
+def _keeping_ids(dialect: Dialect) -> tuple[Dialect, set[str]]:
+    """A dialect that drops no IDs, and the columns that stay text if the file has them."""
+    ids = {*_FAMILY, *_SAMPLE}
+    drop = [name for name in dialect.drop if name not in ids]
+    return replace(dialect, categorical=(), drop=drop), {*ids, *dialect.categorical}
+
+
+def read_any_table(path: Path, target: str | None, dialect: Dialect) -> SampleSheet:
+    sheet = read_sheet(path, target, *_keeping_ids(dialect))
+    columns = [sheet.columns[name].values for name in _id_columns(sheet.columns)]
+    ids = [
+        tuple("NA" if v is None else label(v) for v in row) for row in zip(*columns, strict=True)
+    ]
+    return SampleSheet(sheet, ids or None)
+
+
+def fam_sheet(path: Path, rows: Rows, dialect: Dialect) -> SampleSheet:
+    names = [*_FAM, *_numbered("PHENO", len(rows[0]) - len(_FAM))]
+    return sample_sheet(path, names, rows, dialect)
+
+
+def sample_sheet(
+    path: Path,
+    names: list[str],
+    rows: Rows,
+    dialect: Dialect,
+    delimiter: str = " ",
+    has_header: bool = True,
+) -> SampleSheet:
+    """IDs are taken as they are written, so that 007 is not 7 and NA is not missing."""
+    if not rows:
+        raise ValueError(f"{path} has a header and no samples. It needs a line for each.")
+    cells = Cells(names, np.array(rows, np.dtypes.StringDType()), delimiter)
+    places = [names.index(name) for name in _id_columns(names)]
+    ids = [tuple(row[j] for j in places) for row in rows] if places else None
+    # IDs that differ only in case are no slip, so they are spared the checks of labels.
+    cells.text[:, places] = "id"
+    sheet = make_sheet(path, cells, None, *_keeping_ids(dialect))
+    for j in (j for j in places if names[j] in sheet.columns):
+        sheet.columns[names[j]] = Column(np.array([row[j] for row in rows], object), [])
+    is_pedigree = path.suffix == ".psam" or bool({"PAT", "FATHER"} & set(names))
+    return SampleSheet(sheet, ids, has_header, is_pedigree)
+
+
+def _id_columns(names: Collection[str]) -> list[str]:
+    family, sample = ([name for name in kind if name in names][:1] for kind in (_FAMILY, _SAMPLE))
+    return family + sample if sample else []
+
+
+def _numbered(stem: str, number: int) -> list[str]:
+    return [f"{stem}{k + 1}" for k in range(number)]
+
+
+def _split(
+    path: Path, text: str, known: Sequence[Sample], wanted: set[str]
+) -> tuple[Rows, str] | None:
+    """The rows and their delimiter, or None if the lines do not make a rectangle."""
+    names = {name for sample in known for name in sample}
+    numbered: dict[int, str] = {}
+    comments = 0
+    for number, line in enumerate(re.split(r"\r\n?|\n", text), 1):
+        if line.startswith("#") and not _HEADER.match(line) and line.split()[0] not in names:
+            if not numbered and wanted & set(re.split(r"[\s,;|]+", line)):
+                return None  # A header or a comment: the reader of tables tells them apart.
+            comments += 1
+        elif line.strip(" \t,;"):
+            numbered[number] = line
+    lines = list(numbered.values())
+    if not lines or max(map(len, lines)) > 2**24:
+        return None
+    words = _fields(lines, " ")
+    choices = [(words, " ")] * _is_rectangle(words)
+    for delimiter in (mark for mark in "|,;\t" if mark in lines[0]):
+        rows = _fields(lines, delimiter)
+        if not _is_rectangle(rows) or any(" " in row[0] and row[0] not in names for row in rows):
+            continue
+        # Spaces separate too, unless they fall in different cells from line to line.
+        spaces = {tuple(len(cell.split()) for cell in row) for row in rows}
+        spaced_name = any(" " in name for name in wanted & set(rows[0]))
+        is_plain = delimiter == "\t" and choices and choices[-1][1] == " "
+        if not is_plain or spaced_name or len(spaces) > 1:
+            choices.append((rows, delimiter))
+    if not choices:
+        if words and not _HEADER.match(lines[0]) and names & set(words[0][:2]):
+            number, row = next(
+                (k, row)
+                for k, row in zip(numbered, words, strict=True)
+                if len(row) != len(words[0])
+            )
+            raise ValueError(
+                f"Line {number} of {path} has {count(len(row), 'field')}, but the first has "
+                f"{len(words[0])}. Write NA for a missing value, and no spaces within a value."
+            )
+        return None
+    if comments:
+        warn(f"Skipped {count(comments, 'comment line')} of {path}.")
+    return choices[-1]
+
+
+def _fields(lines: list[str], delimiter: str) -> Rows:
+    """No rows if the quotes do not pair up within each line."""
+    if delimiter == " ":
+        if not any('"' in line for line in lines):
+            return [line.split() for line in lines]
+        lines = [" ".join(line.split()) for line in lines]
+    try:
+        rows = list(csv.reader(lines, delimiter=delimiter, skipinitialspace=True))
+    except csv.Error:
+        return []
+    return [[cell.strip() for cell in row] for row in rows] if len(rows) == len(lines) else []
+
+
+def _is_rectangle(rows: Rows) -> bool:
+    return len({len(row) for row in rows}) == 1
+
+
+def _name_columns(
+    path: Path, rows: Rows, known: Sequence[Sample], wanted: set[str], stem: str
+) -> tuple[list[str], bool] | None:
+    """The names, and whether the first row is a header. None if this is an ordinary table."""
+    first, width = [clean_name(cell) for cell in rows[0]], len(rows[0])
+    if _HEADER.match(first[0]):
+        first[0] = first[0].lstrip("# ")
+    is_sample = tuple(first[:2]) in set(known)
+    if not is_sample and set(first) & set(_SAMPLE):
+        return first, True
+    if not is_sample and any(set(row) & set(_SAMPLE) for row in rows[1:200]):
+        return None  # There are titles above the header.
+    n_ids = _count_ids(rows, known)
+    is_sample = is_sample or (n_ids == 1 and first[0] in {sample[-1] for sample in known})
+    # A header's cells are not numbers, nor labels that come again.
+    if not is_sample and (
+        wanted & set(first)
+        or not any(
+            _VALUE.fullmatch(rows[0][j]) or any(row[j] == rows[0][j] for row in rows[1:])
+            for j in range(n_ids, width)
+        )
+    ):
+        if not n_ids or not known:
+            return None
+        warn(
+            f"Read {' and '.join(first[:n_ids])} of {path} as {' and '.join(_FAM[2 - n_ids : 2])}."
+        )
+        return [*_FAM[2 - n_ids : 2], *first[n_ids:]], True
+    if path.suffix == ".psam" and width >= len(_FAM):
+        return [*_FAM, *_numbered("PHENO", width - len(_FAM))], False
+    if n_ids == 1:
+        warn(f"{path} has no header. Its first column is read as IID.")
+    return [*_FAM[2 - n_ids : 2], *_numbered(stem, width - n_ids)], False
+
+
+def _count_ids(rows: Rows, known: Sequence[Sample]) -> int:
+    """How many leading columns hold IDs: FID and IID, IID alone, or none as in GEMMA's files."""
+    width, iids = len(rows[0]), {sample[-1] for sample in known}
+    columns = [{row[j] for row in rows} for j in range(min(2, width - 1))]
+    # Numbers may equal a few IDs by chance, so most of them have to.
+    is_numeric = all(_VALUE.fullmatch(cell) for row in rows[1:] for cell in row[:2])
+    enough = min(len(rows), len(known)) / 2 if is_numeric else 0
+    if width > 2 and len({tuple(row[:2]) for row in rows} & set(known)) > enough:
+        return 2
+    for j in reversed(range(len(columns))):
+        if len(columns[j] & iids) > max(enough, len(columns[0] & iids) / 2 * j):
+            return j + 1
+    for j in reversed(range(len(columns))):  # IDs of other samples, which must not pass as values
+        is_whole = all(cell.isdigit() or not _VALUE.fullmatch(cell) for cell in columns[j])
+        if is_whole and len(columns[j]) > 0.9 * len(rows):
+            return j + 1
+    return 0
+
+
+def _refuse_doubtful_commas(path: Path, rows: Rows) -> None:
+    if not any("." in cell for row in rows for cell in row):
+        raise ValueError(
+            f"{path} has no header and no IDs, so its commas may set off columns or decimals. "
+            "Write it with spaces between columns and points in numbers."
+        )
+
+
+def match_rows(table: SampleSheet, ids: list[Sample] | None, n: int, where: Path) -> Sheet:
+    """`table` with a row for each of the `n` samples of `where`, missing where it has none."""
+    path = table.sheet.path
+    if ids is None or table.ids is None:
+        if len(table) != n:
+            raise ValueError(
+                f"{where} has {n:,} rows but {path} has {len(table):,}. They are matched by "
+                "position, so give one row for each."
+            )
+        return table.sheet
+    length = min(len(ids[0]), len(table.ids[0]))
+    ours, theirs = ([sample[-length:] for sample in samples] for samples in (ids, table.ids))
+    if ours == theirs:
+        return table.sheet
+    require_unique(ours, where)
+    wanted = set(ours)
+    require_unique([sample for sample in theirs if sample in wanted], path)
+    places = {sample: i for i, sample in enumerate(theirs)}
+    rows = np.array([places.get(sample, -1) for sample in ours])
+    if (rows < 0).all():
+        raise ValueError(
+            f"No sample of {path}, such as {' '.join(theirs[0])!r}, is in {where}, which has "
+            f"{' '.join(ours[0])!r}. Make the IDs agree."
+        )
+    if (matched := int((rows >= 0).sum())) < max(n, len(theirs)):
+        warn(f"Matched {matched:,} samples, of {n:,} in {where} and {len(theirs):,} in {path}.")
+    columns = {}
+    for name, column in table.sheet.columns.items():
+        gap = np.array(None) if column.values.dtype == object else np.nan
+        columns[name] = column._replace(values=np.where(rows < 0, gap, column.values[rows]))
+    return replace(table.sheet, columns=columns)
