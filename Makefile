@@ -2,14 +2,25 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 BENCHMARKS ?= linear glm trees large rules thesis subsets penalised quality
+PYTEST := -m pytest -q -n 2 --dist loadfile
 
-.PHONY: demo test lint notebooks bench
+.PHONY: demo test test-oldest test-newest lint notebooks bench
 
 demo: $(VENV)/.has-base
 	$(BIN)/jaxpic demo
 
 test: $(VENV)/.has-dev
-	$(BIN)/pytest -q -n 2 --dist loadfile
+	$(BIN)/python $(PYTEST) $(TESTS)
+
+# Every dependency at its floor in pyproject.toml. The floors have wheels for Python 3.11 and 3.12.
+test-oldest: $(VENV)-oldest/.has-floors
+	$(VENV)-oldest/bin/python $(PYTEST) $(TESTS)
+
+# The newest JAX needs a recent Python, as in: make test-newest PYTHON=python3.13
+test-newest:
+	$(PYTHON) -m venv $(VENV)-newest
+	$(VENV)-newest/bin/python -m pip install -q --upgrade --upgrade-strategy eager -e ".[test]"
+	$(VENV)-newest/bin/python $(PYTEST) $(TESTS)
 
 lint: $(VENV)/.has-dev
 	$(BIN)/ruff check .
@@ -24,6 +35,12 @@ bench: $(VENV)/.has-bench
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
+
+$(VENV)-oldest/.has-floors: pyproject.toml
+	$(PYTHON) -m venv $(@D)
+	grep -oE '[a-z-]+>=[0-9.]+' pyproject.toml | sed 's/>=/==/' > $(@D)/floors.txt
+	$(@D)/bin/python -m pip install -q -c $(@D)/floors.txt -e ".[test]"
+	@touch $@
 
 $(VENV)/.has-base: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install -q -e .
