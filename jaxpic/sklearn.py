@@ -1,14 +1,20 @@
 """scikit-learn estimators. Their parameters are the options of the functions that they wrap."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any, Self
 
 import numpy as np
+from scipy.sparse import issparse
 
-from jaxpic.core.models.loss import Loss
 from jaxpic.core.options import check_choice
 from jaxpic.core.trees.impurity import CRITERIA
-from jaxpic.inputs.cautions import import_extra
+from jaxpic.inputs.arrays import as_array
+from jaxpic.inputs.cautions import import_extra, warn
+from jaxpic.inputs.columns import is_missing, label, read_column
+from jaxpic.inputs.response import encode_classes
+from jaxpic.inputs.sources import as_source
+from jaxpic.inputs.tables import as_table
 from jaxpic.methods.pic import pic
 from jaxpic.methods.trees.fit import cart, pic_tree
 from jaxpic.results.tree import Tree
@@ -16,8 +22,9 @@ from jaxpic.results.tree import Tree
 import_extra("sklearn", "scikit-learn", "jaxpic.sklearn")
 
 from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin  # noqa: E402
+from sklearn.exceptions import DataConversionWarning  # noqa: E402
 from sklearn.feature_selection import SelectorMixin  # noqa: E402
-from sklearn.utils import Tags, column_or_1d  # noqa: E402
+from sklearn.utils import Tags  # noqa: E402
 from sklearn.utils.multiclass import check_classification_targets  # noqa: E402
 from sklearn.utils.validation import check_is_fitted, validate_data  # noqa: E402
 
@@ -33,32 +40,62 @@ __all__ = [
 
 
 class _Estimator(BaseEstimator):
-    """Arrays get scikit-learn's checks. Frames go through whole, so that factors survive."""
+    """Arrays of numbers get scikit-learn's checks. All else reaches the function as it was given,
+    since scikit-learn would turn categories into numbers and drop masks.
+    """
 
     missing: str
 
-    def _training_data(self, X: Any, y: Any) -> tuple[Any, Any]:
-        if hasattr(X, "columns"):
-            X, y = validate_data(self, X, y, skip_check_array=True)
-        else:
-            columns = isinstance(getattr(self, "family", None), Loss)
-            checks = self._array_checks | {"ensure_min_samples": 3, "multi_output": columns}
-            X, y = validate_data(self, X, y, **checks)
+    def _training_data(self, X: Any, y: Any) -> Any:
+        """X, checked. A classifier also gets its `classes_`."""
+        if y is None:
+            raise ValueError(
+                f"{type(self).__name__} requires y to be passed, but the target y is None."
+            )
         if getattr(y, "shape", ())[1:] == (1,):
-            y = column_or_1d(y, warn=True)
+            warnings.warn(
+                "A column-vector y was passed when a 1d array was expected. Pass y.ravel().",
+                DataConversionWarning,
+                stacklevel=3,
+            )
+        X = self._checked(X, reset=True)
         if isinstance(self, ClassifierMixin):
-            check_classification_targets(y)
-            self.classes_ = np.unique(y)
-        return X, y
+            self.classes_ = _find_classes(y)
+        return X
 
     def _new_data(self, X: Any) -> Any:
         check_is_fitted(self)
-        is_frame = hasattr(X, "columns")
-        return validate_data(self, X, reset=False, skip_check_array=is_frame, **self._array_checks)
+        return self._checked(X, reset=False)
+
+    def _checked(self, X: Any, reset: bool) -> Any:
+        if hasattr(X, "columns"):
+            return validate_data(self, X, reset=reset, skip_check_array=True)
+        if not issparse(X):
+            if _is_table(X):
+                if reset:
+                    self.n_features_in_ = as_table(X).shape[1]
+                    self.__dict__.pop("feature_names_in_", None)
+                return X
+            X = as_array("X", X)
+        return validate_data(
+            self,
+            X,
+            reset=reset,
+            accept_sparse="csc",
+            ensure_all_finite=self.missing == "raise" or "allow-nan",
+            ensure_min_samples=3 if reset else 1,
+        )
 
     @property
-    def _array_checks(self) -> dict[str, Any]:
-        return {"ensure_all_finite": self.missing == "raise" or "allow-nan", "accept_sparse": "csc"}
+    def feature_importances_(self) -> np.ndarray:
+        """Each column's share of the fall in deviance, or in a tree's impurity.
+
+        Columns that enter together share equally, and so do the kept ones. The shares add up to
+        one, unless nothing was selected. They describe this fit, and are no test.
+        """
+        check_is_fitted(self)
+        gains = self.result_._gains()
+        return gains / (gains.sum() or 1)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -66,6 +103,31 @@ class _Estimator(BaseEstimator):
         tags.input_tags.sparse = True
         tags.input_tags.allow_nan = self.missing != "raise"
         return tags
+
+
+def _is_table(X: Any) -> bool:
+    """Whether X has fields or text, or is read from a file."""
+    if getattr(getattr(X, "dtype", None), "names", None) or as_source(X) is not None:
+        return True
+    array = as_array("X", X)
+    return array.dtype.kind in "OST" and any(isinstance(v, str | bytes) for v in array.flat)
+
+
+def _read_response(y: Any) -> np.ndarray:
+    """The values of y that are not missing."""
+    is_frame = hasattr(y, "columns") and as_table(y).shape[1] == 1
+    values = read_column("y", as_table(y).column(0) if is_frame else y).values.ravel()
+    return values[~is_missing(values)]
+
+
+def _find_classes(y: Any) -> np.ndarray:
+    """The user's own labels, in the order of the function's."""
+    values = _read_response(y)
+    if values.dtype != object:
+        check_classification_targets(values)
+    labels = values[np.unique(encode_classes(values)[0], return_index=True)[1]]
+    kinds = set(map(type, labels))
+    return np.array(labels.tolist()) if len(kinds) == 1 and np.isscalar(labels[0]) else labels
 
 
 class _Regressor(RegressorMixin, _Estimator):
@@ -78,11 +140,13 @@ class _Classifier(ClassifierMixin, _Estimator):
     def predict_proba(self, X: Any) -> np.ndarray:
         X = self._new_data(X)
         if isinstance(self.result_, Tree):
-            # A class may have gone with the rows that were dropped.
-            seen = np.array(self.result_.classes, self.classes_.dtype)
-            return self.result_.predict_proba(X) @ (seen[:, None] == self.classes_)
-        event = self.result_.predict(X)
-        return np.column_stack([1 - event, event])
+            shares = self.result_.predict_proba(X)
+        else:
+            event = self.result_.predict(X)
+            shares = np.column_stack([1 - event, event])
+        # The event may sort first, and a class may have gone with the rows that were dropped.
+        seen, known = ([*map(label, c)] for c in (self.result_.classes, self.classes_.tolist()))
+        return shares @ np.equal.outer(seen, known)
 
     def predict(self, X: Any) -> np.ndarray:
         probabilities = self.predict_proba(X)
@@ -95,6 +159,8 @@ class _Classifier(ClassifierMixin, _Estimator):
 
 
 class _PIC(_Estimator):
+    event: Any = None  # For estimators that were pickled before it was an option.
+
     def __init__(
         self,
         *,
@@ -102,6 +168,7 @@ class _PIC(_Estimator):
         alpha: float = 0.2,
         n_permutations: int = 1000,
         family: Any = None,
+        event: Any = None,
         adjust: str = "paired",
         reference: str = "permutation",
         path: str = "forward",
@@ -114,6 +181,7 @@ class _PIC(_Estimator):
         self.alpha = alpha
         self.n_permutations = n_permutations
         self.family = family
+        self.event = event
         self.adjust = adjust
         self.reference = reference
         self.path = path
@@ -122,9 +190,18 @@ class _PIC(_Estimator):
         self.missing = missing
         self.max_steps = max_steps
 
-    def fit(self, X: Any, y: Any, *, weights: Any = None, blocks: Any = None) -> Self:
-        """Run `jaxpic.pic`, and keep its result as `result_`."""
-        X, y = self._training_data(X, y)
+    def fit(
+        self, X: Any, y: Any, sample_weight: Any = None, *, weights: Any = None, blocks: Any = None
+    ) -> Self:
+        """Run `jaxpic.pic`, and keep its result as `result_`.
+
+        `sample_weight` is scikit-learn's name for `weights`. They are precisions, not counts of
+        repeated rows: a row of weight two is still permuted as one row.
+        """
+        if sample_weight is not None and weights is not None:
+            raise ValueError("sample_weight and weights are one option. Pass only one of them.")
+        weights = weights if sample_weight is None else sample_weight
+        X = self._training_data(X, y)
         classifies = isinstance(self, ClassifierMixin)
         if classifies and (found := len(self.classes_)) != 2:
             raise ValueError(
@@ -135,11 +212,28 @@ class _PIC(_Estimator):
         options["family"] = self.family or ("binomial" if classifies else "gaussian")
         self.result_ = pic(X, y, weights=weights, blocks=blocks, progress=False, **options)
         self.coef_, self.intercept_ = self.result_.coef, self.result_.intercept
+        if isinstance(self, SelectorMixin) and self.family is None:
+            _warn_if_labels(_read_response(y))
         return self
+
+
+def _warn_if_labels(y: np.ndarray) -> None:
+    """A selector also stands before classifiers, whose labels are often 0, 1, 2 and so on."""
+    distinct = len(np.unique(y))
+    if np.all(y == np.round(y.astype(float))) and distinct <= min(len(y) / 3, 30):
+        remedy = 'pass family="binomial"' if distinct == 2 else "select for each against the rest"
+        warn(
+            f"y has only {distinct} distinct whole values, which PICSelector takes as numbers. If "
+            f'they are classes, {remedy}. If they are numbers, say so with family="gaussian".'
+        )
 
 
 class PICSelector(SelectorMixin, _PIC):
     """Keeps the columns that `jaxpic.pic` selects. The default family is "gaussian"."""
+
+    def transform(self, X: Any) -> Any:
+        """The selected and the kept columns of X. A masked value becomes NaN."""
+        return super().transform(as_array("X", X) if np.ma.isMaskedArray(X) else X)
 
     def _get_support_mask(self) -> np.ndarray:
         check_is_fitted(self)
@@ -153,12 +247,14 @@ class PICRegressor(_Regressor, _PIC):
 class PICClassifier(_Classifier, _PIC):
     """Two classes, by the model that `jaxpic.pic` selects. The default family is "binomial"."""
 
-    def fit(self, X: Any, y: Any, *, weights: Any = None, blocks: Any = None) -> Self:
+    def fit(
+        self, X: Any, y: Any, sample_weight: Any = None, *, weights: Any = None, blocks: Any = None
+    ) -> Self:
         if self.family not in (None, "binomial", "probit", "cloglog"):
             raise ValueError(
                 f"family must be 'binomial', 'probit' or 'cloglog', not {self.family!r}."
             )
-        return super().fit(X, y, weights=weights, blocks=blocks)
+        return super().fit(X, y, sample_weight, weights=weights, blocks=blocks)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -171,7 +267,7 @@ class _Tree(_Estimator):
 
     def fit(self, X: Any, y: Any) -> Self:
         """Grow the tree, and keep it as `result_`."""
-        X, y = self._training_data(X, y)
+        X = self._training_data(X, y)
         classifies = isinstance(self, ClassifierMixin)
         allowed = CRITERIA[1:] if classifies else CRITERIA[:1]
         check_choice("criterion", self.criterion, ["auto", *allowed])

@@ -40,8 +40,12 @@ def _close_figures():
 
 @pytest.fixture(autouse=True, scope="session")
 def _compile_once(tmp_path_factory):
-    """Most of the suite's time is compilation, and many files use the same shapes."""
-    jax.config.update("jax_compilation_cache_dir", str(tmp_path_factory.mktemp("programs")))
+    """Most of the suite's time is compilation, and many files use the same shapes.
+
+    Set JAX_COMPILATION_CACHE_DIR to keep the programs from one run to the next.
+    """
+    if not jax.config.jax_compilation_cache_dir:
+        jax.config.update("jax_compilation_cache_dir", str(tmp_path_factory.mktemp("programs")))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
 
 

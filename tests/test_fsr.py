@@ -1,5 +1,7 @@
 """The false selection rate, against its paper and a literal twin."""
 
+import warnings
+
 import jax
 import numpy as np
 import pytest
@@ -85,3 +87,15 @@ def test_the_realised_rate_on_the_papers_design_is_near_gamma():
 def test_residuals_are_refused_without_rows_to_spare():
     with pytest.raises(ValueError, match='pseudo="permutation"'):
         jaxpic.fsr(*regression(p=90), pseudo="normal_residuals")
+
+
+def test_a_level_that_cannot_be_reached_is_pointed_out():
+    X, y = regression()
+    with pytest.warns(UserWarning, match="never reaches gamma = 0.9"):
+        result = jaxpic.fsr(X, y, gamma=0.9, n_replicates=40)
+    assert (result.size, result.rates.max() < 0.9) == (12, True)
+    assert "never reaches" in " ".join(result.summary().split())
+    with pytest.warns(UserWarning, match="Use n_replicates=10000 or more"):
+        jaxpic.fsr(X, y, gamma=0.001, n_replicates=40)
+    with warnings.catch_warnings(action="error"):
+        jaxpic.fsr(X, y, n_replicates=40)

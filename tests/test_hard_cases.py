@@ -212,6 +212,14 @@ def test_five_rows_and_kept_columns_give_a_result(select, data, keep):
     result.plot().figure.canvas.draw()
 
 
+def test_covariates_are_kept_columns(select, data):
+    X, y = data[0][:5, :2], data[1][:5]
+    result, expected = select(X[:, :1], y, covariates=X[:, 1]), select(X, y, keep=[1])
+    assert result.coef_names == ["x0", "covariate0"]
+    assert_allclose(result.coef, expected.coef)
+    assert_allclose(result.predict(X[:, :1], covariates=X[:, 1]), expected.predict(X))
+
+
 @only(*SELECTORS, "compare")
 def test_a_constant_response_is_refused(select, data):
     with pytest.raises(ValueError, match="y is constant"):

@@ -1,6 +1,7 @@
 """What a release promises: its public signatures stay, and its files keep opening.
 
-The fixtures are never rewritten. New names and new formats are added beside them.
+`signatures.txt` lists today's names. The other fixtures are never rewritten: those of a new format
+or release are added beside them.
 """
 
 import importlib
@@ -55,6 +56,21 @@ def public_surface():
 
 def test_the_public_surface_is_the_recorded_one():
     assert [*public_surface()] == (FIXTURES / "signatures.txt").read_text().splitlines()
+
+
+def test_every_released_name_and_default_is_still_there():
+    """A line of the release may only have gained arguments or frame columns."""
+
+    def parts(line):
+        name, *rest = re.split(r"\(\): |\(|, |\)$", line)
+        return name, [part for part in rest if part]
+
+    present = dict(map(parts, public_surface()))
+    for line in (FIXTURES / "release-1" / "signatures.txt").read_text().splitlines():
+        name, released = parts(line)
+        assert [part for part in present[name] if part in released] == released, line
+        by_position = released[: released.index("*")] if "*" in released else released
+        assert present[name][: len(by_position)] == by_position, line
 
 
 def test_every_export_is_documented_and_in_the_manual():

@@ -1,5 +1,7 @@
 """The classical stopping rules, against statsmodels, their formulas and real refits."""
 
+import warnings
+
 import jax
 import numpy as np
 import pandas as pd
@@ -224,3 +226,15 @@ def test_a_profile_does_not_depend_on_the_columns_units():
         [line.get_ydata() for line in r.plot(kind="profile").lines[:4]] for r in (result, other)
     )
     assert_allclose(*lines)
+
+
+def test_overdispersed_counts_are_pointed_out_under_a_classical_rule():
+    X, rng = regression()[0], np.random.default_rng(0)
+    mean = np.exp(2 + X[:, 0] / 2)
+    counts = rng.poisson(mean * rng.gamma(1, 1, 60))
+    with pytest.warns(UserWarning, match="y is overdispersed"):
+        result = jaxpic.forward(X, counts, family="poisson", stop="bic")
+    fit = sm.GLM(counts, sm.add_constant(X[:, result.selected]), sm.families.Poisson()).fit()
+    assert f"varies {fit.pearson_chi2 / fit.df_resid:.1f} times" in result.summary()
+    with warnings.catch_warnings(action="error"):
+        jaxpic.forward(X, rng.poisson(mean), family="poisson", stop="bic")

@@ -23,6 +23,10 @@ def as_array(name: str, value: Any) -> np.ndarray:
         raise TypeError(
             f"{name} is being traced by JAX. Inside jit, vmap or grad, use jaxpic.core.pic."
         )
+    if isinstance(value, list | tuple) and _holds_masked(value):
+        value = [as_array(name, item).tolist() for item in value]
+    if hasattr(value, "__array__") and not isinstance(value, np.ndarray):
+        value = np.asanyarray(value)  # A netCDF variable has a mask only once it is read.
     if np.ma.is_masked(value):
         return np.ma.filled(value.astype(float if is_numeric(value.dtype) else object), np.nan)
     try:
@@ -31,6 +35,11 @@ def as_array(name: str, value: Any) -> np.ndarray:
         return np.array(value, object) if array.dtype.kind == "U" else array
     except ValueError as error:
         raise ValueError(f"The rows of {name} differ in length. Pass a rectangle.") from error
+
+
+def _holds_masked(items: Sequence[Any]) -> bool:
+    """NumPy drops the masks of the rows in a list."""
+    return any(issubclass(kind, np.ma.MaskedArray) for kind in set(map(type, items)))
 
 
 def is_numeric(dtype: np.dtype) -> bool:

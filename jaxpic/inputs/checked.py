@@ -1,5 +1,6 @@
 """The one door through which every method's data comes in."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -10,11 +11,19 @@ from jaxpic.core.models.model import Model
 from jaxpic.core.options import check_choice
 from jaxpic.inputs.arrays import count
 from jaxpic.inputs.cautions import warn
-from jaxpic.inputs.columns import is_missing
-from jaxpic.inputs.design import Design
+from jaxpic.inputs.columns import Column, is_missing
+from jaxpic.inputs.design import MISSING_REMEDY, Design
+from jaxpic.inputs.disguises import is_row_counter
 from jaxpic.inputs.response import Observed, observe, read_vectors
-from jaxpic.inputs.schema import Factor
-from jaxpic.inputs.tables import as_table, require_aligned, to_matrix
+from jaxpic.inputs.schema import Factor, Schema
+from jaxpic.inputs.tables import (
+    as_covariates,
+    as_table,
+    join,
+    require_aligned,
+    split_response,
+    to_matrix,
+)
 from jaxpic.inputs.terms import Terms, read_terms
 
 
@@ -58,46 +67,70 @@ def check_inputs(
     y: Any,
     *,
     keep: Any = None,
+    covariates: Any = None,
     groups: Any = None,
+    event: Any = None,
     missing: str = "raise",
     **vectors: Any,
 ) -> Inputs:
     """`vectors` are weights, offset and blocks. Without a `model`, y holds classes."""
     check_choice("missing", missing, ["raise", "drop", "mean"])
-    require_aligned(X=X, y=y, **vectors)
+    given = {"covariates": covariates}
+    if isinstance(covariates, Mapping):
+        given = {f"covariates[{name!r}]": column for name, column in covariates.items()}
+    require_aligned(X=X, y=y, **given, **vectors)
+    X, y = split_response(X, y)
     table = as_table(X)
     n, p = table.shape
     if p == 0:
         raise ValueError("X has no columns. Pass at least one predictor.")
+    own = Schema(p, table.names)
+    table = table if covariates is None else join(table, as_covariates(covariates, n))
     matrix, schema = to_matrix(table)
     vectors = read_vectors(model, n, y=y, **vectors)
-    design, excluded = _without_identifiers(Design(schema, matrix, table.source, np.arange(n)))
+    kept = (*own.positions("keep", keep), *range(p, schema.n_columns))
+    design, excluded = _without_identifiers(
+        Design(schema, matrix, table.source, np.arange(n)), kept
+    )
     design, treatment = _choose_rows(design, vectors, missing)
     design = _with_present_levels(design)
-    kept = schema.positions("keep", keep)
     n = len(design.rows)
     needed = len(design.schema.design_columns(kept)) + 3
     if n < needed:
         with_kept = f" with {count(needed - 3, 'kept column')}" if kept else ""
         left = f" left of {len(matrix):,}" if n < len(matrix) else ""
-        remedy = 'Leave out the columns with the most missing values, or pass missing="mean".'
+        remedy = "Pass more rows."
+        if treatment.weightless:
+            remedy = "Rows of weight zero are left out. Give more rows a weight."
+        if treatment.dropped > treatment.weightless:
+            remedy = 'Leave out the columns with the most missing values, or pass missing="mean".'
         raise ValueError(
             f"X has {count(n, 'row')}{left}, too few: selection{with_kept} needs at least "
-            f"{needed}. {remedy if treatment.dropped else 'Pass more rows.'}"
+            f"{needed}. {remedy}"
         )
-    observed = observe(model, design.rows, vectors)
-    return Inputs(design, observed, read_terms(design.schema, groups), kept, treatment, excluded)
+    observed = observe(model, design.rows, vectors, event)
+    return Inputs(
+        design, observed, read_terms(design.schema, groups, own), kept, treatment, excluded
+    )
 
 
 def _choose_rows(
-    design: Design, vectors: dict[str, np.ndarray], missing: str
+    design: Design, vectors: dict[str, Column], missing: str
 ) -> tuple[Design, Treatment]:
     """Genotypes are always imputed, and a response never is."""
     n = len(design.rows)
     impute = missing == "mean" or (design.source is not None and design.source.kind == "genotypes")
-    weightless = vectors["weights"] == 0 if "weights" in vectors else np.zeros(n, bool)
+    weightless = vectors["weights"].values == 0 if "weights" in vectors else np.zeros(n, bool)
     dropped = np.zeros(n, bool)
-    if missing == "drop" and not impute and n:
+    if impute and missing != "mean":  # The covariates of genotypes still follow `missing`.
+        gaps = np.isnan(design.matrix) & ~weightless[:, None]
+        dropped = gaps.any(axis=1)
+        for row, j in np.argwhere(gaps)[:1] if missing == "raise" else ():
+            raise ValueError(
+                f"The covariates have {count(int(gaps.sum()), 'missing value')}, the first in "
+                f"column {design.schema.name(j - gaps.shape[1])!r}, row {row}. {MISSING_REMEDY}"
+            )
+    elif missing == "drop" and n:
         by_row, by_column = design.count_missing()
         for empty in np.flatnonzero(by_column == n)[:1]:
             raise ValueError(
@@ -106,16 +139,29 @@ def _choose_rows(
             )
         dropped = by_row > 0
     for vector in vectors.values() if missing != "raise" else ():
-        dropped[np.nonzero(is_missing(vector))[0]] = True
+        dropped[np.nonzero(is_missing(vector.values))[0]] = True
     counts = int(dropped.sum()), 0, int((weightless & ~dropped).sum())
     design = replace(design, rows=np.flatnonzero(~dropped & ~weightless), impute=impute)
     return design, Treatment("mean" if impute else missing, *counts)
 
 
-def _without_identifiers(design: Design) -> tuple[Design, dict[int, str]]:
-    """A factor with about as many levels as rows would fit anything, so it is made constant."""
+def _without_identifiers(design: Design, kept: tuple[int, ...]) -> tuple[Design, dict[int, str]]:
+    """Columns that only tell the rows apart are made constant, and listed with the reason.
+
+    A factor with about as many levels as rows would fit anything, and a counter of the rows would
+    fit whatever they were sorted by.
+    """
     schema, reason = design.schema, "different in nearly every row"
-    factors, excluded = [], {}
+    factors, excluded = [], dict(design.source.excluded) if design.source else {}
+    first = schema.n_columns - design.matrix.shape[1]
+    for j, name in enumerate((schema.names or ())[first:], first):
+        if is_row_counter(name, design.matrix[:, j - first]) and j not in (*kept, *schema.levels):
+            warn(
+                f"Column {name!r} numbers the rows, and is excluded. Leave it out to silence this "
+                "warning, or rename it if it is a predictor."
+            )
+            design = replace(design, matrix=design.matrix.copy(order="K"))
+            design.matrix[:, j - first], excluded[j] = 0, "a counter of the rows"
     for factor in schema.factors:
         codes = design.codes(factor)
         if len(factor.levels) > max(0.8 * np.sum(~np.isnan(codes)), 4):
@@ -130,12 +176,15 @@ def _without_identifiers(design: Design) -> tuple[Design, dict[int, str]]:
 
 
 def _with_present_levels(design: Design) -> Design:
-    """Forget the levels that went with the dropped rows."""
+    """Count the rows of each level, and forget the levels that went with the dropped rows."""
     factors = []
     for factor in design.schema.factors:
         codes = design.codes(factor)[design.rows]
         known = ~np.isnan(codes)
-        present, recoded = np.unique(codes[known].astype(int), return_inverse=True)
+        present, recoded, counts = np.unique(
+            codes[known].astype(int), return_inverse=True, return_counts=True
+        )
         design.codes(factor)[design.rows[known]] = recoded
-        factors.append(Factor(factor.column, tuple(factor.levels[code] for code in present)))
+        levels = tuple(factor.levels[code] for code in present)
+        factors.append(replace(factor, levels=levels, counts=tuple(counts.tolist())))
     return replace(design, schema=replace(design.schema, factors=tuple(factors)))

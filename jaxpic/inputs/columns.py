@@ -1,7 +1,8 @@
 """One column of a table, from a series or an array, as numbers or as labels."""
 
 import datetime
-import re
+import sys
+from collections.abc import Hashable
 from decimal import Decimal
 from numbers import Real
 from typing import Any, NamedTuple
@@ -11,8 +12,7 @@ import numpy as np
 
 from jaxpic.inputs.arrays import as_array, as_numbers, is_numeric
 
-_NUMBER = re.compile(r"\s*[<>$€£]?\s*[-+\u2212]?[\d.,' ]*\d[.,]?([eE][-+]?\d+)?\s*%?\s*")
-_DATE = re.compile(r"\s*(\d{4}[-/]\d\d?[-/]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{4})([ T][\d:.+Z-]+)?\s*")
+_DATES = datetime.date | datetime.time | datetime.timedelta | np.datetime64 | np.timedelta64
 _NOT_DATES = "Turn it into numbers, such as days since a start, or leave it out."
 
 
@@ -21,53 +21,77 @@ class Column(NamedTuple):
     declared: list[Any] | None = None  # a categorical's levels in their order; empty if it has none
 
 
-def read_column(name: str, value: Any) -> Column:
-    """`name` is what an error calls it."""
+def read_column(name: str, value: Any, dates: bool = False) -> Column:
+    """`name` is what an error calls it. With `dates`, a date is a label like any other."""
     if isinstance(value, Column):
         return value
-    series = nw.from_native(value, series_only=True, pass_through=True)
+    series = nw.from_native(_as_series(value), series_only=True, pass_through=True)
     if not isinstance(series, nw.Series):
-        return Column(_tidy(name, as_array(name, value)))
+        return Column(_tidy(name, _as_labels(name, value), dates))
     dtype = series.dtype
-    if dtype.is_temporal():
+    if dtype.is_temporal() and not dates:
         raise TypeError(f"{name} holds dates or times. {_NOT_DATES}")
     if dtype.is_numeric() and (dtype.is_float() or series.null_count()):
-        return Column(_tidy(name, series.cast(nw.Float64).to_numpy()))
+        return Column(_tidy(name, series.cast(nw.Float64).to_numpy(), dates))
     if dtype.is_integer() or (dtype == nw.Boolean and not series.null_count()):
-        return Column(_tidy(name, series.to_numpy()))
+        return Column(_tidy(name, series.to_numpy(), dates))
     values = np.fromiter(series.to_list(), object, len(series))
     values[series.is_null().to_numpy().astype(bool)] = None
     if dtype not in (nw.Categorical, nw.Enum):
-        return Column(_tidy(name, values))
+        return Column(_tidy(name, values, dates))
     ordered = dtype == nw.Enum or not series.implementation.is_polars()
     return Column(values, series.cat.get_categories().to_list() if ordered else [])
 
 
-def _tidy(name: str, array: np.ndarray) -> np.ndarray:
+def _as_series(value: Any) -> Any:
+    """The arrays of pandas and Arrow as series, so that a categorical one stays categorical."""
+    pandas, arrow = sys.modules.get("pandas"), sys.modules.get("pyarrow")
+    if pandas and isinstance(value, pandas.Index | pandas.api.extensions.ExtensionArray):
+        value = pandas.Series(value.to_flat_index() if hasattr(value, "levels") else value)
+    if arrow and arrow.types.is_dictionary(
+        getattr(getattr(value, "dtype", None), "pyarrow_dtype", arrow.null())
+    ):
+        value = arrow.array(value)
+    return arrow.chunked_array([value]) if arrow and isinstance(value, arrow.Array) else value
+
+
+def _as_labels(name: str, value: Any) -> np.ndarray:
+    """In a list, a tuple that holds text is one label, and not a row of several."""
+    first = next((v for v in value if v is not None), None) if isinstance(value, list) else None
+    if isinstance(first, tuple) and len(first) > 1 and any(isinstance(v, str) for v in first):
+        return np.fromiter(value, object, len(value))
+    return as_array(name, value)
+
+
+def _tidy(name: str, array: np.ndarray, dates: bool) -> np.ndarray:
     """Numbers if all entries are numbers, else objects."""
     if array.dtype.kind in "Mm":
-        raise TypeError(f"{name} holds dates or times. {_NOT_DATES}")
+        if not dates:
+            raise TypeError(f"{name} holds dates or times. {_NOT_DATES}")
+        return np.where(np.isnat(array), np.array(None), array.astype(str).astype(object))
     if array.dtype.kind not in "OUST":
         return as_numbers(name, array)
     array = np.where(is_missing(array), np.array(None), array.astype(object))
     kinds = {type(item) for item in array.flat} - {type(None)}
-    if any(issubclass(kind, datetime.date | datetime.time | datetime.timedelta) for kind in kinds):
-        raise TypeError(f"{name} holds dates or times. {_NOT_DATES}")
     for kind in kinds:
-        if not issubclass(kind, Real | Decimal | np.bool_ | str | bytes):
-            raise TypeError(f"{name} holds {kind.__name__} objects. Pass numbers or text.")
-    return array if any(issubclass(kind, str | bytes) for kind in kinds) else array.astype(float)
+        if not dates and (issubclass(kind, _DATES) or kind.__name__ == "Period"):
+            raise TypeError(f"{name} holds dates or times. {_NOT_DATES}")
+        if issubclass(kind, complex | np.complexfloating) or not issubclass(kind, Hashable):
+            raise TypeError(f"{name} holds {kind.__name__} objects. Pass numbers or labels.")
+    numbers = all(issubclass(kind, Real | Decimal | np.bool_) for kind in kinds)
+    return array.astype(float) if numbers else array
 
 
 def holds_labels(y: Any, booleans: bool = True) -> bool:
     """Whether y is text or categorical, or else boolean."""
     frame = nw.from_native(y, eager_only=True, pass_through=True)
-    y = frame.get_column(frame.columns[0]) if isinstance(frame, nw.DataFrame) else y
+    y = frame.get_column(frame.columns[0]).to_native() if isinstance(frame, nw.DataFrame) else y
     if read_column("y", y).values.dtype == object:
         return True
-    known = (
-        v for v in np.ravel(np.array(y, object) if hasattr(y, "__len__") else y) if v is not None
-    )
+    if isinstance(y, Column):
+        y = y.values
+    listed = y.to_pylist() if hasattr(y, "to_pylist") else y
+    known = np.ravel(np.array(listed, object) if hasattr(y, "__len__") else y)
     return booleans and any(isinstance(v, bool | np.bool_) for v in known)
 
 
@@ -83,7 +107,18 @@ def label(value: Any) -> str:
     """A level as text. 2 and 2.0 are one level, as a missing value turns integers into floats."""
     if isinstance(value, float | np.floating) and float(value).is_integer():
         return str(int(value))
-    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+    return value.decode(errors="replace") if isinstance(value, bytes) else as_name(value)
+
+
+def as_name(value: Any) -> str:
+    """Any hashable as text, which does not depend on whether its numbers are NumPy's."""
+
+    def plain(part: Any) -> Any:
+        if isinstance(part, tuple):
+            return tuple(map(plain, part))
+        return part.item() if isinstance(part, np.number | np.str_ | np.bool_) else part
+
+    return str(plain(value) if isinstance(value, tuple) else value)
 
 
 def encode(column: Column) -> tuple[np.ndarray, tuple[str, ...]]:
@@ -100,17 +135,3 @@ def encode(column: Column) -> tuple[np.ndarray, tuple[str, ...]]:
     codes = np.full(len(present), np.nan)
     codes[present] = [lookup[value] for value in values]
     return codes, levels
-
-
-def refuse_disguised(name: str, codes: np.ndarray, levels: tuple[str, ...], remedy: str) -> None:
-    """Text that mostly spells numbers or dates is far more often misread than a factor."""
-    counts = np.bincount(codes[~np.isnan(codes)].astype(int), minlength=len(levels))
-    for pattern, kind in (_DATE, "dates"), (_NUMBER, "numbers"):
-        fits = np.array([bool(pattern.fullmatch(level)) for level in levels])
-        if max(counts @ fits / counts.sum(), fits.mean()) > 0.5:
-            others = np.flatnonzero(np.isin(codes, np.flatnonzero(~fits)))[:1]
-            odd = "".join(f", though row {i} has {levels[int(codes[i])]!r}" for i in others)
-            raise TypeError(
-                f"{name} is text that looks like {kind}, such as {levels[fits.argmax()]!r}{odd}. "
-                + remedy
-            )

@@ -9,17 +9,25 @@ from jaxpic.core.options import suggestion
 from jaxpic.inputs.arrays import as_numbers, count
 from jaxpic.inputs.cautions import warn
 from jaxpic.inputs.columns import Column, encode, is_missing
-from jaxpic.inputs.schema import Schema
-from jaxpic.inputs.tables import Table, as_table
+from jaxpic.inputs.schema import UNSEEN, Factor, Schema
+from jaxpic.inputs.tables import Table, as_covariates, as_table, join
+from jaxpic.inputs.variants import match_variants
 
 
-def read_new_data(schema: Schema, X: Any, columns: Sequence[int], missing: str) -> np.ndarray:
+def read_new_data(
+    schema: Schema, X: Any, columns: Sequence[int], missing: str, covariates: Any = None
+) -> np.ndarray:
     """`columns` of X as float64 rows, with factors as codes. The others are not looked at.
 
     A missing value is NaN, unless `missing` is "raise".
     """
     table, wanted = as_table(X), list(dict.fromkeys(columns))
-    given = [table.read(position) for position in _positions(schema, table, wanted)]
+    if covariates is not None:
+        table = _with_covariates(schema, table, as_covariates(covariates, table.shape[0]))
+    found = _match_genotypes(schema, table, wanted)
+    others = [j for j in wanted if j not in found]
+    found |= zip(others, map(table.read, _positions(schema, table, others)), strict=True)
+    given = [found[j] for j in wanted]
     dropped = np.zeros(table.shape[0], bool)
     for column in given if missing == "drop" else ():
         dropped |= is_missing(column.values)
@@ -28,7 +36,7 @@ def read_new_data(schema: Schema, X: Any, columns: Sequence[int], missing: str) 
         name = schema.name(j)
         if j in schema.levels:
             complete = np.where(dropped, np.array(None), column.values)
-            read[j] = _codes(name, column._replace(values=complete), schema.levels[j])
+            read[j] = _codes(name, column._replace(values=complete), schema.factor(j))
         else:
             remedy = "It held numbers when the model was fitted."
             read[j] = as_numbers(f"Column {name!r}", column.values, remedy).astype(float)
@@ -47,31 +55,74 @@ def read_new_data(schema: Schema, X: Any, columns: Sequence[int], missing: str) 
     return values
 
 
+def _with_covariates(schema: Schema, table: Table, covariates: Table) -> Table:
+    """A part without names takes those that stood in its place in the fit."""
+    p, k = table.shape[1], covariates.shape[1]
+    if (table.names is None and p + k != schema.n_columns) or k >= schema.n_columns:
+        raise ValueError(
+            f"X and covariates have {p} and {k} columns, but the model was fitted on "
+            f"{schema.n_columns} in all. Pass all of them, in the same order."
+        )
+    names = tuple(map(schema.name, range(schema.n_columns)))
+    return join(
+        table._replace(names=table.names or names[:p]),
+        covariates._replace(names=covariates.names or names[len(names) - k :]),
+    )
+
+
+def _match_genotypes(schema: Schema, table: Table, columns: list[int]) -> dict[int, Column]:
+    """Those of the `columns` that are variants, as counts of the allele that the fit counted."""
+    fitted, new = schema.variants, table.source and table.source.variants
+    if new and not fitted and columns:
+        warn(
+            "The model does not record which alleles it counts, so it assumes that this file "
+            "counts the same ones. To have them matched, fit it again on a .bed file."
+        )
+    if not (fitted and new):
+        return {}
+    wanted = {j: schema.name(j) for j in columns if j < len(fitted)}
+    matched = {}
+    for j, (k, swapped) in match_variants(fitted, wanted, new, table.names or ()).items():
+        counts = table.read(k).values
+        matched[j] = Column(2 - counts if swapped else counts)
+    return matched
+
+
 def _positions(schema: Schema, table: Table, columns: list[int]) -> list[int]:
     """By name if both have names, else by position."""
     if schema.names is None or table.names is None:
         if table.shape[1] != schema.n_columns:
             raise ValueError(
                 f"X has {table.shape[1]} columns, but the model was fitted on {schema.n_columns}. "
-                "Pass all of them, in the same order."
+                "Pass all of them in the same order, and any covariates as covariates=."
             )
         return columns
     by_name = {name: j for j, name in enumerate(table.names)}
     for name in map(schema.name, columns):
         if name not in by_name:
-            hint = suggestion(name, by_name) or " Add it."
+            hint = suggestion(name, by_name) or " Add it, or pass it in covariates=."
             raise ValueError(f"X has no column {name!r}, which the model uses.{hint}")
     return [by_name[schema.name(j)] for j in columns]
 
 
-def _codes(name: str, column: Column, levels: tuple[str, ...]) -> np.ndarray:
+def _codes(name: str, column: Column, factor: Factor) -> np.ndarray:
+    """A level that was declared, but had no row in the fit, gets the code UNSEEN."""
     codes, found = encode(column)
-    known = {level: code for code, level in enumerate(levels)}
+    known = {level: code for code, level in enumerate(factor.levels)}
+    # A categorical that lists no levels, as polars' does, declares whichever it holds.
+    declared = set(found if column.declared == [] and factor.counts else factor.declared)
     for code, level in enumerate(found):
-        if level not in known:
+        if level not in known and level not in declared:
+            hint = " Recode or drop it, or declare it as a category before the fit."
             raise ValueError(
                 f"Column {name!r} has the level {level!r} in row {np.argmax(codes == code)}, "
-                f"which the fit did not see.{suggestion(level, levels) or ' Recode or drop it.'}"
+                f"which the fit did not see.{suggestion(level, factor.levels) or hint}"
             )
-    recoded = np.array([*(known[level] for level in found), np.nan])
+    if unseen := [level for level in found if level not in known]:
+        listed = ", ".join(map(repr, unseen[:5])) + ", ..." * (len(unseen) > 5)
+        warn(
+            f"The fit had no row with {listed} in column {name!r}. Such rows get the average of "
+            "the other levels, or in a tree go with the larger branch."
+        )
+    recoded = np.array([*(known.get(level, UNSEEN) for level in found), np.nan])
     return recoded[np.nan_to_num(codes, nan=-1).astype(int)]

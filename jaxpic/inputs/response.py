@@ -1,6 +1,7 @@
 """The response and the other values per row, as the family needs them."""
 
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,9 @@ from jaxpic.core.models.likelihood import Likelihood
 from jaxpic.core.models.loss import Minimiser
 from jaxpic.core.models.model import Model
 from jaxpic.inputs.arrays import as_numbers, as_vector, count, is_numeric
-from jaxpic.inputs.columns import Column, encode, is_missing, label, read_column, refuse_disguised
+from jaxpic.inputs.cautions import warn
+from jaxpic.inputs.columns import Column, encode, is_missing, label, read_column
+from jaxpic.inputs.disguises import refuse_disguised
 from jaxpic.inputs.tables import as_table
 
 Label = bool | int | float | str
@@ -39,7 +42,7 @@ class Observed:
     outcome: Outcome
 
 
-def read_vectors(model: Model | None, n: int, **given: Any) -> dict[str, np.ndarray]:
+def read_vectors(model: Model | None, n: int, **given: Any) -> dict[str, Column]:
     """Those that are given, with a row for each row of X and their missing values still in."""
     vectors = {}
     for name, value in given.items():
@@ -51,7 +54,7 @@ def read_vectors(model: Model | None, n: int, **given: Any) -> dict[str, np.ndar
             continue
         if hasattr(value, "columns") and as_table(value).shape[1] == 1:
             value = as_table(value).column(0)
-        values, declared = read_column(name, value)
+        values, declared = read_column(name, value, dates=name == "blocks")
         if not (name == "y" and isinstance(model, Minimiser) and values.shape[:-1] == (n,)):
             values = as_vector(name, values, n)
         is_label = name == "blocks" or (name == "y" and (model is None or _is_binomial(model)))
@@ -62,13 +65,17 @@ def read_vectors(model: Model | None, n: int, **given: Any) -> dict[str, np.ndar
             raise TypeError(f"{name} {kind}. {_FOR_CLASSES if name == 'y' else 'Pass numbers.'}")
         values = values[:, 0] if values.shape[1:] == (1,) else values
         numeric = name in ("weights", "offset")
-        vectors[name] = as_numbers(name, values).astype(float) if numeric else values
+        vectors[name] = Column(
+            as_numbers(name, values).astype(float) if numeric else values, declared
+        )
     return vectors
 
 
-def observe(model: Model | None, rows: np.ndarray, vectors: dict[str, np.ndarray]) -> Observed:
-    """The `rows` of `vectors`, checked."""
-    vectors = {name: vector[rows] for name, vector in vectors.items()}
+def observe(
+    model: Model | None, rows: np.ndarray, columns: dict[str, Column], event: Any
+) -> Observed:
+    """The `rows` of `columns`, checked."""
+    vectors = {name: column.values[rows] for name, column in columns.items()}
     for name, vector in vectors.items():
         require_finite(name, vector, rows, 'Pass missing="drop".')
     y = vectors["y"]
@@ -83,11 +90,16 @@ def observe(model: Model | None, rows: np.ndarray, vectors: dict[str, np.ndarray
     if isinstance(model, Likelihood):
         family, link = model.family.name, model.family.link
     if model is None:
-        family, (y, classes) = "classes", _classes(y)
+        family, (y, classes) = "classes", encode_classes(y)
     elif _is_binomial(model):
         y, classes = _events(y, rows, weights is not None)
     else:
         y = as_numbers("y", y)
+    if (
+        model is not None
+        and (order := _with_event(classes, event, columns["y"].declared)) != classes
+    ):
+        y, classes = 1 - y, order
     strata, n_blocks = None, 0
     if "blocks" in vectors:
         codes, labels = encode(Column(vectors["blocks"]))
@@ -148,11 +160,11 @@ def _is_binomial(model: Model) -> bool:
     return isinstance(model, Likelihood) and model.family in BINOMIALS.values()
 
 
-def _classes(y: np.ndarray) -> tuple[np.ndarray, tuple[Label, ...]]:
+def encode_classes(y: np.ndarray) -> tuple[np.ndarray, tuple[Label, ...]]:
     """Codes, and the sorted labels."""
     if y.dtype == object:
-        y = np.array(y.tolist())
-        y = y if is_numeric(y.dtype) else np.array([label(value) for value in y.tolist()])
+        numbers = all(isinstance(value, Real | np.bool_) for value in y)
+        y = np.array(y.tolist() if numbers else [label(value) for value in y])
     classes, codes = np.unique(y, return_inverse=True)
     return codes, tuple(classes.tolist())
 
@@ -169,7 +181,7 @@ def _events(
         raise ValueError(
             f"y is {y[i]:g} in row {rows[i]}, a proportion. Pass the numbers of trials as weights."
         )
-    codes, classes = _classes(y)
+    codes, classes = encode_classes(y)
     if len(classes) == 1:
         raise constant_error(classes[0])
     if len(classes) > 2:
@@ -180,3 +192,31 @@ def _events(
             f"{rows[i]}. The binomial family takes two labels, or proportions with weights."
         )
     return codes, classes
+
+
+def _with_event(
+    classes: tuple[Label, ...] | None, event: Any, declared: list[Any] | None
+) -> tuple[Label, ...] | None:
+    """The two sorted `classes`, with the one that is modelled as the second."""
+    if classes is None:
+        if event is not None:
+            raise ValueError(
+                'event names one of two labels of y, for family="binomial", "probit" or "cloglog". '
+                "Choose such a family and pass labels, or leave event out."
+            )
+        return None
+    names = [label(name) for name in classes]
+    if event is None:
+        if [name for name in map(label, declared or ()) if name in names] == names[::-1]:
+            warn(
+                f"y declares {classes[1]!r} before {classes[0]!r}, but the model is for the chance "
+                f"of {classes[1]!r}, the later label in sorted order. Pass event={classes[0]!r} or "
+                f"event={classes[1]!r} to say which one you mean."
+            )
+        return classes
+    for order in classes, classes[::-1]:
+        if label(event) == label(order[1]) or (np.isscalar(event) and event == order[1]):
+            return order
+    raise ValueError(
+        f"event is {event!r}, and y has the labels {classes[0]!r} and {classes[1]!r}. Pass one."
+    )

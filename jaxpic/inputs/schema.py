@@ -3,12 +3,13 @@
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
-from numbers import Integral
+from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 
 from jaxpic.core.options import suggestion
+from jaxpic.inputs.columns import as_name, label
 from jaxpic.inputs.variants import Variants
 
 UNSEEN = -1  # The code, in new data, of a level that the fit had no row of.
@@ -21,7 +22,7 @@ class Factor:
     column: int
     levels: tuple[str, ...]
     counts: tuple[int, ...] = ()  # of the rows at each level
-    unseen: tuple[str, ...] = ()  # levels that were declared, but that no row of the fit has
+    declared: tuple[str, ...] = ()  # a categorical's levels, even those that no row has
 
 
 @dataclass(frozen=True)
@@ -39,6 +40,14 @@ class Schema:
     @cached_property
     def levels(self) -> dict[int, tuple[str, ...]]:
         return {factor.column: factor.levels for factor in self.factors}
+
+    def factor(self, column: int) -> Factor:
+        return next(factor for factor in self.factors if factor.column == column)
+
+    def variant(self, column: int) -> str | None:
+        """Where a column of genotypes lies, with the counted allele first, as in 7:1042 A/G."""
+        variants = self.variants
+        return variants.describe(column) if variants and column < len(variants) else None
 
     @cached_property
     def owners(self) -> np.ndarray:
@@ -67,13 +76,17 @@ class Schema:
         values = values.copy() if len(dummies) else values
         for i in dummies:
             is_level = values[i] == self.level(design_columns[i])
+            if (unseen := values[i] == UNSEEN).any():  # It gets the average of the levels.
+                counts = self.factor(self.owners[design_columns[i]]).counts
+                share = counts[self.level(design_columns[i])] / sum(counts)
+                is_level = np.where(unseen, share, is_level)
             values[i] = np.where(np.isnan(values[i]), np.nan, is_level)
         return values
 
     def require_order(self, option: str, per_column: Any) -> None:
         """Values are matched by position, so a series whose index says otherwise is refused."""
         index = getattr(per_column, "index", None)
-        labels = () if index is None or callable(index) else tuple(map(str, index))
+        labels = () if index is None or callable(index) else tuple(map(as_name, index))
         if self.names and labels != self.names and set(labels) == set(self.names):
             raise ValueError(
                 f"The index of {option} is not in X's order. Pass {option}[X.columns]."
@@ -87,31 +100,41 @@ class Schema:
             self.require_order(option, wanted)
         if hasattr(wanted, "tolist"):
             wanted = wanted.tolist()
-        listed = [wanted] if isinstance(wanted, str) or not isinstance(wanted, Iterable) else wanted
-        listed = list(listed)
+        is_one = isinstance(wanted, str | bytes) or not isinstance(wanted, Iterable)
+        if isinstance(wanted, tuple | frozenset) and as_name(wanted) in (self.names or ()):
+            is_one = True
+        listed = [wanted] if is_one else list(wanted)
         if len(listed) == self.n_columns and all(isinstance(j, bool | np.bool_) for j in listed):
             return tuple(np.flatnonzero(listed).tolist())
-        named = any(isinstance(j, str) for j in listed)
-        by_name = {self.name(j): j for j in range(self.n_columns if named else 0)}
+        named = self.names is not None or any(isinstance(j, str) for j in listed)
+        by_name = {self.name(j): j for j in range(self.n_columns if named and listed else 0)}
         return tuple(dict.fromkeys(self._position(option, j, by_name) for j in listed))
 
     def _position(self, option: str, column: Any, by_name: dict[str, int]) -> int:
-        p = self.n_columns
-        if isinstance(column, str):
-            if column in by_name:
-                return by_name[column]
-            hint = suggestion(column, by_name) if p <= 100_000 else ""
-            raise ValueError(
-                f"{option} names {column!r}, which is not a column of X."
-                + (hint or f" Its columns run from {self.name(0)!r} to {self.name(p - 1)!r}.")
-            )
+        p, named = self.n_columns, find_name(column, by_name)
         if isinstance(column, Integral) and not isinstance(column, bool) and -p <= int(column) < p:
-            if self.names and self.names[int(column)] != str(column) and str(column) in self.names:
+            if str(column) in by_name and named != int(column) % p:
                 raise ValueError(
                     f"{option} holds {column}, which is the position of one column and the name of "
                     f"another. Pass names as text, such as {str(column)!r}."
                 )
             return int(column) % p
+        if named is not None:
+            return named
+        if isinstance(column, str):
+            hint = suggestion(column, by_name) if p <= 100_000 else ""
+            raise ValueError(
+                f"{option} names {column!r}, which is not a column of X."
+                + (hint or f" Its columns run from {self.name(0)!r} to {self.name(p - 1)!r}.")
+            )
         raise ValueError(
             f"{option} holds {column!r}. Give column names, or positions from 0 to {p - 1}."
         )
+
+
+def find_name(name: Any, by_name: dict[str, int]) -> int | None:
+    """The position of a column whose name is any hashable. As in pandas, 400 is also 400.0."""
+    spellings = [as_name(name)]
+    if isinstance(name, Real) and not isinstance(name, bool):
+        spellings += [label(name), str(float(name))]
+    return next((by_name[text] for text in spellings if text in by_name), None)

@@ -1,19 +1,26 @@
 """Frames and other tables of mixed columns, as a matrix in which factors are codes."""
 
+import os
+import sys
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import narwhals.stable.v2 as nw
 import numpy as np
 
 from jaxpic.core.design.blocks import working_dtype
+from jaxpic.core.options import suggestion
 from jaxpic.inputs.arrays import Named, as_matrix, as_numbers, is_numeric
-from jaxpic.inputs.columns import Column, encode, read_column, refuse_disguised
-from jaxpic.inputs.schema import Factor, Schema
+from jaxpic.inputs.columns import Column, as_name, encode, label, read_column
+from jaxpic.inputs.disguises import refuse_disguised
+from jaxpic.inputs.schema import Factor, Schema, find_name
 from jaxpic.inputs.sources import Source, as_source
 
 _REMEDY = "Convert it to numbers, or to a categorical type if its values are labels."
+
+Piece = tuple[list[int], np.ndarray]  # Some columns' positions and values.
 
 
 class Table(NamedTuple):
@@ -23,7 +30,7 @@ class Table(NamedTuple):
     names: tuple[str, ...] | None
     matrix: Any  # if X is a matrix of numbers, else None
     column: Callable[[int], Any]
-    frame: nw.DataFrame[Any] | None = None
+    bulk: Callable[[], list[Piece]] | None = None  # gives the numbers that convert at once
     source: Source | None = None  # which holds the first columns
 
     def read(self, j: int) -> Column:
@@ -40,6 +47,11 @@ class Table(NamedTuple):
         distinct = _distinct([*names, *(self.names or ())]) if names else None
         return Table((n, width + self.shape[1]), distinct, None, column, None, source)
 
+    def pieces(self) -> list[Piece]:
+        if self.matrix is not None:
+            return [([*range(self.shape[1])], self.matrix)]
+        return self.bulk() if self.bulk else []
+
     def describe(self, j: int) -> str:
         return f"Column {Schema(self.shape[1], self.names).name(j)!r}"
 
@@ -51,14 +63,16 @@ def as_table(X: Any) -> Table:
         return as_table(X.matrix)._replace(names=_distinct(X.names))
     if nw.dependencies.is_polars_lazyframe(X):
         raise TypeError("X is a lazy frame. Pass X.collect().")
-    if nw.dependencies.is_pandas_like_dataframe(X):
-        _distinct(X.columns)
+    if nw.dependencies.is_pandas_like_dataframe(X):  # Its names may be any hashables.
+        X, names = X.copy(deep=False), _distinct(X.columns.tolist())
+        X.columns = list(names)
+    elif type(X).__name__ == "RecordBatch":
+        X = sys.modules["pyarrow"].Table.from_batches([X])
     frame = nw.from_native(X, eager_only=True, pass_through=True)
     if isinstance(frame, nw.DataFrame):
-        labels = frame.columns
-        return Table(
-            frame.shape, _distinct(labels), None, lambda j: frame.get_column(labels[j]), frame
-        )
+        names = _distinct(frame.columns)
+        bulk = partial(_plain_numbers, frame)
+        return Table(frame.shape, names, None, lambda j: frame[names[j]].to_native(), bulk)
     if isinstance(X, np.ndarray) and X.dtype.names and X.ndim == 1:
         fields = X.dtype.names
         return Table((len(X), len(fields)), fields, None, lambda j: X[fields[j]])
@@ -69,14 +83,94 @@ def as_table(X: Any) -> Table:
     return Table((array.shape[0], array.shape[1]), None, matrix, lambda j: array[:, j])
 
 
+def split_response(X: Any, y: Any) -> tuple[Any, Any]:
+    """If y is the name of a column: X without that column, and the column. Else both as given."""
+    if y is None or not isinstance(y, Hashable) or getattr(y, "ndim", 0) > 0:
+        return X, y
+    if hasattr(y, "__len__") and not isinstance(y, str | bytes | tuple | frozenset):
+        return X, y
+    table = as_table(X)
+    by_name = {name: j for j, name in enumerate(table.names or ())}
+    if (target := find_name(y, by_name)) is None:
+        if not isinstance(y, str):
+            return X, y
+        hint = suggestion(y, by_name) if len(by_name) <= 100_000 else ""
+        raise ValueError(
+            f"y names {y!r}, which is not a column of X.{hint or ' Pass its values, one per row.'}"
+        )
+    if table.source is not None:
+        raise ValueError(f"y names {y!r}, a column of a file. Pass its values, one per row.")
+    rest = np.delete(np.arange(table.shape[1]), target)
+
+    def bulk() -> list[Piece]:
+        kept = ((np.array(at), values, np.array(at) != target) for at, values in table.pieces())
+        return [
+            ((at - (at > target))[stays].tolist(), values if stays.all() else values[:, stays])
+            for at, values, stays in kept
+            if stays.any()
+        ]
+
+    names = tuple(name for name, j in by_name.items() if j != target)
+    others = Table((table.shape[0], len(rest)), names, None, lambda j: table.column(rest[j]), bulk)
+    return others, table.column(target)
+
+
+def as_covariates(covariates: Any, n: int) -> Table:
+    """A table, a dict of columns, or one column."""
+    if isinstance(covariates, str | os.PathLike) or (
+        isinstance(covariates, list | tuple)
+        and any(isinstance(c, str) for c in covariates[:1])
+        and len(covariates) != n
+    ):
+        raise TypeError(
+            "covariates must hold a row of values per row of X. To name columns of X, use keep."
+        )
+    if isinstance(covariates, Mapping):
+        columns = [read_column(f"Covariate {k!r}", v) for k, v in covariates.items()]
+        names = _distinct([*covariates])
+    elif np.ndim(covariates) == 1 and not getattr(
+        getattr(covariates, "dtype", None), "names", None
+    ):
+        name = getattr(covariates, "name", None)
+        columns, names = [read_column("covariates", covariates)], _distinct([name or "covariate0"])
+    else:
+        table = as_table(covariates)
+        if table.shape[0] != n:
+            raise ValueError(f"X has {n} rows but covariates has {table.shape[0]}. Pass one each.")
+        return table._replace(source=None)
+    for name, column in zip(names, columns, strict=True):
+        if column.values.shape != (n,):
+            raise ValueError(
+                f"X has {n} rows but covariate {name!r} has shape {column.values.shape}. "
+                "Pass one value per row."
+            )
+    return Table((n, len(columns)), names, None, columns.__getitem__)
+
+
+def join(left: Table, right: Table) -> Table:
+    """X and then its covariates. Columns without names are x0, ... and covariate0, ..."""
+    (n, p), k = left.shape, right.shape[1]
+    ours = left.names or [f"x{j}" for j in range(p)]
+    theirs = right.names or [f"covariate{j}" for j in range(k)]
+    for name in set(theirs).intersection(ours):
+        raise ValueError(f"Both X and covariates have a column {name!r}. Leave it out of one.")
+
+    def column(j: int) -> Any:
+        return left.column(j) if j < p else right.column(j - p)
+
+    def bulk() -> list[Piece]:
+        return left.pieces() + [([p + j for j in at], values) for at, values in right.pieces()]
+
+    return Table((n, p + k), (*ours, *theirs), None, column, bulk, left.source)
+
+
 def to_matrix(table: Table) -> tuple[Any, Schema]:
     """The columns that are not in the table's source."""
     n, p = table.shape
     first = table.source.shape[1] if table.source else 0
     if table.matrix is not None:
         return table.matrix, Schema(p, table.names)
-    pieces = _plain_numbers(table.frame) if table.frame is not None else []
-    factors = []
+    pieces, factors = table.pieces(), []
     done = {j for positions, _ in pieces for j in positions}
     for j in (j for j in range(first, p) if j not in done):
         values, declared = column = table.read(j)
@@ -84,20 +178,21 @@ def to_matrix(table: Table) -> tuple[Any, Schema]:
             values, levels = encode(column)
             if declared is None:
                 refuse_disguised(table.describe(j), values, levels, _REMEDY)
-            factors.append(Factor(j, levels))
+            factors.append(Factor(j, levels, declared=tuple(map(label, declared or ()))))
             values = values.astype(np.float32)
-        pieces.append(([j - first], values[:, None]))
-    schema = Schema(p, table.names, tuple(factors))
+        pieces.append(([j], values[:, None]))
+    variants = table.source.variants if table.source else None
+    schema = Schema(p, table.names, tuple(factors), variants)
     if len(pieces) == 1:
         return pieces[0][1], schema
     dtype = np.result_type(np.float32, *{working_dtype(values.dtype) for _, values in pieces})
     matrix = np.empty((n, p - first), dtype, order="F")
     for positions, values in pieces:
-        matrix[:, positions] = values
+        matrix[:, np.subtract(positions, first)] = values
     return matrix, schema
 
 
-def _plain_numbers(frame: nw.DataFrame[Any]) -> list[tuple[list[int], np.ndarray]]:
+def _plain_numbers(frame: nw.DataFrame[Any]) -> list[Piece]:
     """The columns that convert in bulk, which matters when there are thousands."""
     by_type: dict[Any, list[int]] = {}
     for j, dtype in enumerate(frame.schema.values()):
@@ -108,7 +203,7 @@ def _plain_numbers(frame: nw.DataFrame[Any]) -> list[tuple[list[int], np.ndarray
 
 
 def _distinct(labels: Sequence[Any]) -> tuple[str, ...]:
-    names = tuple(str(label) for label in labels)
+    names = tuple(map(as_name, labels))
     if len(set(names)) < len(names):
         name, times = Counter(names).most_common(1)[0]
         raise ValueError(f"X has {times} columns named {name!r}. Give each its own name.")

@@ -1,6 +1,6 @@
 """Which columns enter together: a factor's dummies, and columns that share a label in `groups`."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Set
 from dataclasses import dataclass
 from typing import Any
 
@@ -35,16 +35,21 @@ class Terms:
         return f"group {label}" if label.lstrip("-").isdigit() else label
 
 
-def read_terms(schema: Schema, groups: Any) -> Terms:
-    p = schema.n_columns
+def read_terms(schema: Schema, groups: Any, own: Schema) -> Terms:
+    """`groups` labels the columns of `own`, which is `schema` without any covariates."""
     if groups is None:
         return Terms(schema, None, ())
-    if isinstance(groups, Mapping) or np.shape(np.array(groups, object)) != (p,):
+    if isinstance(groups, list | tuple) and any(isinstance(label, tuple) for label in groups):
+        groups = np.fromiter(groups, object, len(groups))
+    unordered = isinstance(groups, Mapping | Set)
+    values = None if unordered else read_column("groups", groups, dates=True).values
+    if values is None or values.shape != (own.n_columns,):
         raise ValueError(
-            f"groups must list one label for each of the {p} columns of X, in their order. "
-            "Use None for a column that stands alone."
+            f"groups must list one label for each of the {own.n_columns} columns of X, in their "
+            "order. Use None for a column that stands alone."
         )
-    schema.require_order("groups", groups)
-    codes, labels = encode(Column(read_column("groups", groups).values))
-    alone = len(labels) + np.arange(p)
+    own.require_order("groups", groups)
+    codes, labels = encode(Column(values))
+    codes = np.append(codes, np.full(schema.n_columns - own.n_columns, np.nan))
+    alone = len(labels) + np.arange(len(codes))
     return Terms(schema, np.where(np.isnan(codes), alone, codes).astype(int), labels)

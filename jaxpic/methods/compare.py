@@ -22,7 +22,9 @@ def compare(
     rules: Sequence[Any] | None = None,
     key: Any = 0,
     family: Any = "gaussian",
+    event: Any = None,
     keep: Any = None,
+    covariates: Any = None,
     groups: Any = None,
     weights: Any = None,
     offset: Any = None,
@@ -49,6 +51,8 @@ def compare(
         check_stop(None if rule in ("pic", "fsr") else rule)
     options = {
         "keep": keep,
+        "covariates": covariates,
+        "event": event,
         "groups": groups,
         "weights": weights,
         "offset": offset,
@@ -76,4 +80,4 @@ def compare(
                     notes += decision.notes
         steps = walk.reach(max(sizes.values(), default=0) + 1)
         context, _, path = walk.describe()
-    return Comparison(context, path[:steps], sizes, skipped, tuple(notes))
+    return Comparison(context, path[:steps], sizes, skipped, tuple(dict.fromkeys(notes)))

@@ -18,7 +18,9 @@ def forward(
     max_steps: int | None = None,
     key: Any = 0,
     family: Any = "gaussian",
+    event: Any = None,
     keep: Any = None,
+    covariates: Any = None,
     groups: Any = None,
     weights: Any = None,
     offset: Any = None,
@@ -45,7 +47,16 @@ def forward(
     check_stop(stop)
     model = as_model(family, weights is not None)
     inputs = check_inputs(
-        model, X, y, keep=keep, groups=groups, weights=weights, offset=offset, missing=missing
+        model,
+        X,
+        y,
+        keep=keep,
+        covariates=covariates,
+        event=event,
+        groups=groups,
+        weights=weights,
+        offset=offset,
+        missing=missing,
     )
     with driving():
         walk = ForwardWalk(model, inputs, key, max_steps)

@@ -33,10 +33,12 @@ def pic(
     alpha: float = 0.2,
     n_permutations: int = 1000,
     family: str | Family | Loss = "gaussian",
+    event: Any = None,
     adjust: str = "paired",
     reference: str = "permutation",
     path: str = "forward",
     keep: Any = None,
+    covariates: Any = None,
     groups: Any = None,
     weights: Any = None,
     offset: Any = None,
@@ -62,19 +64,23 @@ def pic(
             sparse matrix, anything that slices like them, or a PLINK .bed file. A categorical or
             text column is one term. Float32 and narrower input is worked on in float32, and
             anything wider in float64, whatever JAX's x64 flag is.
-        y: The response, (n,). For a `Loss` it may have several columns.
+        y: The response, (n,); for a `Loss` it may have several columns. Or the name of a column of
+            X, which then means X without that column.
         key: An int or a JAX key. One key always gives one result.
         alpha: The share of permutations that may stop before the model does. On pure noise it is
             the chance of selecting anything.
         n_permutations: N. The Monte Carlo error of a survival share falls as 1 / sqrt(N).
         family: "gaussian"; "binomial", "probit" or "cloglog", for two labels or for proportions
             with `weights`; "poisson" or "gamma", with a log link; a `Family`; or a `Loss`.
+        event: Which of y's two labels is modelled. By default it is the later in sorted order.
         adjust: "paired" is the thesis's scheme. "calibrated" rescales the permuted scores, which
             holds alpha when the model is large beside n.
         reference: "permutation", or "rotation", which assumes spherical errors.
         path: "forward", or "lars", which stops where a permuted column would join LARS first. The
             coefficients are those of least squares either way.
         keep: Columns that are always in the model, by name or position.
+        covariates: A table of further columns that are always in the model, as for an X on disk.
+            In the result they follow the columns of X.
         groups: A label per column of X. Columns with one label enter together.
         weights: Precision weights (n,); for a binomial proportion, its number of trials.
         offset: A known part (n,) of the linear predictor.
@@ -104,6 +110,8 @@ def pic(
         X,
         y,
         keep=keep,
+        covariates=covariates,
+        event=event,
         groups=groups,
         missing=missing,
         weights=weights,

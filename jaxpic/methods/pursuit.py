@@ -26,6 +26,7 @@ def omp(
     max_steps: int | None = None,
     key: Any = 0,
     keep: Any = None,
+    covariates: Any = None,
     groups: Any = None,
     weights: Any = None,
     missing: str = "raise",
@@ -42,7 +43,14 @@ def omp(
     """
     check_stop(stop)
     inputs = check_inputs(
-        Pursuit(), X, y, keep=keep, groups=groups, weights=weights, missing=missing
+        Pursuit(),
+        X,
+        y,
+        keep=keep,
+        covariates=covariates,
+        groups=groups,
+        weights=weights,
+        missing=missing,
     )
     with driving():
         walk = ForwardWalk(Pursuit(), inputs, key, max_steps)
@@ -59,6 +67,7 @@ def stagewise(
     max_steps: int | None = None,
     key: Any = 0,
     keep: Any = None,
+    covariates: Any = None,
     weights: Any = None,
     missing: str = "raise",
 ) -> RuleSelection:
@@ -76,7 +85,9 @@ def stagewise(
     check_stop(stop)
     if check_level("step_size", step_size) < 1e-6:
         raise ValueError("step_size must be 1e-6 or more. For its limit, use jaxpic.lars.")
-    inputs = check_inputs(Pursuit(), X, y, keep=keep, weights=weights, missing=missing)
+    inputs = check_inputs(
+        Pursuit(), X, y, keep=keep, covariates=covariates, weights=weights, missing=missing
+    )
     with driving():
         walk = ShrunkenWalk("Forward stagewise", partial(_nudge, step_size), inputs, key, max_steps)
         return conclude(walk, decide(walk, stop))

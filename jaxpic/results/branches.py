@@ -5,6 +5,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from jaxpic.inputs.schema import UNSEEN
+
 
 @dataclass(frozen=True)
 class Branch:
@@ -55,7 +57,10 @@ def paths(branches: Sequence[Branch]) -> list[str]:
 def descend(
     branches: Sequence[Branch], columns: Mapping[int, np.ndarray] | np.ndarray, rows: np.ndarray
 ) -> Iterator[tuple[int, np.ndarray]]:
-    """Each node that some of the `rows` reach, with those rows. Parents come first."""
+    """Each node that some of the `rows` reach, with those rows. Parents come first.
+
+    A level that the fit never saw goes to the larger child.
+    """
     stack = [(0, rows)]
     while stack:
         i, rows = stack.pop()
@@ -63,4 +68,6 @@ def descend(
         node = branches[i]
         if node.feature is not None and node.right is not None and len(rows):
             left = goes_left(columns[node.feature][rows], node.threshold, node.codes)
+            if node.codes is not None and branches[i + 1].n > branches[node.right].n:
+                left |= columns[node.feature][rows] == UNSEEN
             stack += [(node.right, rows[~left]), (i + 1, rows[left])]

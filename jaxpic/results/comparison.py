@@ -43,7 +43,7 @@ class Comparison(Result):
 
     def to_frame(self, backend: str = "auto") -> Any:
         """A row per rule, as a "pandas" or "polars" frame; by default, whichever is there."""
-        return make_frame(self._frame(), backend)
+        return make_frame(self._with_variants(self._frame(), "last_to_enter"), backend)
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw a bar per rule along the path on `ax`, or on new axes, and return them."""
@@ -76,6 +76,7 @@ class Comparison(Result):
             for rule, size, name, explained in zip(*frame.values(), strict=True)
         ]
         notes = [f"The path: {listing([step.name for step in self._steps], 30) or 'empty'}."]
+        notes += self._variant_notes(self.order)
         notes += [f"Skipped {rule}: {reason}" for rule, reason in self._skipped.items()]
         heading = [f"The rules agree on {agreed}.", self._data_line()]
         header = [name.replace("_", " ") for name in frame]

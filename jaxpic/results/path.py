@@ -76,6 +76,15 @@ class PathSelection(Selection):
     def _equation(self) -> Equation:
         return self._steps[self._cut - 1].equation if self._cut else self._base
 
+    def _gains(self) -> np.ndarray:
+        """How far each column of X lowered the deviance, as a share of the null deviance."""
+        steps, gains = self._steps[: self._cut], np.zeros(self._context.schema.n_columns)
+        explained = [0, self._base.explained, *(step.equation.explained for step in steps)]
+        terms = [self._context.keep, *(step.columns for step in steps)]
+        for columns, gain in zip(terms, np.abs(np.diff(explained)), strict=True):
+            gains[list(columns)] += gain / max(len(columns), 1)
+        return gains
+
     def _table(self, extras: dict[str, list[str]]) -> tuple[list[str], list[list[str] | str]]:
         """A header and a row per step, with a rule's `extras` before the coefficient."""
         family, steps = self._context.outcome.family, self._steps

@@ -2,6 +2,7 @@
 
 import os
 from abc import ABC, abstractmethod
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -18,7 +19,7 @@ def _to_format_2(content: dict[str, Any]) -> None:
     context = content["context"]
     context["notes"], context["schema"]["variants"] = [], None
     for factor in context["schema"]["factors"]:
-        factor["counts"], factor["unseen"] = [], []
+        factor["counts"], factor["declared"] = [], []
 
 
 MIGRATIONS = (_to_format_2,)  # The first changes format 1 into format 2, and so on.
@@ -72,6 +73,29 @@ class Result(ABC):
         blocks = f" in {count(outcome.n_blocks, 'block')}" if outcome.n_blocks else ""
         extras = ", weights" * outcome.has_weights + ", an offset" * outcome.has_offset
         return count(self._context.n_rows, "row") + blocks + family + extras
+
+    def _with_variants(self, frame: dict[str, Any], names: str = "variable") -> dict[str, Any]:
+        """For genotypes: `frame` with the place and the alleles of the variant in each row."""
+        schema = self._context.schema
+        if not (variants := schema.variants):
+            return frame
+        wanted = set(frame[names])
+        by_name = {name: j for j in range(len(variants)) if (name := schema.name(j)) in wanted}
+        columns = {
+            "chromosome": variants.chromosomes,
+            "position": variants.positions,
+            "counted_allele": variants.counted,
+            "other_allele": variants.other,
+        }
+        return frame | {
+            title: [values[by_name[name]] if name in by_name else None for name in frame[names]]
+            for title, values in columns.items()
+        }
+
+    def _variant_notes(self, columns: Iterable[int]) -> list[str]:
+        schema = self._context.schema
+        places = [f"{schema.name(j)} at {at}" for j in columns if (at := schema.variant(j))]
+        return [f"Variants, with the counted allele first: {listing(places, 60)}."] * bool(places)
 
     def _data_notes(self) -> list[str]:
         """What was left out or filled in, and what is doubtful."""

@@ -103,24 +103,27 @@ class Selection(Result):
         """The model's residual sum of squares, its deviance, or twice its loss."""
         return self._equation.deviance
 
-    def predict(self, X: Any, *, offset: Any = None) -> np.ndarray:
+    def predict(self, X: Any, *, offset: Any = None, covariates: Any = None) -> np.ndarray:
         """The mean response at the rows of X. For two classes it is the event's probability.
 
         A frame's columns are matched by name, and only the model's are needed. Missing values are
         treated as in the fit; under "drop" their rows get NaN, with a warning. A model that was
-        fitted with an offset needs one here, per row or as one number.
+        fitted with an offset needs one here, per row or as one number, and one that was fitted
+        with `covariates` needs those. Genotypes in a .bed file are matched by chromosome, position
+        and alleles, whichever allele the file counts.
         """
         context, equation = self._context, self._equation
         schema, columns = context.schema, np.array(equation.columns, int)
-        require_aligned(X=X, offset=offset)
-        raw = read_new_data(schema, X, schema.owners[columns].tolist(), context.treatment.missing)
+        require_aligned(X=X, offset=offset, covariates=covariates)
+        owners = schema.owners[columns].tolist()
+        raw = read_new_data(schema, X, owners, context.treatment.missing, covariates)
         values, n = schema.expand(raw, columns).T, raw.shape[1]
         if context.treatment.missing == "mean":
             values = np.where(np.isnan(values), [context.means[j] for j in columns], values)
         eta = equation.intercept + values @ np.array(equation.slopes)
         if offset is not None:
             offset = np.full(n, offset) if np.ndim(offset) == 0 else offset
-            offset = read_vectors(None, n, offset=offset)["offset"]
+            offset = read_vectors(None, n, offset=offset)["offset"].values
             require_finite("offset", offset, np.arange(n), "Remove or replace them.")
             eta += offset
         elif context.outcome.has_offset:
@@ -131,7 +134,7 @@ class Selection(Result):
 
     def to_frame(self, backend: str = "auto") -> Any:
         """The summary's table as a "pandas" or "polars" frame; by default, whichever is there."""
-        return make_frame(self._frame(), backend)
+        return make_frame(self._with_variants(self._frame()), backend)
 
     @cached_property
     def _slope_of(self) -> dict[int, float]:
@@ -156,4 +159,4 @@ class Selection(Result):
             f"{schema.name(j)}[{v[0]}]" for j, v in schema.levels.items() if mask[j] and v
         ]:
             notes.append(f"Levels are compared with {listing(first)}.")
-        return notes + self._data_notes()
+        return notes + self._variant_notes(self.selected) + self._data_notes()

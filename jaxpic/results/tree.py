@@ -116,9 +116,8 @@ class Tree(Result):
     def to_frame(self, backend: str = "auto") -> Any:
         """A row per node, as a "pandas" or "polars" frame; by default, whichever is there."""
         nodes = self.nodes
-        return make_frame(
-            {f.name: [getattr(n, f.name) for n in nodes] for f in fields(Node)}, backend
-        )
+        frame = {f.name: [getattr(n, f.name) for n in nodes] for f in fields(Node)}
+        return make_frame(self._with_variants(frame, "name"), backend)
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw the tree on `ax`, or on new axes, and return them. Rows that meet a rule go left."""
@@ -160,6 +159,15 @@ class Tree(Result):
             reached=branch.reached,
             split=branch.split,
         )
+
+    def _gains(self) -> np.ndarray:
+        """How far the splits on each column of X lowered the impurity."""
+        branches, gains = self._branches, np.zeros(self._context.schema.n_columns)
+        for i, node in enumerate(branches):
+            if node.right is not None:
+                left = branches[i + 1].impurity + branches[node.right].impurity
+                gains[node.feature] += node.impurity - left
+        return gains
 
     def _leaf_values(self, X: Any) -> np.ndarray:
         """NaN for a row that is dropped for a missing value."""
@@ -208,7 +216,9 @@ class Tree(Result):
             rows.append(f"and {len(nodes) - _MOST_ROWS:,} more nodes")
         header = ["node", "rows", "class" if self.classes else "mean", "splits on"]
         header += ["split/reached"] if total else []
-        return Report(heading, header, rows, self._notes(nodes) + self._data_notes(), 0)
+        features = dict.fromkeys(node.feature for node in nodes if node.feature is not None)
+        notes = self._notes(nodes) + self._variant_notes(features) + self._data_notes()
+        return Report(heading, header, rows, notes, 0)
 
     def _notes(self, nodes: list[Node]) -> list[str]:
         notes, total, alpha = [], self._grown[0].reached, self._alpha

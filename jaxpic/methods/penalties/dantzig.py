@@ -24,6 +24,7 @@ def dantzig(
     key: Any = 0,
     n_folds: int = 5,
     keep: Any = None,
+    covariates: Any = None,
     weights: Any = None,
     missing: str = "raise",
 ) -> PenalisedSelection:
@@ -39,7 +40,9 @@ def dantzig(
     ['bmi', 's5']
     """
     choice = Choice(penalty, one_se, refit, key, n_folds)
-    linear = linear_problem(X, y, keep=keep, weights=weights, missing=missing)
+    linear = linear_problem(
+        X, y, keep=keep, covariates=covariates, weights=weights, missing=missing
+    )
     columns = linear.X * first_of_equals(linear.X)[:, None]
     y = linear.residual
     spread = linear.spread

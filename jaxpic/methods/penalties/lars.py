@@ -31,6 +31,7 @@ def lars(
     max_steps: int | None = None,
     key: Any = 0,
     keep: Any = None,
+    covariates: Any = None,
     weights: Any = None,
     missing: str = "raise",
 ) -> RuleSelection:
@@ -55,7 +56,9 @@ def lars(
     refit = check_flag("refit", refit)
     check_stop(None if is_auto else stop)
     stages = partial(_stages, check_flag("lasso", lasso))
-    inputs = check_inputs(LeastSquares(), X, y, keep=keep, weights=weights, missing=missing)
+    inputs = check_inputs(
+        LeastSquares(), X, y, keep=keep, covariates=covariates, weights=weights, missing=missing
+    )
     with driving():
         walk = ShrunkenWalk("LARS (lasso)" if lasso else "LARS", stages, inputs, key, max_steps)
         decision = decide(walk, ("cp" if walk.dense.has_full_model else "cv") if is_auto else stop)

@@ -20,6 +20,7 @@ def lasso(
     n_folds: int = 5,
     tolerance: float = 1e-5,
     keep: Any = None,
+    covariates: Any = None,
     weights: Any = None,
     missing: str = "raise",
 ) -> PenalisedSelection:
@@ -45,7 +46,9 @@ def lasso(
     ['bmi', 's5', 'bp', 's3']
     """
     choice = Choice(penalty, one_se, refit, key, n_folds)
-    linear = linear_problem(X, y, keep=keep, weights=weights, missing=missing)
+    linear = linear_problem(
+        X, y, keep=keep, covariates=covariates, weights=weights, missing=missing
+    )
     return fit_sparse("Lasso", linear, choice, tolerance)
 
 
@@ -62,6 +65,7 @@ def elastic_net(
     n_folds: int = 5,
     tolerance: float = 1e-5,
     keep: Any = None,
+    covariates: Any = None,
     weights: Any = None,
     missing: str = "raise",
 ) -> PenalisedSelection:
@@ -80,7 +84,9 @@ def elastic_net(
         raise ValueError(f"l1_ratio must be above 0 and at most 1, not {l1_ratio}.")
     choice = Choice(penalty, one_se, refit, key, n_folds)
     rescale = check_flag("rescale", rescale)
-    linear = linear_problem(X, y, keep=keep, weights=weights, missing=missing)
+    linear = linear_problem(
+        X, y, keep=keep, covariates=covariates, weights=weights, missing=missing
+    )
     name = f"{'Rescaled elastic' if rescale else 'Elastic'} net (l1_ratio = {l1_ratio:g})"
     return fit_sparse(name, linear, choice, tolerance, l1_ratio, rescale)
 
@@ -97,6 +103,7 @@ def group_lasso(
     n_folds: int = 5,
     tolerance: float = 1e-5,
     keep: Any = None,
+    covariates: Any = None,
     weights: Any = None,
     missing: str = "raise",
 ) -> PenalisedSelection:
@@ -112,5 +119,7 @@ def group_lasso(
     3
     """
     choice = Choice(penalty, one_se, refit, key, n_folds)
-    linear = linear_problem(X, y, keep=keep, groups=groups, weights=weights, missing=missing)
+    linear = linear_problem(
+        X, y, keep=keep, covariates=covariates, groups=groups, weights=weights, missing=missing
+    )
     return fit_sparse("Group lasso", linear, choice, tolerance, grouped=True)

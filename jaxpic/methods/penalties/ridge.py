@@ -25,6 +25,7 @@ def ridge(
     one_se: bool = False,
     refit: bool = False,
     keep: Any = None,
+    covariates: Any = None,
     weights: Any = None,
     missing: str = "raise",
 ) -> PenalisedSelection:
@@ -42,7 +43,9 @@ def ridge(
     """
     check_choice("criterion", criterion, ["loo", "gcv"])
     choice = Choice(penalty, one_se, refit)
-    linear = linear_problem(X, y, keep=keep, weights=weights, missing=missing)
+    linear = linear_problem(
+        X, y, keep=keep, covariates=covariates, weights=weights, missing=missing
+    )
     penalties = choice.grid(1e4, 1e-10, 100)
     residual = linear.residual
     with driving():

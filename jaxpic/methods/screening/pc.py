@@ -26,6 +26,7 @@ def pc_simple(
     alpha: float = 0.05,
     max_order: int | None = None,
     keep: Any = None,
+    covariates: Any = None,
     weights: Any = None,
     missing: str = "raise",
 ) -> SubsetSelection:
@@ -43,7 +44,9 @@ def pc_simple(
     """
     critical = -special.ndtri(check_level("alpha", alpha) / 2)
     limit = check_limit("max_order", max_order)
-    base = linear_problem(X, y, columns=[], keep=keep, weights=weights, missing=missing)
+    base = linear_problem(
+        X, y, columns=[], keep=keep, covariates=covariates, weights=weights, missing=missing
+    )
 
     def bar(order: int) -> float:
         """The least partial correlation that is significant."""

@@ -25,6 +25,7 @@ def sis(
     *,
     size: int | None = None,
     keep: Any = None,
+    covariates: Any = None,
     groups: Any = None,
     weights: Any = None,
     missing: str = "raise",
@@ -39,7 +40,16 @@ def sis(
     >>> [names[j] for j in jaxpic.sis(X, y, size=3).selected]
     ['bmi', 's5', 'bp']
     """
-    base, size = _begin(X, y, size, keep=keep, groups=groups, weights=weights, missing=missing)
+    base, size = _begin(
+        X,
+        y,
+        size,
+        keep=keep,
+        covariates=covariates,
+        groups=groups,
+        weights=weights,
+        missing=missing,
+    )
     first = correlate(base, base.basis, base.residual)
     terms, shares = _ranked(base, first, base.basis, base.residual, size)
     linear = Linear(base.inputs, [j for term in terms for j in term])
@@ -57,6 +67,7 @@ def isis(
     *,
     size: int | None = None,
     keep: Any = None,
+    covariates: Any = None,
     groups: Any = None,
     weights: Any = None,
     missing: str = "raise",
@@ -72,7 +83,16 @@ def isis(
     >>> [names[j] for j in jaxpic.isis(X, y, size=2).selected[:3]]
     ['sex', 'bmi', 'bp']
     """
-    base, size = _begin(X, y, size, keep=keep, groups=groups, weights=weights, missing=missing)
+    base, size = _begin(
+        X,
+        y,
+        size,
+        keep=keep,
+        covariates=covariates,
+        groups=groups,
+        weights=weights,
+        missing=missing,
+    )
     basis = base.basis
     residual = base.residual
     model = np.zeros(0, int)

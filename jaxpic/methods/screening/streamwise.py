@@ -51,6 +51,7 @@ def streamwise(
     payout: float = 0.05,
     n_sampled: int = 200,
     keep: Any = None,
+    covariates: Any = None,
     weights: Any = None,
     missing: str = "raise",
 ) -> SubsetSelection:
@@ -69,7 +70,9 @@ def streamwise(
     """
     wealth, payout = check_level("wealth", wealth), check_level("payout", payout)
     count = check_count("n_sampled", n_sampled, 2)
-    base = linear_problem(X, y, columns=[], keep=keep, weights=weights, missing=missing)
+    base = linear_problem(
+        X, y, columns=[], keep=keep, covariates=covariates, weights=weights, missing=missing
+    )
     design, (n, p) = base.inputs.design, base.inputs.design.shape
     entered, purses, since = list[int](), [wealth], 0
     model = _Model(base, np.sort(as_generator(key).permutation(n)[:count]))

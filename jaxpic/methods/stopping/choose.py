@@ -1,6 +1,7 @@
 """From the `stop` option to a result."""
 
 import math
+from dataclasses import replace
 from numbers import Integral
 from typing import Any
 
@@ -10,6 +11,7 @@ from jaxpic.core.kernels import not_driving
 from jaxpic.core.options import check_count, suggestion
 from jaxpic.methods.paths.walk import Walk
 from jaxpic.methods.stopping import resampled, testing
+from jaxpic.methods.stopping.dispersion import dispersion_notes
 from jaxpic.methods.stopping.rule import Rule
 from jaxpic.methods.stopping.scoring import Minimum
 from jaxpic.results.ruled import Decision, RuleSelection
@@ -42,7 +44,11 @@ def check_stop(stop: Any) -> None:
 
 def decide(walk: Walk, stop: Any) -> Decision:
     if isinstance(stop, str | Rule):
-        return (NAMED[stop] if isinstance(stop, str) else stop)._decide(walk)
+        rule = NAMED[stop] if isinstance(stop, str) else stop
+        decision = rule._decide(walk)
+        if isinstance(rule, resampled.CrossValidation | resampled.Bootstrap):
+            return decision
+        return replace(decision, notes=decision.notes + dispersion_notes(walk, decision.size))
     if isinstance(stop, Integral):
         return Decision(walk.reach(int(stop)), f"a fixed size of {stop}", "", None, None)
     whole = Decision(walk.reach(math.inf), "the end of the path", "", None, None)

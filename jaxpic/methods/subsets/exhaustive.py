@@ -28,6 +28,7 @@ def best_subset(
     criterion: str = "bic",
     max_size: int | None = None,
     keep: Any = None,
+    covariates: Any = None,
     groups: Any = None,
     weights: Any = None,
     missing: str = "raise",
@@ -44,7 +45,9 @@ def best_subset(
     ['sex', 'bmi', 'bp', 's3', 's5']
     """
     limit = check_limit("max_size", max_size)
-    linear = linear_problem(X, y, keep=keep, groups=groups, weights=weights, missing=missing)
+    linear = linear_problem(
+        X, y, keep=keep, covariates=covariates, groups=groups, weights=weights, missing=missing
+    )
     count, p = len(linear.members), len(linear.free)
     most = int(min(limit, count, p if p + linear.base_rank < linear.n else linear.n // 2))
     unpruned = sum(math.comb(count, k) for k in range(min(most, 60))) * p * p

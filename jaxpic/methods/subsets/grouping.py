@@ -31,6 +31,7 @@ def grouping_search(
     decay: float = 1.0,
     start: Any = "empty",
     keep: Any = None,
+    covariates: Any = None,
     groups: Any = None,
     weights: Any = None,
     missing: str = "raise",
@@ -62,7 +63,9 @@ def grouping_search(
     if check_positive("decay", decay) > 1 or k > 16:
         raise ValueError(f"decay can be at most 1 and n_groups at most 16, not {decay} and {k}.")
     rng = as_generator(key)
-    linear = linear_problem(X, y, keep=keep, groups=groups, weights=weights, missing=missing)
+    linear = linear_problem(
+        X, y, keep=keep, covariates=covariates, groups=groups, weights=weights, missing=missing
+    )
     if (p := len(linear.free)) > _MOST_COLUMNS:
         raise ValueError(
             f"The search takes up to {_MOST_COLUMNS:,} columns, not {p:,}. Screen them with "

@@ -20,6 +20,7 @@ def backward(
     *,
     criterion: str = "bic",
     keep: Any = None,
+    covariates: Any = None,
     groups: Any = None,
     weights: Any = None,
     missing: str = "raise",
@@ -34,7 +35,9 @@ def backward(
     >>> [names[j] for j in jaxpic.backward(X, y).selected]
     ['sex', 'bmi', 'bp', 's1', 's2', 's5']
     """
-    linear = linear_problem(X, y, keep=keep, groups=groups, weights=weights, missing=missing)
+    linear = linear_problem(
+        X, y, keep=keep, covariates=covariates, groups=groups, weights=weights, missing=missing
+    )
     with driving():
         space = Space(linear, criterion)
         if not space.has_full_model:
@@ -55,6 +58,7 @@ def stepwise(
     f_to_enter: float | None = None,
     f_to_delete: float | None = None,
     keep: Any = None,
+    covariates: Any = None,
     groups: Any = None,
     weights: Any = None,
     missing: str = "raise",
@@ -82,7 +86,9 @@ def stepwise(
         raise ValueError(
             "f_to_delete needs an f_to_enter at least as large, or the search may cycle."
         )
-    linear = linear_problem(X, y, keep=keep, groups=groups, weights=weights, missing=missing)
+    linear = linear_problem(
+        X, y, keep=keep, covariates=covariates, groups=groups, weights=weights, missing=missing
+    )
     with driving():
         space = Space(linear, criterion)
         by = (

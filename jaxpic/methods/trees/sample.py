@@ -13,6 +13,7 @@ from jaxpic.core.trees.impurity import CRITERIA, Criterion
 from jaxpic.inputs.checked import check_inputs
 from jaxpic.inputs.columns import holds_labels
 from jaxpic.inputs.response import require_squarable
+from jaxpic.inputs.tables import split_response
 from jaxpic.methods.context import make_context
 from jaxpic.methods.running import memory
 from jaxpic.results.records import Context
@@ -42,6 +43,7 @@ def read_sample(
 ) -> tuple[Sample, Context]:
     check_choice("criterion", criterion, ["auto", *CRITERIA])
     min_leaf = check_count("min_leaf", min_leaf, 1)
+    X, y = split_response(X, y)
     if criterion == "auto":
         criterion = "gini" if holds_labels(y) else "squared_error"
     elif criterion == "squared_error" and holds_labels(y, booleans=False):
