@@ -18,18 +18,22 @@ def pytest_configure(config):
         os.sched_setaffinity(0, cores[number :: worker["workercount"]] or cores)
 
 
+_COMPILED = []
+
+
+def _listen(event, duration, **_):
+    if event.endswith("backend_compile_duration"):
+        _COMPILED.append(duration)
+
+
+jax.monitoring.register_event_duration_secs_listener(_listen)
+
+
 @pytest.fixture
 def compilations():
     """A list that grows by one with each compilation."""
-    seen = []
-
-    def listen(event, duration, **_):
-        if event.endswith("backend_compile_duration"):
-            seen.append(duration)
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    yield seen
-    jax.monitoring.unregister_event_duration_listener(listen)
+    _COMPILED.clear()
+    return _COMPILED
 
 
 @pytest.fixture(autouse=True)
