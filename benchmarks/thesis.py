@@ -16,6 +16,7 @@ import numpy as np
 
 import jaxpic
 from benchmarks.harness import main
+from jaxpic.core.kernels import enable_x64
 from jaxpic.core.subsets.sweep import forward_order
 
 RUNS, PRINTED_RUNS = 50, 50
@@ -56,7 +57,7 @@ def simulate(data: list, steps: int, others: dict) -> dict[str, np.ndarray]:
     """
     X, y, coef = map(np.array, zip(*data, strict=True))
     (_, n, p), k, mean = X.shape, np.arange(1, steps + 1), np.einsum("bij,bj->bi", X, coef)
-    with jax.enable_x64(True):
+    with enable_x64(True):
         size, F, errors = map(
             np.asarray, batched(steps, jax.random.split(jax.random.key(0), RUNS), X, y, mean)
         )

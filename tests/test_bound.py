@@ -10,6 +10,7 @@ from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 from jaxpic.core.design.blocks import make_block
+from jaxpic.core.kernels import enable_x64
 from jaxpic.core.models.bound import inflation
 from jaxpic.core.models.choose import as_model
 from jaxpic.core.models.families import FAMILIES, Family
@@ -42,7 +43,7 @@ def drops_and_bounds(seed, family, kind, level, slope):
     X = COLUMNS[kind](rng, (n, 22))
     data = {"weights": rng.uniform(0.5, 2, n), "offset": rng.normal(0, 0.3, n)}
     y = outcome(family, np.clip(level + slope * X[:, 0] + 0.3 * X[:, 2], -6, 4), rng)
-    with jax.enable_x64(True):
+    with enable_x64(True):
         upper = np.asarray(bounds(as_model(family), X, y, **data))
     base = twin.deviance(family, X.T[:2], y, **data)
     drops = [base - twin.deviance(family, [*X.T[:2], z], y, **data) for z in X.T[2:]]
@@ -80,7 +81,7 @@ def test_the_polynomial_lies_above_the_exact_factor():
 
 
 def test_the_families_that_claim_it_are_self_concordant():
-    with jax.enable_x64(True):
+    with enable_x64(True):
         eta = np.linspace(-12, 12, 101)
         for family in [*FAMILIES.values(), Family.negative_binomial(0.7)]:
             second = jax.grad(jax.grad(partial(family.deviance, y=jnp.asarray(1.0))))

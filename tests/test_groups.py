@@ -13,6 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special, stats
 
 import jaxpic
+from jaxpic.core.kernels import enable_x64
 from jaxpic.core.models.tails import equivalent_chi_square, equivalent_share
 from tests.support import assert_rate, orders, outcome, regression, survey
 from tests.twins import glm, linear
@@ -88,7 +89,7 @@ def test_the_core_takes_groups_and_blocks():
 
 def test_restated_statistics_keep_their_p_value_without_underflow():
     statistic = np.array([0.5, 5, 30, 200, 5000, 1e5])
-    with jax.enable_x64(True):
+    with enable_x64(True):
         single = np.asarray(jax.jit(equivalent_chi_square)(statistic, np.full(6, 4)))
         share = np.array([1e-4, 0.01, 0.3, 0.99])
         restated = np.asarray(jax.jit(equivalent_share)(share, np.full(4, 2), np.array(2000)))

@@ -11,6 +11,7 @@ from scipy import stats
 from sklearn.linear_model import lars_path
 
 import jaxpic
+from jaxpic.core.kernels import enable_x64
 from tests.support import assert_rate, keys, orders, regression, survey
 from tests.twins import lars as twin
 
@@ -21,7 +22,7 @@ SEEDS = st.integers(0, 10**6)
 def test_knots_match_scikit_learn(seed, p, lasso):
     X, y = regression(p=p, seed=seed, rho=0.8)
     alphas, _, coefs = lars_path(stats.zscore(X), y - y.mean(), method="lasso", max_iter=12)
-    with jax.enable_x64(True):
+    with enable_x64(True):
         out = jaxpic.core.lars(X, y, max_steps=12, lasso=lasso)
     # Plain LARS is the lasso's path until a coefficient first returns to zero.
     same = (
@@ -68,7 +69,7 @@ def test_ties_and_duplicates_keep_the_lasso_optimal(seed):
     X = np.tile(rng.integers(0, 2, (8, 6)), 2).astype(float)
     X[:2] = [[0], [1]]
     y = np.append(3, rng.integers(0, 3, 7)).astype(float)
-    with jax.enable_x64(True):
+    with enable_x64(True):
         coefs, intercepts, penalties, status = map(
             np.asarray, jaxpic.core.lars(X, y, max_steps=40, lasso=True)
         )

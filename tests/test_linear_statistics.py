@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 from statsmodels.datasets import longley
 
 import jaxpic
+from jaxpic.core.kernels import enable_x64
 from tests.support import assert_rate, keys, orders, regression
 from tests.twins import linear as twin
 
@@ -97,7 +98,7 @@ def ill_conditioned():
 @pytest.mark.parametrize("case", ill_conditioned())
 def test_float64_input_gets_the_float64_order(case, x64):
     X, y = ill_conditioned()[case]
-    with jax.enable_x64(x64):
+    with enable_x64(x64):
         result = jaxpic.pic(X, y)
         assert jax.config.jax_enable_x64 == x64
     assert len(result.order) == X.shape[1]

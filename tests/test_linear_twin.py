@@ -12,6 +12,7 @@ import jaxpic
 from jaxpic.core import rule
 from jaxpic.core.fakes import scheme
 from jaxpic.core.fakes.rotations import rotate
+from jaxpic.core.kernels import enable_x64
 from jaxpic.methods.running import staging
 from tests.support import keys, orders, regression
 from tests.twins import linear as twin
@@ -68,7 +69,7 @@ def test_rotations_equal_the_twins_with_the_whole_matrix():
     def images(key):
         return jax.vmap(lambda e: rotate(key, e, steps - 1, jnp.full(60, 60**-0.5)))(np.eye(steps))
 
-    with jax.enable_x64(True):
+    with enable_x64(True):
         frames = np.asarray(jax.vmap(images)(keys(N)))
     for stop, frame in zip(result.stops, frames, strict=True):
         assert_allclose(frame @ frame.T, np.eye(steps), atol=1e-12)
