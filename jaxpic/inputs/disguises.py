@@ -1,30 +1,243 @@
 """Columns that are not what they seem: numbers or dates as text, and counters of rows."""
 
 import re
+from collections import Counter
+from collections.abc import Collection, Sequence
 
 import numpy as np
 
-_NUMBER = re.compile(r"\s*[<>$€£]?\s*[-+\u2212]?[\d.,' ]*\d[.,]?([eE][-+]?\d+)?\s*%?\s*")
-_DATE = re.compile(r"\s*(\d{4}[-/]\d\d?[-/]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{4})([ T][\d:.+Z-]+)?\s*")
-_COUNTER = re.compile(r"(?i:id|index|row|obs|no\.?)|#|\.\.\.1|Unnamed: 0")
+from jaxpic.inputs.cautions import warn
+
+FEW_LEVELS = 10  # Up to so many doses or bands, such as "10 mg" or "<18", are usual in a factor.
+_LONGEST = 60  # No number or date has more characters.
+
+CURRENCY = (
+    r"(?:[a-z]{0,3}\$|[¢£¤¥\u20a0-\u20c0฿円元]|usd|eur|gbp|jpy|chf|cad|aud|nzd|cny|rmb|hkd|sgd|inr"
+    r"|krw|sek|nok|dkk|isk|pln|czk|huf|ron|rub|uah|try|brl|mxn|ars|clp|cop|zar|ngn|kes|egp|aed|sar"
+    r"|ils|thb|idr|myr|php|vnd|twd|pkr|euros?|kr\.?|zł|kč|s?fr\.|rs\.?|rp|lei)"
+)
+_DIGITS = r"[-+\u2212]?(?:[\d.,][\d.,'\u2019\s]*)?\d[.,]?(?:e[-+]?\d+)?"
+_NUMBER = re.compile(
+    rf"[-+\u2212(]?(?:{CURRENCY}\s+|\W?[a-z]{{0,2}}[$€£¥₹])?\s*{_DIGITS}\s*(?:[%‰]|{CURRENCY})?"
+    rf"|{CURRENCY}?\s*\(?\d[\d.,]*[.,]\d+[-)]?|\({_DIGITS}\)(?<!\(\d\))|[-+]?\d*\.\d+d[-+]?\d+"
+)
+_CENSORED = re.compile(rf"(?:[<>]=?|[≤≥~≈]|ca?\.)\s*{_DIGITS}\s*%?")
+# With a footnote's mark, a standard error or an interval: 1.5*, 1.5 (0.2), 1.5 ± 0.2.
+_ANNOTATED = re.compile(rf"{_DIGITS}\s*(?:[*†‡]+|[(\[].*[)\]]|(?:±|\+/-).*)|\d+'\s*\d+\"?")
+_QUANTITY = re.compile(
+    rf"((?:[<>]=?|[≤≥~])?\s*{CURRENCY}?{_DIGITS})(\s*)((?:[^\W\d_]|[°/])[^\s,;]{{0,11}})"
+)
+_UNIT = re.compile(
+    r"(?:[kcdmµμunp]?(?:g|m|l|s|mol|iu|w|wh|hz|pa|cal)|lbs?|oz|ft|in|mi|mph|mmhg|ppm|ppb|bpm|ha|°[cf]?"
+    r"|[kmgt]b|k|bn|mio|h|hrs?|mins?|secs?|yrs?|(?:second|minute|hour|day|week|month|year)s?)"
+    r"[23²³.]?(?:/\S+)?"
+)
+
+_MONTH_NAME = (
+    r"(?:jan(?:uary?|vier|v|eiro|uari)?|feb(?:ruary?|rero|braio|ruari)?|mar(?:ch|s|zo|ço)?|märz?"
+    r"|apr(?:ile?)?|ma[iy]o?|jun[eiy]?o?|jul[iy]?o?|aug(?:ust)?|sept?(?:ember|embre|iembre)?"
+    r"|o[ck]t(?:ober|obre|ubre)?|nov(?:ember|embre|iembre)?|d[eé][cz](?:ember|embre)?|mrz|mei"
+    r"|ene(?:ro)?|f[eé]vr?(?:ier)?|a[bv]r(?:il)?|juin|juil(?:let)?|ao[uû]t|ago(?:sto)?"
+    r"|dic(?:i?embre)?)\.?"
+)
+_DAY, _MONTH, _YEAR = r"(?:0?[1-9]|[12]\d|3[01])", r"(?:0?[1-9]|1[0-2])", r"(?:1[6-9]|2[01])\d\d"
+_NTH, _ANY_YEAR, _GAP = rf"{_DAY}(?:st|nd|rd|th|er)?", rf"(?:{_YEAR}|'?\d\d)", r"[-/., ]{1,2}"
+_CLOCK = r"\d\d?:\d\d(?::\d\d(?:[.,]\d+)?)?(?: ?[ap]\.?m\.?)?"
+_ZONE = r"(?: ?(?:z|utc|gmt|[a-z]{1,3}t))?(?: ?[-+]\d\d?:?(?:\d\d)?)?(?: ?[(\[].*[)\]])?"
+_TIME = rf"(?:(?:t|,? +|:|_| at )(?:{_CLOCK}|[\d.]+){_ZONE}|z)"
+_DATE = re.compile(
+    r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? )?(?:"
+    + "|".join(
+        [
+            r"\d{4}[-/]\d\d?[-/]\d\d?",
+            r"\d\d?[-/.] ?\d\d?[-/.] ?\d{4}",
+            rf"{_YEAR}[._] ?{_MONTH}[._] ?{_DAY}\.?",
+            rf"{_NTH}(?:{_GAP}| de | of )?{_MONTH_NAME}(?:{_GAP}| de )?{_ANY_YEAR}",
+            rf"{_MONTH_NAME}{_GAP}{_NTH}(?:{_GAP}{_ANY_YEAR}| {_CLOCK}{_ZONE} {_YEAR})?",
+            rf"{_MONTH_NAME}(?:{_GAP}{_ANY_YEAR}|{_YEAR})|{_NTH}{_GAP}{_MONTH_NAME}",
+            rf"{_YEAR}[-/ ]?{_MONTH_NAME}(?:[-/ ]?{_DAY})?",
+            rf"{_YEAR}[-/:. ]?(?:q[1-4]|h[12]|m{_MONTH}|w[0-5]?\d(?:-\d)?)",
+            rf"(?:q[1-4]|[1-4]q)[-/ ]?{_YEAR}|q[1-4][-/ ]'?\d\d|[1-4]q\d\d",
+            r"\d{2,4}[年년] ?\d\d?[月월](?: ?\d\d?[日일])?",
+        ]
+    )
+    + rf"){_TIME}?|{_YEAR}\d{{4}}(?:t\d{{4,6}}{_ZONE}|[ t]{_CLOCK})"
+    + rf"|(?:\d+ days?,? )?\d+:[0-5]\d:[0-5]\d(?:[.,]\d+)?{_ZONE}"
+    + r"|\d\d?(?::\d\d){0,2} ?[ap]\.?m\.?|\d\d?:\d\d ?(?:h|uhr)|\d\d?h[0-5]\d"
+)
+# Codes and ratios may look like these, so they count only if every value of that shape fits.
+_SHORT_DATE = re.compile(
+    rf"(?:{_DAY}[-/.]{_MONTH}[-/.]\d\d|{_MONTH}[-/.]{_DAY}[-/.]\d\d|\d\d[-/.]{_MONTH}[-/.]{_DAY})"
+    rf"{_TIME}?|{_YEAR}[-/]{_MONTH}|{_MONTH}[-/]{_YEAR}|(?:[01]?\d|2[0-4]):[0-5]\d"
+)
+_DURATION = re.compile(r"\d+:[0-5]\d(?:[.,]\d+)?")
+_CODE = re.compile(r"\d+(?:[-/.:]\d+)+")
+
+# Names are matched in lower case, with their words set apart by single spaces.
+_SOFTWARE_INDEX = re.compile(r"unnamed 0( \d+)*|index level \d+|level 0|row ?names?")
+_THING = (
+    r"(row|record|case|obs|observation|subject|subj|pat|patient|participant|person|respondent|sample"
+    r"|serial|seq|sequence|line|entry|student|customer|user|employee|lfd)"
+)
+_IDENTIFIER = re.compile(
+    rf"(.+ )?id( \d)?|id .+|{_THING} ?(id|no|nr|num|number|index|idx)|[ipsu]id|eid|seqn|usubjid"
+    r"|index|idx|row|subject|patient|participant|respondent|s ?l? ?no|sr no|identifier"
+)
+_MAYBE_COUNTER = re.compile(rf"{_THING}|no|nr|num|number|nummer|n|i|v ?1|var ?1|column ?1|c0|f1")
+_MEASUREMENT = re.compile(
+    r"(.+ )?(year|yr|jahr|quarter|month|week|day|hour|minute|time|period|trend|age|dose|rank)s?"
+    r"( .+)?|[txy]"
+)
+
+
+def split_units(words: Collection[str]) -> dict[str, tuple[str, str]]:
+    """The number and the unit of each of these lower-case words that is a quantity, as "12 kg" is.
+
+    A unit is a common one, or a word that most of the numbers share.
+    """
+    found = [match for word in words if (match := _QUANTITY.fullmatch(word[: _LONGEST + 1]))]
+    shared = Counter(match[3] for match in found if match[2] or not match[1].isdigit())
+    return {
+        match[0]: (match[1], match[3])
+        for match in found
+        if _UNIT.fullmatch(match[3]) or shared[match[3]] > max(len(words) / 2, 2)
+    }
+
+
+def spells_number(word: str) -> bool:
+    """Whether text is a number in some usual spelling, even a censored one."""
+    word = _plain(word)
+    return bool(_NUMBER.fullmatch(word) or _CENSORED.fullmatch(word))
+
+
+def spells_dates(counts: np.ndarray, levels: Sequence[str]) -> bool:
+    """Whether text with so many rows at each level holds dates or times."""
+    return _mostly(_dates([*map(_plain, levels)]), counts)
 
 
 def refuse_disguised(name: str, codes: np.ndarray, levels: tuple[str, ...], remedy: str) -> None:
     """Text that mostly spells numbers or dates is far more often misread than a factor."""
     counts = np.bincount(codes[~np.isnan(codes)].astype(int), minlength=len(levels))
-    for pattern, kind in (_DATE, "dates"), (_NUMBER, "numbers"):
-        fits = np.array([bool(pattern.fullmatch(level)) for level in levels])
-        if max(counts @ fits / counts.sum(), fits.mean()) > 0.5:
-            others = np.flatnonzero(np.isin(codes, np.flatnonzero(~fits)))[:1]
-            odd = "".join(f", though row {i} has {levels[int(codes[i])]!r}" for i in others)
-            raise TypeError(
-                f"{name} is text that looks like {kind}, such as {levels[fits.argmax()]!r}{odd}. "
-                + remedy
-            )
+    words = [*map(_plain, levels)]
+    units = split_units(words)
+    quantities = np.array([word in units for word in words], bool)
+    plain = numbers = _fit(_NUMBER, words)
+    if len(levels) > FEW_LEVELS:
+        numbers = plain | quantities | _fit(_CENSORED, words) | _fit(_ANNOTATED, words)
+    elif plain.any() and not any(re.search(r"\d ?(-|\u2013|to) ?\d", word) for word in words):
+        numbers = plain | _fit(_CENSORED, words)
+    for kind, fits in ("dates", _dates(words)), ("numbers", numbers):
+        if not _mostly(fits, counts):
+            continue
+        usual = plain if kind == "numbers" and plain.any() else fits
+        example = int(usual.argmax())
+        if kind == "numbers" and usual.all():  # Then point out a second currency or unit.
+            signs = [re.sub(r"[-+\u2212\d\s.,'()]|e(?=[-+\d])", "", word) for word in words]
+            usual = np.array([sign == signs[example] for sign in signs])
+        others = np.flatnonzero(np.isin(codes, np.flatnonzero(~usual)))[:1]
+        odd = "".join(f", though row {i} has {levels[int(codes[i])][:_LONGEST]!r}" for i in others)
+        raise TypeError(
+            f"{name} is text that looks like {kind}, such as {levels[example]!r}{odd}. {remedy}"
+        )
+    if len(levels) > 2 and _mostly(quantities | plain, counts) and quantities.any():
+        warn(
+            f"{name} has numbers with units, such as {levels[quantities.argmax()]!r}, which are "
+            f"taken as {len(levels)} labels. Remove the units if they are meant as numbers."
+        )
+
+
+def _plain(word: str) -> str:
+    return " ".join(word.lower().split()) if len(word) <= _LONGEST else ""
+
+
+def _fit(pattern: re.Pattern[str], words: Sequence[str]) -> np.ndarray:
+    return np.array([bool(pattern.fullmatch(word)) for word in words], bool)
+
+
+def _mostly(fits: np.ndarray, counts: np.ndarray) -> bool:
+    """Whether most rows fit, or most levels."""
+    return bool(2 * (counts @ fits) > counts.sum() or 2 * fits.sum() > len(fits))
+
+
+def _dates(words: Sequence[str]) -> np.ndarray:
+    certain, short = _fit(_DATE, words), _fit(_SHORT_DATE, words)
+    if len(words) > FEW_LEVELS:
+        short |= _fit(_DURATION, words)
+    found = [word for word, fits in zip(words, short, strict=True) if fits]
+    are_ratios = len(found) <= FEW_LEVELS and all(word.startswith("1:") for word in found)
+    are_seasons = all(
+        re.fullmatch(r"\d{4}[-/]\d\d", word) and int(word[2:4]) + 1 == int(word[5:])
+        for word in found
+    )
+    misfits = (_fit(_CODE, words) & ~certain & ~short).sum()  # A few may be typing errors.
+    return certain if are_ratios or are_seasons or misfits > len(found) / 20 else certain | short
+
+
+def holds_date_numbers(name: str, values: np.ndarray) -> bool:
+    """Whether numbers spell dates, as 202401 and 20240131 do, or are a spreadsheet's dates."""
+    known = _whole_numbers(values)
+    if known is None or known.min() < 10000:
+        return False
+    if {"date", "datum", "dob", "timestamp"} & set(_words(name).split()):
+        return True
+    digits = len(str(int(known[0])))
+    if digits not in (6, 8, 12, 14) or (digits == 6 and len(np.unique(known)) < 3):
+        return False
+    dates = known * 100 + 1 if digits == 6 else known // 10 ** (digits - 8)
+    parts = (dates // 10000, 2100, 1900), (dates // 100 % 100, 12, 1), (dates % 100, 31, 1)
+    return all(((low <= part) & (part <= high)).all() for part, high, low in parts)
 
 
 def is_row_counter(name: str, values: np.ndarray) -> bool:
-    """Whether a column numbers the rows, and so is no predictor."""
-    if values.dtype.kind not in "iuf" or not _COUNTER.fullmatch(name):
+    """Whether a column numbers the rows, and so is no predictor.
+
+    Values alone cannot tell, since years or doses may run 1, 2, 3 too. The more the name could be
+    that of a measurement, the more the values must look like a count.
+    """
+    words = _words(name)
+    is_index = bool(_SOFTWARE_INDEX.fullmatch(words) or re.fullmatch(r"\.\.\.1|#|№|_[nN]_?", name))
+    is_identifier = bool(_IDENTIFIER.fullmatch(words))
+    is_doubtful = bool(_MAYBE_COUNTER.fullmatch(words) or re.fullmatch(r"X(\.\d)?", name))
+    known = _whole_numbers(values) if is_index or is_identifier or is_doubtful else None
+    if known is None or known.min() < 0:
         return False
-    return bool(np.all(values == np.round(values))) and len(np.unique(values)) == len(values)
+    n, distinct = len(known), len(np.unique(known))
+    if is_index or is_identifier:
+        return is_index or distinct >= 0.9 * n
+    steps = np.diff(known)
+    if words in ("no", "obs") and known[0] <= 1 and (steps == 1).all():
+        return True
+    if distinct < n or known.min() > n or (n > 1 and steps.min() == steps.max() > 1):
+        return False
+    ties_by_chance = n * (n - 1) / 2 / (known.max() + 1)
+    return bool(ties_by_chance >= 5 or (n >= 30 and (steps > 0).all()))
+
+
+def may_number_rows(name: str, values: np.ndarray) -> bool:
+    """Whether a column that `is_row_counter` lets pass may still number rows or subjects."""
+    words = _words(name)
+    if names_measurement(name) or (known := _whole_numbers(values)) is None:
+        return False
+    if _IDENTIFIER.fullmatch(words) and words not in ("index", "row"):
+        return len(np.unique(known)) > 2
+    return len(known) >= 20 and known[0] in (0, 1) and bool((np.diff(known) == 1).all())
+
+
+def names_measurement(name: str) -> bool:
+    """Whether the name is that of a predictor that often counts up, such as a year or a dose."""
+    return bool(_MEASUREMENT.fullmatch(_words(name)))
+
+
+def _words(name: str) -> str:
+    return " ".join(re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower()))
+
+
+def _whole_numbers(values: np.ndarray) -> np.ndarray | None:
+    """The values that are not missing, if there are some and all are whole."""
+    if values.dtype.kind not in "iuf":
+        return None
+    if len(values) and np.isfinite(values[0]) and values[0] % 1:  # Most columns end here.
+        return None
+    known = values[~np.isnan(values)].astype(float)
+    is_whole = len(known) and np.isfinite(known).all() and (known == np.round(known)).all()
+    return known if is_whole else None

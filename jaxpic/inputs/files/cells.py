@@ -1,35 +1,44 @@
-"""A text table's cells as numbers or labels. Where a number could be read two ways, it asks."""
+"""A table's cells as numbers or labels. Where a number could be read two ways, it says so."""
 
 import re
 import unicodedata
-from collections.abc import Collection
+from collections.abc import Collection, Set
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxpic.inputs.cautions import warn
-from jaxpic.inputs.files.delimited import Cells
+from jaxpic.inputs.disguises import CURRENCY, FEW_LEVELS, split_units
 
 # "None" or "-" may be a level, so the second set counts only among numbers.
 _ABSENT = {"", "na", "n/a", "#n/a", "<na>", "nan", "null", "\\n"}
 _NO_NUMBER = {
-    ".",
-    "?",
-    "-",
-    "--",
-    "\u2013",
-    "\u2014",
-    "none",
-    "missing",
-    "n.a.",
-    "#div/0!",
-    "#value!",
-    "#num!",
+    *(".", "?", "-", "--", "\u2013", "\u2014", "none", "missing", "n.a.", "-nan", "nan%", "na%"),
+    *("#div/0!", "#value!", "#num!", "#ref!", "#name?", "#null!", "#nv", "#wert!", "#zahl!"),
+    *(f".{letter}" for letter in "abcdefghijklmnopqrstuvwxyz"),  # Stata's and SAS's
 }
 _BOOLEANS = {"true": 1.0, "false": 0.0}
+_SIGN = re.compile(rf"{CURRENCY}|[%‰]|^r ?(?=\d[\d ,.]*[.,]\d\d$)")
+
+
+class Cells(NamedTuple):
+    names: list[str]  # empty for a column without a header
+    text: np.ndarray  # (rows, columns)
+    delimiter: str
+    exact: Set[str] = frozenset()  # words that a workbook stored as numbers, with a decimal point
+
+
+class _Numbers(NamedTuple):
+    """How the words of one column spell numbers."""
+
+    marks: set[str]  # the decimal marks under which they all do
+    bare: dict[str, str]  # for a word with a sign or a unit, the number alone
+    note: str = ""
 
 
 def _number(point: str, separators: str) -> re.Pattern[str]:
-    whole = rf"\d+|[1-9]\d{{0,2}}([{separators}' \u00a0\u202f\u2019]\d{{3}})+"
+    whole = rf"\d+|[1-9]\d{{0,2}}([{separators}' \u00a0\u2009\u202f\u2019]\d{{3}})+"
+    whole += r"|[1-9]\d?(,\d\d)+,\d{3}" * (point == ".")  # as in India
     return re.compile(
         rf"[-+\u2212]?((({whole})([{point}]\d*)?|[{point}]\d+)(e[-+]?\d+)?|inf(inity)?)"
     )
@@ -38,27 +47,41 @@ def _number(point: str, separators: str) -> re.Pattern[str]:
 _NUMBERS = {".": _number(".", ","), ",": _number(",", ".")}
 
 
+def is_blank(word: str) -> bool:
+    """Whether a cell would be missing in a column of numbers."""
+    return word.lower() in _ABSENT or word.lower() in _NO_NUMBER
+
+
 def parse_columns(cells: Cells, decimal: str | None, as_text: Collection[str]) -> list[np.ndarray]:
     """Floats with NaN for missing, or objects with None. `as_text` names columns of labels."""
-    marks = [
-        set() if name in as_text else _decimal_marks(_values(column))
+    spellings = [
+        _Numbers(set(), {}) if name in as_text else _spelling(_values(column) - cells.exact)
         for name, column in zip(cells.names, cells.text.T, strict=True)
     ]
-    evident = {mark for possible in marks if len(possible) == 1 for mark in possible}
+    evident = {mark for marks, _, _ in spellings if len(marks) == 1 for mark in marks}
+    doubts: list[str] = []
     columns = []
-    for name, column, possible in zip(cells.names, cells.text.T, marks, strict=True):
+    for name, column, (marks, bare, note) in zip(cells.names, cells.text.T, spellings, strict=True):
         values = _values(column)
-        if len(possible) == 2:
-            possible = {decimal or _settle(name, values, evident, cells.delimiter)}
-        if possible:
-            mark = possible.pop()
-            numbers = {word: _to_float(word, mark) for word in values}
+        if marks:
+            words = {word: bare.get(word, word) for word in values - cells.exact}
+            mark = decimal if decimal in marks else min(marks)
+            if len(marks) == 2 and decimal is None:
+                mark = _settle(name, words.values(), evident, cells.delimiter, doubts)
+            elif marks == {","} and decimal is None and len(evident) == 2:
+                doubts.append(f"Column {name!r} is read with decimal commas, unlike other columns.")
+            numbers = {word: _to_float(number, mark) for word, number in words.items()}
+            numbers |= {word: float(word) for word in values & cells.exact}
+            if note:
+                warn(f"Column {name!r} {note}.")
         elif name not in as_text and values <= _BOOLEANS.keys():
             numbers = _BOOLEANS
         else:
             columns.append(_labels(name, column.tolist()))
             continue
         columns.append(np.array([numbers.get(word.lower(), np.nan) for word in column.tolist()]))
+    if doubts:
+        warn(doubts[0] + f" So it is with {len(doubts) - 1:,} more." * (len(doubts) > 1))
     return columns
 
 
@@ -66,22 +89,80 @@ def _values(column: np.ndarray) -> set[str]:
     return set(map(str.lower, column.tolist())) - _ABSENT - _NO_NUMBER
 
 
-def _decimal_marks(values: set[str]) -> set[str]:
-    """Those under which all `values` are numbers."""
-    return {mark for mark, pattern in _NUMBERS.items() if all(map(pattern.fullmatch, values))}
+def _decimal_marks(words: Collection[str]) -> set[str]:
+    """Those under which all `words` are numbers."""
+    return {mark for mark, pattern in _NUMBERS.items() if all(map(pattern.fullmatch, words))}
 
 
-def _settle(name: str, values: set[str], evident: set[str], delimiter: str) -> str:
+def _spelling(words: set[str]) -> _Numbers:
+    """Words in several currencies or units stay text, which is refused if it is used."""
+    if marks := _decimal_marks(words):
+        return _Numbers(marks, {})
+    labels = _Numbers(set(), {})
+    quantities = split_units(words) if len(words) > FEW_LEVELS else {}
+    bare: dict[str, str] = {}
+    units: dict[str, str] = {}  # an example of each
+    for word in words:
+        number, unit = _undress(word)
+        if not _decimal_marks([number]) and word in quantities:
+            number, unit = quantities[word]
+        if not _decimal_marks([number]):
+            return labels
+        bare[word] = number
+        if unit or number.strip("0.,"):  # Zero is the same in any unit.
+            units[unit] = min(word, units.get(unit, word))
+    unit = max(units, default="")
+    is_money = bool(re.fullmatch(CURRENCY, unit))
+    if len(units) > 1 + (is_money and "" in units):
+        return labels
+    if all(re.fullmatch(r"\(\d+\)|\d+-", word) for word in words):
+        return labels
+    if len(words) <= FEW_LEVELS and all(re.fullmatch(r"[a-z]+-?\d+", word) for word in words):
+        return labels  # such as CAD1 and CAD2
+    note = ""
+    if len(units) > 1:
+        note = f"has {units[unit]!r} and {units['']!r}, which are taken to be in one currency"
+    elif unit and not is_money and not _SIGN.fullmatch(unit):
+        note = f"is read as numbers without their unit, as in {units[unit]!r}"
+    elif trailing := min((word for word in words if re.fullmatch(r"\d+-", word)), default=None):
+        note = f"has {trailing!r}, which is read as {bare[trailing]}"
+    return _Numbers(_decimal_marks(bare.values()), bare, note)
+
+
+def _undress(word: str) -> tuple[str, str]:
+    """The number as a program would write it, and its currency or percent sign."""
+    word = re.sub(r"""^="(.*)"$|^'(?=[-\d])""", r"\1", word)  # Excel's ways to force text
+    word = re.sub("[\u2010-\u2013\u2212]", "-", word)
+    word = re.sub("[\uff01-\uff5e]", lambda wide: unicodedata.normalize("NFKC", wide[0]), word)
+    unit = ""
+    if sign := _SIGN.search(word):
+        before, after = word[: sign.start()].strip(), word[sign.end() :].strip()
+        if not (re.search(r"\d", before) and re.search(r"\d", after)):
+            word, unit = before + after, sign[0].strip()
+    if unit and word == "-":  # An accountant's zero
+        return "0", unit
+    word = re.sub(r"(?<=\d)[.,]--?$", "", word)  # A whole price, as in 12,-
+    if negative := re.fullmatch(r"\(([^()]*)\)|([^-]*)-|-(.*)", word):
+        word = "-" + "".join(negative.groups("")).strip()
+    return re.sub(r"(?<=[\d.])d(?=[-+]\d+$)|(?<=\.\d)d(?=\d+$)", "e", word), unit  # Fortran's
+
+
+def _settle(
+    name: str, words: Collection[str], evident: set[str], delimiter: str, doubts: list[str]
+) -> str:
     """The decimal mark of a column that both would fit, from the rest of the file."""
-    doubtful = min((word for word in values if "." in word or "," in word), default=None)
+    doubtful = min((word for word in words if "." in word or "," in word), default=None)
     if len(evident) == 1:
         return next(iter(evident))
-    if doubtful is None or ("." in doubtful and delimiter != ";" and not evident):
+    if doubtful is None:
         return "."
-    raise ValueError(
-        f"Column {name!r} has {doubtful!r}, where the mark may set off decimals or thousands. "
-        'Pass --decimal "." or --decimal ",".'
-    )
+    doubt = f"Column {name!r} has {doubtful!r}, where the mark may set off decimals or thousands."
+    if evident or delimiter == ";" or ("," in doubtful and delimiter != ","):
+        raise ValueError(f'{doubt} Pass --decimal "." or --decimal ",".')
+    if delimiter != " ":
+        value = _to_float(doubtful, ".")
+        doubts.append(f'{doubt} It is read as {value:.12g}; if that is wrong, pass --decimal ",".')
+    return "."
 
 
 def _to_float(word: str, mark: str) -> float:

@@ -1,26 +1,30 @@
-"""CSV and its relatives as people save them: finds the encoding, the delimiter and the header."""
+"""CSV and its relatives as people save them: finds the encoding and the delimiter."""
 
 import codecs
 import contextlib
 import csv
-import gzip
-import io
-import itertools
 import re
 import unicodedata
-import zlib
-from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
-from typing import NamedTuple
 
-import numpy as np
-
-from jaxpic.inputs.arrays import count
 from jaxpic.inputs.cautions import warn
+from jaxpic.inputs.files.formats import read_bytes, table_format
+from jaxpic.inputs.files.layout import (
+    SAMPLE,
+    Cells,
+    Row,
+    arrange,
+    clean_name,
+    find_header,
+    is_marked,
+)
+
+__all__ = ["Cells", "clean_name", "read_cells", "read_text"]
 
 _DELIMITERS = ",\t;| "
-_SAMPLE = 200  # Lines in which the header is sought.
+_LONGEST_LINE = 50_000_000  # Characters, which is room for two million columns.
+_SAMPLED_CHARACTERS = 1_000_000
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -28,88 +32,101 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8",
 }
-_TOTAL = re.compile(r"(grand |sub)?(totals?|sum|summe|gesamt|mean|average)\b:?", re.IGNORECASE)
-
-
-class Cells(NamedTuple):
-    names: list[str]  # empty for a column without a header
-    text: np.ndarray  # (rows, columns)
-    delimiter: str
+_DECLARED_DELIMITER = re.compile(r'"?sep=([^"\n])"?[,;\t]*(?=\n)', re.IGNORECASE)
+_PROSE_COMMENT = re.compile(r"\s*(#|//|%)[#% ]")
 
 
 def read_cells(path: Path, text: str, target: str | None, names: list[str] | None = None) -> Cells:
     """The header is the first line that names `target`. With `names`, the file has no header."""
-    delimiter, skipped = _layout(text, target)
-    rows = _rows(path, text, delimiter)
-    if names is None:
-        if above := len(list(itertools.islice(rows, skipped))):
-            warn(f"Skipped {count(above, 'line')} above the header of {path}.")
-        names = [clean_name(name) for name in next(rows, (0, []))[1]]
-    first = next(rows, None)
-    if first is None:
-        raise ValueError(
-            f"{path} has no rows of data. It needs a header line, then a line per row."
-        )
-    if len(first[1]) == len(names) + 1 and first[1][-1]:  # R leaves row names without a header.
-        names = ["", *names]
-    while names and not names[-1]:
-        names.pop()
-    table, width, line, row = [], len(names), *first
-    for line, row in itertools.chain([first], rows):
-        if len(row) < width or any(row[width:]):
-            raise ValueError(
-                f"Line {line} of {path} has {count(len(row), 'field')}, but the header names "
-                f"{width}. Complete or remove the line, and quote values that hold {delimiter!r}."
-            )
-        table.append(np.array(row[:width], np.dtypes.StringDType()))
-    if _TOTAL.fullmatch(row[0]) and sum(other[0] == row[0] for other in table) == 1:
-        raise ValueError(
-            f"Line {line} of {path} starts with {row[0]!r}, like a summary. Remove it."
-        )
-    return Cells(names, np.stack(table), delimiter)
-
-
-def clean_name(name: str) -> str:
-    return unicodedata.normalize("NFC", " ".join(name.split()))
+    delimiters = _DELIMITERS
+    if declared := _DECLARED_DELIMITER.match(text):
+        delimiters, text = declared[1], text[declared.end() :]
+    delimiter, header = _layout(text, target, delimiters)
+    return arrange(path, _rows(path, text, delimiter), header, delimiter, names)
 
 
 def read_text(path: Path, encoding: str | None) -> str:
-    """Nothing is guessed: the file is UTF-8, or marks its encoding, or the user names it."""
-    data = path.read_bytes()
-    if data.startswith(b"\x1f\x8b"):
-        try:
-            data = gzip.decompress(data)
-        except (OSError, EOFError, zlib.error) as error:
-            raise ValueError(f"{path} is a damaged gzip file. Copy it again.") from error
-    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        raise ValueError(f"{path} is a workbook or a zip archive. Save the table as CSV.")
+    """The text of a file, with every line ending in a line feed."""
+    if (kind := table_format(path)) != "text":
+        raise ValueError(f"{path} is a {kind} file, where text is needed. Save it as text.")
+    text = _decode(path, read_bytes(path), encoding)
+    if (place := text.find("\0")) >= 0:
+        line = text.count("\n", 0, place) + 1
+        raise ValueError(
+            f"{path} is not a text table: line {line} has a zero byte. Pass CSV, TSV, a workbook, "
+            "Parquet, .npy or .bed."
+        )
+    text = text.replace("\r\n", "\n").replace("\r", "\n")
+    start = 0
+    while len(text) - start > _LONGEST_LINE:
+        if (end := text.rfind("\n", start, start + _LONGEST_LINE + 1)) < 0:
+            line = text.count("\n", 0, start) + 1
+            raise ValueError(
+                f"Line {line} of {path} is longer than {_LONGEST_LINE:,} characters. Put each "
+                "row on its own line, or save a matrix this wide as .npy."
+            )
+        start = end + 1
+    text = text.replace("\ufeff", "").replace("\u200b", "").rstrip("\x1a")
+    return unicodedata.normalize("NFC", text)
+
+
+def _decode(path: Path, data: bytes, encoding: str | None) -> str:
     marked = next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
     even, odd = data[:400:2].count(0), data[1:400:2].count(0)
     if marked is None and max(even, odd) > len(data[:400]) / 4:
         marked = "utf-16-be" if even > odd else "utf-16-le"
-    encoding = encoding or marked or "utf-8"
+    if encoding is None and b"\x1b$B" in data:
+        marked = "iso2022_jp"
+    known = encoding or marked
     try:
-        text = data.decode(encoding)
+        return data.decode(known or "utf-8")
     except LookupError as error:
         raise ValueError(f"{encoding!r} is not an encoding. Try --encoding cp1252.") from error
     except UnicodeDecodeError as error:
+        if encoding is None and b"\0" in data and not data.startswith(tuple(_MARKS)):
+            return data.decode("latin-1")  # It is not text, as the caller will say.
         line = len(data[: error.start + 1].splitlines())
-        raise ValueError(
-            f"Line {line} of {path} is not {encoding} text. Name its encoding, such as "
-            "--encoding cp1252 for Western European Windows, or save it as UTF-8."
-        ) from error
-    if "\0" in text:
-        raise ValueError(f"{path} is not a text table. Pass CSV, TSV, Parquet, .npy or .bed.")
-    return unicodedata.normalize("NFC", re.sub("[\ufeff\u200b]", "", text).rstrip("\x1a"))
+        if known or not _is_western(data):
+            raise ValueError(
+                f"Line {line} of {path} is not {known or 'UTF-8 or Windows-1252'} text. Name its "
+                "encoding, such as --encoding cp1251, shift_jis or gbk, or save it as UTF-8."
+            ) from error
+        around = data[max(error.start - 12, 0) : error.start + 12].decode("cp1252")
+        word = next(word for word in re.split(r'[,;\t|"\r\n]', around) if not word.isascii())
+        warn(
+            f"{path} is not UTF-8, so it is read as Windows-1252, which gives {word!r} in line "
+            f"{line}. If that is wrong, name its encoding with --encoding."
+        )
+        return data.decode("cp1252")
 
 
-def _rows(path: Path, text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
-    """Each row that is not blank, with its line number."""
-    lines: Iterator[str] = io.StringIO(text, newline=None)
+def _is_western(data: bytes) -> bool:
+    """Other scripts give long runs of bytes beyond ASCII, and damaged UTF-8 some valid pairs."""
+    is_partly_utf8 = not data.decode("utf-8", "ignore").isascii()
+    return not is_partly_utf8 and not re.search(rb"[\x81\x8d\x8f\x90\x9d]|[\x80-\xff]{4}", data)
+
+
+def _lines(text: str) -> Iterator[str]:
+    return (match[0] for match in re.finditer(r".*\n|.+", text))
+
+
+def _rows(path: Path, text: str, delimiter: str) -> Iterator[Row]:
+    """Each row that is not blank."""
+    lines = _lines(text)
     if delimiter == " ":
         lines = (line.replace("\t", " ").strip() + "\n" for line in lines)
+    opening: list[str] = []  # The first line of the row that is being read.
+
+    def feed() -> Iterator[str]:
+        for line in lines:
+            if not opening:
+                opening.append(line)
+                if line.count('"') % 2 and _PROSE_COMMENT.match(line):
+                    line = line.replace('"', "")  # It must not swallow the lines that follow.
+            yield line
+
     lines_hold_one_cell = delimiter not in text and delimiter != " "  # Then "" is a missing value.
-    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+    reader = csv.reader(feed(), delimiter=delimiter, skipinitialspace=True)
     while True:
         start = reader.line_num + 1
         try:
@@ -117,36 +134,38 @@ def _rows(path: Path, text: str, delimiter: str) -> Iterator[tuple[int, list[str
         except StopIteration:
             return
         except csv.Error as error:
-            raise ValueError(
-                f"Line {start} of {path} has a quote that never closes. Mend it."
-            ) from error
+            cause = f"a cell of more than {csv.field_size_limit():,} characters"
+            cause = "a quote that never closes" if reader.line_num > start else cause
+            raise ValueError(f"Line {start} of {path} has {cause}. Mend it.") from error
         # A stray quote swallows the rows up to the next one.
         if reader.line_num > start and any(
             "\n" in c and c.count(delimiter) >= len(row) - 1 > 0 for c in row
         ):
             raise ValueError(f"Line {start} of {path} has a quote that spans whole rows. Mend it.")
+        line = opening.pop()
         if any(row) or (len(row) == 1 and lines_hold_one_cell):
-            yield start, row
+            yield Row(start, row, is_marked(row[0]) and not line.lstrip().startswith('"'))
 
 
-def _layout(text: str, target: str | None) -> tuple[str, int]:
+def _layout(text: str, target: str | None, delimiters: str) -> tuple[str, int]:
     """The delimiter, and how many rows stand above the header."""
-    head = "".join(itertools.islice(io.StringIO(text, newline=None), _SAMPLE))
-    layouts = []
-    for rank, delimiter in enumerate(_DELIMITERS):
-        rows: list[list[str]] = []
+    lines, plain, size = [], 0, 0
+    for line in _lines(text):
+        lines.append(line)
+        plain += not is_marked(line) and not line.isspace()
+        size += len(line)
+        if plain == SAMPLE or (size > _SAMPLED_CHARACTERS and (plain > 9 or len(lines) > SAMPLE)):
+            break
+    if len(lines) == 1:
+        return next((mark for mark in delimiters if mark in lines[0]), delimiters[0]), 0
+    head, layouts = "".join(lines), []
+    for rank, delimiter in enumerate(delimiters):
+        rows: list[Row] = []
         with contextlib.suppress(ValueError):
-            rows += (row for _, row in _rows(Path(), head, delimiter))
-        if not rows:
-            continue
-        width = Counter(map(len, reversed(rows))).most_common(1)[0][0]
-        filled = [sum(map(bool, row)) for row in rows]
-        # A header may leave out the row names' cell, but a title leaves out most of them.
-        most = max(count for count, row in zip(filled, rows, strict=True) if len(row) == width)
-        full = [i for i, count in enumerate(filled) if 2 * count >= most]
-        named = [i for i in full if target in [*map(clean_name, rows[i])]]
-        header = max(named or full, key=lambda i: (len(rows[i]) >= width - 1, -i))
-        agrees = abs(len(rows[header]) - width) <= 1
-        merits = bool(named), width > 1, agrees, delimiter != " ", width, -rank
-        layouts.append((merits, delimiter, header))
-    return max(layouts)[1:] if layouts else (",", 0)
+            rows += _rows(Path(), head, delimiter)
+        if rows:
+            position, named, width = find_header(rows, target)
+            agrees = abs(len(rows[position].cells) - width) <= 1
+            merits = named, width > 1, agrees, delimiter != " ", width, -rank
+            layouts.append((merits, delimiter, position))
+    return max(layouts)[1:] if layouts else (delimiters[0], 0)

@@ -1,0 +1,317 @@
+"""Finds the table among the rows of a file, apart from titles, comments, units and footers."""
+
+import itertools
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Collection, Iterator, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxpic.inputs.arrays import count
+from jaxpic.inputs.cautions import warn
+from jaxpic.inputs.disguises import spells_number, split_units
+from jaxpic.inputs.files.cells import Cells, is_blank
+
+SAMPLE = 200  # Rows in which the header is sought.
+_MARK = re.compile(r"\s*(#+|//+|%+)\s*")
+_REMARK = re.compile(r"#|//|%|/\*|-- |[;!*] ?\D")  # Starts a comment if its line is no full row.
+_HASH_LABEL = re.compile(r"#(\d+|[0-9a-f]{3}|[0-9a-f]{6}|[0-9a-f]{8})", re.IGNORECASE)
+_RULE = re.compile(r"[-=:+ ]{3,}")
+_FOOTER = re.compile(
+    r"(sources?|notes?|quelle|copyright|generated|exported|downloaded|end of)\b|©|\(?\d+ rows?\b",
+    re.IGNORECASE,
+)
+_TOTAL = re.compile(
+    r"((grand |sub)?total[es]?|summe|(ins)?gesamt|totaal|(sum|mean|average))\b:?", re.IGNORECASE
+)
+_STATISTIC = re.compile(
+    r"(median|min|max|sd|std|stdev|std\.? dev\.?|count|n|mittelwert):?", re.IGNORECASE
+)
+
+
+class Row(NamedTuple):
+    line: int
+    cells: Any  # a list of strings, or an array of them
+    marked: bool  # It starts as a comment does, but may be a header or data.
+
+
+class Header(NamedTuple):
+    position: int  # among the rows
+    names_target: bool
+    width: int  # of most rows
+
+
+def clean_name(name: str) -> str:
+    return unicodedata.normalize("NFC", " ".join(name.split()))
+
+
+def is_marked(text: str) -> bool:
+    return bool(_MARK.match(text))
+
+
+def unmarked(text: str) -> str:
+    """Without the mark of a comment."""
+    return text[mark.end() :] if (mark := _MARK.match(text)) else text
+
+
+def find_header(rows: Sequence[Row], target: str | None) -> Header:
+    """The first full row that names `target`, or else the first full row."""
+    plain = [row for row in rows if not row.marked]
+    usual = plain if len(plain) > 1 else rows
+    width = Counter(len(row.cells) for row in reversed(usual)).most_common(1)[0][0]
+    filled = [sum(map(bool, row.cells)) for row in rows]
+    # A header may leave out the row names' cell, but a title leaves out most of them.
+    most = max(n for n, row in zip(filled, rows, strict=True) if len(row.cells) == width)
+    full = [i for i, n in enumerate(filled) if 2 * n >= most]
+    named = [i for i in full if target in _names(rows[i])]
+    candidates = [i for i in named or full if len(rows[i].cells) >= width - 1] or named or full
+    position = candidates[0]
+    if rows[position].marked:  # Then the header is the last of the comments, or follows them.
+        below = next((i for i in full if i > position and not rows[i].marked), len(rows))
+        if below in candidates and (
+            not any(map(spells_number, rows[below].cells))
+            or (named and len(_names(rows[below]) & _names(rows[position])) > 1)
+        ):
+            position = below
+        else:
+            fitting = (i for i in candidates if i < below and len(rows[i].cells) <= width + 1)
+            wordy = (i for i in fitting if not any(map(spells_number, rows[i].cells)))
+            position = max(wordy, default=position) if below < len(rows) else position
+    return Header(position, bool(named), width)
+
+
+def _names(row: Row) -> set[str]:
+    return {*map(clean_name, [*row.cells, unmarked(row.cells[0])])}
+
+
+def arrange(
+    path: Path, rows: Iterator[Row], above: int, delimiter: str, names: list[str] | None
+) -> Cells:
+    """The header follows `above` rows. With `names`, the file has no header."""
+    header = None
+    if names is None:
+        if skipped := len(list(itertools.islice(rows, above))):
+            warn(f"Skipped {count(skipped, 'line')} above the header of {path}.")
+        header = next(rows, Row(0, [], False))
+        names = [clean_name(name) for name in header.cells]
+    body = [row._replace(cells=np.array(row.cells, np.dtypes.StringDType())) for row in rows]
+    if header and body:
+        body = _without_headers(path, header, body)
+        lengths = Counter(len(row.cells) for row in body if not row.marked)
+        is_comment = header.marked and delimiter == " " and not unmarked(names[0])
+        names = names[is_comment and lengths[len(names) - 1] > lengths[len(names)] :]
+        if margin := _margin([header, *body]):
+            names, body = names[margin:], [row._replace(cells=row.cells[margin:]) for row in body]
+    declared = len(names)
+    if _has_row_names(declared, body):
+        names = ["", *names]
+    while names and not names[-1]:
+        names = names[:-1]
+    width = len(names)
+    body = _without_footer(path, width, _without_comments(path, width, body))
+    if not body:
+        raise ValueError(
+            f"{path} has no rows of data. It needs a header line, then a line per row."
+        )
+    for line, cells, _ in body:
+        if len(cells) < width or any(cells[width:]):
+            if width < len(cells) <= declared:
+                column = width + [*map(bool, cells[width:])].index(True) + 1
+                raise ValueError(f"Column {column} of {path} has values but no header. Name it.")
+            raise ValueError(
+                f"Line {line} of {path} has {count(len(cells), 'field')}, but the header names "
+                f"{width}. Complete or remove the line, and quote values that hold {delimiter!r}."
+            )
+    text = np.stack([row.cells[:width] for row in body])
+    if header:
+        _require_header(path, header.line, names, text)
+        units = 0
+        while units < 3 and _holds_units(text[units:]):
+            units += 1
+        _note(path, body[:units], "units or descriptions, not data")
+        text = text[units:]
+    return Cells(names, text, delimiter)
+
+
+def _note(path: Path, skipped: list[Row], what: str) -> None:
+    if skipped:
+        lines = ", ".join(str(row.line) for row in skipped[:5]) + ", ..." * (len(skipped) > 5)
+        start = " ".join(filter(None, skipped[0].cells[:6]))[:40]
+        which = f"line {lines}" if len(skipped) == 1 else f"{len(skipped):,} lines ({lines})"
+        warn(f"Skipped {which} of {path} as {what}: {start!r}.")
+
+
+def _without(path: Path, body: list[Row], skipped: list[Row], what: str) -> list[Row]:
+    _note(path, skipped, what)
+    lines = {row.line for row in skipped}
+    return [row for row in body if row.line not in lines]
+
+
+def _are_numbers(words: Collection[str]) -> bool:
+    """Whether the words that are not blank are mostly numbers, judged by the first of them."""
+    known = list(itertools.islice((word for word in words if not is_blank(word)), 20))
+    return 2 * sum(map(spells_number, known)) > len(known)
+
+
+def _margin(rows: list[Row]) -> int:
+    """How many columns are empty to the left of the table."""
+    margin = 0
+    while all(len(row.cells) > margin + 1 and not row.cells[margin] for row in rows):
+        margin += 1
+    return margin
+
+
+def _has_row_names(width: int, body: list[Row]) -> bool:
+    """R leaves row names without a header. An empty last cell may be a trailing delimiter."""
+    rows = [row.cells for row in body if not row.marked] or [row.cells for row in body]
+    if not rows or len(rows[0]) != width + 1:
+        return False
+    last = [bool(cells[-1]) for cells in rows if len(cells) == width + 1]
+    return last[0] or (any(last) and len({cells[0] for cells in rows}) == len(rows))
+
+
+def _without_headers(path: Path, header: Row, body: list[Row]) -> list[Row]:
+    """Files that were joined repeat their header, and printed tables underline it."""
+    rules = [row for row in body[:1] if all(map(_RULE.fullmatch, filter(None, row.cells)))]
+    body = _without(path, body, [row for row in rules if any(row.cells)], "a rule")
+    names = set(header.cells)
+    if len(names) < 2 or all(map(spells_number, names - {""})):
+        return body
+    repeats = [row for row in body if row.cells[0] in names and set(row.cells) == names]
+    for row in repeats:
+        if row.cells.tolist() != header.cells and len(names) > 2:
+            raise ValueError(
+                f"Line {row.line} of {path} repeats the header in another order. Give all rows "
+                "the same order of columns."
+            )
+    same = [row for row in repeats if row.cells.tolist() == header.cells]
+    return _without(path, body, same, "a repeated header")
+
+
+def _without_comments(path: Path, width: int, body: list[Row]) -> list[Row]:
+    """A full row that starts with # is data if its first cell is a label like the others."""
+
+    def is_full(cells: np.ndarray) -> bool:
+        return len(cells) >= width and not any(cells[width:]) and (width < 2 or any(cells[1:]))
+
+    comments, doubtful, firsts = [], [], []
+    for row in body:
+        first = row.cells[0]
+        if is_blank(first) or not _REMARK.match(first):
+            firsts.append(first)
+        elif len(row.cells) < width or not (is_full(row.cells) or _HASH_LABEL.fullmatch(first)):
+            comments.append(row)
+        elif row.marked:
+            doubtful.append(row)
+    labels, are_numbers = set(firsts), _are_numbers(firsts)
+    times = Counter(row.cells[0] for row in doubtful)
+    are_labels = len(doubtful) > sum(not is_blank(first) for first in firsts)
+    for row in doubtful:
+        first = row.cells[0]
+        is_label = are_labels or _HASH_LABEL.fullmatch(first) or times[first] > 1 or first[0] == "%"
+        if are_numbers or not is_label or (unmarked(first) or None) in labels:
+            comments.append(row)
+    return _without(path, body, sorted(comments, key=lambda row: row.line), "comment")
+
+
+def _without_footer(path: Path, width: int, body: list[Row]) -> list[Row]:
+    """Remarks and totals below the table. A last row that was cut short stays, to be refused."""
+    firsts = [row.cells[0] for row in body]
+    times, are_numbers = Counter(firsts), _are_numbers(firsts[: len(firsts) // 2 + 1])
+
+    def is_remark(cells: np.ndarray) -> bool:
+        first = cells[0]
+        if _FOOTER.match(" ".join(cells[:2])):
+            return times[first] == 1
+        if times[first] > 1 or is_blank(first) or not re.match(r"\W*[^\W\d]{2}", first):
+            return False
+        is_prose = ": " in first or (len(cells) < width and len(first.split()) > 3)
+        return is_prose or (are_numbers and width > 1 and not spells_number(first))
+
+    def is_sparse(cells: np.ndarray) -> bool:
+        return len(cells) < width or not any(cells[1:]) or any(cells[width:])
+
+    tail = list(itertools.takewhile(lambda row: is_sparse(row.cells), reversed(body[1:])))[::-1]
+    footer = list(itertools.dropwhile(lambda row: not is_remark(row.cells), tail[-20:]))
+    body = _without(path, body, footer if width > 1 or are_numbers else [], "a footer")
+
+    totals: list[Row] = []
+    for row in reversed(body[1:]):
+        first = next(filter(None, row.cells), "")
+        total = _TOTAL.fullmatch(first)
+        if times[first] > 1 or (not row.cells[0] and not (total and not total[4])):
+            break
+        if not total and not (are_numbers and _STATISTIC.fullmatch(first)):
+            break
+        if total and total[4] and not are_numbers:  # "Average" may as well be a label.
+            raise ValueError(
+                f"Line {row.line} of {path} starts with {first!r}, like a summary. Remove it."
+            )
+        totals.insert(0, row)
+    body = _without(path, body, totals, "a summary")
+    for row in itertools.islice((row for row in body if _is_total(row.cells[0])), 1):
+        warn(f"Line {row.line} of {path} starts with {row.cells[0]!r}, and is read as data.")
+    return body
+
+
+def _is_total(word: str) -> bool:
+    return bool((total := _TOTAL.fullmatch(word)) and not total[4])
+
+
+def _holds_units(text: np.ndarray) -> bool:
+    """Whether the first row has no number where the others do, and is unlike them elsewhere."""
+    if len(text) < 3:
+        return False
+    units = []
+    for word, column in zip(text[0], text[1:].T, strict=True):
+        if not word:
+            continue
+        if not _are_numbers(column):
+            if not is_blank(word) and word in column.tolist():
+                return False
+        elif spells_number(word) or split_units([word.lower()]):
+            return False
+        elif (not is_blank(word) or word == "-") and word not in column.tolist():
+            units.append(word)
+    return len(units) > 1 or any(word[0] in "([" or split_units([f"1{word}"]) for word in units)
+
+
+def _require_header(path: Path, line: int, names: list[str], text: np.ndarray) -> None:
+    """Names may be numbers, such as years or wavelengths, but not numbers like those below."""
+    numbers, recurring = [], []
+    for j, (name, column) in enumerate(zip(names, text.T, strict=True)):
+        if spells_number(name):
+            numbers.append(j)
+        elif not is_blank(name):
+            if _are_numbers(column):
+                return
+            recurring.append(name in column.tolist())
+    if not numbers and (len(recurring) < 2 or not all(recurring)):
+        return
+    values = _roughly(np.vstack([np.array(names, text.dtype), text[:SAMPLE]])[:, numbers[:SAMPLE]])
+    first, steps = values[0], np.diff(values[0])
+    low, high = np.fmin.reduce(values[1:]), np.fmax.reduce(values[1:])
+    stands_apart = 2 * np.sum((first < 2 * low - high) | (first > 2 * high - low)) > len(first)
+    in_order = bool(numbers) and ((steps > 0).all() or (steps < 0).all())
+    is_regular = (len(steps) > 1 and np.ptp(steps) < 1e-6) or names == ["0", "1"]
+    if in_order and (is_regular or stands_apart) and not any(recurring):
+        return
+    start = ", ".join(names[:4]) + ", ..." * (len(names) > 4)
+    remedy = "a first line that names the columns."
+    are_codes = all(map(str.isdigit, names)) and len(set(names)) == len(names)
+    if numbers and all(recurring) and not (in_order or are_codes or stands_apart):
+        raise ValueError(f"{path} has no header: line {line} holds data ({start}). Add {remedy}")
+    warn(
+        f"Line {line} of {path} ({start}) is taken as the header, but looks like data. If the "
+        f"file has no header, add {remedy}"
+    )
+
+
+def _roughly(text: np.ndarray) -> np.ndarray:
+    """The number in each cell, or NaN, without the care that data needs."""
+    found = (re.search(r"-?\d*[.,]?\d+([eE][-+]?\d\d?)?", word[:40]) for word in text.flat)
+    numbers = [float(match[0].replace(",", ".")) if match else np.nan for match in found]
+    return np.reshape(numbers, text.shape)
