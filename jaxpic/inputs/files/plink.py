@@ -18,7 +18,6 @@ from jaxpic.inputs.sources import Source, genotype_source
 
 RAW_HEADER = ["FID", "IID", "PAT", "MAT", "SEX", "PHENOTYPE"]
 _SEXES = {"1": 1.0, "m": 1.0, "male": 1.0, "2": 2.0, "f": 2.0, "female": 2.0}
-_ALLELE = re.compile(r"(.+)_([^_]+)")  # .raw names a column ID_allele
 
 
 def without_missing_codes(name: str, column: Column, path: Path, is_pedigree: bool) -> Column:
@@ -82,7 +81,7 @@ def read_raw(path: Path, dialect: Dialect, named: Collection[str]) -> tuple[Geno
     cells = read_cells(path, read_text(path, dialect.encoding), "PHENOTYPE")
     names, counts, others = [], [], []
     for j, (name, words) in enumerate(zip(cells.names, cells.text.T, strict=True)):
-        values = _dosages(words) if _ALLELE.fullmatch(name) and name not in named else None
+        values = _dosages(words) if j >= len(RAW_HEADER) and name not in named else None
         if values is None:
             others.append(j)
         else:
@@ -124,8 +123,8 @@ def filter_variants(
     if not filters:
         return whole
     names, ids = list(whole.names or ()), genotypes.ids
-    if genotypes.variants is None:
-        ids = [name.rpartition("_")[0] for name in ids]
+    if genotypes.variants is None:  # A .raw file names a column ID_allele.
+        ids = [name.rpartition("_")[0] or name for name in ids]
     spared = set(map(whole.current_name, spared))
     is_spared = np.array([name in spared for name in names])
     chosen = np.ones(len(names), bool)
