@@ -2,6 +2,7 @@
 
 import argparse
 import errno
+import functools
 import io
 import os
 import re
@@ -52,7 +53,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("always", UserWarning)
-            warnings.showwarning = lambda message, *_, **__: _say("note", message)
+            note = functools.cache(lambda text: _say("note", text))  # Each is said once.
+            warnings.showwarning = lambda message, *_, **__: note(str(message))
             options.run(options)
         sys.stdout.flush()
     except KeyboardInterrupt:
@@ -235,7 +237,9 @@ def _labels(schema: Schema, groups: list[list[str]]) -> list[str | None] | None:
 
 def _say(kind: str, message: object) -> None:
     """On one line, with the library's options spelled as flags."""
-    text = re.sub(r'\b(missing|family|adjust|reference|path)="(\w+)"', r"--\1 \2", str(message))
+    text = re.sub(
+        r'\b(missing|family|adjust|reference|path|event)="(\w+)"', r"--\1 \2", str(message)
+    )
     text = text.replace("to a categorical type", "pass --categorical").replace(
         "n_permutations=", "--n-permutations "
     )

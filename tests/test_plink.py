@@ -120,7 +120,7 @@ def test_several_files_are_joined_by_sample():
 
 
 def test_the_fam_file_gives_sex_and_further_phenotypes():
-    write("g.fam", [[*row, age] for row, age in zip(FAM, AGE, strict=True)])
+    write("g.fam", [[f'"{row[0]}"', *row[1:], age] for row, age in zip(FAM, AGE, strict=True)])
     assert_array_equal(Study("g.bed").y, Y)
     assert_array_equal(Study("g.bed --target PHENO2").y, AGE)
     write("p.txt", by_id(AGE))

@@ -244,6 +244,7 @@ def read_fam(path: Path) -> list[list[str]]:
     by_tabs = [line.strip().split("\t") for _, line in lines]
     if {len(row) for row in by_tabs} == {6} and len({len(row) for row in rows}) > 1:
         rows = [[field.strip() for field in row] for row in by_tabs]  # Some IDs hold spaces.
+    rows = [[field.strip('"') for field in row] for row in rows]  # R quotes text by default.
     width = max(6, *map(len, rows))
     needed = 5 if all(len(row) <= 5 for row in rows) else 6
     for (number, _), row in zip(lines, rows, strict=True):

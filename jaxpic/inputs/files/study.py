@@ -180,8 +180,8 @@ def _in_order(table: SampleSheet, data: _Data) -> SampleSheet:
         raise ValueError(f"{path} has no IID column, so its rows cannot be matched. Add one.")
     sheet = samples.match_rows(table, data.ids, data.n, data.path)
     if table.ids is None or data.ids is None:
-        lacking = path if table.ids is None else data.path
-        warn(f"{lacking} has no IDs, so the rows of {path} are matched by position.")
+        lacking = "it has" if table.ids is None else f"{data.path} has"
+        warn(f"The rows of {path} are matched by position, because {lacking} no IDs.")
     return replace(table, sheet=sheet)
 
 
