@@ -186,7 +186,7 @@ def _select(options: argparse.Namespace) -> None:
 def _request(options: argparse.Namespace, family: Any) -> Request:
     roles = {r: vars(options)[r] for r in ("weights", "offset", "blocks") if vars(options)[r]}
     used = [*options.keep, *options.categorical, *roles.values(), *chain(*options.group)]
-    used += options.covar_name
+    used += [*options.covar_name, *filter(None, [options.target])]
     text = options.encoding, options.decimal, options.categorical, options.drop
     return Request(
         options.data,

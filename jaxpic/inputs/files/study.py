@@ -83,7 +83,8 @@ def read_study(request: Request) -> dict[str, Any]:
         if name in homes and name not in taken
     ]
     columns = [*map(column, names)]
-    unused = [name for name in traits.variables if name not in {*taken, *names}]
+    used = {*taken, *names}
+    unused = [name for name in traits.variables if name not in used]
     if unused and request.pheno and request.pheno not in request.covar:
         warn(f"Not using {', '.join(unused[:8])} of {request.pheno}. Name covariates with --keep.")
     source = data.matrix
@@ -136,7 +137,12 @@ def _read_data(request: Request) -> _Data:
     if request.pheno:
         raise ValueError("--pheno goes with .npy, .bed and .raw. A table holds its own response.")
     table = _read_table(request, path)
-    names = table.variables if table.ids else list(table.sheet.columns)
+    names = list(table.sheet.columns)
+    if table.ids and (table.is_plink or len(set(table.ids)) == len(table)):
+        wanted = {*table.variables, *request.keep}
+        if left := [name for name in names if name not in wanted]:
+            warn(f"Left out {', '.join(left)} of {path}, as IDs.")
+        names = [name for name in names if name in wanted]
     return _Data(path, len(table), table.ids, table, candidates=names)
 
 
