@@ -154,7 +154,8 @@ def _is_variant_major(path: Path) -> bool:
 
 def _adopt(bed: Any) -> Genotypes:
     """From a `bed_reader.open_bed`, with the allele that it counts and the properties it holds."""
-    files = [getattr(bed, name, None) for name in ("location", "_bim_location", "_fam_location")]
+    word = "location" if hasattr(bed, "location") else "filepath"  # as in bed-reader 1.0
+    files = [getattr(bed, prefix + word, None) for prefix in ("", "_bim_", "_fam_")]
     given = {key: value for key, value in bed.properties_dict.items() if value is not None}
     if all(isinstance(file, Path) and file.is_file() for file in files):
         threads = getattr(bed, "_num_threads", None)
