@@ -31,7 +31,7 @@ from jaxpic.results.report import printable
 from jaxpic.results.storage import check_writable
 
 _PASSED_ON = (
-    "key alpha n_permutations adjust reference path max_steps exhaustive devices checkpoint"
+    "key alpha n_permutations event adjust reference path max_steps exhaustive devices checkpoint"
 )
 _LESS_MEMORY = "Use fewer rows or permutations, or give X as .npy or .bed, which is read in blocks."
 
@@ -168,7 +168,6 @@ def _select(options: argparse.Namespace) -> None:
     result = pic(
         **study,
         **{name: vars(options)[name] for name in _PASSED_ON.split()},
-        **({} if options.event is None else {"event": options.event}),
         groups=_labels(Schema(study["X"].shape[1], study["X"].names), options.group),
         progress=speaks and not options.quiet,
     )

@@ -89,6 +89,8 @@ def test_bed_samples_are_matched_by_id_under_plinks_conventions(select, tmp_path
         assert code == 0
         assert "Dropped 3 rows" in out
         assert_array_equal(jaxpic.load("r.json").coef, expected.coef)
+    assert select("g.bed --event 1 --n-permutations 40 --output r.json")[0] == 0
+    assert_allclose(jaxpic.load("r.json").coef, -expected.coef, rtol=1e-4)
     rows.assign(IID="p" + rows["IID"]).to_csv("named.txt", index=False)
     assert "Make the IDs agree" in select("g.bed --pheno named.txt --target ill")[2]
 
