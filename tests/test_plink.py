@@ -192,6 +192,18 @@ def test_covariates_join_tables_and_arrays_by_id(data):
     assert study.X["batch"].tolist() == [None, *batch[1:]]
 
 
+def test_a_workbook_serves_beside_a_text_file():
+    ids = [f"{i:03}" for i in range(N)]
+    write("g.fam", [["f", i, 0, 0, 1, -9] for i in ids])
+    with pd.ExcelWriter("p.xlsx") as book:
+        for name, y in ("old", AGE), ("new", Y):
+            frame = pd.DataFrame({"IID": ids, "y": y})[::-1]
+            frame.to_excel(book, sheet_name=name, index=False)
+    write("c.txt", [["Ages"], ["IID", "age"], *zip(ids, AGE, strict=True)])
+    study = Study("g.bed --pheno p.xlsx --sheet new --covar c.txt")
+    assert_array_equal([study.y, study.X["age"]], [Y, AGE])
+
+
 @pytest.mark.parametrize("data", ["g.bed --pheno", "X.npy --pheno", ""])
 def test_missing_codes_are_read_in_any_plink_file(data):
     np.save("X.npy", G)
@@ -283,6 +295,7 @@ def test_filters_choose_variants_on_the_samples_analysed():
         ("x.ped", "", "x.ped", "--pedmap"),
         ("x.bed", "chr1\t10\t20\n", "x.bed", "UCSC"),
         ("x", "", "g", "Pass g.bed"),
+        ("x", "", "g.bed --sheet new", "goes with a workbook"),
         ("x", "", "g.fam", "Pass g.bed"),
         ("x", "", "g.bed g.bed", "named twice"),
         ("x", "rs99", "g.bed --extract x", "leaves none of 5 variants"),

@@ -1,9 +1,7 @@
 """Phenotype and covariate files as PLINK and GEMMA lay them out, and matching their rows to X."""
 
 import csv
-import gzip
 import re
-import zlib
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -14,6 +12,7 @@ from jaxpic.inputs.arrays import count
 from jaxpic.inputs.cautions import warn
 from jaxpic.inputs.columns import Column, label
 from jaxpic.inputs.files.delimited import Cells, clean_name, read_text
+from jaxpic.inputs.files.formats import read_bytes, table_format
 from jaxpic.inputs.files.sheet import Dialect, Sheet, make_sheet, read_sheet
 from jaxpic.inputs.genotypes import Sample, read_fam, require_unique
 
@@ -23,7 +22,6 @@ _PEDIGREE = "SID", "PAT", "MAT", "FATHER", "MOTHER"
 _FAM = "FID", "IID", "FATHER", "MOTHER", "SEX"
 _HEADER = re.compile(r'[#\s"]*[FI]ID(?!\w)', re.IGNORECASE)
 _VALUE = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)(e[-+]?\d+)?|na|nan|n/a|none|\.|", re.IGNORECASE)
-_BINARY = b"PAR1", b"PK\x03\x04", b"\xd0\xcf\x11\xe0"  # Parquet and workbooks
 
 Rows = list[list[str]]
 
@@ -57,14 +55,7 @@ class SampleSheet:
 
 def first_words(path: Path) -> list[str]:
     """The first few words of a text file, without reading the rest."""
-    with path.open("rb") as file:
-        head = file.read(4096)
-    if head.startswith(b"\x1f\x8b"):
-        try:
-            with gzip.open(path) as packed:
-                head = packed.read(4096)
-        except (OSError, EOFError, zlib.error):
-            return []  # The reader of the whole file says what is wrong.
+    head = read_bytes(path, 4096)
     return re.findall(r"\w+", head.replace(b"\0", b"").decode("ascii", "ignore"))[:6]
 
 
@@ -75,11 +66,9 @@ def read_samples(
 
     Columns in `dialect.categorical` are read as text, and need not be in this file.
     """
-    with path.open("rb") as file:
-        is_text = not file.read(4).startswith(_BINARY)
     if path.suffix == ".fam":
         return fam_sheet(path, read_fam(path), dialect)
-    if is_text:
+    if table_format(path) == "text":
         known, wanted = known or [], {*filter(None, [target]), *dialect.used}
         if found := _split(path, read_text(path, dialect.encoding), known, wanted):
             rows, delimiter = found
@@ -100,6 +89,8 @@ def _keeping_ids(dialect: Dialect) -> tuple[Dialect, set[str]]:
 
 
 def read_any_table(path: Path, target: str | None, dialect: Dialect) -> SampleSheet:
+    if table_format(path) != "workbook":  # --sheet is then meant for another file.
+        dialect = replace(dialect, sheet=None)
     sheet = read_sheet(path, target, *_keeping_ids(dialect))
     columns = [sheet.columns[name].values for name in _id_columns(sheet.columns)]
     ids = [
@@ -152,7 +143,7 @@ def _split(
     names = {name for sample in known for name in sample}
     numbered: dict[int, str] = {}
     comments = 0
-    for number, line in enumerate(re.split(r"\r\n?|\n", text), 1):
+    for number, line in enumerate(text.split("\n"), 1):
         if line.startswith("#") and not _HEADER.match(line) and line.split()[0] not in names:
             if not numbered and wanted & set(re.split(r"[\s,;|]+", line)):
                 return None  # A header or a comment: the reader of tables tells them apart.
@@ -160,7 +151,7 @@ def _split(
         elif line.strip(" \t,;"):
             numbered[number] = line
     lines = list(numbered.values())
-    if not lines or max(map(len, lines)) > 2**24:
+    if not lines:
         return None
     words = _fields(lines, " ")
     choices = [(words, " ")] * _is_rectangle(words)

@@ -12,6 +12,7 @@ from jaxpic.core.options import suggestion
 from jaxpic.inputs.cautions import warn
 from jaxpic.inputs.columns import Column, is_missing
 from jaxpic.inputs.files import plink, samples
+from jaxpic.inputs.files.formats import table_format
 from jaxpic.inputs.files.samples import SampleSheet
 from jaxpic.inputs.files.sheet import Dialect, Sheet, read_sheet
 from jaxpic.inputs.genotypes import Genotypes, Sample, open_genotypes, refuse_other_genotypes
@@ -107,6 +108,9 @@ def _require_files(request: Request) -> None:
             raise FileNotFoundError(f"{path} is not a file.{hint}")
     if len(request.data) > 1 and {path.suffix.lower() for path in request.data} != {".bed"}:
         raise ValueError("Only .bed files can be joined as one X. Name one file as DATA.")
+    tables = [path for path in request.files if path.suffix.lower() not in (".bed", ".npy")]
+    if request.dialect.sheet is not None and "workbook" not in map(table_format, tables):
+        raise ValueError("--sheet goes with a workbook, and none is named. Leave it out.")
     if request.covar_names and not request.covar:
         raise ValueError("--covar-name chooses columns of --covar. For other columns, use --keep.")
 
