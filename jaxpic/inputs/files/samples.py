@@ -70,7 +70,10 @@ def read_samples(
         return fam_sheet(path, read_fam(path), dialect)
     if table_format(path) == "text":
         known, wanted = known or [], {*filter(None, [target]), *dialect.used}
-        if found := _split(path, read_text(path, dialect.encoding), known, wanted):
+        text = read_text(path, dialect.encoding)
+        if target is None and (name := re.search(r"#?\bIID\b", text[:4096])):
+            target = name[0]  # The reader of tables finds the header by it.
+        if found := _split(path, text, known, wanted):
             rows, delimiter = found
             stem = "PC" if path.suffix == ".eigenvec" else stem
             if named := _name_columns(path, rows, known, wanted, stem):
