@@ -13,7 +13,7 @@ from jaxpic.inputs.columns import Column, encode
 from jaxpic.inputs.disguises import is_row_counter, refuse_disguised
 from tests.saved_tables import read_with_notes
 
-DAYS = pd.date_range("2023-11-05 08:30", periods=12, freq="977h")
+DAYS = pd.date_range("2023-11-05 08:30", periods=12, freq="1001h")
 WEIGHTS = [50 + 1.5 * i for i in range(12)]
 RNG = np.random.default_rng(0)
 COUNT = np.arange(1, 81)
@@ -88,6 +88,7 @@ def test_a_doubtful_number_gets_a_note(words, delimiter, values, note, tmp_path)
         ([*WEIGHTS, "<LOD"], "<LOD"),
         ([f"{w} kg" for w in WEIGHTS] + ["99 lb"], "99 lb"),
         ([f"${w}K" for w in WEIGHTS] + ["$9M"], "$9M"),
+        ([f"{w} {'CD'[i % 2]}R" for i, w in enumerate(WEIGHTS)], "50.0 CR"),
         ([f"{w} ± 0.5" for w in WEIGHTS], "50.0 ± 0.5"),
     ],
 )
@@ -113,7 +114,7 @@ def test_a_few_doses_stay_labels_with_a_note(tmp_path):
         *("%Y-%m", "%m/%Y", "%YQ1", "Q3 %Y", "%Y-W%U", "%YM%m", "%d. März %Y"),
         *("%H:%M", "%H:%M:%S", "%I:%M %p", "%m/%d/%y %H:%M", "%d%b%Y:%H:%M:%S", "%Y%m%dT%H%M%S"),
         *("%Y-%m-%dT%H:%M:%S.%f+02:00", "%Y-%m-%d %H:%M:%S UTC", "%a, %d %b %Y %H:%M:%S GMT"),
-        *("%a %b %d %H:%M:%S %Y", "%A, %B %d, %Y", "%d days %H:%M:%S"),
+        *("%a %b %d %H:%M:%S %Y", "%A, %B %d, %Y", "%d days %H:%M:%S", "%m/%d", "%m/%y"),
     ],
 )
 def test_a_date_is_never_a_factor(spelling, tmp_path):
@@ -132,7 +133,14 @@ def test_a_date_is_never_a_factor(spelling, tmp_path):
     [
         *("Jan|Feb|May", "Monday|Friday", "Q1|Q2|Q3", "18-24|25-34|35-44", "<18|18-64|65+"),
         *("<65|>=65", "<=50K|>50K", "1:1|2:1|3:2", "1:10|1:20|1:40", "50:50|20:40|70:30"),
-        *("1/2|1/4|3/4", "v1.2.3|v1.10.2", "2010-11|2011-12", "1st|2nd|3rd", "1a|1b|2a", "2WD|4WD"),
+        *(
+            "1/2|1/4|3/4",
+            "1.2.3|1.10.2|2.0.11",
+            "2010-11|2011-12",
+            "1st|2nd|3rd",
+            "1a|1b|2a",
+            "2WD|4WD",
+        ),
         *("1 Poor|2 Fair|3 Good", "SEPT2|MARCH1|OCT4", "CAD1|CAD2", "R1|R2", "(1)|(2)", "1d6|2d6"),
         *("10-10-10|20-20-20|15-30-15", "$|$$|$$$", "USD|EUR", "$0-$10|$10-$20", "0|1-5|>5"),
     ],

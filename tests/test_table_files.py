@@ -57,11 +57,13 @@ NOTED = {
     "MATLAB's commented row": (CLEAN + "%12,north,3\n", "line 5 .* comment"),
     "units": (f"{HEAD}\ncm,,kg/m2\n{BODY}", "line 2 .* units"),
     "one unit": (f"{HEAD}\n[cm],,\n{BODY}", "line 2 .* units"),
+    "percent for a unit": (f"{HEAD}\n,,%\n{BODY}", "line 2 .* units"),
     "dashes for units": (f"{HEAD}\n-,,-\n{BODY}", "line 2 .* units"),
     "Markdown": (re.sub("(?m)^(?=.)|,|(?<=.)$", "|", f"{HEAD}\n---,---,---\n{BODY}"), "a rule"),
     "repeated header": (CLEAN.replace("-2.25", f"{HEAD}\n-2.25"), "line 3 .* repeated header"),
     "footer": (CLEAN + "\nSource: a survey, 2020\n(3 rows)\n", "2 lines .* footer"),
     "padded footer": (CLEAN + "Provisional figures,,\n", "line 5 .* footer"),
+    "margin": (re.sub("(?m)^(?=.)", ",,", CLEAN + "Note: draft,,\n"), "line 5 .* footer"),
     "totals": (CLEAN + "Total,,6\nMean,,3\nSD,,1.4\n", "3 lines .* summary"),
 }
 
@@ -140,7 +142,6 @@ def test_what_is_skipped_or_assumed_gets_a_note(variant, tmp_path):
         ["#1", "other", "unranked", "other"],
         ["#ff0000", "red", "blue", "#0F0"],
         ["#rain", "#sun", "#snow", "none"],
-        ["% change", "level", "index", "level"],
         ["Note", "Coin", "Coin", "Note"],
     ],
 )
@@ -148,6 +149,14 @@ def test_labels_that_start_like_remarks_stay_data(labels, tmp_path):
     content = "tag,y\n" + "".join(f"{label},{i}\n" for i, label in enumerate(labels))
     columns, notes = read_with_notes(tmp_path / "t.csv", content)
     assert (columns["tag"].tolist(), notes) == (labels, "")
+
+
+@pytest.mark.parametrize("label", ["% change", "#other", "Total"])
+def test_a_doubtful_label_stays_data_with_a_note(label, tmp_path):
+    content = f"tag,y\n{label},1\n{label},2\na,3\nb,4\n"
+    columns, notes = read_with_notes(tmp_path / "t.csv", content)
+    assert columns["y"].tolist() == [1, 2, 3, 4]
+    assert f"starts with {label!r}, but is read as data" in notes
 
 
 def test_a_commented_row_is_told_from_a_label_and_from_a_missing_value(tmp_path):

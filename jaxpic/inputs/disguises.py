@@ -21,9 +21,13 @@ _NUMBER = re.compile(
     rf"[-+\u2212(]?(?:{CURRENCY}\s+|\W?[a-z]{{0,2}}[$€£¥₹])?\s*{_DIGITS}\s*(?:[%‰]|{CURRENCY})?"
     rf"|{CURRENCY}?\s*\(?\d[\d.,]*[.,]\d+[-)]?|\({_DIGITS}\)(?<!\(\d\))|[-+]?\d*\.\d+d[-+]?\d+"
 )
+_VERSION = re.compile(r"\d+(?:\.(?:0|[1-9]\d?)){2,}")
 _CENSORED = re.compile(rf"(?:[<>]=?|[≤≥~≈]|ca?\.)\s*{_DIGITS}\s*%?")
-# With a footnote's mark, a standard error or an interval: 1.5*, 1.5 (0.2), 1.5 ± 0.2.
-_ANNOTATED = re.compile(rf"{_DIGITS}\s*(?:[*†‡]+|[(\[].*[)\]]|(?:±|\+/-).*)|\d+'\s*\d+\"?")
+# Numbers with more to them: 1.5*, 1.5 (0.2), 1.5 ± 0.2, 1.5 CR, 1.5x10^3, 1 1/2, 5'11".
+_ANNOTATED = re.compile(
+    rf"{_DIGITS}\s*(?:[*†‡]+|[(\[].*[)\]]|(?:±|\+/-|[x\u00d7*] ?10\D).*| [cd]r| \d+/\d+)"
+    r"|\d+'\s*\d+\"?"
+)
 _QUANTITY = re.compile(
     rf"((?:[<>]=?|[≤≥~])?\s*{CURRENCY}?{_DIGITS})(\s*)((?:[^\W\d_]|[°/])[^\s,;]{{0,11}})"
 )
@@ -70,7 +74,8 @@ _SHORT_DATE = re.compile(
     rf"(?:{_DAY}[-/.]{_MONTH}[-/.]\d\d|{_MONTH}[-/.]{_DAY}[-/.]\d\d|\d\d[-/.]{_MONTH}[-/.]{_DAY})"
     rf"{_TIME}?|{_YEAR}[-/]{_MONTH}|{_MONTH}[-/]{_YEAR}|(?:[01]?\d|2[0-4]):[0-5]\d"
 )
-_DURATION = re.compile(r"\d+:[0-5]\d(?:[.,]\d+)?")
+# Minutes and seconds, or a month with a day or year. A few values like these may be anything.
+_SHORTER_DATE = re.compile(r"\d+:[0-5]\d(?:[.,]\d+)?|(?:0\d|1[0-2])/\d\d|[0-3]\d/(?:0\d|1[0-2])")
 _CODE = re.compile(r"\d+(?:[-/.:]\d+)+")
 
 # Names are matched in lower case, with their words set apart by single spaces.
@@ -121,7 +126,7 @@ def refuse_disguised(name: str, codes: np.ndarray, levels: tuple[str, ...], reme
     words = [*map(_plain, levels)]
     units = split_units(words)
     quantities = np.array([word in units for word in words], bool)
-    plain = numbers = _fit(_NUMBER, words)
+    plain = numbers = _fit(_NUMBER, words) & ~_fit(_VERSION, words)
     if len(levels) > FEW_LEVELS:
         numbers = plain | quantities | _fit(_CENSORED, words) | _fit(_ANNOTATED, words)
     elif plain.any() and not any(re.search(r"\d ?(-|\u2013|to) ?\d", word) for word in words):
@@ -139,7 +144,8 @@ def refuse_disguised(name: str, codes: np.ndarray, levels: tuple[str, ...], reme
         raise TypeError(
             f"{name} is text that looks like {kind}, such as {levels[example]!r}{odd}. {remedy}"
         )
-    if len(levels) > 2 and _mostly(quantities | plain, counts) and quantities.any():
+    quantities &= np.array([word[:1] not in "<>≤≥" for word in words], bool)  # These are bands.
+    if len(levels) > 1 and _mostly(quantities | plain, counts) and quantities.any():
         warn(
             f"{name} has numbers with units, such as {levels[quantities.argmax()]!r}, which are "
             f"taken as {len(levels)} labels. Remove the units if they are meant as numbers."
@@ -162,7 +168,7 @@ def _mostly(fits: np.ndarray, counts: np.ndarray) -> bool:
 def _dates(words: Sequence[str]) -> np.ndarray:
     certain, short = _fit(_DATE, words), _fit(_SHORT_DATE, words)
     if len(words) > FEW_LEVELS:
-        short |= _fit(_DURATION, words)
+        short |= _fit(_SHORTER_DATE, words)
     found = [word for word, fits in zip(words, short, strict=True) if fits]
     are_ratios = len(found) <= FEW_LEVELS and all(word.startswith("1:") for word in found)
     are_seasons = all(

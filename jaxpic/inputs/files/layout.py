@@ -97,7 +97,7 @@ def arrange(
             warn(f"Skipped {count(skipped, 'line')} above the header of {path}.")
         header = next(rows, Row(0, [], False))
         names = [clean_name(name) for name in header.cells]
-    body = [row._replace(cells=np.array(row.cells, np.dtypes.StringDType())) for row in rows]
+    body = [Row(line, np.array(cells, "T"), marked) for line, cells, marked in rows]
     if header and body:
         body = _without_headers(path, header, body)
         lengths = Counter(len(row.cells) for row in body if not row.marked)
@@ -142,6 +142,11 @@ def _note(path: Path, skipped: list[Row], what: str) -> None:
         start = " ".join(filter(None, skipped[0].cells[:6]))[:40]
         which = f"line {lines}" if len(skipped) == 1 else f"{len(skipped):,} lines ({lines})"
         warn(f"Skipped {which} of {path} as {what}: {start!r}.")
+
+
+def _note_data(path: Path, rows: list[Row]) -> None:
+    for line, cells, _ in rows[:1]:
+        warn(f"Line {line} of {path} starts with {cells[0]!r}, but is read as data.")
 
 
 def _without(path: Path, body: list[Row], skipped: list[Row], what: str) -> list[Row]:
@@ -200,7 +205,7 @@ def _without_comments(path: Path, width: int, body: list[Row]) -> list[Row]:
     comments, doubtful, firsts = [], [], []
     for row in body:
         first = row.cells[0]
-        if is_blank(first) or not _REMARK.match(first):
+        if not _REMARK.match(first) or is_blank(first):
             firsts.append(first)
         elif len(row.cells) < width or not (is_full(row.cells) or _HASH_LABEL.fullmatch(first)):
             comments.append(row)
@@ -208,12 +213,16 @@ def _without_comments(path: Path, width: int, body: list[Row]) -> list[Row]:
             doubtful.append(row)
     labels, are_numbers = set(firsts), _are_numbers(firsts)
     times = Counter(row.cells[0] for row in doubtful)
-    are_labels = len(doubtful) > sum(not is_blank(first) for first in firsts)
+    are_labels = doubtful and len(doubtful) > sum(not is_blank(first) for first in firsts)
+    unsure = []
     for row in doubtful:
         first = row.cells[0]
         is_label = are_labels or _HASH_LABEL.fullmatch(first) or times[first] > 1 or first[0] == "%"
         if are_numbers or not is_label or (unmarked(first) or None) in labels:
             comments.append(row)
+        elif not are_labels and not _HASH_LABEL.fullmatch(first):
+            unsure.append(row)
+    _note_data(path, unsure)
     return _without(path, body, sorted(comments, key=lambda row: row.line), "comment")
 
 
@@ -228,7 +237,7 @@ def _without_footer(path: Path, width: int, body: list[Row]) -> list[Row]:
             return times[first] == 1
         if times[first] > 1 or is_blank(first) or not re.match(r"\W*[^\W\d]{2}", first):
             return False
-        is_prose = ": " in first or (len(cells) < width and len(first.split()) > 3)
+        is_prose = ": " in first or len(first.split()) > (3 if len(cells) < width else 6)
         return is_prose or (are_numbers and width > 1 and not spells_number(first))
 
     def is_sparse(cells: np.ndarray) -> bool:
@@ -252,13 +261,9 @@ def _without_footer(path: Path, width: int, body: list[Row]) -> list[Row]:
             )
         totals.insert(0, row)
     body = _without(path, body, totals, "a summary")
-    for row in itertools.islice((row for row in body if _is_total(row.cells[0])), 1):
-        warn(f"Line {row.line} of {path} starts with {row.cells[0]!r}, and is read as data.")
+    inner = {first for first in times if (total := _TOTAL.fullmatch(first)) and not total[4]}
+    _note_data(path, [row for row in body if row.cells[0] in inner] if inner else [])
     return body
-
-
-def _is_total(word: str) -> bool:
-    return bool((total := _TOTAL.fullmatch(word)) and not total[4])
 
 
 def _holds_units(text: np.ndarray) -> bool:
@@ -276,7 +281,10 @@ def _holds_units(text: np.ndarray) -> bool:
             return False
         elif (not is_blank(word) or word == "-") and word not in column.tolist():
             units.append(word)
-    return len(units) > 1 or any(word[0] in "([" or split_units([f"1{word}"]) for word in units)
+    return len(units) > 1 or any(
+        word[0] in "([" or spells_number(f"1{word}") or split_units([f"1{word.lower()}"])
+        for word in units
+    )
 
 
 def _require_header(path: Path, line: int, names: list[str], text: np.ndarray) -> None:
@@ -296,7 +304,9 @@ def _require_header(path: Path, line: int, names: list[str], text: np.ndarray) -
     low, high = np.fmin.reduce(values[1:]), np.fmax.reduce(values[1:])
     stands_apart = 2 * np.sum((first < 2 * low - high) | (first > 2 * high - low)) > len(first)
     in_order = bool(numbers) and ((steps > 0).all() or (steps < 0).all())
-    is_regular = (len(steps) > 1 and np.ptp(steps) < 1e-6) or names == ["0", "1"]
+    is_regular = names == ["0", "1"] or (
+        len(steps) > 1 and np.isclose(steps, steps[0]).mean() > 0.7
+    )
     if in_order and (is_regular or stands_apart) and not any(recurring):
         return
     start = ", ".join(names[:4]) + ", ..." * (len(names) > 4)
