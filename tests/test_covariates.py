@@ -2,6 +2,7 @@
 
 import inspect
 import pickle
+from pathlib import Path
 
 import bed_reader
 import numpy as np
@@ -123,3 +124,22 @@ def test_a_variant_that_cannot_be_matched_is_named(changes, message, tmp_path):
 def test_a_model_without_alleles_says_that_it_cannot_match_them(tmp_path):
     with pytest.warns(UserWarning, match="does not record which alleles"):
         jaxpic.sis(G, TRAIT, size=1).predict(bed(tmp_path / "new.bed"))
+
+
+def test_the_first_releases_names_for_repeated_ids_still_work(tmp_path):
+    path = bed(tmp_path / "g.bed", sid=["."] * 61)
+    assert jaxpic.sis(path, TRAIT, size=1, keep=".#9").mask[9]
+    old = jaxpic.sis(pd.DataFrame(G).add_prefix(".#"), TRAIT, size=1)
+    with pytest.warns(UserWarning, match="does not record which alleles"):
+        assert_allclose(old.predict(path), old.predict(G))
+
+
+def test_a_result_of_format_2_opens_whole(tmp_path):
+    result = jaxpic.load(Path(__file__).parent / "fixtures" / "format-2" / "result-genotypes.json")
+    sites = {"site": np.resize(["a", "b", "c"], 100)}
+    expected = jaxpic.sis(G, TRAIT, size=3, covariates=sites).predict(G, covariates=sites)
+    swapped = bed(tmp_path / "g.bed", 2 - G, allele_1=["G"] * 61, allele_2=["A"] * 61)
+    assert_allclose(result.predict(swapped, covariates=sites), expected)
+    with pytest.warns(UserWarning, match="no row with 'd'"):
+        rare = result.predict(swapped, covariates={"site": ["d"] * 100})
+    assert_allclose(rare.mean(), TRAIT.mean())

@@ -65,7 +65,7 @@ def test_a_declared_order_that_disagrees_with_the_event_is_pointed_out():
     slope = sm.Logit(ILL, sm.add_constant(X[:, 0])).fit(disp=0).params[1]
     options = {"family": "binomial", "stop": 1}
     for labels in categoricals(1 * ILL, ["control", "case"]):
-        with pytest.warns(UserWarning, match="Pass event='case' or event='control'"):
+        with pytest.warns(UserWarning, match='Pass event="case" or event="control"'):
             assert_allclose(jaxpic.forward(X, labels, **options).coef[0], -slope)
         with warnings.catch_warnings(action="error"):
             result = jaxpic.forward(X, labels, event="case", **options)

@@ -88,6 +88,8 @@ def check_inputs(
     table = table if covariates is None else join(table, as_covariates(covariates, n))
     matrix, schema = to_matrix(table)
     vectors = read_vectors(model, n, y=y, **vectors)
+    if table.source and table.source.ids and isinstance(keep, str | list | tuple):
+        keep = [*map(table.source.current_name, [keep] if isinstance(keep, str) else keep)]
     kept = (*own.positions("keep", keep), *range(p, schema.n_columns))
     design, excluded = _without_identifiers(
         Design(schema, matrix, table.source, np.arange(n)), kept

@@ -98,11 +98,13 @@ def _positions(schema: Schema, table: Table, columns: list[int]) -> list[int]:
             )
         return columns
     by_name = {name: j for j, name in enumerate(table.names)}
-    for name in map(schema.name, columns):
+    names = [*map(schema.name, columns)]
+    names = [*map(table.source.current_name, names)] if table.source else names
+    for name in names:
         if name not in by_name:
             hint = suggestion(name, by_name) or " Add it, or pass it in covariates=."
             raise ValueError(f"X has no column {name!r}, which the model uses.{hint}")
-    return [by_name[schema.name(j)] for j in columns]
+    return [by_name[name] for name in names]
 
 
 def _codes(name: str, column: Column, factor: Factor) -> np.ndarray:

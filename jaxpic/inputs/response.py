@@ -210,8 +210,8 @@ def _with_event(
         if [name for name in map(label, declared or ()) if name in names] == names[::-1]:
             warn(
                 f"y declares {classes[1]!r} before {classes[0]!r}, but the model is for the chance "
-                f"of {classes[1]!r}, the later label in sorted order. Pass event={classes[0]!r} or "
-                f"event={classes[1]!r} to say which one you mean."
+                f'of {classes[1]!r}, the later label in sorted order. Pass event="{names[0]}" or '
+                f'event="{names[1]}" to say which one you mean.'
             )
         return classes
     for order in classes, classes[::-1]:
