@@ -201,3 +201,9 @@ def test_a_declared_level_without_rows_gets_the_average_or_the_larger_branch(tmp
     )
     with pytest.warns(UserWarning, match="larger branch"):
         assert_allclose(mirrored.predict(pd.DataFrame({"site": ["rare"]})), larger)
+
+
+def test_dates_as_numbers_are_pointed_out_and_a_lone_counter_is_a_predictor():
+    with pytest.warns(UserWarning, match="'visit' looks like dates, such as 20240128"):
+        jaxpic.sis(pd.DataFrame({"visit": 20240101 + np.arange(60) % 28, "a": X[:, 0]}), y)
+    assert jaxpic.sis(pd.DataFrame({"X": np.arange(1, 61)}), np.sort(y)).names == ["X"]

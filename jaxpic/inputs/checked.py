@@ -13,7 +13,7 @@ from jaxpic.inputs.arrays import count
 from jaxpic.inputs.cautions import warn
 from jaxpic.inputs.columns import Column, is_missing
 from jaxpic.inputs.design import MISSING_REMEDY, Design
-from jaxpic.inputs.disguises import is_row_counter
+from jaxpic.inputs.disguises import is_row_counter, warn_if_date_numbers
 from jaxpic.inputs.response import Observed, observe, read_vectors
 from jaxpic.inputs.schema import Factor, Schema
 from jaxpic.inputs.tables import (
@@ -25,6 +25,8 @@ from jaxpic.inputs.tables import (
     to_matrix,
 )
 from jaxpic.inputs.terms import Terms, read_terms
+
+_MOST_EXAMINED = 2000  # Wider tables hold measurements, and are not searched for dates.
 
 
 @dataclass(frozen=True)
@@ -156,8 +158,13 @@ def _without_identifiers(design: Design, kept: tuple[int, ...]) -> tuple[Design,
     schema, reason = design.schema, "different in nearly every row"
     factors, excluded = [], dict(design.source.excluded) if design.source else {}
     first = schema.n_columns - design.matrix.shape[1]
-    for j, name in enumerate((schema.names or ())[first:], first):
-        if is_row_counter(name, design.matrix[:, j - first]) and j not in (*kept, *schema.levels):
+    named = (schema.names or ())[first:] if schema.n_columns > len(kept) + 1 else ()
+    for j, name in enumerate(named, first):
+        if j in kept or j in schema.levels:
+            continue
+        if len(named) <= _MOST_EXAMINED:
+            warn_if_date_numbers(name, design.matrix[:, j - first])
+        if is_row_counter(name, design.matrix[:, j - first]):
             warn(
                 f"Column {name!r} numbers the rows, and is excluded. Leave it out to silence this "
                 "warning, or rename it if it is a predictor."

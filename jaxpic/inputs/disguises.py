@@ -194,6 +194,15 @@ def holds_date_numbers(name: str, values: np.ndarray) -> bool:
     return all(((low <= part) & (part <= high)).all() for part, high, low in parts)
 
 
+def warn_if_date_numbers(name: str, values: np.ndarray) -> bool:
+    if found := holds_date_numbers(name, values):
+        warn(
+            f"Column {name!r} looks like dates, such as {np.nanmax(values):.0f}, but is taken as "
+            "numbers. Turn it into days since a start, or leave it out."
+        )
+    return found
+
+
 def is_row_counter(name: str, values: np.ndarray) -> bool:
     """Whether a column numbers the rows, and so is no predictor.
 

@@ -194,12 +194,7 @@ def _no_predictor(name: str, column: Column) -> str | None:
 def _note_doubts(name: str, values: np.ndarray) -> None:
     if values.dtype == object:
         return
-    if disguises.holds_date_numbers(name, values):
-        warn(
-            f"Column {name!r} looks like dates, such as {np.nanmax(values):.0f}, but is taken as "
-            "numbers. Turn it into days since a start, or leave it out with --drop."
-        )
-    elif disguises.may_number_rows(name, values):
+    if not disguises.warn_if_date_numbers(name, values) and disguises.may_number_rows(name, values):
         warn(
             f"Column {name!r} may only number the rows or subjects, but is taken as a "
             "measurement. If it is none, name it with --drop or --categorical."
