@@ -43,9 +43,12 @@ def rank_tolerance(dtype: DTypeLike) -> float:
     return max(epsilon(dtype) ** 0.5, 1e-7)
 
 
-def product_tolerance(dtype: DTypeLike) -> float:
-    """Inner products of unit vectors that differ by less than this are tied."""
-    return max(8 * epsilon(dtype), 1e-11)
+def product_error(factor: Array) -> Array:
+    """Inner products of unit vectors, times `factor`, that differ by less than this are tied.
+
+    Float64 gets a margin beyond its rounding, but never one that could pass for a correlation.
+    """
+    return jnp.maximum(8 * epsilon(factor.dtype) * factor, jnp.minimum(1e-11 * factor, 1e-4))
 
 
 def when(condition: Array, update: Callable[[T], T], value: T) -> T:

@@ -9,12 +9,14 @@ from jaxpic.inputs.checked import check_inputs
 from jaxpic.methods.fsr import fsr
 from jaxpic.methods.paths.forward_walk import ForwardWalk
 from jaxpic.methods.pic import pic
+from jaxpic.methods.precision import refining
 from jaxpic.methods.stopping.choose import NAMED, check_stop, decide
 from jaxpic.methods.unsuitable import Unsuitable
 from jaxpic.results.comparison import Comparison
 from jaxpic.results.selection import Selection
 
 
+@refining
 def compare(
     X: Any,
     y: Any,

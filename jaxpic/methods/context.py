@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from jaxpic.inputs.cautions import warn
 from jaxpic.inputs.checked import Inputs
 from jaxpic.results.records import Context
 
@@ -18,9 +19,18 @@ def find_excluded(inputs: Inputs, reasons: dict[str, np.ndarray]) -> dict[int, s
 
 
 def make_context(
-    inputs: Inputs, excluded: dict[int, str], used: np.ndarray, gaps: np.ndarray
+    inputs: Inputs,
+    excluded: dict[int, str],
+    used: np.ndarray,
+    gaps: np.ndarray,
+    doubts: tuple[str, ...] = (),
 ) -> Context:
-    """`used` are the design columns that the result's models may need, and `gaps` the design's."""
+    """`used` are the design columns that the result's models may need, and `gaps` the design's.
+
+    `doubts` say why the answer may be wrong. Each becomes a note and a warning.
+    """
+    for doubt in (doubts := tuple(dict.fromkeys(doubts))):
+        warn(doubt)
     design, means = inputs.design, {}
     if design.impute and len(used):
         means = dict(zip(used.tolist(), design.means(used).tolist(), strict=True))
@@ -35,5 +45,5 @@ def make_context(
         inputs.keep,
         {design.schema.name(j): excluded[j] for j in sorted(excluded)},
         means,
-        inputs.notes,
+        inputs.notes + doubts,
     )

@@ -10,9 +10,10 @@ from jaxpic.core.numerics import rank_tolerance
 from jaxpic.core.paths.layout import Layout
 from jaxpic.inputs.arrays import count
 from jaxpic.inputs.checked import Inputs
+from jaxpic.methods.precision import rounding_errors
 from jaxpic.methods.running import memory
 from jaxpic.methods.unsuitable import Unsuitable
-from jaxpic.methods.vectors import Standardised, adjusted, read_standardised, standardise
+from jaxpic.methods.vectors import Standardised, adjusted, cutoff, read_standardised, standardise
 
 
 class Dense:
@@ -52,9 +53,11 @@ class Dense:
     @cached_property
     def basis(self) -> np.ndarray:
         """Orthonormal rows that span the intercept and every column, in the weighted space."""
-        values = standardise(self.columns, self.weights).values
-        _, sizes, rows = np.linalg.svd(values, full_matrices=False)
-        rows = rows[sizes > rank_tolerance(working_dtype(self.columns.dtype))]
+        held = standardise(self.columns, self.weights)
+        shares, sizes, rows = np.linalg.svd(held.values, full_matrices=False)
+        # Below the cut-off, a direction counts if the columns' rounding cannot account for it.
+        certain = sizes > rounding_errors(held)[:, 1] @ np.abs(shares)
+        rows = rows[certain | (sizes > cutoff(rank_tolerance(working_dtype(self.columns.dtype))))]
         return np.vstack([self.root / np.linalg.norm(self.root), rows])
 
     @property

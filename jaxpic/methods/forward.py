@@ -6,10 +6,12 @@ from jaxpic.core.kernels import driving
 from jaxpic.core.models.choose import as_model
 from jaxpic.inputs.checked import check_inputs
 from jaxpic.methods.paths.forward_walk import ForwardWalk
+from jaxpic.methods.precision import refining
 from jaxpic.methods.stopping.choose import check_stop, conclude, decide
 from jaxpic.results.ruled import RuleSelection
 
 
+@refining
 def forward(
     X: Any,
     y: Any,

@@ -13,12 +13,14 @@ from jaxpic.inputs.cautions import warn
 from jaxpic.inputs.checked import check_inputs
 from jaxpic.methods.fsr_curve import estimate_curve
 from jaxpic.methods.paths.forward_walk import ForwardWalk
+from jaxpic.methods.precision import refining
 from jaxpic.results.fsr import Curve, FSRSelection
 
 _PSEUDO = ("permutation_residuals", "normal_residuals", "permutation", "normal")
 _SHOWN = 10  # Steps past the model that are reported, of a path that runs on to an exact fit.
 
 
+@refining
 def fsr(
     X: Any,
     y: Any,

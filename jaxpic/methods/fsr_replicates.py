@@ -9,6 +9,7 @@ from jaxpic.core.fakes.permutations import grid
 from jaxpic.core.paths.pseudo import SHIFT, Replicates, replicate_grams, replicate_paths
 from jaxpic.methods.paths.forward_walk import ForwardWalk
 from jaxpic.methods.paths.walk import entry_tests
+from jaxpic.methods.vectors import is_careful
 
 _GRAM_COLUMNS = 64  # Up to here every replicate's whole path is cheap.
 
@@ -28,7 +29,8 @@ class Replicator:
         self._blocks = list(walk.trail.staged.problem.blocks)
         self._against = jax.device_put(walk.dense.basis) if pseudo.endswith("residuals") else None
         terms, m = self._blocks[0].columns.shape
-        self.is_cheap = walk.is_linear and len(self._blocks) == m == 1 and terms <= _GRAM_COLUMNS
+        few = len(self._blocks) == m == 1 and terms <= _GRAM_COLUMNS
+        self.is_cheap = few and walk.is_linear and not is_careful()
         self.most_steps = min(2 * walk.n_candidates, walk.dense.n - 1 - walk.ranks[0])
 
     def follow(self, numbers: list[int], steps: int) -> list[Followed]:

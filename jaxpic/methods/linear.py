@@ -8,12 +8,20 @@ from numpy.typing import ArrayLike
 
 from jaxpic.core.models.fit import FitStatus
 from jaxpic.core.models.least_squares import LeastSquares
-from jaxpic.core.subsets.sweep import PIVOT
 from jaxpic.inputs.checked import Inputs, check_inputs
 from jaxpic.inputs.response import constant_error, require_squarable
 from jaxpic.methods.context import find_excluded, make_context
+from jaxpic.methods.precision import audit
 from jaxpic.methods.running import memory
-from jaxpic.methods.vectors import adjusted, independent, read_standardised, squares, standardise
+from jaxpic.methods.vectors import (
+    adjusted,
+    cutoff,
+    independent,
+    net_response,
+    read_standardised,
+    rounding_bound,
+    squares,
+)
 from jaxpic.results.records import Context, Equation
 
 
@@ -47,9 +55,8 @@ class Linear:
         self.inputs, (self.n, p) = inputs, design.shape
         weights = observed.weights if weights is None else weights
         self.weights = np.ones(self.n) if weights is None else weights
-        net = observed.y if y is None else y
-        net = net if observed.offset is None else net - observed.offset
-        (self._y,), (self._level,), (self.unit,) = standardise(net[None], self.weights)
+        response = net_response(observed, self.weights, y)
+        (self._y,), (self._level,), (self.unit,), (self._y_noise,), _ = response
         if y is None and not self._y.any():
             raise constant_error(observed.y[0].item())
         require_squarable(self.unit)
@@ -59,13 +66,13 @@ class Linear:
         job = f"This method holds {len(self._columns):,} columns of {self.n:,} rows, and"
         memory.require(24 * self.n * len(self._columns), job, "Screen them with jaxpic.sis first.")
         held = read_standardised(design, self._columns, self.weights)
-        self._values, self._centre, self._scale = held
+        self._values, self._centre, self._scale, self._noise, _ = held
 
         self._kept, self.basis = independent(self._values[: len(keep)])
         self.base_rank = 1 + len(self._kept)
         self.residual = adjusted(self._y, self.basis)
         rest = adjusted(self._values[len(keep) :], self.basis)
-        usable = squares(rest) > PIVOT
+        usable = squares(rest) > cutoff() ** 2
         self._free = len(keep) + np.flatnonzero(usable)
         self.free = self._columns[self._free]
         self.X = rest if usable.all() else rest[usable]
@@ -124,8 +131,46 @@ class Linear:
             status=FitStatus.CONVERGED,
         )
 
-    def context(self, positions: np.ndarray, unusable: Unusable | None = None) -> Context:
-        """For models of these `positions`. `unusable` is needed if not all columns are held."""
+    def rounding(self, positions: np.ndarray, slopes: np.ndarray) -> float:
+        """The longest residual that is only rounding, for these `slopes` of unit columns."""
+        return rounding_bound(self.base_noise + np.abs(slopes) @ self._noise[self._free[positions]])
+
+    @cached_property
+    def base_noise(self) -> float:
+        """The rounding error of `residual`."""
+        slopes = np.linalg.solve(self.basis @ self._values[self._kept].T, self.basis @ self._y)
+        return float(self._y_noise + np.abs(slopes) @ self._noise[self._kept])
+
+    def is_exact(self, equation: Equation) -> bool:
+        """Whether this model leaves next to nothing of y, and its columns leave only rounding."""
+        if equation.deviance > (rounding_bound(np.inf) * self.unit) ** 2:
+            return False
+        positions = np.flatnonzero(np.isin(self.free, equation.columns))
+        positions, slopes, basis = self.least_squares(positions)
+        rest = adjusted(self.residual, basis)
+        return len(basis) + self.base_rank == self.n or bool(
+            np.linalg.norm(rest) <= self.rounding(positions, slopes)
+        )
+
+    def audit(
+        self, positions: np.ndarray, suspects: np.ndarray, reach: float = 0.0
+    ) -> tuple[str, ...]:
+        """`precision.audit` for the model of these `positions`, and some design columns."""
+        model = np.concatenate([self._columns[self._kept], self.free[positions]])
+        return audit(self.inputs, model, suspects, cutoff(), reach)
+
+    def context(
+        self,
+        positions: np.ndarray,
+        unusable: Unusable | None = None,
+        suspects: ArrayLike = (),
+        doubts: tuple[str, ...] = (),
+    ) -> Context:
+        """For models of these `positions`. `unusable` is needed if not all columns are held.
+
+        `suspects` are the design columns that the method may have taken for collinear, besides
+        those that the kept columns span. `doubts` are as for `make_context`.
+        """
         design, kept = self.inputs.design, self._columns[self._kept]
         if unusable is None:
             unusable = Unusable(*np.ones((2, design.shape[1]), bool))
@@ -135,7 +180,12 @@ class Linear:
         collinear[kept] = False
         reasons = {"collinear with the kept columns": collinear, "constant": unusable.constant}
         used = np.concatenate([kept, self.free[positions]])
-        return make_context(self.inputs, find_excluded(self.inputs, reasons), used, design.gaps)
+        suspects = np.union1d(np.flatnonzero(collinear & ~unusable.constant), suspects).astype(int)
+        if len(suspects):
+            adding = positions[independent(self.X[positions], self.n // 2)[0]]
+            doubts += self.audit(adding, suspects)
+        excluded = find_excluded(self.inputs, reasons)
+        return make_context(self.inputs, excluded, used, design.gaps, doubts)
 
 
 def linear_problem(X: Any, y: Any, columns: ArrayLike | None = None, **options: Any) -> Linear:

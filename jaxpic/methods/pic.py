@@ -17,14 +17,17 @@ from jaxpic.core.rule import PIC
 from jaxpic.inputs.checked import check_inputs
 from jaxpic.methods.paths.trail import Trail
 from jaxpic.methods.pic_run import Run
+from jaxpic.methods.precision import refining
 from jaxpic.methods.resampling import check_permutations
 from jaxpic.methods.running.checkpoint import Checkpoint
 from jaxpic.methods.running.placement import as_placement
 from jaxpic.methods.running.progress import Progress
 from jaxpic.methods.running.staging import stage
+from jaxpic.methods.vectors import cutoff, is_careful
 from jaxpic.results.pic import Permutations, PICSelection, warn_if_coarse
 
 
+@refining
 def pic(
     X: Any,
     y: Any,
@@ -125,7 +128,7 @@ def pic(
         saved = None
         if checkpoint is not None:
             saved = Checkpoint(
-                checkpoint,
+                f"{checkpoint}.careful-{cutoff():.0e}" if is_careful() else checkpoint,
                 inputs,
                 placement,
                 key=np.asarray(jax.random.key_data(scheme.key)).tolist(),
@@ -141,7 +144,7 @@ def pic(
         scheme = placement.replicate(scheme).tabulated(trail.n, count)
         run = Run(PIC(model, trail.staged.problem, scheme, count), trail, bar)
         ending = run.follow(limit, saved)
-        context = trail.context()
+        context = trail.context(run.state.path)
         base, steps = trail.describe(run.state.path)
     drawn = Permutations(adjust, reference, path, run.stops, run.fakes if exhaustive else None)
     return PICSelection(context, base, steps, ending, drawn, alpha)

@@ -13,11 +13,13 @@ from jaxpic.inputs.checked import check_inputs
 from jaxpic.methods.linear import Linear
 from jaxpic.methods.paths.forward_walk import ForwardWalk
 from jaxpic.methods.paths.shrunken import ShrunkenWalk, Stage
+from jaxpic.methods.precision import refining
 from jaxpic.methods.stopping.choose import check_stop, conclude, decide
 from jaxpic.methods.vectors import first_of_equals
 from jaxpic.results.ruled import RuleSelection
 
 
+@refining
 def omp(
     X: Any,
     y: Any,
@@ -58,6 +60,7 @@ def omp(
         return conclude(walk, decide(walk, stop))
 
 
+@refining
 def stagewise(
     X: Any,
     y: Any,

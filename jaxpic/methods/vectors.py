@@ -1,14 +1,29 @@
 """Columns as the rows of a NumPy array, in float64: their standardisation and their rank."""
 
 from contextlib import suppress
+from contextvars import ContextVar
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxpic.core.design.blocks import working_dtype
+from jaxpic.core.design.blocks import is_whole, working_dtype
 from jaxpic.core.numerics import epsilon
 from jaxpic.core.subsets.sweep import PIVOT
 from jaxpic.inputs.design import Design
+from jaxpic.inputs.response import Observed
+
+SINGLE, DOUBLE = epsilon(np.float32), epsilon(np.float64)
+# None in a first run. `precision.refining` sets it for a careful one.
+CAREFUL_CUTOFF = ContextVar[float | None]("careful_cutoff", default=None)
+
+
+def is_careful() -> bool:
+    return CAREFUL_CUTOFF.get() is not None
+
+
+def cutoff(usual: float = PIVOT**0.5) -> float:
+    """The adjusted length up to which a unit column counts as collinear in this run."""
+    return min(usual, CAREFUL_CUTOFF.get() or usual)
 
 
 class Standardised(NamedTuple):
@@ -17,11 +32,14 @@ class Standardised(NamedTuple):
     values: np.ndarray  # centred, weighted and of length one; zero if the row is constant
     centre: np.ndarray
     scale: np.ndarray
+    noise: np.ndarray  # the rounding error of `values`, from the input's type and from float64
+    level: np.ndarray  # the input's size over its spread; zero for whole numbers, which are exact
 
 
 def standardise(values: np.ndarray, weights: np.ndarray) -> Standardised:
     rounding = epsilon(values.dtype) if values.dtype == working_dtype(values.dtype) else 0
-    origin = values[:, 0].astype(float)
+    origin, dtype = values[:, 0].astype(float), working_dtype(values.dtype)
+    sample = values[:, :: max(values.shape[1] // 16, 1)].astype(float)
     shares = weights / weights.sum()
     with np.errstate(invalid="ignore", over="ignore"):  # The caller checks the scales.
         values = np.subtract(values, origin[:, None], order="C")
@@ -32,9 +50,25 @@ def standardise(values: np.ndarray, weights: np.ndarray) -> Standardised:
         length = np.sqrt(squares(values))
         centre = origin + peak * mean
         spread = length / np.sqrt(weights.sum())
-        constant = spread <= np.maximum(rounding * np.abs(centre) / peak, 1e-14)
+        rounded = ~is_whole(np, sample, peak, dtype)
+        constant = spread <= np.maximum(rounded * rounding * np.abs(centre) / peak, 1e-14)
+        level = rounded * (1 + np.abs(centre) / np.where(constant, np.inf, peak * spread))
         values *= np.where(constant, 0, 1 / np.where(constant, 1, length))[:, None]
-        return Standardised(values, centre, np.where(constant, 1, peak * length))
+        scale = np.where(constant, 1, peak * length)
+        return Standardised(values, centre, scale, DOUBLE + max(rounding, DOUBLE) * level, level)
+
+
+def net_response(
+    observed: Observed, weights: np.ndarray, y: np.ndarray | None = None
+) -> Standardised:
+    """The response, or `y` in its place, less the offset, as one row."""
+    net = observed.y if y is None else y
+    return standardise((net if observed.offset is None else net - observed.offset)[None], weights)
+
+
+def rounding_bound(noise: float) -> float:
+    """The longest residual that is only rounding. `noise` is y's and the fitted values'."""
+    return float(min(32 * noise, 1e-6))
 
 
 def read_standardised(design: Design, columns: np.ndarray, weights: np.ndarray) -> Standardised:
@@ -61,6 +95,15 @@ def squares(vectors: np.ndarray) -> np.ndarray:
     return np.einsum("ij,ij->i", vectors, vectors)
 
 
+def remainders(vectors: np.ndarray, basis: np.ndarray, loadings: np.ndarray) -> np.ndarray:
+    """Each row's squared length beside `basis`, from its `loadings` on it unless that cancels."""
+    whole = squares(vectors)
+    left = whole - squares(loadings)
+    short = left < 1e-6 * whole
+    left[short] = squares(adjusted(vectors[short], basis))
+    return left
+
+
 def independent(vectors: np.ndarray, most: float = np.inf) -> tuple[np.ndarray, np.ndarray]:
     """Up to `most` rows that add to those before them: their positions, and a basis."""
     if 8 < len(vectors) <= min(most, vectors.shape[1]):
@@ -68,7 +111,7 @@ def independent(vectors: np.ndarray, most: float = np.inf) -> tuple[np.ndarray, 
             root = np.linalg.cholesky(vectors @ vectors.T)
             if np.abs(whitener := np.linalg.inv(root)).max() < 10:
                 return np.arange(len(vectors)), whitener @ vectors
-    chosen = list[int]()
+    chosen, least = list[int](), cutoff() ** 2
     basis = np.zeros((int(min(*vectors.shape, most)), vectors.shape[1]))
     for i, vector in enumerate(vectors):
         known = basis[: len(chosen)]
@@ -76,7 +119,7 @@ def independent(vectors: np.ndarray, most: float = np.inf) -> tuple[np.ndarray, 
             break
         for _ in range(2):
             vector = adjusted(vector, known)
-        if vector @ vector > PIVOT:
+        if vector @ vector > least:
             basis[len(chosen)] = vector / np.linalg.norm(vector)
             chosen.append(i)
     return np.array(chosen, int), basis[: len(chosen)]
@@ -92,5 +135,6 @@ def first_of_equals(X: np.ndarray, among: np.ndarray | None = None) -> np.ndarra
     for run in np.split(rows, np.flatnonzero(np.diff(probes[rows, 0]) > 1e-6) + 1):
         for j in np.sort(run)[:-1] if len(run) > 1 else ():
             near = run[(run > j) & (np.abs(probes[run, 1] - probes[j, 1]) < 1e-4) & first[j]]
-            first[near[1 - (X[near] @ X[j] / lengths[near] / lengths[j]) ** 2 <= PIVOT]] = False
+            rest = adjusted(X[near] / lengths[near, None], X[j, None] / lengths[j])
+            first[near[(squares(rest) <= cutoff() ** 2) & X[near].any(axis=1)]] = False
     return first

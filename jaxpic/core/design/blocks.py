@@ -1,6 +1,6 @@
 """X as blocks of standardised terms. A term is a set of columns that enter together."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -16,11 +16,7 @@ class Block(NamedTuple):
     values: Array  # (terms, m, n) centred columns of length one; zero if constant or padding
     columns: Array  # (terms, m) positions in X, -1 for padding; a term goes by its first
     noise: Array  # (terms, m) the input's rounding error, relative to the column's spread
-
-    @property
-    def floor(self) -> Array:
-        """The adjusted length below which a column adds nothing to the model."""
-        return jnp.maximum(self.noise, rank_tolerance(self.values.dtype))
+    floor: Array  # (terms, m) the adjusted length up to which a column adds nothing to the model
 
 
 class Scaling(NamedTuple):
@@ -62,7 +58,10 @@ def standardise(
     length = jnp.sqrt(sum_squares(_follow(recipe, x, weights)))
     centre = origin.astype(wide) + peak.astype(wide) * mean
     scale = peak.astype(wide) * jnp.where(length > 0, length, 1)
-    noise = epsilon(x.dtype) + rounding * jnp.abs(centre / scale) * jnp.sqrt(total)
+    error = jnp.where(
+        is_whole(jnp, x[..., :: max(x.shape[-1] // 16, 1)], peak, x.dtype), 0, rounding
+    )
+    noise = jnp.maximum(epsilon(x.dtype) + error * jnp.abs(centre / scale) * jnp.sqrt(total), error)
     finite = jnp.isfinite(length)
     varies = finite & (length > 0) & (noise < 1)
     recipe = recipe._replace(gain=jnp.where(varies, 1 / jnp.where(varies, length, 1), 0))
@@ -71,6 +70,27 @@ def standardise(
     )
     noise = jnp.where(varies, noise, 1).astype(x.dtype)
     return _follow(recipe, x, weights), noise, scaling, recipe
+
+
+def is_whole(xp: Any, sample: Any, peak: Any, dtype: np.dtype) -> Any:
+    """Whether vectors hold whole numbers that `dtype` stores without rounding, in NumPy or JAX.
+
+    It goes by a `sample` (..., some) of each, and its `peak`, the greatest distance from the first.
+    """
+    whole = xp.all(sample == xp.floor(sample), axis=-1) & (peak == xp.floor(peak))
+    return whole & (xp.abs(sample[..., 0]) + peak <= 2 / epsilon(dtype))
+
+
+def has_extremes(xp: Any, x: Any, ratio: float) -> Any:
+    """Whether a few entries of each vector in `x` (..., n) dwarf the rest, in NumPy or JAX.
+
+    That is, whether the farthest from the middle is `ratio` times as far as most of those that
+    differ from it. The middle is taken from a sample, to spare sorting.
+    """
+    sample = xp.sort(x[..., :: max(x.shape[-1] // 16, 1)], axis=-1)
+    distances = xp.abs(x - sample[..., sample.shape[-1] // 2, None])
+    far = distances > xp.max(distances, axis=-1, keepdims=True) / ratio
+    return 2 * xp.count_nonzero(far, axis=-1) < xp.count_nonzero(distances > 0, axis=-1)
 
 
 def _follow(recipe: Recipe, x: Array, weights: Array | None) -> Array:
@@ -90,8 +110,9 @@ def make_block(
     rounding = epsilon(dtype) if raw.dtype == dtype else 0.0
     raw = jnp.where(columns.reshape(-1, 1) >= 0, raw.astype(dtype), 0)
     values, noise, scaling, recipe = standardise(raw, weights, rounding)
-    shape = columns.shape
-    block = Block(values.reshape(*shape, -1), jnp.asarray(columns), noise.reshape(shape))
+    noise = noise.reshape(columns.shape)
+    floor = jnp.maximum(noise, rank_tolerance(dtype))
+    block = Block(values.reshape(*columns.shape, -1), jnp.asarray(columns), noise, floor)
     return block, scaling, recipe
 
 

@@ -32,7 +32,7 @@ from jaxpic.core.numerics import (
     epsilon,
     inner,
     power_of_two,
-    product_tolerance,
+    product_error,
     sum_squares,
     unit,
 )
@@ -49,7 +49,6 @@ class LeastSquares:
         wide = jnp.result_type(float, y.dtype)
         net = y.astype(wide) if offset is None else y.astype(wide) - offset
         values, noise, scaling, _ = standardise(net, weights, epsilon(y.dtype))
-        noise = jnp.maximum(noise, epsilon(y.dtype))
         intercept = jnp.ones_like(values) if weights is None else jnp.sqrt(weights)
         centre, scale, _, finite = scaling
         return Response(values, weights, offset, intercept, centre, scale, noise, finite)
@@ -117,7 +116,7 @@ class LeastSquares:
     def _best_fakes(self, contest: Contest, block: Block, pool: Pool, numbers: Array) -> Score:
         """Each permutation's greatest merit. Ties go to the fake, so it gets the rounding error."""
         products, factor = _fake_products(contest, block, numbers)
-        slack = product_tolerance(block.values.dtype) * jnp.sqrt(sum_squares(pool.whitener).sum(-1))
+        slack = product_error(jnp.sqrt(sum_squares(pool.whitener).sum(-1)))
         scores = projected_length(pool, products) + slack[:, None]
         scale, m = contest.fit.deviance * factor**2, products.shape[1]
         if m == 1:

@@ -132,6 +132,7 @@ def _survey(
         jnp.pad(term.values, (more, (0, 0))),
         jnp.pad(term.columns, more, constant_values=-1),
         jnp.pad(term.noise, more, constant_values=1),
+        jnp.pad(term.floor, more, constant_values=1),
     )
     rivals = jax.tree.map(lambda *both: jnp.stack(both), (best.merit, best.term), (merit, term))
     return pool, Candidate(*first_best(*rivals), best.failures + failures)
@@ -156,7 +157,8 @@ def _base(
 @kernel(2)
 def _open(block: Block, fit: Fit, m: int) -> tuple[Pool, Candidate]:
     values = jnp.zeros((m, block.values.shape[-1]), block.values.dtype)
-    term = Block(values, jnp.full(m, -1, jnp.int32), jnp.ones(m, values.dtype))
+    ones = jnp.ones(m, values.dtype)
+    term = Block(values, jnp.full(m, -1, jnp.int32), ones, ones)
     return full_pool(block), Candidate(_no_merit(fit), term, jnp.int32(0))
 
 

@@ -11,6 +11,7 @@ from jaxpic.core.design.blocks import Block, make_block, plan_blocks, working_dt
 from jaxpic.core.design.span import round_capacity
 from jaxpic.core.models.fit import Response
 from jaxpic.core.models.model import Model
+from jaxpic.core.numerics import epsilon
 from jaxpic.core.paths.forward import Problem
 
 
@@ -19,6 +20,7 @@ class Layout(NamedTuple):
 
     keep: tuple[int, ...]
     groups: tuple[int, ...] | None  # a term's number for each column
+    cutoff: float | None = None  # in place of the usual one for collinear columns
 
 
 def lay_out(
@@ -40,7 +42,13 @@ def lay_out(
         where = np.where(plan >= 0, plan, p).ravel()
         centre = centre.at[where].set(scaling.centre, mode="drop")
         scale = scale.at[where].set(scaling.scale, mode="drop")
-        return block
+        if layout.cutoff is not None:
+            return block._replace(floor=jnp.maximum(block.noise, layout.cutoff))
+        # Whole numbers far from zero, such as years and their squares, are nearly collinear by
+        # nature and free of rounding. Compiled code gets no second run, so it looks closer at once.
+        far = jnp.abs(scaling.centre) * len(raw.T) ** 0.5 > 100 * scaling.scale
+        closer = far.reshape(plan.shape) & (block.noise <= epsilon(dtype))
+        return block._replace(floor=jnp.where(closer, block.floor / 10, block.floor))
 
     blocks = [read(plan) for plan in plans]
     kept = read(np.array([layout.keep], np.int32)) if layout.keep else None

@@ -68,9 +68,8 @@ def replicate_paths(
         for i, block in enumerate(blocks):
             drawn = jax.random.fold_in(own, i) if normal and i else own
             columns = jnp.where(block.columns >= 0, block.columns + SHIFT, -1)
-            fakes.append(
-                Block(_pseudo_values(normal, drawn, block.values, against), columns, block.noise)
-            )
+            values = _pseudo_values(normal, drawn, block.values, against)
+            fakes.append(block._replace(values=values, columns=columns))
         both = [*blocks, *fakes]
         rows, _ = walk(model, Problem(response, both, kept, [b.columns for b in both]), steps)
         return Replicates(rows.column, rows.rank, rows.deviance, rows.failed)

@@ -10,14 +10,17 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxpic.core.design.blocks import working_dtype
+from jaxpic.core.design.blocks import has_extremes, working_dtype
+from jaxpic.core.design.span import project
 from jaxpic.core.fakes.scheme import Scheme, make_scheme
 from jaxpic.core.kernels import kernel
 from jaxpic.core.models.choose import as_model, check_scheme, on_path
 from jaxpic.core.models.families import Family
 from jaxpic.core.models.fit import FitStatus
+from jaxpic.core.models.iterative import Iterative
 from jaxpic.core.models.loss import Loss
 from jaxpic.core.models.model import Model
+from jaxpic.core.numerics import epsilon, inner, sum_squares, unit
 from jaxpic.core.options import check_count, check_level
 from jaxpic.core.paths import forward
 from jaxpic.core.paths.coefficients import differentiable_coefficients
@@ -179,8 +182,8 @@ def _pic(
     failed |= history.status[size] == FitStatus.NOT_CONVERGED
     separated = jnp.any((steps <= size) & (history.status == FitStatus.SEPARATED))
     status = jnp.select(
-        [~valid, failed, separated, cut_short],
-        [status, Status.NOT_CONVERGED, Status.SEPARATED, Status.MAX_STEPS],
+        [~valid, failed, _may_have_lost(rule, state.path, X), separated, cut_short],
+        [status, Status.NOT_CONVERGED, Status.IMPRECISE, Status.SEPARATED, Status.MAX_STEPS],
         Status.OK,
     ).astype(jnp.int32)
 
@@ -195,6 +198,30 @@ def _pic(
     intercept, coef = (jnp.where(valid, a, 0).astype(dtype) for a in (intercept, coef))
     survival = ((count - stopped) / count).astype(dtype)
     return PICOutput(history.columns[1:, 0], survival, stops, size, mask, coef, intercept, status)
+
+
+def _may_have_lost(rule: PIC, path: forward.Path, X: Array) -> Array:
+    """Whether rounding may have cost the path a term. Compiled code cannot try again in float64."""
+    (span, fit, _, _), (n, p) = path, X.shape
+    lost = jnp.asarray(False)
+    for block in (*rule.problem.blocks, *filter(None, [rule.problem.kept])):
+        eps = epsilon(block.values.dtype)
+        rest = project(span, block.values)[0]
+        square = sum_squares(rest)
+        entered = jnp.any(block.columns[..., None] == span.columns, axis=-1)
+        cut = (square <= block.floor**2) & (block.noise < 1) & ~entered
+        # What is left of such a column is more than rounding, and explains y beyond chance.
+        telling = (square > (32 * block.noise) ** 2) & (
+            n * inner(rest, unit(fit.residual).astype(rest.dtype)) ** 2
+            > (12 + 2 * np.log(p)) * square
+        )
+        crowded = jnp.max(jnp.abs(span.recipe)) * eps > 4e-5
+        lost |= jnp.any(cut & (telling | crowded))
+    lost &= ~fit.exact & (2 * span.rank < n)
+    if isinstance(rule.model, Iterative):  # A few huge values stall the fit of the rest.
+        columns = lax.stop_gradient(X).T.astype(working_dtype(X.dtype))
+        lost |= jnp.any(has_extremes(jnp, columns, epsilon(columns.dtype) ** -0.5))
+    return lost
 
 
 def _follow(rule: PIC, shape: _Shape, valid: Array) -> tuple[State, _History]:

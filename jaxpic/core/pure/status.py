@@ -10,6 +10,7 @@ class Status(IntEnum):
     MAX_STEPS = 1  # The model might have grown further.
     SEPARATED = 2  # A coefficient of the model has no finite estimate.
     NOT_CONVERGED = 3  # A fit that decided the model did not converge.
+    IMPRECISE = 4  # A term may have been lost to rounding, or to a few huge values.
     NOT_FINITE = 10
     CONSTANT_RESPONSE = 11
     OUT_OF_RANGE = 12  # The family cannot take y, or a weight, a penalty or alpha is impossible.

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxpic.core.models.least_squares import LeastSquares
-from jaxpic.core.subsets.local_search import EXACT
 from jaxpic.inputs.checked import Inputs
 from jaxpic.methods.linear import Linear
 from jaxpic.methods.paths.walk import Walk
@@ -25,6 +24,7 @@ class Stage(NamedTuple):
 
 class ShrunkenWalk(Walk):
     least_squares = False
+    ends_unshrunken = False  # Whether the whole path leads to the least-squares fit.
 
     def __init__(
         self,
@@ -49,11 +49,11 @@ class ShrunkenWalk(Walk):
     def ending(self) -> str | None:
         if self._next is not None:
             return None
-        if self.deviances[-1] <= 10 * EXACT * self.total:
+        if self.linear.is_exact(self._equations[-1]):
             return "exact_fit"
         X, n = self.linear.X, self.linear.n
         used = len(self.taken[-1].positions) if self.taken else 0
-        if used + self.linear.base_rank >= n - 1 or used == len(X):
+        if used + self.linear.base_rank >= n - 1 or used == len(X) or self.ends_unshrunken:
             return "rank"
         return "rank" if len(independent(X, used + 1)[0]) <= used else "step_size"
 
@@ -80,7 +80,26 @@ class ShrunkenWalk(Walk):
             )
         )
         used = np.array(sorted({j for stage in self.taken for j in stage.positions}), int)
-        return self.linear.context(used), self._equations[0], steps
+        return self._context(used), self._equations[0], steps
+
+    def _context(self, used: np.ndarray) -> Context:
+        """It says if a path that should end at the least-squares fit has fallen short of it."""
+        linear, everything = self.linear, np.arange(len(self.linear.X))
+        if not (self.ends_unshrunken and self.taken and self.dense.has_full_model and self.ending):
+            return linear.context(used)
+        _, positions, slopes = self.taken[-1]
+        if len(positions) == len(everything) and np.abs(slopes).max() < 1e3:
+            return linear.context(used)
+        full = linear.equation(everything)
+        suspects = np.setdiff1d(linear.free, full.columns)
+        doubts = linear.audit(np.flatnonzero(np.isin(linear.free, full.columns)), suspects)
+        if self.ending != "exact_fit" and self.deviances[-1] > 1.001 * full.deviance:
+            doubts += (
+                "The path ended short of the least-squares fit, because some columns are too "
+                "nearly collinear for it. Centre a variable before taking its powers or products, "
+                "or use jaxpic.forward.",
+            )
+        return linear.context(used, doubts=doubts)
 
     def refit(self, ys: np.ndarray, weights: np.ndarray, steps: int) -> Iterator[np.ndarray]:
         for y, own in zip(ys, weights, strict=True):

@@ -1,5 +1,6 @@
 """Follows a forward path from Python: grows its state, and records it in the user's terms."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax
@@ -9,14 +10,18 @@ from jaxpic.core.design.span import grow, round_capacity
 from jaxpic.core.models.least_angle import LeastAngle
 from jaxpic.core.models.least_squares import LeastSquares
 from jaxpic.core.models.model import Model
-from jaxpic.core.numerics import pad_to
+from jaxpic.core.numerics import epsilon, pad_to
 from jaxpic.core.paths import forward
 from jaxpic.core.paths.coefficients import user_units
 from jaxpic.core.paths.forward import Path, Watch
 from jaxpic.inputs.checked import Inputs
 from jaxpic.methods.context import find_excluded, make_context
+from jaxpic.methods.precision import GRAM_REACH, SINGLE_REACH, audit
 from jaxpic.methods.running import memory
+from jaxpic.methods.running.extremes import Tamed
 from jaxpic.methods.running.staging import Staged
+from jaxpic.methods.running.stream import block_cutoff, block_dtype
+from jaxpic.methods.vectors import squares
 from jaxpic.results.records import Context, Equation, Step
 
 
@@ -89,14 +94,51 @@ class Trail:
         left = np.maximum(before.deviance - drop, before.deviance * np.finfo(float).eps)
         return drop / (left / (self.n - before.rank - 1))
 
-    def context(self) -> Context:
+    def context(self, path: Path) -> Context:
+        blocks, inputs, doubts = self.staged.blocks, self.inputs, self._audit(path)
         used = np.concatenate([self._kept, *(point.columns for point in self.points)])
-        gaps = self.staged.blocks.placement.poll(self.inputs.design.gaps).max(axis=0)
-        return make_context(self.inputs, self._excluded, used, gaps)
+        gaps = blocks.placement.poll(blocks.design.gaps).max(axis=0)
+        if isinstance(blocks.design, Tamed):
+            doubts += blocks.design.doubts(self.model, inputs, self._equations(path))
+            inputs = replace(inputs, notes=(*inputs.notes, blocks.design.note))
+        return make_context(inputs, self._excluded, used, gaps, doubts)
+
+    def _audit(self, path: Path) -> tuple[str, ...]:
+        """Look again at the columns that the path has closed, or has barely resolved."""
+        blocks, (span, fit, pools, _) = self.staged.blocks, path
+        dtype, p = blocks.design.dtype, blocks.design.shape[1]
+        # Towards the end of a path that can fit anything, all remainders are short.
+        room = self.n if p + 2 <= self.n else self.n // 2
+        point = [self.points[0], *(point for point in self.points if point.rank <= room)][-1]
+        entered = np.asarray(span.columns)
+        inflation = squares(np.asarray(span.recipe)[: point.rank].T).max()
+        # Beside a well-conditioned model, a column of which nothing is left is not read again.
+        nothing = (8 * epsilon(block_dtype(dtype))) ** 2 if inflation * SINGLE_REACH**2 < 1 else -1
+        closed = np.zeros(p + 1, bool)
+        closed[self._kept] = True
+        for plan, pool in zip(self.staged.problem.plans, pools, strict=True):
+            ranks, left = blocks.placement.fetch((pool.rank, pool.square))
+            short = (ranks < np.sum(np.asarray(plan) >= 0, axis=1)) & (left > nothing)
+            closed[np.asarray(plan)[short & (int(span.rank) + 2 < self.n)]] = True
+        closed[entered] = False
+        suspects = np.flatnonzero((closed & ~blocks.constant)[:-1])
+        reach = SINGLE_REACH if block_dtype(dtype) == np.float32 else 0.0
+        is_linear = isinstance(self.model, LeastSquares)
+        shaky = inflation * reach**2 > 1
+        shaky |= bool(reach) and is_linear and point.deviance < GRAM_REACH**2
+        if not (len(suspects) or shaky):
+            return ()
+        inputs, model = replace(self.inputs, design=blocks.design), entered[1 : point.rank]
+        residual = None if is_linear else np.asarray(fit.residual)
+        return audit(inputs, model, suspects, block_cutoff(dtype), reach, residual)
 
     def describe(self, path: Path) -> tuple[Equation, tuple[Step, ...]]:
         """The model before the first step, and the steps."""
         base, *equations = self._equations(path)
+        if isinstance(design := self.staged.blocks.design, Tamed):
+            base, *equations = (
+                design.restore(self.model, self.inputs, e) for e in (base, *equations)
+            )
         steps = []
         for k, (point, equation) in enumerate(zip(self.points[1:], equations, strict=True)):
             rank = max(point.rank - self.points[k].rank, 1)

@@ -1,8 +1,8 @@
 """From a path of penalised fits to its result."""
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from jaxpic.core.subsets.local_search import EXACT
 from jaxpic.inputs.cautions import warn
 from jaxpic.methods.linear import Linear
 from jaxpic.methods.penalties.tuning import Choice, Errors
@@ -21,8 +21,12 @@ def conclude_penalised(
     errors: Errors | None,
     converged: np.ndarray,
     dfs: np.ndarray | None = None,
+    suspects: ArrayLike = (),
 ) -> PenalisedSelection:
-    """`coefs` (penalties, p) are for unit columns and a unit response."""
+    """`coefs` (penalties, p) are for unit columns and a unit response.
+
+    `suspects` are as for `Linear.context`.
+    """
     best = errors.best(choice.one_se) if errors else len(penalties) - 1
     positions = np.flatnonzero(coefs[best])
     entries = np.argmax(coefs[:, positions] != 0, axis=0)
@@ -48,9 +52,11 @@ def conclude_penalised(
             errors.name, choice.one_se, errors.mean * variance, errors.standard * variance
         )
     reason = "rule" if len(linear.free) else "rank"
-    if equation.explained > 1 - 10 * EXACT:
+    if linear.is_exact(equation):
         reason = "exact_fit"
-    context = linear.context(positions)
+    if choice.refit:
+        suspects = np.union1d(suspects, np.setdiff1d(linear.free[positions], equation.columns))
+    context = linear.context(positions, None, suspects)
     notes = _notes(choice, best, errors, converged)
     return PenalisedSelection(context, members, equation, reason, method, profile, tuning, notes)
 

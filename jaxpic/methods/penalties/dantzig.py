@@ -8,12 +8,14 @@ from jaxpic.methods.linear import linear_problem
 from jaxpic.methods.penalties.conclusion import conclude_penalised
 from jaxpic.methods.penalties.folds import cross_validate
 from jaxpic.methods.penalties.tuning import Choice
+from jaxpic.methods.precision import refining
 from jaxpic.methods.vectors import first_of_equals
 from jaxpic.results.penalised import PenalisedSelection
 
 _SLACK = 1e-7  # Relative, in the conditions for an optimum.
 
 
+@refining
 def dantzig(
     X: Any,
     y: Any,

@@ -15,12 +15,14 @@ from jaxpic.core.penalties.angles import Knot, first_knot, next_knot
 from jaxpic.inputs.checked import check_inputs
 from jaxpic.methods.linear import Linear
 from jaxpic.methods.paths.shrunken import ShrunkenWalk, Stage
+from jaxpic.methods.precision import refining
 from jaxpic.methods.stopping.choose import check_stop, conclude, decide
 from jaxpic.results.ruled import RuleSelection
 
 _first_knot = kernel(2)(first_knot)
 
 
+@refining
 def lars(
     X: Any,
     y: Any,
@@ -61,6 +63,7 @@ def lars(
     )
     with driving():
         walk = ShrunkenWalk("LARS (lasso)" if lasso else "LARS", stages, inputs, key, max_steps)
+        walk.ends_unshrunken = True
         decision = decide(walk, ("cp" if walk.dense.has_full_model else "cv") if is_auto else stop)
         if refit:
             walk.unshrink()
@@ -77,8 +80,8 @@ def _stages(lasso: bool, linear: Linear) -> Iterator[Stage]:
         coef = np.asarray(knot.coef)
         entering = int(knot.entering)
         slots = np.asarray(knot.active)
-        if not np.isfinite(coef).all():
-            break
+        if not np.isfinite(coef).all():  # The walk says so.
+            return
         ends = float(knot.level) == 0
         if ends or (entering >= 0 and linear.codes[entering] not in linear.codes[active]):
             if term is not None:

@@ -6,9 +6,11 @@ from jaxpic.core.options import check_flag, check_positive
 from jaxpic.methods.linear import linear_problem
 from jaxpic.methods.penalties.sparse import fit_sparse
 from jaxpic.methods.penalties.tuning import Choice
+from jaxpic.methods.precision import refining
 from jaxpic.results.penalised import PenalisedSelection
 
 
+@refining
 def lasso(
     X: Any,
     y: Any,
@@ -52,6 +54,7 @@ def lasso(
     return fit_sparse("Lasso", linear, choice, tolerance)
 
 
+@refining
 def elastic_net(
     X: Any,
     y: Any,
@@ -91,6 +94,7 @@ def elastic_net(
     return fit_sparse(name, linear, choice, tolerance, l1_ratio, rescale)
 
 
+@refining
 def group_lasso(
     X: Any,
     y: Any,

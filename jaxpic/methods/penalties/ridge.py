@@ -11,11 +11,13 @@ from jaxpic.core.penalties.ridge import ridge_fits
 from jaxpic.methods.linear import linear_problem
 from jaxpic.methods.penalties.conclusion import conclude_penalised
 from jaxpic.methods.penalties.tuning import Choice, Errors
+from jaxpic.methods.precision import refining
 from jaxpic.results.penalised import PenalisedSelection
 
 _fits = kernel()(ridge_fits)
 
 
+@refining
 def ridge(
     X: Any,
     y: Any,

@@ -30,6 +30,7 @@ def fit_sparse(
     tolerance = check_level("tolerance", tolerance)
     y = linear.residual
     X, groups, recipes = _orthonormal_terms(linear) if grouped else (linear.X, None, [])
+    spare = linear.free[~X.any(axis=1)] if grouped else ()
     alone = np.ones(len(X), bool) if groups is None else np.bincount(groups)[groups] == 1
     if ratio == 1 and (repeats := alone & ~first_of_equals(X, alone)).any():
         X = X * ~repeats[:, None]  # Equal columns may share a slope in any way: the first gets it.
@@ -67,7 +68,9 @@ def fit_sparse(
     (coefs[best],), (converged[best],) = solve(X, y, penalties[[best]], 1.0, _FINAL_GAP, start)
     for members, recipe in recipes:
         coefs[:, members] = coefs[:, members] @ recipe
-    return conclude_penalised(linear, name, choice, penalties, coefs, errors, converged)
+    return conclude_penalised(
+        linear, name, choice, penalties, coefs, errors, converged, None, spare
+    )
 
 
 def _orthonormal_terms(

@@ -3,14 +3,13 @@
 from dataclasses import dataclass
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
-from jaxpic.core.design.blocks import (
-    plan_blocks,
-    working_dtype,
-)
+from jaxpic.core.design.blocks import plan_blocks
 from jaxpic.core.kernels import kernel
 from jaxpic.core.models.fit import Response
+from jaxpic.core.models.least_squares import LeastSquares
 from jaxpic.core.models.model import Model
 from jaxpic.core.numerics import power_of_two
 from jaxpic.core.paths.forward import Problem
@@ -18,8 +17,10 @@ from jaxpic.inputs.checked import Inputs
 from jaxpic.inputs.design import Design
 from jaxpic.inputs.response import constant_error, out_of_range_error
 from jaxpic.methods.running import memory
+from jaxpic.methods.running.extremes import tame
 from jaxpic.methods.running.placement import Placement
-from jaxpic.methods.running.stream import Blocks
+from jaxpic.methods.running.stream import Blocks, block_dtype
+from jaxpic.methods.vectors import is_careful, net_response
 
 _MAX_WIDTH = 4096  # Columns per block on a CPU. An accelerator takes 16 times as many.
 _HOST_BUDGET = 2**29  # Bytes of a file that are worth holding when the device is the host.
@@ -34,12 +35,15 @@ class Staged:
 def stage(
     model: Model, inputs: Inputs, placement: Placement | None = None, hashed: bool = False
 ) -> Staged:
-    design = inputs.design
+    design = inputs.design if isinstance(model, LeastSquares) else tame(model, inputs.design)
     observed = inputs.observed
     placement = placement or Placement()
     n, p = design.shape
     width, holds = _budget(design, placement, 24 * n * model.slots(n) + 100 * p)
-    response = _response(model, observed.y, observed.weights, observed.offset)
+    y = observed.y.astype(float) if is_careful() else observed.y
+    response = _response(model, y, observed.weights, observed.offset)
+    if y.dtype != observed.y.dtype and isinstance(model, LeastSquares):  # y keeps its rounding.
+        response = response._replace(noise=jnp.asarray(net_response(observed, np.ones(n)).noise[0]))
     if not np.asarray(response.in_range).all():
         raise out_of_range_error(observed, design.rows, np.asarray(response.in_range))
     if response.noise.item() >= 1:
@@ -60,7 +64,7 @@ def stage(
 def _budget(design: Design, placement: Placement, state: int) -> tuple[int, str]:
     """The columns per block, and what `Blocks` holds. A run needs `state` bytes besides."""
     n, p = design.shape
-    dtype = working_dtype(design.dtype)
+    dtype = block_dtype(design.dtype)
     source = design.source
     on_host, size = placement.device.platform == "cpu", n * p * design.dtype.itemsize
     job = f"X ({n:,} x {p:,}, {design.dtype})"

@@ -4,13 +4,26 @@ from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxpic.core.design.blocks import Block, digest, make_block, remake_block, working_dtype
 from jaxpic.core.kernels import in_any_thread
+from jaxpic.core.numerics import rank_tolerance
 from jaxpic.inputs.design import Design
 from jaxpic.methods.running.placement import Placement
+from jaxpic.methods.vectors import cutoff, is_careful
+
+
+def block_dtype(dtype: np.dtype) -> np.dtype:
+    """The type in which this run works on columns of `dtype`."""
+    return np.dtype(float) if is_careful() else working_dtype(dtype)
+
+
+def block_cutoff(dtype: np.dtype) -> float:
+    """This run's cut-off for columns of `dtype`."""
+    return cutoff(rank_tolerance(working_dtype(dtype)))
 
 
 class Blocks:
@@ -45,8 +58,7 @@ class Blocks:
             if i in self._measures:
                 block = remake_block(raw, *self._measures[i], self._weights)
             else:
-                dtype = working_dtype(self.design.dtype)
-                block, recipe = self._measure(raw, self.plans[i], dtype, self.placement)
+                block, recipe = self._measure(raw, self.plans[i], self.design.dtype, self.placement)
                 self._measures[i] = block._replace(values=None), recipe  # type: ignore[arg-type]
             if self.holds != "nothing":
                 self._held[i] = raw if self.holds == "raw" else block
@@ -58,7 +70,7 @@ class Blocks:
     def term(self, columns: np.ndarray, wide: bool = False) -> Block:
         """A block of the one term `columns` (m,), on every device. `wide` keeps their precision."""
         raw = self.design.read(columns)
-        dtype = working_dtype(raw.dtype if wide else self.design.dtype)
+        dtype = raw.dtype if wide else self.design.dtype
         placed = self.placement.replicate(raw)
         return self._measure(placed, columns[None].astype(np.int32), dtype, None)[0]
 
@@ -86,7 +98,9 @@ class Blocks:
     ) -> tuple[Block, Any]:
         columns = plan.ravel()
         placed = spread.spread(plan.shape, plan.__getitem__) if spread else plan
-        block, scaling, recipe = make_block(raw, placed, self._weights, dtype)
+        block, scaling, recipe = make_block(raw, placed, self._weights, block_dtype(dtype))
+        if is_careful():
+            block = block._replace(floor=jnp.maximum(block.noise, block_cutoff(dtype)))
         fetch = (spread or Placement()).fetch
         self.centre[columns], self.scale[columns], self.constant[columns], finite = fetch(scaling)
         if not finite.all():

@@ -5,9 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxpic.core.design.blocks import working_dtype
-from jaxpic.core.subsets.sweep import PIVOT
 from jaxpic.methods.linear import Linear, Unusable
-from jaxpic.methods.vectors import squares, standardise_checked
+from jaxpic.methods.vectors import cutoff, remainders, squares, standardise_checked
 
 _SLAB_ENTRIES = 2**23
 
@@ -26,8 +25,8 @@ def correlate(linear: Linear, basis: np.ndarray, residual: np.ndarray) -> Correl
     dtype = working_dtype(design.dtype)
     probes = np.array([vectors[0], np.full(n, n**-0.5)]).astype(dtype)
 
-    def slab(first: int) -> tuple[np.ndarray, np.ndarray]:
-        """The products (k + 1, width) of the unit columns, and which columns are constant."""
+    def slab(first: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Each unit column's product with the residual, adjusted square, and if it is constant."""
         columns = np.arange(first, min(first + width, p))
         raw = design.read(columns)
         products = np.zeros((len(vectors), len(raw)))
@@ -40,17 +39,17 @@ def correlate(linear: Linear, basis: np.ndarray, residual: np.ndarray) -> Correl
                 spread = square - level**2
                 careful = ~((spread > square / 16) & (spread > 1e-20) & np.isfinite(square))
                 products[0] = along / np.sqrt(spread)
-        constant = np.zeros(len(raw), bool)
+        constant, left = np.zeros(len(raw), bool), np.ones(len(raw))
         if careful.any():
             values = standardise_checked(design, columns[careful], raw[careful], weights).values
             products[:, careful] = vectors @ values.T
+            left[careful] = remainders(values, basis, products[1:, careful].T)
             constant[careful] = ~values.any(axis=1)
-        return products, constant
+        return products[0], left, constant
 
     width = max(_SLAB_ENTRIES // n, 16)
     parts = map(slab, range(0, p, width))
-    products, constant = (np.concatenate(part, axis=-1) for part in zip(*parts, strict=True))
-    left = 1 - np.sum(products[1:] ** 2, axis=0)
-    useless = constant | (left <= PIVOT)
-    partial = np.where(useless, 0, products[0] / np.sqrt(np.maximum(left, PIVOT)))
+    products, left, constant = (np.concatenate(part, axis=-1) for part in zip(*parts, strict=True))
+    useless = constant | (left <= cutoff() ** 2)
+    partial = np.where(useless, 0, products / np.sqrt(np.where(useless, 1, left)))
     return Correlations(np.clip(partial, -1, 1), Unusable(useless, constant))

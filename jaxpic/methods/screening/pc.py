@@ -10,15 +10,17 @@ from scipy import special
 from jaxpic.core.options import check_level, check_limit
 from jaxpic.core.subsets.sweep import PIVOT
 from jaxpic.methods.linear import Linear, linear_problem
+from jaxpic.methods.precision import GRAM_REACH, refining
 from jaxpic.methods.running import memory
 from jaxpic.methods.screening.correlations import correlate
 from jaxpic.methods.screening.survivors import conclude_survivors
-from jaxpic.methods.vectors import first_of_equals
+from jaxpic.methods.vectors import adjusted, cutoff, first_of_equals, independent, squares
 from jaxpic.results.subset import Course, SubsetSelection
 
 _MOST_TESTS = 2e9  # At one order.
 
 
+@refining
 def pc_simple(
     X: Any,
     y: Any,
@@ -59,7 +61,11 @@ def pc_simple(
     vectors /= np.maximum(np.linalg.norm(vectors, axis=1, keepdims=True), 1e-300)
     gram = vectors @ vectors.T
     # Equal columns would remove each other, so the first stands for all.
-    active = np.flatnonzero(first_of_equals(linear.X))
+    active = np.flatnonzero(distinct := first_of_equals(linear.X))
+    exact = (
+        linear.rounding(active, np.ones(len(active)))
+        / max(float(np.linalg.norm(linear.residual)), 1e-300)
+    ) ** 2
     sizes, order = [len(active)], 1
     while order < len(active) and order <= min(limit, base.n - base.base_rank - 3):
         if math.comb(len(active), order) * len(active) * order > _MOST_TESTS:
@@ -68,7 +74,7 @@ def pc_simple(
                 f"Lower alpha, or pass max_order={order - 1}."
             )
         with_y = np.append(active, -1)
-        active = active[_withstand(gram[np.ix_(with_y, with_y)], order, bar(order))]
+        active = active[_withstand(vectors, gram, with_y, order, bar(order), exact)]
         sizes, order = [*sizes, len(active)], order + 1
     course = Course(
         "order", "columns left", tuple(map(str, range(len(sizes)))), np.array(sizes, float)
@@ -83,12 +89,18 @@ def pc_simple(
         course,
         first.unusable,
         cut_off if limit < order < len(active) else None,
+        linear.free[~distinct],
     )
 
 
-def _withstand(gram: np.ndarray, order: int, bar: float) -> np.ndarray:
-    """Which columns stay correlated with the last one, given every `order` of the others."""
-    size = len(gram) - 1
+def _withstand(
+    vectors: np.ndarray, gram: np.ndarray, used: np.ndarray, order: int, bar: float, exact: float
+) -> np.ndarray:
+    """Which `used` vectors stay correlated with the last one, given every `order` of the others.
+
+    Nothing is left of the last one once its squared length is down to `exact`.
+    """
+    gram, size = gram[np.ix_(used, used)], len(used) - 1
     stays = np.ones(size, bool)
     sets = itertools.combinations(range(size), order)
     while batch := list(itertools.islice(sets, max(2**20 // (order * size), 1))):
@@ -100,6 +112,12 @@ def _withstand(gram: np.ndarray, order: int, bar: float) -> np.ndarray:
             rows[:, i] *= np.where(pivot > PIVOT, np.maximum(pivot, PIVOT) ** -0.5, 0)[:, None]
         left = 1 - np.einsum("skj,skj->sj", rows, rows)
         shared = gram[-1, :-1] - np.einsum("sk,skj->sj", rows[:, :, -1], rows[:, :, :-1])
-        explained = (shared**2 <= bar**2 * left[:, :-1] * left[:, -1:]) | (left[:, -1:] <= PIVOT)
-        stays &= ~np.any(explained & (left[:, :-1] > PIVOT), axis=0)
+        # Where the Gram matrix has cancelled, the vectors themselves decide.
+        for k in np.flatnonzero(np.count_nonzero(left < GRAM_REACH**2, axis=1) > order):
+            basis = independent(vectors[used[given[k]]])[1]
+            rest = adjusted(adjusted(vectors[used], basis), basis)
+            left[k], shared[k] = squares(rest), rest[:-1] @ rest[-1]
+        left[every[:, None], given] = 0
+        explained = (shared**2 <= bar**2 * left[:, :-1] * left[:, -1:]) | (left[:, -1:] <= exact)
+        stays &= ~np.any(explained & (left[:, :-1] > cutoff() ** 2), axis=0)
     return stays

@@ -9,6 +9,7 @@ from jaxpic.core.kernels import driving, kernel
 from jaxpic.core.models.tails import equivalent_share
 from jaxpic.core.options import check_count
 from jaxpic.methods.linear import Linear, linear_problem
+from jaxpic.methods.precision import refining
 from jaxpic.methods.screening.correlations import Correlations, correlate
 from jaxpic.methods.subsets.conclusion import conclude_subset
 from jaxpic.methods.subsets.space import Space
@@ -19,6 +20,7 @@ _MOST_ROUNDS = 10
 _restate = kernel()(lambda *numbers: equivalent_share(*numbers))
 
 
+@refining
 def sis(
     X: Any,
     y: Any,
@@ -61,6 +63,7 @@ def sis(
     return conclude_subset(linear, codes, "SIS", course, unusable=first.unusable)
 
 
+@refining
 def isis(
     X: Any,
     y: Any,
@@ -117,7 +120,16 @@ def isis(
         found = correlate(base, basis, residual)
     course = Course("round", "RIC", tuple(str(k + 1) for k in range(len(scores))), np.array(scores))
     codes = space.codes[members].tolist()
-    return conclude_subset(linear, codes, "ISIS", course, limit=limit, unusable=first.unusable)
+    suspects = np.flatnonzero(found.unusable.spanned & ~found.unusable.constant)
+    return conclude_subset(
+        linear,
+        codes,
+        "ISIS",
+        course,
+        limit=limit,
+        unusable=first.unusable,
+        suspects=np.setdiff1d(suspects, model),
+    )
 
 
 def _begin(X: Any, y: Any, size: int | None, **options: Any) -> tuple[Linear, int]:

@@ -6,11 +6,18 @@ import numpy as np
 from scipy import special
 
 from jaxpic.core.options import as_generator, check_count, check_level
-from jaxpic.core.subsets.local_search import EXACT
-from jaxpic.core.subsets.sweep import PIVOT
 from jaxpic.methods.linear import Linear, Unusable, linear_problem
+from jaxpic.methods.precision import refining
 from jaxpic.methods.screening.survivors import conclude_survivors
-from jaxpic.methods.vectors import adjusted, independent, read_standardised, squares
+from jaxpic.methods.vectors import (
+    adjusted,
+    cutoff,
+    independent,
+    read_standardised,
+    remainders,
+    rounding_bound,
+    squares,
+)
 from jaxpic.results.subset import Course, SubsetSelection
 
 
@@ -19,13 +26,17 @@ class _Model:
 
     def __init__(self, base: Linear, rows: np.ndarray) -> None:
         self.rows, self.residual, self.basis = rows, base.residual, base.basis
+        self._noise = base.base_noise
         self._level = np.sqrt(base.weights[rows] / base.weights[rows].sum())[None]
 
     def pvalues(self, values: np.ndarray) -> np.ndarray:
-        """The slope on the residual is too small by a factor rho^2, which the sample estimates."""
+        """The slope on the residual is too small by a factor rho^2, which the sample estimates.
+
+        A column that the model spans gets NaN.
+        """
         rss = self.residual @ self.residual
         df = len(self.residual) - len(self.basis) - 1
-        if rss <= EXACT or df < 2:
+        if rss <= rounding_bound(self._noise) ** 2 or df < 2:
             return np.ones(len(values))
         rows = self.rows if 4 * len(self.basis) < len(self.rows) else slice(None)
         sample, known = values[:, rows], self.basis[:, rows]
@@ -33,15 +44,21 @@ class _Model:
             sample = adjusted(sample, self._level)
             known = independent(adjusted(known, self._level))[1]
         whole = squares(sample)
-        left = whole - squares(sample @ known.T)
-        rho = np.sqrt(np.divide(left, whole, out=np.ones_like(left), where=left > PIVOT))
-        return 2 * special.ndtr(-np.abs(values @ self.residual) / (rho * np.sqrt(rss / df)))
+        left = remainders(sample, known, sample @ known.T)
+        spanned = left <= cutoff() ** 2
+        rho = np.sqrt(np.divide(left, whole, out=np.ones_like(left), where=~spanned))
+        pvalues = 2 * special.ndtr(-np.abs(values @ self.residual) / (rho * np.sqrt(rss / df)))
+        rest = squares(adjusted(values[spanned], self.basis))  # The sample may miss a rare value.
+        pvalues[np.flatnonzero(spanned)[rest <= cutoff() ** 2]] = np.nan
+        return pvalues
 
-    def add(self, column: np.ndarray) -> None:
+    def add(self, column: np.ndarray, noise: float) -> None:
+        self._noise += noise
         self.basis = independent(np.vstack([self.basis, column]))[1]
         self.residual = adjusted(self.residual, self.basis)
 
 
+@refining
 def streamwise(
     X: Any,
     y: Any,
@@ -77,24 +94,30 @@ def streamwise(
     entered, purses, since = list[int](), [wealth], 0
     model = _Model(base, np.sort(as_generator(key).permutation(n)[:count]))
     seen = Unusable(np.zeros(p, bool), np.zeros(p, bool))
+    suspects = np.zeros(p, bool)
     width = min(max(2**20 // n, 16), 1024)
     for first in range(0, p, width):
         columns = np.arange(first, min(first + width, p))
-        values = read_standardised(design, columns, base.weights).values
+        values, _, _, noise, _ = read_standardised(design, columns, base.weights)
         seen.constant[columns] = ~values.any(axis=1)
-        seen.spanned[columns] = squares(values) - squares(values @ base.basis.T) <= PIVOT
+        seen.spanned[columns] = (
+            remainders(values, base.basis, values @ base.basis.T) <= cutoff() ** 2
+        )
         pvalues = model.pvalues(values)
         for i in np.flatnonzero(~seen.spanned[columns]):
             since += 1
             level = min(wealth / (1 + since), 1 / 3)
             if pvalues[i] < level:
-                model.add(values[i])
+                model.add(values[i], noise[i])
                 entered.append(columns[i])
                 wealth, since = wealth + payout, 0
                 purses.append(wealth)
                 pvalues[i + 1 :] = model.pvalues(values[i + 1 :])
             else:
                 wealth -= level / (1 - level)
+        suspects[columns] = np.isnan(pvalues) & ~seen.spanned[columns]
     labels = "start", *map(design.schema.design_name, entered)
     course = Course("entry", "wealth", labels, np.array(purses))
-    return conclude_survivors(base.inputs, entered, "Streamwise regression", course, seen)
+    return conclude_survivors(
+        base.inputs, entered, "Streamwise regression", course, seen, None, np.flatnonzero(suspects)
+    )

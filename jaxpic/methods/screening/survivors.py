@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxpic.inputs.checked import Inputs
 from jaxpic.methods.linear import Linear, Unusable
@@ -17,9 +18,12 @@ def conclude_survivors(
     course: Course,
     unusable: Unusable,
     limit: str | None = None,
+    suspects: ArrayLike = (),
 ) -> SubsetSelection:
     """A factor is selected if any of its dummies is among the design `columns`."""
     schema = inputs.design.schema
     linear = Linear(inputs, schema.design_columns(np.unique(schema.owners[columns])))
     codes = range(len(linear.members))
-    return conclude_subset(linear, codes, method, course, limit=limit, unusable=unusable)
+    return conclude_subset(
+        linear, codes, method, course, limit=limit, unusable=unusable, suspects=suspects
+    )

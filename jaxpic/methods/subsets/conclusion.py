@@ -3,11 +3,10 @@
 from collections.abc import Sequence
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from jaxpic.core.subsets.local_search import EXACT
-from jaxpic.core.subsets.sweep import PIVOT
 from jaxpic.methods.linear import Linear, Unusable
-from jaxpic.methods.vectors import adjusted, squares
+from jaxpic.methods.vectors import adjusted, cutoff, squares
 from jaxpic.results.subset import Course, Member, SubsetSelection
 
 _MOST_COLUMNS = 2**12  # Beyond this, whether the model has reached the rank is not worked out.
@@ -22,25 +21,28 @@ def conclude_subset(
     notes: Sequence[str] = (),
     limit: str | None = None,
     unusable: Unusable | None = None,
+    suspects: ArrayLike = (),
+    doubts: tuple[str, ...] = (),
 ) -> SubsetSelection:
     """The least-squares fit of these terms.
 
     `limit` says what cut the method short, if anything did. `unusable` is needed if `linear` does
-    not hold all of X.
+    not hold all of X. `suspects` and `doubts` are as for `Linear.context`.
     """
     positions = np.array([j for code in codes for j in linear.members[code]], int)
     adding, slopes, basis = linear.least_squares(positions)
     equation = linear.equation(adding, slopes)
-    context = linear.context(positions, unusable)
+    suspects = np.union1d(suspects, linear.free[np.setdiff1d(positions, adding)])
+    context = linear.context(positions, unusable, suspects, doubts)
     dfs = np.bincount(linear.codes[adding], minlength=len(linear.members))
     members = tuple(Member(*linear.term(code), int(dfs[code])) for code in codes)
     if unusable is not None:
         nothing_left = bool(unusable.spanned.all())
     else:
         small = len(linear.X) <= _MOST_COLUMNS
-        nothing_left = small and squares(adjusted(linear.X, basis)).max(initial=0) <= PIVOT
+        nothing_left = small and squares(adjusted(linear.X, basis)).max(initial=0) <= cutoff() ** 2
     notes = list(notes)
-    if equation.explained >= 1 - 10 * EXACT:
+    if linear.is_exact(equation):
         reason = "exact_fit"
     elif nothing_left:
         reason = "rank"

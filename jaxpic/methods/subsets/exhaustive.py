@@ -13,14 +13,21 @@ from jaxpic.core.options import check_limit
 from jaxpic.core.subsets.branch_and_bound import begin, proceed
 from jaxpic.core.subsets.sweep import PIVOT
 from jaxpic.methods.linear import linear_problem
+from jaxpic.methods.precision import refining
 from jaxpic.methods.subsets.space import Space
 from jaxpic.results.subset import Course, SubsetSelection
 
 _MOST_TERMS = 50
 _MOST_COLUMNS = 300
 _MOST_WORK = 2e10  # Matrix entries touched if no branch can be cut.
+_UNFINISHED = (
+    "Nearly collinear columns or a nearly exact fit called for a slower search, which was cut "
+    "short, so a better subset may exist. Lower max_size, or centre a variable before taking its "
+    "powers or products."
+)
 
 
+@refining
 def best_subset(
     X: Any,
     y: Any,
@@ -91,6 +98,12 @@ def _search(space: Space, most: int) -> tuple[np.ndarray, np.ndarray, np.ndarray
     most_rank = min(int(np.sort(space.sizes)[::-1][:most].sum()), space.most_rank)
     if not most_rank:
         return np.array([space.base_rss]), np.zeros(1, int), np.zeros((1, len(space.codes)), bool)
+    if space.qr:
+        fits, complete = space.qr.best_subsets(most, most_rank)
+        if not complete:
+            space.doubts += (_UNFINISHED,)
+        members = np.array([np.isin(np.arange(len(space.codes)), fit.members) for fit in fits])
+        return np.array([fit.rss for fit in fits]), np.array([fit.rank for fit in fits]), members
     singular = bool(np.linalg.eigvalsh(np.asarray(space.gram)[:-1, :-1])[0] < 10 * PIVOT)
     batch = power_of_two(min(2**16 / space.gram.size, 2 ** (len(space.codes) / 2)), 1, 64)
     search = begin(singular, batch, (most, most_rank), space.terms, space.gram)

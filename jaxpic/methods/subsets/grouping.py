@@ -10,6 +10,7 @@ from jaxpic.core.kernels import driving
 from jaxpic.core.options import as_generator, check_choice, check_count, check_positive
 from jaxpic.core.subsets.local_search import improve
 from jaxpic.methods.linear import linear_problem
+from jaxpic.methods.precision import refining
 from jaxpic.methods.running import memory
 from jaxpic.methods.running.cores import across_cores, count_workers
 from jaxpic.methods.subsets.space import Space
@@ -18,6 +19,7 @@ from jaxpic.results.subset import Course, SubsetSelection
 _MOST_COLUMNS = 1000
 
 
+@refining
 def grouping_search(
     X: Any,
     y: Any,
@@ -83,6 +85,8 @@ def grouping_search(
             scores.append(scores[-1] if stale else score)
             if stale == patience:
                 break
+        if not space.has_full_model and len(members):
+            space.audit(members)
     course = Course(
         "iteration", LABELS[criterion], tuple(map(str, range(len(scores)))), np.array(scores)
     )
@@ -108,6 +112,9 @@ def _iterate(
     objective = space.objective()
     q = float(len(cores))
     full = len(cores)
+    collinear = np.zeros(len(space.codes), bool)
+    if space.qr and space.has_full_model:
+        collinear[space.collinear_terms(1e-6)] = True
 
     def search(share: tuple[np.ndarray, np.ndarray]) -> tuple[np.ndarray, ...]:
         return tuple(map(np.asarray, improve(inner, objective, space.terms, space.gram, *share)))
@@ -125,6 +132,15 @@ def _iterate(
         order = np.argsort(objectives, stable=True)
         _, first = np.unique(np.packbits(members[order], axis=1), return_index=True, axis=0)
         distinct = order[np.sort(first)]
-        yield members[order[0]], float(space.score(rss[order[0]], space.rank(members[order[0]])))
+        if space.qr:  # The quick searches only propose, since they cannot judge collinear terms.
+            starts = [*members[distinct[:3]], members[order[0]] | collinear]
+            ends = ([*space.moves(objective, start, True)][-1] for start in starts)
+            best, score = min(ends, key=lambda end: end[1])
+            yield np.isin(np.arange(len(space.codes)), best), float(score)
+        else:
+            yield (
+                members[order[0]],
+                float(space.score(rss[order[0]], space.rank(members[order[0]]))),
+            )
         q *= decay
         cores = members[np.resize(distinct, max(round(q), 1))]

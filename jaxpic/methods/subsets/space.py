@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from scipy.linalg.lapack import dpstrf
 
 from jaxpic.core.criteria import LABELS, Setting, score
 from jaxpic.core.options import check_choice
@@ -13,9 +14,11 @@ from jaxpic.core.subsets.local_search import EXACT, Objective
 from jaxpic.core.subsets.sweep import PIVOT
 from jaxpic.methods.dense import Dense
 from jaxpic.methods.linear import Linear
+from jaxpic.methods.precision import GRAM_REACH
 from jaxpic.methods.running import memory
 from jaxpic.methods.subsets.conclusion import conclude_subset
-from jaxpic.methods.vectors import first_of_equals, independent
+from jaxpic.methods.subsets.qr_search import QRSearch
+from jaxpic.methods.vectors import adjusted, first_of_equals, independent, is_careful, squares
 from jaxpic.results.subset import Course, SubsetSelection
 
 
@@ -24,6 +27,7 @@ class Space:
 
     `codes` (T,) are its terms' codes in `linear`, `terms` (T, m) their rows of `gram`, padded with
     -1, and `sizes` their widths. Members are indices into these. Ranks leave out the base model's.
+    In a careful run `qr` does the searching, and not the kernels that sweep `gram`.
     """
 
     def __init__(self, linear: Linear, criterion: str, n_candidates: int | None = None) -> None:
@@ -47,12 +51,36 @@ class Space:
         width, room = int(self.sizes.sum()), linear.n - linear.base_rank
         self.has_full_model = width < room
         self.most_rank = width if self.has_full_model else max(linear.n // 2 - linear.base_rank, 1)
+        self._positions, self.doubts = np.flatnonzero(usable), tuple[str, ...]()
+        self.qr = QRSearch(linear, self._positions, terms) if is_careful() else None
+        if self.has_full_model:
+            self.audit(np.arange(len(self.codes)))
         variance = Dense(linear.inputs).full_residual("Cp")[1] if criterion == "cp" else np.nan
         candidates = max(n_candidates or len(linear.members), 1)
         self._setting = Setting(linear.n, candidates, linear.base_rank, linear.unit**2, variance)
 
+    def audit(self, members: Any) -> None:
+        """Ask for a careful run if the Gram matrix cannot hold this model and the columns by it."""
+        linear, gram = self.linear, np.asarray(self.gram)
+        rows = np.asarray(self.terms)[members]
+        rows = np.append(rows[rows >= 0], -1)
+        # A pivoted Cholesky factorisation takes the columns and y for as long as they are clear.
+        rank = dpstrf(gram[np.ix_(rows, rows)], tol=GRAM_REACH**2)[2]
+        if rank == len(rows) > len(linear.free) and gram.diagonal().min() > GRAM_REACH**2:
+            return
+        rows = rows[:-1][gram.diagonal()[rows[:-1]] > GRAM_REACH**2]
+        order, rank = (
+            dpstrf(gram[np.ix_(rows, rows)], tol=GRAM_REACH**2)[1:3] if len(rows) else (rows, 0)
+        )
+        model = self._positions[rows[order[:rank] - 1]]
+        suspects = np.setdiff1d(np.arange(len(linear.free)), model)
+        if not self.has_full_model:
+            basis = independent(linear.X[model])[1]
+            suspects = suspects[squares(adjusted(linear.X[suspects], basis)) < GRAM_REACH**2]
+        self.doubts = linear.audit(model, linear.free[suspects], GRAM_REACH)
+
     def score(self, rss: Any, rank: Any) -> Any:
-        deviance = np.maximum(rss, EXACT) * self.linear.unit**2
+        deviance = np.maximum(rss, 0 if self.qr else EXACT) * self.linear.unit**2
         return score(
             np, self.criterion, True, self._setting, deviance, rank + self.linear.base_rank
         )
@@ -79,8 +107,12 @@ class Space:
         """The terms that have a part in some exact relation among the columns."""
         if self.sizes.max(initial=1) == 1:
             return np.zeros(0, int)
+        return self.collinear_terms(10 * PIVOT)
+
+    def collinear_terms(self, least: float) -> np.ndarray:
+        """The terms that have a part in a combination of columns with a square below `least`."""
         values, vectors = np.linalg.eigh(np.asarray(self.gram)[:-1, :-1])
-        involved = np.linalg.norm(vectors[:, values < 10 * PIVOT], axis=1) > 1e-6
+        involved = np.linalg.norm(vectors[:, values < least], axis=1) > 1e-6
         terms = np.asarray(self.terms)
         return np.flatnonzero((involved[terms] & (terms >= 0)).any(axis=1))
 
@@ -99,6 +131,10 @@ class Space:
         if not len(self.codes):
             yield [], self.score(self.base_rss, 0)
             return
+        if self.qr:
+            for fit in self.qr.moves(jax.device_get(objective), np.flatnonzero(start), adds):
+                yield fit.members, self.score(fit.rss, fit.rank)
+            return
         subset = local_search.fill(objective, self.terms, self.gram, start)
         members, seen = np.flatnonzero(subset.members).tolist(), set()
         while frozenset(members) not in seen:  # Rounding cannot make it cycle either.
@@ -107,6 +143,8 @@ class Space:
             subset, term, sign = local_search.move(objective, self.terms, subset, np.array(adds))
             if sign:
                 members = [*members, int(term)] if sign > 0 else [t for t in members if t != term]
+        if not self.has_full_model:
+            self.audit(members)
 
     def conclude(
         self, members: Sequence[int], method: str, course: Course, limit: str | None = None
@@ -119,7 +157,9 @@ class Space:
                 "RIC, or jaxpic.pic."
             )
         codes = self.codes[list(members)].tolist()
-        return conclude_subset(self.linear, codes, method, course, notes=notes, limit=limit)
+        return conclude_subset(
+            self.linear, codes, method, course, notes=notes, limit=limit, doubts=self.doubts
+        )
 
 
 def _adding_columns(linear: Linear) -> np.ndarray:

@@ -10,10 +10,12 @@ from jaxpic.core.kernels import driving
 from jaxpic.core.options import check_positive
 from jaxpic.core.subsets.local_search import Objective
 from jaxpic.methods.linear import linear_problem
+from jaxpic.methods.precision import refining
 from jaxpic.methods.subsets.space import Space
 from jaxpic.results.subset import Course, SubsetSelection
 
 
+@refining
 def backward(
     X: Any,
     y: Any,
@@ -50,6 +52,7 @@ def backward(
         )
 
 
+@refining
 def stepwise(
     X: Any,
     y: Any,

@@ -1,0 +1,193 @@
+"""Finds the terms that a run has lost to its collinearity cut-off or to rounding.
+
+A column's *remainder* is its length after regression on the model, as a share of its length about
+its mean. A first run is quick: it may work in float32 or on a Gram matrix, and it takes a column
+with a remainder below the cut-off for collinear. That is right for a duplicate or a rounded sum,
+and wrong for the cube of a calendar year. So `audit` measures those remainders again, in float64
+and from the columns themselves. If one is more than rounding it raises `Refine`, and `refining`
+repeats the call as a *careful* run: in float64, without Gram matrices, and with a cut-off below
+that remainder. What even that cannot resolve is said in a note.
+"""
+
+from collections.abc import Callable
+from functools import wraps
+from typing import NamedTuple, ParamSpec, TypeVar
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from jaxpic.inputs.checked import Inputs
+from jaxpic.methods.vectors import (
+    CAREFUL_CUTOFF,
+    DOUBLE,
+    SINGLE,
+    Standardised,
+    adjusted,
+    is_careful,
+    net_response,
+    read_standardised,
+    rounding_bound,
+    squares,
+)
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+GRAM_REACH = 3e-5  # A Gram matrix holds a shorter remainder or residual to too few digits.
+SINGLE_REACH = 3e-3  # The same for a remainder in float32.
+_BARELY = 1e4  # A remainder below this many times the rounding is barely resolved.
+_MOST_FAINT = 100  # Columns with a short remainder that one audit follows up.
+
+
+class Refine(Exception):
+    """Asks for a careful run with at most this cut-off."""
+
+    def __init__(self, cutoff: float = np.inf) -> None:
+        super().__init__(cutoff)
+        self.cutoff = cutoff
+
+
+def refining(method: Callable[P, T]) -> Callable[P, T]:
+    """Repeat a one-call function while it raises `Refine`. Each time the cut-off falls."""
+
+    @wraps(method)
+    def call(*arguments: P.args, **keywords: P.kwargs) -> T:
+        token = CAREFUL_CUTOFF.set(CAREFUL_CUTOFF.get())
+        try:
+            while True:
+                try:
+                    return method(*arguments, **keywords)
+                except Refine as request:
+                    CAREFUL_CUTOFF.set(min(request.cutoff, CAREFUL_CUTOFF.get() or np.inf))
+        finally:
+            CAREFUL_CUTOFF.reset(token)
+
+    return call
+
+
+class _Remainders(NamedTuple):
+    """What is left of some columns beside the model."""
+
+    columns: np.ndarray
+    vectors: np.ndarray  # (columns, n)
+    errors: np.ndarray  # (columns, 2) bounds on their rounding: see `rounding_errors`
+    crowded: np.ndarray  # whether they depend on columns that are barely resolved themselves
+
+
+def audit(
+    inputs: Inputs,
+    model: np.ndarray,
+    suspects: np.ndarray,
+    cutoff: float,
+    reach: float = 0.0,
+    residual: np.ndarray | None = None,
+) -> tuple[str, ...]:
+    """Raise `Refine` if a careful run would do better. Returns notes on what it would not resolve.
+
+    Args:
+        model: The independent design columns of a model that the run reached.
+        suspects: Design columns that the run may have taken for collinear.
+        cutoff: The one that the run used.
+        reach: The least remainder that a first run handles accurately, if that exceeds its cut-off.
+        residual: That of a model fitted by iteration. By default it is that of least squares.
+    """
+    design, observed = inputs.design, inputs.observed
+    n, reach = design.shape[0], 0.0 if is_careful() else reach
+    if len(model) + 3 > n:
+        return ()
+    weighted = residual is None and observed.weights is not None
+    weights = np.asarray(observed.weights) if weighted else np.ones(n)
+    held = read_standardised(design, model, weights)
+    noise = held.noise
+    basis, triangle = (part.T for part in np.linalg.qr(held.values.T))
+    recipe = solve_triangular(triangle, np.eye(len(model)), lower=True) if len(model) else triangle
+    own = squares(recipe.T) ** -0.5  # Each column's remainder beside all the others.
+    if residual is None:
+        response = net_response(observed, weights)
+        residual = adjusted(adjusted(response.values[0], basis), basis)
+        slopes = basis @ response.values[0] @ recipe
+        rounding = rounding_bound(response.noise[0] + np.abs(slopes) @ noise)
+        length = np.linalg.norm(residual)
+        # A fit that looks exact may still hide a term, or a residual, that is more than rounding.
+        parts = np.append(np.abs(slopes) * own, length)
+        if reach and length < GRAM_REACH and np.any((rounding < parts) & (parts < GRAM_REACH)):
+            raise Refine
+        residual = residual * (length > rounding)
+    if np.any((own < reach) & (own > 2 * noise)):
+        raise Refine
+
+    def measure(columns: np.ndarray) -> _Remainders:
+        theirs = read_standardised(design, columns, weights)
+        sizes = np.abs(theirs.values @ basis.T @ recipe)
+        vectors = adjusted(adjusted(theirs.values, basis), basis)
+        errors = rounding_errors(theirs) + sizes @ rounding_errors(held)
+        # The next power of a variable is a modest combination of the powers before it.
+        leans = (sizes > 1e-3) & (sizes.max(axis=1, initial=0, keepdims=True) < 100)
+        barely = own < np.minimum(_BARELY * np.maximum(noise, theirs.noise[:, None]), SINGLE_REACH)
+        found = columns, vectors, errors, (leans.sum(axis=1) > 1) & (leans & barely).any(axis=1)
+        lengths = np.sqrt(squares(vectors))
+        faint = (lengths < max(cutoff, reach)) & ((lengths > errors[:, 0]) | found[-1])
+        return _Remainders._make(part[faint] for part in found)
+
+    suspects = np.setdiff1d(suspects, model)
+    slabs = np.array_split(suspects, len(suspects) * n // 2**22 + 1)
+    found = list[_Remainders]()
+    for slab in slabs:
+        if len(slab) and sum(len(part.columns) for part in found) < _MOST_FAINT:
+            found.append(measure(slab))
+    if not found:
+        return ()
+    faint = _Remainders._make(np.concatenate(f)[:_MOST_FAINT] for f in zip(*found, strict=True))
+    lost = _follow_up(faint, residual, n - 1 - len(model), cutoff)
+    return (_unresolved(inputs, lost),) if len(lost) else ()
+
+
+def rounding_errors(columns: Standardised) -> np.ndarray:
+    """Two bounds on the rounding of unit columns, as (columns, 2).
+
+    The first is for their own type, with room for the 15 digits of a text file. The second holds
+    even if they have passed through float32 on their way.
+    """
+    stored = 16 * DOUBLE + np.minimum(32 * columns.noise, columns.noise + 1e-9)
+    return np.column_stack([stored, stored + 8 * SINGLE * columns.level])
+
+
+def _follow_up(faint: _Remainders, residual: np.ndarray, df: int, cutoff: float) -> np.ndarray:
+    """Let the columns join the model, the longest remainder first. Returns those out of reach."""
+    columns, vectors, errors, crowded = faint
+    waiting, finer = np.ones(len(columns), bool), list[float]()
+    lost = crowded.copy()
+    # Chance gives such an F about once in 2000 times. A run that is careful already needs less.
+    significant = (4 if is_careful() else 12) + 2 * np.log(max(len(columns), 1))
+    while waiting.any():
+        lengths = np.sqrt(squares(vectors))
+        j = np.argmax(np.where(waiting, lengths, -1))
+        waiting[j], (stored, doubtful) = False, errors[j]
+        if lengths[j] <= stored:
+            continue
+        lost[j], direction = False, vectors[j] / lengths[j]
+        gain = (direction @ residual) ** 2
+        if lengths[j] > min(doubtful, cutoff):
+            finer.append(lengths[j] / 30 if lengths[j] > doubtful else np.inf)
+        if gain * (df - 1) > significant * (residual @ residual - gain):
+            finer.append(lengths[j] / 30)
+        loadings = vectors @ direction
+        errors = errors + np.abs(loadings / lengths[j])[:, None] * errors[j]
+        vectors = vectors - loadings[:, None] * direction
+        if lengths[j] < _BARELY * stored:  # Only an equal column loses all of its remainder.
+            lost |= waiting & (np.abs(loadings) > 1e-3 * lengths[j]) & (squares(vectors) > 1e-38)
+        residual, df = adjusted(residual, direction[None]), df - 1
+    if finer and (not is_careful() or min(finer) < cutoff / 2):
+        raise Refine(min(finer))
+    return columns[lost]
+
+
+def _unresolved(inputs: Inputs, columns: np.ndarray) -> str:
+    """A note on design columns that rounding cannot tell from a combination of others."""
+    names = ", ".join(repr(inputs.design.schema.design_name(j)) for j in np.sort(columns)[:5])
+    return (
+        f"Within the precision of this method and of X's {inputs.design.dtype} values, {names}"
+        f"{' and more' * (len(columns) > 5)} cannot be told from a combination of other, nearly "
+        "collinear columns, so the model may lack a term. Centre a variable before taking its "
+        "powers or products, and compute them in float64."
+    )
