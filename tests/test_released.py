@@ -5,6 +5,7 @@ import pickle
 import shutil
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import jaxpic
@@ -34,13 +35,20 @@ def assert_same(found, expected, tolerance, where=""):
         assert found == expected, where
 
 
+def on_a_grid(members):
+    """FSR's curve at fixed levels. Its own points depend on how ties of p-values are rounded."""
+    if "rates" not in members:
+        return members
+    places = np.searchsorted(members["entry_levels"], np.geomspace(1e-4, 0.9, 200)) - 1
+    return members | {"entry_levels": None, "rates": np.take(members["rates"], places).tolist()}
+
+
 @pytest.mark.parametrize("name", CALLS)
 def test_a_call_gives_the_released_answer(name):
     # A path of penalties is solved only to its tolerance, so rounding moves its errors further.
     loose = "float32" in name or "lasso" in name or name == "elastic_net"
-    assert_same(
-        answers(released.run(name), CALLS[name][1]), EXPECTED[name], 2e-3 if loose else 1e-6
-    )
+    found = answers(released.run(name), CALLS[name][1])
+    assert_same(on_a_grid(found), on_a_grid(EXPECTED[name]), 2e-3 if loose else 1e-6)
 
 
 def test_the_compiled_function_gives_the_released_answer():

@@ -80,8 +80,10 @@ def _stages(lasso: bool, linear: Linear) -> Iterator[Stage]:
         coef = np.asarray(knot.coef)
         entering = int(knot.entering)
         slots = np.asarray(knot.active)
-        if not np.isfinite(coef).all():  # The walk says so.
-            return
+        if not np.isfinite(coef).all():
+            if linear.inputs.design.shape[1] + 2 <= linear.n:
+                return  # The result says how far short of the full model the path has ended.
+            break
         ends = float(knot.level) == 0
         if ends or (entering >= 0 and linear.codes[entering] not in linear.codes[active]):
             if term is not None:
