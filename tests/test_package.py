@@ -23,6 +23,7 @@ MAY_IMPORT = {
     "results": {"results", "inputs", "core"},
     "methods": {"methods", "results", "inputs", "core"},
 }
+SHELLS = {"__init__", "__main__", "cli", "rules", "sklearn"}  # They may import any layer.
 
 
 def imports(module):
@@ -38,9 +39,11 @@ def imports(module):
 
 
 def test_imports_run_one_way():
+    assert {module.split(".")[1] for module in MODULES} == MAY_IMPORT.keys() | SHELLS
     for module in MODULES:
-        used = {name.split(".")[1] for name in imports(module)}
-        assert used <= MAY_IMPORT.get(module.split(".")[1], used), f"{module} imports {used}"
+        if (layer := module.split(".")[1]) not in SHELLS:
+            used = {name.split(".")[1] for name in imports(module)}
+            assert used <= MAY_IMPORT[layer], f"{module} imports {used}"
 
 
 @pytest.mark.parametrize("depth", [3, 4], ids=["folders", "modules"])
