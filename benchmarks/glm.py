@@ -18,7 +18,7 @@ from benchmarks.harness import (
     seconds,
     show,
 )
-from jaxpic.core.rule import PIC
+from jaxpic.core.pic.rule import PIC
 
 
 def five_signals(
@@ -46,7 +46,7 @@ def counted(X: np.ndarray, y: np.ndarray, family: str) -> tuple[jaxpic.Selection
 
     def counting(*arguments):
         state, info = step(*arguments)
-        fitted.append(int(info.score.fits.sum()))
+        fitted.append(int(info.diagnostics.maxima.fits.sum()))
         return state, info
 
     with patch.object(PIC, "step", counting):

@@ -14,7 +14,7 @@ from benchmarks.harness import (
     process_megabytes,
     seconds,
 )
-from jaxpic.results.branches import descend
+from jaxpic.results.trees.branches import descend
 
 
 def data(name: str) -> tuple[np.ndarray, np.ndarray]:

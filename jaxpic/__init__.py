@@ -1,27 +1,28 @@
 """Variable selection in JAX that says how sure it is."""
 
-from jaxpic import core, datasets, rules
-from jaxpic.core.models.families import Family
-from jaxpic.core.models.loss import Loss
+from jaxpic import _moved, core, datasets, rules
+from jaxpic.core.families.glm import Family
+from jaxpic.core.families.loss import Loss
+from jaxpic.methods.best_subset import best_subset
 from jaxpic.methods.compare import compare
+from jaxpic.methods.dantzig import dantzig
 from jaxpic.methods.forward import forward
 from jaxpic.methods.fsr import fsr
-from jaxpic.methods.penalties.dantzig import dantzig
-from jaxpic.methods.penalties.lars import lars
-from jaxpic.methods.penalties.lasso import elastic_net, group_lasso, lasso
-from jaxpic.methods.penalties.ridge import ridge
+from jaxpic.methods.grouping_search import grouping_search
+from jaxpic.methods.lars import lars
+from jaxpic.methods.lasso import elastic_net, group_lasso, lasso
+from jaxpic.methods.omp import omp
+from jaxpic.methods.pc_simple import pc_simple
 from jaxpic.methods.pic import pic
-from jaxpic.methods.pursuit import omp, stagewise
-from jaxpic.methods.screening.pc import pc_simple
-from jaxpic.methods.screening.sis import isis, sis
-from jaxpic.methods.screening.streamwise import streamwise
-from jaxpic.methods.subsets.exhaustive import best_subset
-from jaxpic.methods.subsets.grouping import grouping_search
-from jaxpic.methods.subsets.stepwise import backward, stepwise
+from jaxpic.methods.ridge import ridge
+from jaxpic.methods.sis import isis, sis
+from jaxpic.methods.stagewise import stagewise
+from jaxpic.methods.stepwise import backward, stepwise
+from jaxpic.methods.streamwise import streamwise
 from jaxpic.methods.trees.fit import cart, pic_tree
 from jaxpic.results.result import load
 from jaxpic.results.selection import Selection
-from jaxpic.results.tree import Tree
+from jaxpic.results.trees.tree import Tree
 
 __all__ = [
     "Family",
@@ -55,3 +56,5 @@ __all__ = [
     "stepwise",
     "streamwise",
 ]
+
+_moved.register()

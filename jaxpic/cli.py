@@ -16,12 +16,14 @@ from typing import Any, NoReturn
 
 import jax
 
-from jaxpic.core.models.families import FAMILIES, Family
+from jaxpic.core.families import FAMILIES
+from jaxpic.core.families.glm import Family
 from jaxpic.core.options import check_choice, check_count, check_level
+from jaxpic.core.references import REFERENCES
 from jaxpic.datasets import diabetes
 from jaxpic.inputs.arrays import Named
 from jaxpic.inputs.cautions import import_extra
-from jaxpic.inputs.files.delimited import clean_name
+from jaxpic.inputs.files.layout import clean_name
 from jaxpic.inputs.files.plink import Filters
 from jaxpic.inputs.files.sheet import Dialect
 from jaxpic.inputs.files.study import Request, read_study
@@ -115,11 +117,11 @@ def _describe_select(parser: argparse.ArgumentParser) -> None:
     add("--alpha", type=float, default=0.2, help="default 0.2")
     add("--n-permutations", type=int, default=1000, metavar="N", help="default 1000")
     add("--key", type=int, default=0, help="the random seed; default 0")
-    add("--family", choices=["gaussian", *FAMILIES, "negative_binomial"])
+    add("--family", choices=[*FAMILIES, "negative_binomial"])
     add("--event", metavar="LABEL", help="the label of a binomial response that is the event")
     add("--dispersion", type=float, help="of the negative binomial")
     add("--adjust", choices=["paired", "calibrated"], default="paired")
-    add("--reference", choices=["permutation", "rotation"], default="permutation")
+    add("--reference", choices=[*REFERENCES], default="permutation")
     add("--path", choices=["forward", "lars"], default="forward")
     add("--keep", **names | name, help="columns that are always in the model")
     add(

@@ -1,13 +1,13 @@
 """Stopping rules with parameters, to pass as `stop=`."""
 
-from jaxpic.methods.stopping.resampled import (
+from jaxpic.methods.rules.resampled import (
     Bootstrap,
     CovarianceInflation,
     CrossValidation,
     LittleBootstrap,
 )
-from jaxpic.methods.stopping.scoring import Minimum
-from jaxpic.methods.stopping.testing import (
+from jaxpic.methods.rules.scoring import Minimum
+from jaxpic.methods.rules.testing import (
     BenjaminiHochberg,
     ForwardStop,
     FToEnter,

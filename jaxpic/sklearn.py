@@ -17,7 +17,7 @@ from jaxpic.inputs.sources import as_source
 from jaxpic.inputs.tables import as_table
 from jaxpic.methods.pic import pic
 from jaxpic.methods.trees.fit import cart, pic_tree
-from jaxpic.results.tree import Tree
+from jaxpic.results.trees.tree import Tree
 
 import_extra("sklearn", "scikit-learn", "jaxpic.sklearn")
 
@@ -274,7 +274,7 @@ class _Tree(_Estimator):
         options = self.get_params(deep=False)
         options["criterion"] = allowed[0] if self.criterion == "auto" else self.criterion
         method: Callable[..., Tree] = pic_tree if isinstance(self, _PICTree) else cart
-        self.result_ = method(X, y, **options)
+        self.result_ = method(X, y, progress=False, **options)
         return self
 
 

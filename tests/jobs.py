@@ -9,7 +9,8 @@ import jax
 import numpy as np
 
 import jaxpic
-from jaxpic.methods.running import checkpoint, staging
+from jaxpic.methods import problem
+from jaxpic.methods.running import checkpoint
 from tests.support import Watched, genotypes
 
 X, y = genotypes()
@@ -28,7 +29,7 @@ def run(case, matrix=X, **options):
 
 def devices():
     jax.config.update("jax_num_cpu_devices", 4)
-    staging._budget = lambda *_: (32, "nothing")
+    problem.budget = lambda *_: (32, "nothing")
     return {"linear": run("linear", devices=3), "logistic": run("logistic", devices="all")}
 
 

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 from scipy import special, stats
 
-from jaxpic.core.fakes.permutations import permutation
+from jaxpic.core.references.permutation import permutation
 
 
 def regression(n=60, p=12, slopes=(1.0, -0.7, 0.4), seed=0, rho=0.3):

@@ -1,7 +1,10 @@
 """Pure JAX: arrays in, fixed-shape pytrees out. Only the names below are public."""
 
-from jaxpic.core.pure.penalised import PenalisedOutput, lars, lasso, ridge
-from jaxpic.core.pure.pic import PICOutput, pic
-from jaxpic.core.pure.status import Status
+from jaxpic.core.lars import lars
+from jaxpic.core.lasso import lasso
+from jaxpic.core.penalised import PenalisedOutput
+from jaxpic.core.pic.function import PICOutput, pic
+from jaxpic.core.ridge import ridge
+from jaxpic.core.status import Status
 
 __all__ = ["PICOutput", "PenalisedOutput", "Status", "lars", "lasso", "pic", "ridge"]

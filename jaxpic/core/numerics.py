@@ -12,6 +12,13 @@ from jax.typing import DTypeLike
 T = TypeVar("T")
 AnyArray = Array | np.ndarray
 
+# Every threshold for collinearity is here. A column's remainder is its length after adjustment for
+# the model, as a share of its length about its mean; docs/precision.md says when each one applies.
+GRAM_PIVOT = 1e-11  # On a Gram matrix, a column whose squared remainder is below this adds nothing.
+GRAM_EXACT = 1e-13  # On a Gram matrix, this share of the sum of squares is only rounding.
+GRAM_REACH = 3e-5  # A Gram matrix holds a shorter remainder or residual to too few digits.
+SINGLE_REACH = 3e-3  # The same for a remainder in float32.
+
 
 def dot(a: Array, b: Array) -> Array:
     """`a @ b`. At the default precision an NVIDIA GPU would round float32 inputs to TF32."""
@@ -68,5 +75,11 @@ def power_of_two(limit: float, low: int, high: int) -> int:
     return min(max(1 << max(int(limit).bit_length() - 1, 0), low), high)
 
 
-def pad_to(vector: Array, length: int) -> Array:
-    return jnp.pad(vector, (0, length - len(vector)))
+def pad_to(array: Array, length: int) -> Array:
+    """Zeros are added along the first axis."""
+    return jnp.pad(array, [(0, length - len(array))] + [(0, 0)] * (array.ndim - 1))
+
+
+def shuffle(values: Array, order: Array) -> Array:
+    """`values[..., order]`, without the cost of checking the indices."""
+    return values.at[..., order].get(mode="promise_in_bounds")

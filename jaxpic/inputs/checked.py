@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxpic.core.models.model import Model
+from jaxpic.core.families.model import Model
 from jaxpic.core.options import check_choice
 from jaxpic.inputs.arrays import count
 from jaxpic.inputs.cautions import warn
@@ -49,7 +49,6 @@ class Inputs:
     keep: tuple[int, ...]  # columns of X
     treatment: Treatment
     excluded: dict[int, str]  # columns of X that are known to be of no use, and why
-    notes: tuple[str, ...] = ()  # doubts about the data, for the summary
 
     @cached_property
     def kept_columns(self) -> np.ndarray:

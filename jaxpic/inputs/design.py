@@ -40,6 +40,11 @@ class Design:
         return np.zeros(self.schema.n_columns, np.int32)
 
     @property
+    def notes(self) -> tuple[str, ...]:
+        """What the summary should say of how the columns are read."""
+        return ()
+
+    @property
     def _streamed(self) -> int:
         return self.source.shape[1] if self.source else 0
 

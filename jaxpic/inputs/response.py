@@ -6,10 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxpic.core.models.families import BINOMIALS
-from jaxpic.core.models.likelihood import Likelihood
-from jaxpic.core.models.loss import Minimiser
-from jaxpic.core.models.model import Model
+from jaxpic.core.families.model import Model
 from jaxpic.inputs.arrays import as_numbers, as_vector, count, is_numeric
 from jaxpic.inputs.cautions import warn
 from jaxpic.inputs.columns import Column, encode, is_missing, label, read_column
@@ -55,9 +52,11 @@ def read_vectors(model: Model | None, n: int, **given: Any) -> dict[str, Column]
         if hasattr(value, "columns") and as_table(value).shape[1] == 1:
             value = as_table(value).column(0)
         values, declared = read_column(name, value, dates=name == "blocks")
-        if not (name == "y" and isinstance(model, Minimiser) and values.shape[:-1] == (n,)):
+        if not (name == "y" and model and model.takes == "columns" and values.shape[:-1] == (n,)):
             values = as_vector(name, values, n)
-        is_label = name == "blocks" or (name == "y" and (model is None or _is_binomial(model)))
+        is_label = name == "blocks" or (
+            name == "y" and (model is None or model.takes == "two labels")
+        )
         if not is_label and values.dtype == object:
             if declared is None:
                 refuse_disguised(name, *encode(Column(values.ravel())), "Convert it to numbers.")
@@ -84,14 +83,12 @@ def observe(
     if weights is not None and (weights < 0).any():
         i = np.argmax(weights < 0)
         raise ValueError(f"weights cannot be negative, but row {rows[i]} has {weights[i]:g}.")
-    family = "loss" if isinstance(model, Minimiser) else "gaussian"
-    link = "identity"
-    classes = None
-    if isinstance(model, Likelihood):
-        family, link = model.family.name, model.family.link
+    family, link, classes = (
+        ("classes", "identity", None) if model is None else (model.name, model.link, None)
+    )
     if model is None:
-        family, (y, classes) = "classes", encode_classes(y)
-    elif _is_binomial(model):
+        y, classes = encode_classes(y)
+    elif model.takes == "two labels":
         y, classes = _events(y, rows, weights is not None)
     else:
         y = as_numbers("y", y)
@@ -154,10 +151,6 @@ def constant_error(value: Any) -> ValueError:
         f"y is constant ({value!r} in every row), so there is nothing to explain. "
         "Check that it is the right column."
     )
-
-
-def _is_binomial(model: Model) -> bool:
-    return isinstance(model, Likelihood) and model.family in BINOMIALS.values()
 
 
 def encode_classes(y: np.ndarray) -> tuple[np.ndarray, tuple[Label, ...]]:

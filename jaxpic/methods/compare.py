@@ -1,22 +1,23 @@
 """Where many rules stop on one forward path."""
 
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Sequence
 from typing import Any
 
-from jaxpic.core.kernels import driving
-from jaxpic.core.models.choose import as_model
-from jaxpic.inputs.checked import check_inputs
-from jaxpic.methods.fsr import fsr
-from jaxpic.methods.paths.forward_walk import ForwardWalk
-from jaxpic.methods.pic import pic
-from jaxpic.methods.precision import refining
-from jaxpic.methods.stopping.choose import NAMED, check_stop, decide
-from jaxpic.methods.unsuitable import Unsuitable
-from jaxpic.results.comparison import Comparison
-from jaxpic.results.selection import Selection
+from jaxpic.core.paths.forward import Forward
+from jaxpic.core.paths.stepper import Stepper
+from jaxpic.core.pic.rule import check_options
+from jaxpic.inputs.response import require_squarable
+from jaxpic.methods.fsr import doubts, estimate_curve
+from jaxpic.methods.paths.driver import Driver, follow
+from jaxpic.methods.pic import PICRun
+from jaxpic.methods.problem import Problem, Unsuitable, one_call, prepare
+from jaxpic.methods.rules.stop import NAMED, check_stop, decide
+from jaxpic.results.compare import Comparison
+from jaxpic.results.pic import count_stopped, steps_kept
 
 
-@refining
+@one_call
 def compare(
     X: Any,
     y: Any,
@@ -31,6 +32,7 @@ def compare(
     weights: Any = None,
     offset: Any = None,
     missing: str = "raise",
+    progress: bool | str = "auto",
 ) -> Comparison:
     """Where PIC, FSR and the classical rules stop on the same forward path.
 
@@ -51,35 +53,44 @@ def compare(
         raise ValueError(f'rules must be a list such as ["pic", "bic"], not {rules!r}.')
     for rule in rules:
         check_stop(None if rule in ("pic", "fsr") else rule)
-    options = {
-        "keep": keep,
-        "covariates": covariates,
-        "event": event,
-        "groups": groups,
-        "weights": weights,
-        "offset": offset,
-        "missing": missing,
-    }
-    model = as_model(family, weights is not None)
-    sizes = dict[str, int]()
-    skipped = dict[str, str]()
-    notes = list[str]()
-    with driving():
-        walk = ForwardWalk(model, check_inputs(model, X, y, **options), key, None)
-        for rule in rules:
-            label = getattr(rule, "__name__", str(rule))
-            label += f" ({len(sizes) + 1})" * (label in sizes)
-            if rule in ("pic", "fsr"):
-                method: Callable[..., Selection] = pic if rule == "pic" else fsr
-                sizes[label] = method(X, y, key=key, family=family, **options).size
+    problem = prepare(locals())
+    record, pic_size = (
+        _follow_with_pic(problem, key)
+        if "pic" in rules
+        else (follow(problem, Forward, key, None), 0)
+    )
+    sizes, skipped, notes = dict[str, int](), dict[str, str](), list[str]()
+    for rule in rules:
+        label = getattr(rule, "__name__", str(rule))
+        label += f" ({len(sizes) + 1})" * (label in sizes)
+        if rule == "pic":
+            sizes[label] = pic_size
+        elif rule == "fsr":
+            curve = estimate_curve(record)
+            pvalues = record.tests(len(record.ranks))[1]
+            sizes[label] = curve.size(pvalues)
+            notes += doubts(curve, pvalues)
+        else:
+            try:
+                decision = decide(record, rule)
+            except Unsuitable as reason:
+                skipped[label] = str(reason)
             else:
-                try:
-                    decision = decide(walk, rule)
-                except Unsuitable as reason:
-                    skipped[label] = str(reason)
-                else:
-                    sizes[label] = decision.size
-                    notes += decision.notes
-        steps = walk.reach(max(sizes.values(), default=0) + 1)
-        context, _, path = walk.describe()
+                sizes[label] = decision.size
+                notes += decision.notes
+    steps = record.reach(max(sizes.values(), default=0) + 1)
+    context, path = record.context(), record.models()[1]
     return Comparison(context, path[:steps], sizes, skipped, tuple(dict.fromkeys(notes)))
+
+
+def _follow_with_pic(problem: Problem, key: Any) -> tuple[Driver, int]:
+    """PIC with its defaults takes the first steps. The other rules go on from where it ended."""
+    path, draws = check_options(
+        problem.model, key, "paired", "permutation", "forward", False, False
+    )
+    run = PICRun(problem, path, draws, 1000)
+    require_squarable(run.scale)
+    run.finish(math.inf)
+    size = steps_kept(count_stopped(run.stops, len(run.records) - 1), 1000, 0.2)
+    run.stepper, run.key, run.status = Stepper(path, problem.data), draws.reference.key, ""
+    return run, size

@@ -2,16 +2,14 @@
 
 from typing import Any
 
-from jaxpic.core.kernels import driving
-from jaxpic.core.models.choose import as_model
-from jaxpic.inputs.checked import check_inputs
-from jaxpic.methods.paths.forward_walk import ForwardWalk
-from jaxpic.methods.precision import refining
-from jaxpic.methods.stopping.choose import check_stop, conclude, decide
-from jaxpic.results.ruled import RuleSelection
+from jaxpic.core.paths.forward import Forward
+from jaxpic.methods.paths.driver import follow
+from jaxpic.methods.problem import one_call, prepare
+from jaxpic.methods.rules.stop import check_stop, decide, rule_selection
+from jaxpic.results.rules import RuleSelection
 
 
-@refining
+@one_call
 def forward(
     X: Any,
     y: Any,
@@ -27,6 +25,7 @@ def forward(
     weights: Any = None,
     offset: Any = None,
     missing: str = "raise",
+    progress: bool | str = "auto",
 ) -> RuleSelection:
     """Forward selection: at each step the term that most lowers the deviance enters.
 
@@ -47,19 +46,5 @@ def forward(
     ['bmi', 's5', 'bp', 's1', 'sex', 's2']
     """
     check_stop(stop)
-    model = as_model(family, weights is not None)
-    inputs = check_inputs(
-        model,
-        X,
-        y,
-        keep=keep,
-        covariates=covariates,
-        event=event,
-        groups=groups,
-        weights=weights,
-        offset=offset,
-        missing=missing,
-    )
-    with driving():
-        walk = ForwardWalk(model, inputs, key, max_steps)
-        return conclude(walk, decide(walk, stop))
+    record = follow(prepare(locals()), Forward, key, max_steps)
+    return rule_selection(record, decide(record, stop))

@@ -1,26 +1,49 @@
-"""Forward selection tuned to a false selection rate."""
+"""Forward selection tuned to a false selection rate (Wu, Boos and Stefanski 2007).
+
+Each replicate adds p pseudo-variables to X and follows the forward path. If S(a) terms of X enter
+at the level a, and on average U(a) pseudo-variables do, the rate is estimated as
+
+    (p - S) U / p / (1 + S),
+
+and the largest level that keeps it at gamma or below is used. `core/fsr.py` follows the replicates.
+"""
 
 import math
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
-from jaxpic.core.kernels import driving
-from jaxpic.core.models.choose import as_model
+from jaxpic.core.fsr import SHIFT, replicate_grams, replicate_paths
 from jaxpic.core.options import check_choice, check_count, check_level
+from jaxpic.core.paths.forward import Forward
+from jaxpic.core.paths.stepper import StepRecord
+from jaxpic.core.references.permutation import grid
 from jaxpic.inputs.cautions import warn
-from jaxpic.inputs.checked import check_inputs
-from jaxpic.methods.fsr_curve import estimate_curve
-from jaxpic.methods.paths.forward_walk import ForwardWalk
-from jaxpic.methods.precision import refining
+from jaxpic.methods.paths.driver import Driver, follow
+from jaxpic.methods.paths.record import entry_tests
+from jaxpic.methods.problem import one_call, prepare
+from jaxpic.methods.running import memory
+from jaxpic.methods.running.progress import track
+from jaxpic.methods.vectors import is_careful
 from jaxpic.results.fsr import Curve, FSRSelection
 
 _PSEUDO = ("permutation_residuals", "normal_residuals", "permutation", "normal")
 _SHOWN = 10  # Steps past the model that are reported, of a path that runs on to an exact fit.
+_GRAM_COLUMNS = 64  # Up to here every replicate's whole path is cheap.
 
 
-@refining
+class Replicate(NamedTuple):
+    """One replicate's path."""
+
+    levels: np.ndarray  # the least entry level at which each step is taken
+    is_pseudo: np.ndarray
+    complete: bool
+    failed: bool
+
+
+@one_call
 def fsr(
     X: Any,
     y: Any,
@@ -38,6 +61,7 @@ def fsr(
     weights: Any = None,
     offset: Any = None,
     missing: str = "raise",
+    progress: bool | str = "auto",
 ) -> FSRSelection:
     """Forward selection at a false selection rate of about `gamma` (Wu, Boos and Stefanski 2007).
 
@@ -67,46 +91,147 @@ def fsr(
     count = check_count("n_replicates", n_replicates, 1)
     check_choice("estimator", estimator, ["er", "re"])
     check_choice("pseudo", pseudo, ["auto", *_PSEUDO])
-    model = as_model(family, weights is not None)
-    inputs = check_inputs(
-        model,
-        X,
-        y,
-        keep=keep,
-        covariates=covariates,
-        event=event,
-        groups=groups,
-        weights=weights,
-        offset=offset,
-        missing=missing,
-    )
-    with driving():
-        walk = ForwardWalk(model, inputs, key, None)
-        curve = estimate_curve(walk, gamma, count, estimator, pseudo)
-        context, base, steps = walk.describe()
-    pvalues = walk.tests(len(steps))[1]
-    for note in (doubts := _doubts(curve, pvalues)):
-        warn(note)
-    context = replace(context, notes=context.notes + doubts)
-    if walk.dense.has_full_model or (shown := curve.size(pvalues) + _SHOWN) >= len(steps):
-        return FSRSelection(context, base, steps, walk.ending or "rule", pvalues, curve)
+    record = follow(prepare(locals()), Forward, key, None)
+    curve = estimate_curve(record, gamma, count, estimator, pseudo)
+    context, (base, steps) = record.context(), record.models()
+    pvalues = record.tests(len(steps))[1]
+    context = replace(context, notes=context.notes + doubts(curve, pvalues))
+    if record.problem.has_full_model or (shown := curve.size(pvalues) + _SHOWN) >= len(steps):
+        return FSRSelection(context, base, steps, record.ending or "rule", pvalues, curve)
     return FSRSelection(context, base, steps[:shown], "rule", pvalues[:shown], curve)
 
 
-def _doubts(curve: Curve, pvalues: np.ndarray) -> tuple[str, ...]:
-    """Whether gamma is too small for the replicates to resolve, or too large to be reached."""
-    if curve.gamma * (curve.n_replicates + 1) < 1 - 1e-12:
-        return (
-            f"{curve.n_replicates:,} replicates cannot show a rate as small as gamma = "
-            f"{curve.gamma:g}. Use n_replicates={math.ceil(10 / curve.gamma)} or more.",
-        )
-    peak = curve.rates[curve.levels <= curve.entry_level].max(initial=0)
+def doubts(curve: Curve, pvalues: np.ndarray) -> tuple[str, ...]:
+    """Warns if gamma is too small for the replicates to resolve, or too large to be reached."""
     weakest = pvalues[: curve.size(pvalues)].max(initial=0)
-    is_last = not (curve.rates > curve.gamma).any()
-    if is_last and weakest > min(curve.gamma, 0.05):
-        return (
+    if curve.gamma * (curve.n_replicates + 1) < 1 - 1e-12:
+        note = (
+            f"{curve.n_replicates:,} replicates cannot show a rate as small as gamma = "
+            f"{curve.gamma:g}. Use n_replicates={math.ceil(10 / curve.gamma)} or more."
+        )
+    elif (peak := curve.rates.max(initial=0)) <= curve.gamma and weakest > min(curve.gamma, 0.05):
+        note = (
             f"The estimated false selection rate peaks at {peak:.3g} and never reaches gamma = "
             f"{curve.gamma:g}, so nothing held the path back, not even at a p-value of "
-            f"{weakest:.2g}. Lower gamma to below that peak, or use jaxpic.pic.",
+            f"{weakest:.2g}. Lower gamma to below that peak, or use jaxpic.pic."
         )
-    return ()
+    else:
+        return ()
+    warn(note)
+    return (note,)
+
+
+def estimate_curve(
+    record: Driver,
+    gamma: float = 0.05,
+    count: int = 500,
+    estimator: str = "er",
+    pseudo: str = "auto",
+) -> Curve:
+    """Replicates are followed a few steps at first, and further only where that could matter."""
+    n, p = record.problem.n, record.problem.p
+    if pseudo == "auto":
+        pseudo = "permutation_residuals" if n > 2 * p + 1 else "permutation"
+    if pseudo.endswith("residuals") and n < p + 3:
+        raise ValueError(
+            f'With {n:,} rows, {p:,} columns leave no residuals to use. Pass pseudo="permutation".'
+        )
+    memory.require(40 * n * p + 2000 * count, "FSR", "Screen the columns, or use jaxpic.pic.")
+    real = np.maximum.accumulate(record.tests(record.reach(math.inf))[1])
+    limit = record.reach_search_limit()
+    replicates = Replicates(record, pseudo)
+    steps = 1 << (int(np.sum(real < 0.1 / p)) + 7).bit_length()
+    steps = replicates.most_steps if replicates.uses_gram else steps
+    paths: dict[int, Replicate] = {}
+    wanted = list(range(count)) if len(real) else []
+    levels, rates, level = np.zeros(0), np.zeros(0), 1.0
+    while wanted:
+        paths |= zip(wanted, replicates.follow(wanted, steps), strict=True)
+        levels, rates, sizes = _estimate(real, [*paths.values()], record.n_candidates, estimator)
+        searched = sizes <= limit
+        level = _entry_level(levels[searched], rates[searched], gamma)
+        # Unfinished replicates understate the rate. That matters wherever it looks low enough and
+        # the true peak could still lie ahead.
+        ahead = (record.n_candidates - sizes) / (1 + sizes) > rates[searched].max(initial=0)
+        doubt = levels[searched & ahead & (rates <= gamma)].max(initial=level)
+        wanted = [b for b, path in paths.items() if not path.complete and path.levels[-1] <= doubt]
+        steps *= 2
+    failures = sum(path.failed for path in paths.values())
+    shown = np.unique(np.linspace(0, len(levels) - 1, min(len(levels), 1000)).astype(int))
+    shown = np.union1d(shown, np.flatnonzero(levels == level))
+    return Curve(gamma, count, estimator, pseudo, level, levels[shown], rates[shown], failures)
+
+
+def _estimate(
+    real: np.ndarray, paths: list[Replicate], p: int, estimator: str
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Every level at which the rate changes, the rate, and the real model's size."""
+    entries = np.concatenate([path.levels for path in paths])
+    is_pseudo = np.concatenate([path.is_pseudo for path in paths])
+    levels = np.unique(np.concatenate([entries, real]))
+    size = np.searchsorted(real, levels, side="right")
+    false, true = (
+        np.searchsorted(np.sort(entries[kind]), levels, side="right") / len(paths)
+        for kind in (is_pseudo, ~is_pseudo)
+    )
+    return levels, (p - size) * false / p / (1 + (size if estimator == "er" else true)), size
+
+
+def _entry_level(levels: np.ndarray, rates: np.ndarray, gamma: float) -> float:
+    """Past its peak the estimate falls back to zero, so the search ends there."""
+    if rates.max(initial=0) <= gamma:
+        return float(levels.max(initial=0))
+    peak = np.argmax(rates)
+    return float(levels[:peak][rates[:peak] <= gamma].max(initial=0))
+
+
+class Replicates:
+    def __init__(self, record: Driver, pseudo: str) -> None:
+        self._record, self._normal = record, pseudo.startswith("normal")
+        self._blocks = list(record.problem.blocks)
+        self._against = (
+            jax.device_put(record.problem.full_basis) if pseudo.endswith("residuals") else None
+        )
+        terms, m = self._blocks[0].columns.shape
+        few = len(self._blocks) == m == 1 and terms <= _GRAM_COLUMNS
+        self.uses_gram = few and record.model.least_squares and not is_careful()
+        self.most_steps = min(2 * record.n_candidates, record.problem.n - 1 - record.ranks[0])
+
+    def follow(self, numbers: list[int], steps: int) -> list[Replicate]:
+        """The replicates with these `numbers`, for up to `steps` steps."""
+        steps = min(steps, self.most_steps)
+        chunk = 4 if jax.default_backend() == "cpu" else 64
+        chunk = min(len(numbers), 512) if self.uses_gram else chunk
+        chunks = np.resize(np.array(numbers, np.int32), (-(-len(numbers) // chunk), chunk))
+        # Fetching each chunk keeps Python from queueing them all, out of the reach of Ctrl-C.
+        counted = track(np.arange(len(numbers)), "replicates", len(numbers))
+        parts = [
+            jax.device_get(self._run(chunks[i // chunk], steps)) for i in counted if not i % chunk
+        ]
+        found = jax.tree.map(lambda *pieces: np.concatenate(pieces)[: len(numbers)], *parts)
+        column, rank, deviance, failed = (
+            found.columns[..., 0],
+            found.rank,
+            found.deviance,
+            found.failed,
+        )
+        pvalues = entry_tests(
+            deviance, rank, self._record.problem.n, self._record.model.free_scale
+        )[1]
+        # A step counts at a level only if all the steps before it do.
+        rows = np.maximum.accumulate(pvalues, axis=1), column[:, 1:] >= SHIFT
+        taken = np.sum(column >= 0, axis=1)
+        return [
+            Replicate(levels[:k], is_pseudo[:k], k < steps or steps == self.most_steps, bad)
+            for levels, is_pseudo, k, bad in zip(*rows, taken, failed.max(axis=1), strict=True)
+        ]
+
+    def _run(self, numbers: np.ndarray, steps: int) -> StepRecord:
+        record, problem = self._record, self._record.problem
+        draws = self._against, record.key, numbers
+        if not self.uses_gram:
+            data = problem.response, self._blocks, problem.data.kept
+            return replicate_paths(record.stepper.path, self._normal, steps, *data, *draws)
+        basis = np.asarray(record.kept.qr.basis)[: record.ranks[0]]
+        model = basis, record.kept.fit.residual, self._blocks[0], grid(record.problem.n)
+        return replicate_grams(self._normal, steps, *model, *draws)

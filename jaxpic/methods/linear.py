@@ -1,26 +1,24 @@
-"""A linear problem in NumPy and float64: unit columns, with the kept ones regressed out."""
+"""A least-squares problem in NumPy and float64: unit columns, with the kept ones regressed out."""
 
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxpic.core.models.fit import FitStatus
-from jaxpic.core.models.least_squares import LeastSquares
-from jaxpic.inputs.checked import Inputs, check_inputs
+from jaxpic.core.families.model import FitStatus
 from jaxpic.inputs.response import constant_error, require_squarable
-from jaxpic.methods.context import find_excluded, make_context
 from jaxpic.methods.precision import audit
+from jaxpic.methods.problem import Problem
 from jaxpic.methods.running import memory
 from jaxpic.methods.vectors import (
     adjusted,
     cutoff,
     independent,
-    net_response,
     read_standardised,
     rounding_bound,
     squares,
+    standardise_response,
 )
 from jaxpic.results.records import Context, Equation
 
@@ -32,7 +30,7 @@ class Unusable(NamedTuple):
     constant: np.ndarray
 
 
-class Linear:
+class LinearForm:
     """Holds the kept design columns and the given `columns`, by default all.
 
     `y` and `weights` replace those of the inputs, for resampling. Use it through
@@ -46,16 +44,15 @@ class Linear:
 
     def __init__(
         self,
-        inputs: Inputs,
+        problem: Problem,
         columns: ArrayLike | None = None,
         y: np.ndarray | None = None,
         weights: np.ndarray | None = None,
     ) -> None:
-        design, observed, keep = inputs.design, inputs.observed, inputs.kept_columns
-        self.inputs, (self.n, p) = inputs, design.shape
-        weights = observed.weights if weights is None else weights
-        self.weights = np.ones(self.n) if weights is None else weights
-        response = net_response(observed, self.weights, y)
+        self.problem, self.inputs, self.n, p = problem, problem.inputs, problem.n, problem.p
+        design, observed, keep = problem.design, self.inputs.observed, self.inputs.kept_columns
+        self.weights = problem.weights if weights is None else weights
+        response = standardise_response(observed, self.weights, y)
         (self._y,), (self._level,), (self.unit,), (self._y_noise,), _ = response
         if y is None and not self._y.any():
             raise constant_error(observed.y[0].item())
@@ -169,7 +166,7 @@ class Linear:
         """For models of these `positions`. `unusable` is needed if not all columns are held.
 
         `suspects` are the design columns that the method may have taken for collinear, besides
-        those that the kept columns span. `doubts` are as for `make_context`.
+        those that the kept columns span. `doubts` are as for `Problem.context`.
         """
         design, kept = self.inputs.design, self._columns[self._kept]
         if unusable is None:
@@ -184,9 +181,4 @@ class Linear:
         if len(suspects):
             adding = positions[independent(self.X[positions], self.n // 2)[0]]
             doubts += self.audit(adding, suspects)
-        excluded = find_excluded(self.inputs, reasons)
-        return make_context(self.inputs, excluded, used, design.gaps, doubts)
-
-
-def linear_problem(X: Any, y: Any, columns: ArrayLike | None = None, **options: Any) -> Linear:
-    return Linear(check_inputs(LeastSquares(), X, y, **options), columns)
+        return self.problem.context(self.problem.excluded(reasons), used, doubts)

@@ -1,33 +1,27 @@
 """The Permuted Inclusion Criterion in one call."""
 
 import os
-from dataclasses import replace
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxpic.core.fakes.scheme import make_scheme
-from jaxpic.core.kernels import driving
-from jaxpic.core.models.choose import as_model, check_scheme, on_path
-from jaxpic.core.models.families import Family
-from jaxpic.core.models.loss import Loss
-from jaxpic.core.options import check_choice, check_level, check_limit
-from jaxpic.core.rule import PIC
-from jaxpic.inputs.checked import check_inputs
-from jaxpic.methods.paths.trail import Trail
-from jaxpic.methods.pic_run import Run
-from jaxpic.methods.precision import refining
+from jaxpic.core.families import as_model
+from jaxpic.core.families.glm import Family
+from jaxpic.core.families.loss import Loss
+from jaxpic.core.options import check_level, check_limit
+from jaxpic.core.paths.forward import Forward
+from jaxpic.core.pic.rule import PIC, Draws, check_options, check_terms
+from jaxpic.methods.paths.driver import Driver
+from jaxpic.methods.problem import Problem, one_call, prepare
 from jaxpic.methods.resampling import check_permutations
 from jaxpic.methods.running.checkpoint import Checkpoint
-from jaxpic.methods.running.placement import as_placement
-from jaxpic.methods.running.progress import Progress
-from jaxpic.methods.running.staging import stage
+from jaxpic.methods.running.progress import report
 from jaxpic.methods.vectors import cutoff, is_careful
 from jaxpic.results.pic import Permutations, PICSelection, warn_if_coarse
 
 
-@refining
+@one_call
 def pic(
     X: Any,
     y: Any,
@@ -101,50 +95,93 @@ def pic(
     >>> [names[j] for j in jaxpic.pic(X, y).selected]
     ['bmi', 's5', 'bp', 's1', 'sex', 's2']
     """
-    alpha = check_level("alpha", alpha)
-    count = check_permutations(n_permutations)
+    alpha, count = check_level("alpha", alpha), check_permutations(n_permutations)
     limit = check_limit("max_steps", max_steps)
-    check_choice("progress", progress, ["auto", True, False])
     model = as_model(family, weights is not None)
-    scheme = make_scheme(key, adjust, reference, exhaustive)
-    check_scheme(model, adjust, reference, blocks is not None)
-    inputs = check_inputs(
-        model,
-        X,
-        y,
-        keep=keep,
-        covariates=covariates,
-        event=event,
-        groups=groups,
-        missing=missing,
-        weights=weights,
-        offset=offset,
-        blocks=blocks,
+    order, draws = check_options(
+        model, key, adjust, reference, path, exhaustive, blocks is not None
     )
-    model = on_path(model, path, adjust, reference, inputs.has_single_columns)
+    problem = prepare(locals())
+    check_terms(order, problem.inputs.has_single_columns)
     warn_if_coarse(alpha, count)
-    placement = as_placement(devices)
-    with driving(), Progress(progress, count) as bar:
-        saved = None
-        if checkpoint is not None:
-            saved = Checkpoint(
-                f"{checkpoint}.careful-{cutoff():.0e}" if is_careful() else checkpoint,
-                inputs,
-                placement,
-                key=np.asarray(jax.random.key_data(scheme.key)).tolist(),
-                n_permutations=count,
-                adjust=adjust,
-                reference=reference,
-                exhaustive=exhaustive,
-                path=path,
-            )
-        trail = Trail(model, inputs, stage(model, inputs, placement, hashed=saved is not None))
-        strata = inputs.observed.strata
-        scheme = replace(scheme, strata=None if strata is None else jax.device_put(strata))
-        scheme = placement.replicate(scheme).tabulated(trail.n, count)
-        run = Run(PIC(model, trail.staged.problem, scheme, count), trail, bar)
-        ending = run.follow(limit, saved)
-        context = trail.context(run.state.path)
-        base, steps = trail.describe(run.state.path)
+    saved = None
+    if checkpoint is not None:
+        saved = Checkpoint(
+            f"{checkpoint}.careful-{cutoff():.0e}" if is_careful() else checkpoint,
+            problem.inputs,
+            problem.placement,
+            key=np.asarray(jax.random.key_data(draws.reference.key)).tolist(),
+            n_permutations=count,
+            adjust=adjust,
+            reference=reference,
+            exhaustive=exhaustive,
+            path=path,
+        )
+    run = PICRun(problem, order, draws, count, bool(exhaustive), saved)
+    ending = run.finish(limit)
     drawn = Permutations(adjust, reference, path, run.stops, run.fakes if exhaustive else None)
-    return PICSelection(context, base, steps, ending, drawn, alpha)
+    return PICSelection(run.context(), *run.models(), ending, drawn, alpha)
+
+
+class PICRun(Driver):
+    """A path that carries PIC. With a checkpoint, it resumes from it and saves each step."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        path: Forward,
+        draws: Draws,
+        count: int,
+        exhaustive: bool = False,
+        checkpoint: Checkpoint | None = None,
+    ) -> None:
+        problem.blocks.hashes = checkpoint is not None
+        strata, draws = problem.placement.replicate((problem.inputs.observed.strata, draws))
+        self.rule = PIC(
+            path, problem.data, draws.on_rows(strata, problem.n, count), count, exhaustive
+        )
+        self._checkpoint, self._fakes = checkpoint, list[np.ndarray]()
+        super().__init__(problem, self.rule)
+
+    @property
+    def stops(self) -> np.ndarray:
+        return np.asarray(self.state.rule.stops, int)
+
+    @property
+    def fakes(self) -> np.ndarray:
+        """Each draw's best statistic at each step of an exhaustive run."""
+        return np.reshape(self._fakes, (-1, self.rule.n_permutations))
+
+    def finish(self, limit: float) -> str:
+        """Take steps until no draw is left or the path ends, and say which it was."""
+        if self._checkpoint:
+            self._checkpoint.check_columns(self.problem.blocks.digests[:-1])
+            self._resume(self._checkpoint, limit)
+        while True:
+            steps, count = len(self.records) - 1, self.rule.n_permutations
+            stopped = int(np.sum(self.stops < steps))
+            self.status = f", {stopped}/{count} permutations stopped"
+            if steps:
+                report(f"step {steps}: {self.status[2:]}", 1.0, milestone=True)
+            if (ending := "rule" if stopped == count else self.ending) or steps >= limit:
+                return ending or "max_steps"
+            self.step()
+            if self.rule.exhaustive:
+                self._fakes.append(self.statistic(steps, np.asarray(self.diagnostics.maxima.score)))
+            if self._checkpoint:
+                self._checkpoint.write(self.records[1:], self.stops, self.fakes)
+
+    def _resume(self, checkpoint: Checkpoint, limit: float) -> None:
+        """Let the saved terms enter again, and then survey X once."""
+        if (saved := checkpoint.saved) is None or limit == 0:
+            return
+        for entry in saved.entries[: int(min(limit, len(saved.entries)))]:
+            columns = np.full(self.problem.data.widest, -1)
+            columns[: len(entry.columns)] = entry.columns
+            state, record = self.rule.replay(self.with_room(), self.problem.blocks.term(columns))
+            self.add(state, record._replace(failures=entry.failures))
+            checkpoint.check_fit(entry, self.records[-1].deviance)
+        steps = len(self.records) - 1
+        stops = self.problem.placement.replicate(np.minimum(saved.stops, steps).astype(np.int32))
+        survival, self._fakes = self.state.rule._replace(stops=stops), list(saved.fakes[:steps])
+        self.state = self.rule.reopen(self.state.active, self.watch)._replace(rule=survival)

@@ -4,37 +4,30 @@ A column's *remainder* is its length after regression on the model, as a share o
 its mean. A first run is quick: it may work in float32 or on a Gram matrix, and it takes a column
 with a remainder below the cut-off for collinear. That is right for a duplicate or a rounded sum,
 and wrong for the cube of a calendar year. So `audit` measures those remainders again, in float64
-and from the columns themselves. If one is more than rounding it raises `Refine`, and `refining`
+and from the columns themselves. If one is more than rounding it raises `Refine`, and `one_call`
 repeats the call as a *careful* run: in float64, without Gram matrices, and with a cut-off below
 that remainder. What even that cannot resolve is said in a note.
 """
 
-from collections.abc import Callable
-from functools import wraps
-from typing import NamedTuple, ParamSpec, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import solve_triangular
 
+from jaxpic.core.numerics import GRAM_REACH, SINGLE_REACH
 from jaxpic.inputs.checked import Inputs
 from jaxpic.methods.vectors import (
-    CAREFUL_CUTOFF,
     DOUBLE,
     SINGLE,
     Standardised,
     adjusted,
     is_careful,
-    net_response,
     read_standardised,
     rounding_bound,
     squares,
+    standardise_response,
 )
 
-P = ParamSpec("P")
-T = TypeVar("T")
-
-GRAM_REACH = 3e-5  # A Gram matrix holds a shorter remainder or residual to too few digits.
-SINGLE_REACH = 3e-3  # The same for a remainder in float32.
 _BARELY = 1e4  # A remainder below this many times the rounding is barely resolved.
 _MOST_FAINT = 100  # Columns with a short remainder that one audit follows up.
 
@@ -45,24 +38,6 @@ class Refine(Exception):
     def __init__(self, cutoff: float = np.inf) -> None:
         super().__init__(cutoff)
         self.cutoff = cutoff
-
-
-def refining(method: Callable[P, T]) -> Callable[P, T]:
-    """Repeat a one-call function while it raises `Refine`. Each time the cut-off falls."""
-
-    @wraps(method)
-    def call(*arguments: P.args, **keywords: P.kwargs) -> T:
-        token = CAREFUL_CUTOFF.set(CAREFUL_CUTOFF.get())
-        try:
-            while True:
-                try:
-                    return method(*arguments, **keywords)
-                except Refine as request:
-                    CAREFUL_CUTOFF.set(min(request.cutoff, CAREFUL_CUTOFF.get() or np.inf))
-        finally:
-            CAREFUL_CUTOFF.reset(token)
-
-    return call
 
 
 class _Remainders(NamedTuple):
@@ -100,12 +75,14 @@ def audit(
     held = read_standardised(design, model, weights)
     noise = held.noise
     basis, triangle = (part.T for part in np.linalg.qr(held.values.T))
-    recipe = solve_triangular(triangle, np.eye(len(model)), lower=True) if len(model) else triangle
-    own = squares(recipe.T) ** -0.5  # Each column's remainder beside all the others.
+    inverse_r = (
+        solve_triangular(triangle, np.eye(len(model)), lower=True) if len(model) else triangle
+    )
+    own = squares(inverse_r.T) ** -0.5  # Each column's remainder beside all the others.
     if residual is None:
-        response = net_response(observed, weights)
+        response = standardise_response(observed, weights)
         residual = adjusted(adjusted(response.values[0], basis), basis)
-        slopes = basis @ response.values[0] @ recipe
+        slopes = basis @ response.values[0] @ inverse_r
         rounding = rounding_bound(response.noise[0] + np.abs(slopes) @ noise)
         length = np.linalg.norm(residual)
         # A fit that looks exact may still hide a term, or a residual, that is more than rounding.
@@ -118,7 +95,7 @@ def audit(
 
     def measure(columns: np.ndarray) -> _Remainders:
         theirs = read_standardised(design, columns, weights)
-        sizes = np.abs(theirs.values @ basis.T @ recipe)
+        sizes = np.abs(theirs.values @ basis.T @ inverse_r)
         vectors = adjusted(adjusted(theirs.values, basis), basis)
         errors = rounding_errors(theirs) + sizes @ rounding_errors(held)
         # The next power of a variable is a modest combination of the powers before it.

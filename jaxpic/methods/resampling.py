@@ -1,14 +1,19 @@
-"""What the methods that resample share."""
+"""What the methods that resample share: their counts, their folds, and cross-validation."""
 
-from typing import Any
+from collections.abc import Callable, Iterable
+from typing import Any, TypeVar
 
 import numpy as np
 from jax import Array
 
-from jaxpic.core.fakes.permutations import permutation
 from jaxpic.core.kernels import kernel
-from jaxpic.core.options import check_count
+from jaxpic.core.options import as_key, check_count
+from jaxpic.core.references.permutation import permutation
+from jaxpic.methods.problem import Unsuitable
 from jaxpic.methods.running import memory
+from jaxpic.methods.running.progress import track
+
+T = TypeVar("T")
 
 _permutation = kernel(1)(permutation)
 
@@ -22,3 +27,17 @@ def check_permutations(n_permutations: Any) -> int:
 def draw_folds(key: Array, n: int, count: int) -> np.ndarray:
     """A fold number for each row. The folds differ in size by at most one row."""
     return np.asarray(_permutation(key, n), int) % count
+
+
+def cross_validate(
+    key: Any, n: int, n_folds: int, evaluate: Callable[[np.ndarray], Iterable[T]]
+) -> list[T]:
+    """Each fold's held-out losses (Stone 1974).
+
+    `evaluate` gets the held-out rows as booleans (n_folds, n). For each fold in turn, it fits on
+    the other rows and yields the losses on those. It sees all folds, so that it can batch them.
+    """
+    if n_folds > n:
+        raise Unsuitable(f"{n} rows cannot make {n_folds} folds. Lower n_folds.")
+    held_out = draw_folds(as_key(key), n, n_folds) == np.arange(n_folds)[:, None]
+    return list(track(evaluate(held_out), "folds", n_folds))

@@ -7,13 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxpic.core.design.blocks import is_whole, working_dtype
-from jaxpic.core.numerics import epsilon
-from jaxpic.core.subsets.sweep import PIVOT
+from jaxpic.core.numerics import GRAM_PIVOT, epsilon
 from jaxpic.inputs.design import Design
 from jaxpic.inputs.response import Observed
 
 SINGLE, DOUBLE = epsilon(np.float32), epsilon(np.float64)
-# None in a first run. `precision.refining` sets it for a careful one.
+# None in a first run. `problem.one_call` sets it for a careful one.
 CAREFUL_CUTOFF = ContextVar[float | None]("careful_cutoff", default=None)
 
 
@@ -21,7 +20,7 @@ def is_careful() -> bool:
     return CAREFUL_CUTOFF.get() is not None
 
 
-def cutoff(usual: float = PIVOT**0.5) -> float:
+def cutoff(usual: float = GRAM_PIVOT**0.5) -> float:
     """The adjusted length up to which a unit column counts as collinear in this run."""
     return min(usual, CAREFUL_CUTOFF.get() or usual)
 
@@ -58,7 +57,7 @@ def standardise(values: np.ndarray, weights: np.ndarray) -> Standardised:
         return Standardised(values, centre, scale, DOUBLE + max(rounding, DOUBLE) * level, level)
 
 
-def net_response(
+def standardise_response(
     observed: Observed, weights: np.ndarray, y: np.ndarray | None = None
 ) -> Standardised:
     """The response, or `y` in its place, less the offset, as one row."""

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxpic.core.models.fit import FitStatus
+from jaxpic.core.families.model import FitStatus
 from jaxpic.inputs.arrays import count
 from jaxpic.results.canvas import step_axes
 from jaxpic.results.records import Equation, Step

@@ -8,7 +8,7 @@ import numpy as np
 from jaxpic.core.options import check_choice
 from jaxpic.results.canvas import BLUE, GREEN, axes, draw_profiles, legend
 from jaxpic.results.report import Report
-from jaxpic.results.subset import SetSelection
+from jaxpic.results.subsets import SetSelection
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -8,14 +8,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxpic.core.options import check_choice, check_level
-from jaxpic.core.rule import model_size
 from jaxpic.inputs.arrays import count
 from jaxpic.inputs.cautions import warn
-from jaxpic.results.canvas import legend
+from jaxpic.results.canvas import BLUE, GREEN, GREY, ORANGE, RED, legend
 from jaxpic.results.path import PathSelection
-from jaxpic.results.pic_plots import draw_penalty, draw_survival
 from jaxpic.results.report import Report, listing
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
@@ -104,13 +104,11 @@ class PICSelection(PathSelection):
 
     @cached_property
     def _stopped(self) -> np.ndarray:
-        """How many permutations have stopped by the end of each step."""
-        steps = len(self._steps)
-        return np.bincount(self._run.stops, minlength=steps)[:steps].cumsum()
+        return count_stopped(self._run.stops, len(self._steps))
 
     @cached_property
     def _cut(self) -> int:
-        return int(model_size(self._stopped, len(self._run.stops), self._alpha))
+        return steps_kept(self._stopped, len(self._run.stops), self._alpha)
 
     @property
     def _errors(self) -> np.ndarray:
@@ -151,6 +149,17 @@ class PICSelection(PathSelection):
         return cautions
 
 
+def count_stopped(stops: np.ndarray, steps: int) -> np.ndarray:
+    """How many permutations have stopped by the end of each step."""
+    return np.bincount(stops, minlength=steps)[:steps].cumsum()
+
+
+def steps_kept(stopped: np.ndarray, n_permutations: int, alpha: float) -> int:
+    """How many steps at least 1 - alpha of the permutations survive (Lysen 2009, section 3.7)."""
+    # The nudge keeps a product such as 0.29 * 100 from falling just short of a whole number.
+    return int(np.sum(stopped <= alpha * n_permutations * (1 + 2e-7)))
+
+
 def is_close_call(share: Any, alpha: float, n_permutations: int) -> Any:
     """Whether a share of permutations lies within two standard errors of 1 - alpha."""
     return abs(share - (1 - alpha)) <= 2 * math.sqrt(alpha * (1 - alpha) / n_permutations)
@@ -171,3 +180,34 @@ def warn_if_coarse(alpha: float, n_permutations: int) -> None:
             f"{1 / (n_permutations + 1):.3g}, so alpha = {alpha:g} cannot be held. "
             f"Use n_permutations={math.ceil(10 / alpha)} or more."
         )
+
+
+def draw_survival(ax: "Axes", survival: np.ndarray, errors: np.ndarray, alpha: float) -> None:
+    """`survival` and `errors` start at step 0."""
+    steps = np.arange(1, len(survival))
+    share = survival[1:]
+    margin = 1.96 * errors[1:]
+    ax.plot(steps, share, "o-", color=BLUE, markersize=4, label="survival")
+    band = np.clip([share - margin, share + margin], 0, 1)
+    ax.fill_between(steps, *band, color=BLUE, alpha=0.25, linewidth=0, label="95% Monte Carlo band")
+    ax.axhline(
+        1 - alpha, color=RED, linestyle="--", linewidth=1, label=f"1 - alpha = {1 - alpha:g}"
+    )
+    if len(steps):
+        ax.bar(steps, -np.diff(survival), 0.6, color=GREY, alpha=0.5, label="stopped at this step")
+    ax.set_ylim(0, 1.04)
+    ax.set_ylabel("share of permutations")
+
+
+def draw_penalty(ax: "Axes", real: np.ndarray, fakes: np.ndarray, alpha: float, p: int) -> None:
+    """Each step's statistic against the penalty that the fakes (steps, N) impose."""
+    steps = np.arange(1, len(real) + 1)
+    low, cut, high = np.quantile(fakes, [0.05, 1 - alpha, 0.95], axis=1)
+    ax.plot(steps, real, "o-", color=BLUE, markersize=4, label="entering variable", zorder=3)
+    ax.plot(steps, cut, color=RED, label=f"best fake: {1 - alpha:g} quantile")
+    ax.fill_between(steps, low, high, color=RED, alpha=0.15, linewidth=0, label="best fake: 5-95%")
+    ax.axhline(2 * np.log(p), color=ORANGE, linestyle="--", label="RIC")
+    ax.plot(steps, 2 * np.log(p / steps), color=GREEN, linestyle=":", label="modified RIC")
+    ax.set_yscale("symlog", linthresh=1, linscale=0.5)
+    ax.yaxis.set_major_formatter("{x:g}")
+    ax.set_ylim(bottom=0)

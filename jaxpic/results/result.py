@@ -4,9 +4,14 @@ import os
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from dataclasses import dataclass
+from importlib.util import find_spec
 from typing import Any, ClassVar
 
+import narwhals.stable.v2 as nw
+
+from jaxpic.core.options import check_choice
 from jaxpic.inputs.arrays import count
+from jaxpic.inputs.cautions import import_extra
 from jaxpic.results import storage
 from jaxpic.results.records import Context
 from jaxpic.results.report import Report, listing
@@ -123,3 +128,10 @@ def load(path: str | os.PathLike[str]) -> Any:
     6
     """
     return storage.read(path, FORMAT, Result._kinds, "result", MIGRATIONS)
+
+
+def make_frame(columns: dict[str, Any], backend: str) -> Any:
+    check_choice("backend", backend, ["auto", "pandas", "polars"])
+    if backend == "auto":
+        backend = "polars" if find_spec("polars") and not find_spec("pandas") else "pandas"
+    return nw.from_dict(columns, backend=import_extra(backend, backend, "to_frame")).to_native()

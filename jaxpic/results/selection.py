@@ -1,32 +1,22 @@
 """What every selector returns."""
 
 from abc import abstractmethod
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from scipy import special
 
+from jaxpic.core.families.glm import LINKS
 from jaxpic.inputs.new_data import read_new_data
 from jaxpic.inputs.response import read_vectors, require_finite
 from jaxpic.inputs.tables import require_aligned
-from jaxpic.results.frames import make_frame
 from jaxpic.results.records import Equation
 from jaxpic.results.report import listing
-from jaxpic.results.result import Result
+from jaxpic.results.result import Result, make_frame
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-_MEANS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
-    "identity": lambda eta: eta,
-    "log": np.exp,
-    "logit": special.expit,
-    "probit": special.ndtr,
-    "cloglog": lambda eta: -np.expm1(-np.exp(np.minimum(eta, 40))),
-}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -130,7 +120,7 @@ class Selection(Result):
             raise ValueError(
                 "The model was fitted with an offset. Pass these rows' offset, or offset=0."
             )
-        return _MEANS[context.outcome.link](eta)
+        return LINKS[context.outcome.link].inverse(eta)
 
     def to_frame(self, backend: str = "auto") -> Any:
         """The summary's table as a "pandas" or "polars" frame; by default, whichever is there."""

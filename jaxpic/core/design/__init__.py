@@ -1,1 +1,1 @@
-"""X as standardised blocks, the model's span, and what is left of X beside it."""
+"""X as standardised blocks, the model's QR factorisation, and what is left of X beside it."""

@@ -28,7 +28,7 @@ class Scaling(NamedTuple):
     finite: Array
 
 
-class Recipe(NamedTuple):
+class Standardiser(NamedTuple):
     """values = ((x - origin) / peak - mean) * sqrt(weights) * gain, in the precision of x."""
 
     origin: Array
@@ -39,7 +39,7 @@ class Recipe(NamedTuple):
 
 def standardise(
     x: Array, weights: Array | None, rounding: float
-) -> tuple[Array, Array, Scaling, Recipe]:
+) -> tuple[Array, Array, Scaling, Standardiser]:
     """Centre the vectors in `x` (..., n), weight them and give them length one.
 
     `rounding` is the relative precision of the input. Returns the values and their noise first.
@@ -54,8 +54,8 @@ def standardise(
     total = jnp.asarray(x.shape[-1], wide) if weights is None else jnp.sum(weights)
     shares = (1 if weights is None else weights) / total
     mean = jnp.sum(shifted * shares.astype(x.dtype), axis=-1)
-    recipe = Recipe(origin, peak, mean, jnp.ones_like(mean))
-    length = jnp.sqrt(sum_squares(_follow(recipe, x, weights)))
+    standardiser = Standardiser(origin, peak, mean, jnp.ones_like(mean))
+    length = jnp.sqrt(sum_squares(_apply(standardiser, x, weights)))
     centre = origin.astype(wide) + peak.astype(wide) * mean
     scale = peak.astype(wide) * jnp.where(length > 0, length, 1)
     error = jnp.where(
@@ -64,12 +64,14 @@ def standardise(
     noise = jnp.maximum(epsilon(x.dtype) + error * jnp.abs(centre / scale) * jnp.sqrt(total), error)
     finite = jnp.isfinite(length)
     varies = finite & (length > 0) & (noise < 1)
-    recipe = recipe._replace(gain=jnp.where(varies, 1 / jnp.where(varies, length, 1), 0))
+    standardiser = standardiser._replace(
+        gain=jnp.where(varies, 1 / jnp.where(varies, length, 1), 0)
+    )
     scaling = Scaling(
         jnp.where(finite, centre, 0), jnp.where(varies, scale, 1), finite & ~varies, finite
     )
     noise = jnp.where(varies, noise, 1).astype(x.dtype)
-    return _follow(recipe, x, weights), noise, scaling, recipe
+    return _apply(standardiser, x, weights), noise, scaling, standardiser
 
 
 def is_whole(xp: Any, sample: Any, peak: Any, dtype: np.dtype) -> Any:
@@ -93,8 +95,8 @@ def has_extremes(xp: Any, x: Any, ratio: float) -> Any:
     return 2 * xp.count_nonzero(far, axis=-1) < xp.count_nonzero(distances > 0, axis=-1)
 
 
-def _follow(recipe: Recipe, x: Array, weights: Array | None) -> Array:
-    origin, peak, mean, gain = (part[..., None] for part in recipe)
+def _apply(standardiser: Standardiser, x: Array, weights: Array | None) -> Array:
+    origin, peak, mean, gain = (part[..., None] for part in standardiser)
     values = ((x - origin) / peak - mean) * gain
     values = values if weights is None else values * jnp.sqrt(weights).astype(x.dtype)
     return jnp.where(gain != 0, values, 0)
@@ -103,23 +105,25 @@ def _follow(recipe: Recipe, x: Array, weights: Array | None) -> Array:
 @kernel(3)
 def make_block(
     raw: AnyArray, columns: AnyArray, weights: Array | None, dtype: np.dtype
-) -> tuple[Block, Scaling, Recipe]:
+) -> tuple[Block, Scaling, Standardiser]:
     """A block in `dtype` from `raw` (terms * m, n). What stands in the padding is ignored."""
     # Integers carry no rounding. Half-precision input is taken at its word too: its spacing is
     # too coarse to tell from signal.
     rounding = epsilon(dtype) if raw.dtype == dtype else 0.0
     raw = jnp.where(columns.reshape(-1, 1) >= 0, raw.astype(dtype), 0)
-    values, noise, scaling, recipe = standardise(raw, weights, rounding)
+    values, noise, scaling, standardiser = standardise(raw, weights, rounding)
     noise = noise.reshape(columns.shape)
     floor = jnp.maximum(noise, rank_tolerance(dtype))
     block = Block(values.reshape(*columns.shape, -1), jnp.asarray(columns), noise, floor)
-    return block, scaling, recipe
+    return block, scaling, standardiser
 
 
 @kernel()
-def remake_block(raw: Array, made: Block, recipe: Recipe, weights: Array | None) -> Block:
+def remake_block(
+    raw: Array, made: Block, standardiser: Standardiser, weights: Array | None
+) -> Block:
     """The block `made` with its values again, in one sweep over `raw`."""
-    values = _follow(recipe, raw.astype(made.noise.dtype), weights)
+    values = _apply(standardiser, raw.astype(made.noise.dtype), weights)
     return made._replace(values=values.reshape(*made.columns.shape, -1))
 
 

@@ -1,1 +1,1 @@
-"""The order in which terms enter."""
+"""Which term is next? `forward`, `omp` and `lars` each say, and `stepper` takes the steps."""

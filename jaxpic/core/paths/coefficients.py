@@ -8,9 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpic.core.design.span import Span
-from jaxpic.core.models.fit import Response
-from jaxpic.core.models.model import Model
+from jaxpic.core.design.qr import QRFactor
+from jaxpic.core.families.model import Model, Response
 from jaxpic.core.numerics import dot
 
 
@@ -29,25 +28,26 @@ def differentiable_coefficients(
     model: Model,
     data: tuple[Array, Array, Array | None, Array | None],
     response: Response,
-    span: Span,
+    qr: QRFactor,
     coef: Array,
     centre: Array,
     scale: Array,
 ) -> tuple[Array, Array]:
     """The intercept and the slopes (p,) of the fit `coef`, differentiable in `data`."""
     X, y, weights, offset = data
-    free = jnp.arange(len(coef)) < span.rank
-    centre, scale = centre[span.columns], scale[span.columns]
-    design = (X[:, span.columns] - centre) / scale
+    free = jnp.arange(len(coef)) < qr.rank
+    centre, scale = centre[qr.columns], scale[qr.columns]
+    design = (X[:, qr.columns] - centre) / scale
     design = design.at[:, 0].set(lax.rsqrt(jnp.sum(response.intercept**2)))
 
     def objective(coef: Array) -> Array:
-        eta = response.centre + response.scale * dot(design, dot(coef, span.recipe))
-        return model.deviance(eta if offset is None else eta + offset, y, weights, response.scale)
+        eta = response.centre + response.scale * dot(design, dot(coef, qr.inverse_r))
+        eta = eta if offset is None else eta + offset
+        return model.deviance(eta / response.scale, y / response.scale, weights)
 
-    slots = dot(_differentiable_minimum(objective, coef, free), span.recipe)
+    slots = dot(_differentiable_minimum(objective, coef, free), qr.inverse_r)
     intercept, slopes = user_units(slots, centre, scale, response)
-    return intercept, jnp.zeros(X.shape[1], slopes.dtype).at[span.columns].add(slopes)
+    return intercept, jnp.zeros(X.shape[1], slopes.dtype).at[qr.columns].add(slopes)
 
 
 def _differentiable_minimum(objective: Callable[[Array], Array], coef: Array, free: Array) -> Array:

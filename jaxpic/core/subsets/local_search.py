@@ -7,10 +7,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpic.core.kernels import kernel
-from jaxpic.core.numerics import AnyArray, dot, power_of_two
+from jaxpic.core.numerics import GRAM_EXACT, AnyArray, dot, power_of_two
 from jaxpic.core.subsets.sweep import changes, columns_of, is_swept, refill, single_changes, toggle
 
-EXACT = 1e-13  # A share of the sum of squares that is only rounding.
 _BATCH = "searches"
 _DELAY = 12  # Moves between updates of the whole matrix.
 
@@ -29,7 +28,7 @@ class Objective(NamedTuple):
     overlapping: Array  # the terms that share a direction with others, if some term is wide
 
     def value(self, rss: Array, rank: Array) -> Array:
-        return jnp.maximum(rss, EXACT) * self.enter[rank] + self.addend[rank]
+        return jnp.maximum(rss, GRAM_EXACT) * self.enter[rank] + self.addend[rank]
 
 
 class Subset(NamedTuple):

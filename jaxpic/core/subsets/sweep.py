@@ -7,9 +7,7 @@ number, so all of this runs in float64.
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpic.core.numerics import dot
-
-PIVOT = 1e-11  # A column whose adjusted squared length is below this adds nothing.
+from jaxpic.core.numerics import GRAM_PIVOT, dot
 
 
 def forward_order(gram: Array, steps: int) -> tuple[Array, Array]:
@@ -21,7 +19,7 @@ def forward_order(gram: Array, steps: int) -> tuple[Array, Array]:
 
     def step(k: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
         factor, square, product, rss, order, history = carry
-        is_open = (square > PIVOT) & (rss > PIVOT)
+        is_open = (square > GRAM_PIVOT) & (rss > GRAM_PIVOT)
         gains = jnp.where(is_open, product**2 / jnp.where(is_open, square, 1), -1)
         j = jnp.argmax(gains)
         scale = jnp.where(is_open[j], lax.rsqrt(jnp.where(is_open[j], square[j], 1)), 0)
@@ -66,7 +64,7 @@ def toggle(matrix: Array, columns: Array, sign: Array) -> Array:
 
     def one(i: Array, matrix: Array) -> Array:
         pivot = matrix[columns[i], columns[i]]
-        can = (columns[i] >= 0) & jnp.where(sign > 0, pivot > PIVOT, pivot < -0.5)
+        can = (columns[i] >= 0) & jnp.where(sign > 0, pivot > GRAM_PIVOT, pivot < -0.5)
         return sweep(matrix, columns[i], sign * can)
 
     return lax.fori_loop(0, len(columns), one, matrix)
@@ -89,13 +87,15 @@ def refill(matrix: Array, wanted: Array) -> Array:
     def sweep_next(matrix: Array) -> Array:
         return sweep(matrix, jnp.argmax(pivots(matrix)), jnp.ones((), int))
 
-    return lax.while_loop(lambda matrix: jnp.max(pivots(matrix)) > PIVOT, sweep_next, matrix)
+    return lax.while_loop(lambda matrix: jnp.max(pivots(matrix)) > GRAM_PIVOT, sweep_next, matrix)
 
 
 def single_changes(diagonal: Array, along: Array) -> tuple[Array, Array]:
     """`changes` for single columns, from the diagonal and the last row."""
     pivots = jnp.abs(diagonal)
-    return jnp.where(pivots > PIVOT, along**2 / jnp.maximum(pivots, PIVOT), 0), 1 * (pivots > PIVOT)
+    return jnp.where(pivots > GRAM_PIVOT, along**2 / jnp.maximum(pivots, GRAM_PIVOT), 0), 1 * (
+        pivots > GRAM_PIVOT
+    )
 
 
 def changes(matrix: Array, terms: Array) -> tuple[Array, Array]:
@@ -111,8 +111,8 @@ def changes(matrix: Array, terms: Array) -> tuple[Array, Array]:
 
     def eliminate(i: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
         blocks, along, total, rank = carry
-        counts = blocks[:, i, i] > PIVOT
-        inverse = counts / jnp.maximum(blocks[:, i, i], PIVOT)
+        counts = blocks[:, i, i] > GRAM_PIVOT
+        inverse = counts / jnp.maximum(blocks[:, i, i], GRAM_PIVOT)
         row = blocks[:, i] * inverse[:, None]
         rest = blocks - blocks[:, :, i, None] * row[:, None], along - along[:, i, None] * row
         return *rest, total + along[:, i] ** 2 * inverse, rank + counts

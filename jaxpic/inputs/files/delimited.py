@@ -9,16 +9,9 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from jaxpic.inputs.cautions import warn
+from jaxpic.inputs.files.cells import Cells
 from jaxpic.inputs.files.formats import read_bytes, table_format
-from jaxpic.inputs.files.layout import (
-    SAMPLE,
-    Cells,
-    Row,
-    arrange,
-    clean_name,
-    find_header,
-    is_marked,
-)
+from jaxpic.inputs.files.layout import SAMPLE, Row, arrange, clean_name, find_header, is_marked
 
 __all__ = ["Cells", "clean_name", "read_cells", "read_text"]
 

@@ -11,8 +11,10 @@ import numpy as np
 from jaxpic.inputs.arrays import count
 from jaxpic.inputs.cautions import warn
 from jaxpic.inputs.columns import Column, label
-from jaxpic.inputs.files.delimited import Cells, clean_name, read_text
+from jaxpic.inputs.files.cells import Cells
+from jaxpic.inputs.files.delimited import read_text
 from jaxpic.inputs.files.formats import read_bytes, table_format
+from jaxpic.inputs.files.layout import clean_name
 from jaxpic.inputs.files.sheet import Dialect, Sheet, make_sheet, read_sheet
 from jaxpic.inputs.genotypes import Sample, read_fam, require_unique
 

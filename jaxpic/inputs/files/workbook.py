@@ -9,8 +9,9 @@ from typing import Any
 
 from jaxpic.core.options import suggestion
 from jaxpic.inputs.cautions import import_extra, warn
+from jaxpic.inputs.files.cells import Cells
 from jaxpic.inputs.files.formats import read_bytes
-from jaxpic.inputs.files.layout import SAMPLE, Cells, Row, arrange, find_header, is_marked
+from jaxpic.inputs.files.layout import SAMPLE, Row, arrange, find_header, is_marked
 
 
 def read_workbook(

@@ -6,39 +6,38 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxpic.core.models.least_squares import LeastSquares
-from jaxpic.inputs.checked import Inputs
-from jaxpic.methods.linear import Linear
-from jaxpic.methods.paths.walk import Walk
+from jaxpic.methods.linear import LinearForm
+from jaxpic.methods.paths.record import PathRecord
+from jaxpic.methods.problem import Problem
 from jaxpic.methods.vectors import independent
 from jaxpic.results.records import Context, Equation, Step
 
 
-class Stage(NamedTuple):
-    """The end of a step, in the positions and units of a `Linear`."""
+class ShrunkenStep(NamedTuple):
+    """The end of a step, in the positions and units of a `LinearForm`."""
 
     code: int  # of the term that entered
     positions: np.ndarray
     slopes: np.ndarray
 
 
-class ShrunkenWalk(Walk):
-    least_squares = False
+class ShrunkenPath(PathRecord):
+    is_shrunken = True
     ends_unshrunken = False  # Whether the whole path leads to the least-squares fit.
 
     def __init__(
         self,
         name: str,
-        stages: Callable[[Linear], Iterator[Stage]],
-        inputs: Inputs,
+        steps_of: Callable[[LinearForm], Iterator[ShrunkenStep]],
+        problem: Problem,
         key: Any,
         max_steps: int | None,
     ) -> None:
-        super().__init__(LeastSquares(), inputs, key, max_steps)
+        super().__init__(problem, key, max_steps)
         self.name = name
-        self._stages = stages
-        self.linear = Linear(inputs)
-        self._coming, self.taken = stages(self.linear), list[Stage]()
+        self._steps_of = steps_of
+        self.linear = LinearForm(problem)
+        self._coming, self.taken = steps_of(self.linear), list[ShrunkenStep]()
         self._equations = [self.linear.base]
         self.deviances, self.ranks = [self._equations[0].deviance], [self.linear.base_rank]
         self.total = self.linear.unit**2
@@ -57,35 +56,37 @@ class ShrunkenWalk(Walk):
             return "rank"
         return "rank" if len(independent(X, used + 1)[0]) <= used else "step_size"
 
-    def _step(self) -> None:
+    def step(self) -> None:
         assert self._next is not None
-        self.taken.append(stage := self._next)
-        self._equations.append(self.linear.equation(stage.positions, stage.slopes))
+        self.taken.append(step := self._next)
+        self._equations.append(self.linear.equation(step.positions, step.slopes))
         self.deviances.append(self._equations[-1].deviance)
-        self.ranks.append(self.linear.base_rank + len(stage.positions))
+        self.ranks.append(self.linear.base_rank + len(step.positions))
         self._next = next(self._coming, None)
 
     def unshrink(self) -> None:
-        """Give the models that `describe` reports their least-squares coefficients."""
-        self._equations[1:] = [self.linear.equation(stage.positions) for stage in self.taken]
+        """Give the models that `models` reports their least-squares coefficients."""
+        self._equations[1:] = [self.linear.equation(step.positions) for step in self.taken]
         self.name += " with least-squares coefficients"
 
-    def describe(self) -> tuple[Context, Equation, tuple[Step, ...]]:
+    def models(self) -> tuple[Equation, tuple[Step, ...]]:
         statistics = self.tests(len(self.taken))[0].tolist()
         dfs = np.diff(self.ranks).tolist()
         steps = tuple(
-            Step(*self.linear.term(stage.code), df, statistic, statistic, equation, 0)
-            for stage, df, statistic, equation in zip(
+            Step(*self.linear.term(step.code), df, statistic, statistic, equation, 0)
+            for step, df, statistic, equation in zip(
                 self.taken, dfs, statistics, self._equations[1:], strict=True
             )
         )
-        used = np.array(sorted({j for stage in self.taken for j in stage.positions}), int)
-        return self._context(used), self._equations[0], steps
+        return self._equations[0], steps
 
-    def _context(self, used: np.ndarray) -> Context:
+    def context(self) -> Context:
         """It says if a path that should end at the least-squares fit has fallen short of it."""
+        used = np.array(sorted({j for step in self.taken for j in step.positions}), int)
         linear, everything = self.linear, np.arange(len(self.linear.X))
-        if not (self.ends_unshrunken and self.taken and self.dense.has_full_model and self.ending):
+        if not (
+            self.ends_unshrunken and self.taken and self.problem.has_full_model and self.ending
+        ):
             return linear.context(used)
         _, positions, slopes = self.taken[-1]
         if len(positions) == len(everything) and np.abs(slopes).max() < 1e3:
@@ -103,10 +104,10 @@ class ShrunkenWalk(Walk):
 
     def refit(self, ys: np.ndarray, weights: np.ndarray, steps: int) -> Iterator[np.ndarray]:
         for y, own in zip(ys, weights, strict=True):
-            linear = Linear(self.inputs, None, y, own)
+            linear = LinearForm(self.problem, None, y, own)
             fits = [linear.base]
-            fits += [linear.equation(*stage[1:]) for stage in islice(self._stages(linear), steps)]
+            fits += [linear.equation(*step[1:]) for step in islice(self._steps_of(linear), steps)]
             fits += fits[-1:] * (steps + 1 - len(fits))
-            X = self.dense.columns
+            X = self.problem.columns
             etas = [fit.intercept + np.array(fit.slopes) @ X[list(fit.columns)] for fit in fits]
-            yield np.array(etas) + self.dense.offset
+            yield np.array(etas) + self.problem.offset

@@ -13,6 +13,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxpic.core.paths.stepper import StepRecord
 from jaxpic.inputs.checked import Inputs
 from jaxpic.methods.running.placement import Placement
 from jaxpic.results import storage
@@ -23,7 +24,7 @@ _AFRESH = "Delete it to start afresh, or name another file."
 
 @dataclass(frozen=True)
 class Entry:
-    """A step that was taken."""
+    """What the file holds of a `StepRecord`."""
 
     columns: tuple[int, ...]  # of the design
     deviance: float
@@ -79,10 +80,11 @@ class Checkpoint:
         if not np.isclose(deviance, entry.deviance, rtol=1e-4, atol=1e-9):
             raise ValueError(f"The checkpoint {self.path} is of another family or loss. {_AFRESH}")
 
-    def write(self, entries: list[Entry], stops: np.ndarray, fakes: np.ndarray) -> None:
+    def write(self, steps: list[StepRecord], stops: np.ndarray, fakes: np.ndarray) -> None:
         if not self._writes:
             return
-        saved = Saved(self._options, self._digests, tuple(entries), stops, fakes)
+        entries = tuple(Entry(tuple(s.columns.tolist()), s.deviance, s.failures) for s in steps)
+        saved = Saved(self._options, self._digests, entries, stops, fakes)
         try:
             storage.write(self.path, FORMAT, "checkpoint", storage.encode(saved))
         except OSError as error:

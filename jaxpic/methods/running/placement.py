@@ -1,6 +1,8 @@
-"""The `devices` option: where arrays go, and how they come back."""
+"""Where the work runs: the `devices` option, and the cores of a CPU."""
 
-from collections.abc import Callable
+import os
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from numbers import Integral
 from typing import Any, TypeVar
@@ -11,8 +13,10 @@ from jax import Array
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding
 
-from jaxpic.core.design.sharding import AXIS, SPLIT, WHOLE
+from jaxpic.core.kernels import in_any_thread
+from jaxpic.core.paths.data import AXIS, SPLIT, WHOLE
 
+S = TypeVar("S")
 T = TypeVar("T")
 
 
@@ -91,3 +95,16 @@ def as_placement(devices: Any) -> Placement:
     ):
         raise ValueError('devices must all be local, or include every process. Pass devices="all".')
     return Placement(Mesh(np.array(chosen), (AXIS,)))
+
+
+def count_workers() -> int:
+    return min(os.cpu_count() or 1, 8)
+
+
+def across_cores(work: Callable[[S], T], items: Sequence[S]) -> Iterator[T]:
+    """`work` on each item, for kernels that keep only one CPU core busy."""
+    if len(items) == 1:
+        yield work(items[0])
+        return
+    with ThreadPoolExecutor(count_workers()) as pool:
+        yield from pool.map(in_any_thread(work), items)

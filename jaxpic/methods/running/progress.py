@@ -1,64 +1,100 @@
-"""A progress bar for long runs, and the pauses at which Ctrl-C takes effect."""
+"""The `progress` option: a bar for long runs, or lines for a log file.
+
+Any loop in a one-call function can `track` its items or `report` how far it is.
+"""
 
 import sys
 import time
 import warnings
-from typing import Any, Self
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass, field
+from typing import Any, TypeVar
 
-from jax import Array
+from jaxpic.core.options import check_choice
+
+T = TypeVar("T")
 
 _DELAY = 2.0  # Seconds before an automatic bar appears.
+_LOG_INTERVAL = 10.0  # Seconds between the lines of a log, unless a line marks a milestone.
 
 
-class Progress:
-    """Counts the permutations that have stopped, beside the current step and its share done."""
+@dataclass
+class _Display:
+    logs: bool
+    due: float  # the time before which nothing is shown
+    start: float = field(default_factory=time.monotonic)
+    bar: Any = None
+    outer: str = ""  # what a tracked loop shows. The loops within it only keep its clock running.
+    share: float = 0.0
 
-    def __init__(self, setting: bool | str, total: int) -> None:
-        self._step = 1
-        self._running: Array | None = None
-        self._bar: Any = None
-        self._logs = setting is True and not _is_watched()  # A log file gets a line per step.
-        self._total, self._start = total, time.monotonic()
-        if setting is not False and _is_watched():
+    def show(self, text: str, share: float, milestone: bool) -> None:
+        now = time.monotonic()
+        if now < self.due and not (self.logs and milestone):
+            return
+        if self.logs:
+            print(f"{text} [{now - self.start:.0f} s]", file=sys.stderr, flush=True)
+            self.due = now + _LOG_INTERVAL
+            return
+        if self.bar is None:
             with warnings.catch_warnings():  # A notebook without widgets gets the text bar.
                 warnings.simplefilter("ignore")
                 from tqdm.auto import tqdm
-            self._bar = tqdm(
-                total=total,
-                desc="step 1",
-                delay=0 if setting is True else _DELAY,
-                leave=False,
-                miniters=0,
-                bar_format="{desc} |{bar}| {n}/{total} permutations stopped [{elapsed}]",
-            )
+            self.bar = tqdm(total=1, leave=False, bar_format="{desc} |{bar}|")
+        self.bar.n, self.due = share, now + 0.1
+        self.bar.set_description_str(f"{text} [{now - self.start:.0f} s]")
 
-    def watch(self, share: float, running: Array) -> None:
-        """Wait for the kernel before `running`, so that at most two are ever queued."""
-        if self._running is not None:
-            self._running.block_until_ready()
-        self._running = running
-        if self._bar is not None:
-            self._bar.set_description_str(f"step {self._step}: {share:4.0%}", refresh=False)
-            self._bar.update(0)
 
-    def step_done(self, steps: int, stopped: int) -> None:
-        self._step = steps + 1
-        if self._logs and steps:
-            line = f"step {steps}: {stopped}/{self._total} permutations stopped"
-            print(f"{line} [{time.monotonic() - self._start:.0f} s]", file=sys.stderr, flush=True)
-        if self._bar is not None:
-            self._bar.update(stopped - self._bar.n)
+_display = ContextVar[_Display | None]("display", default=None)
 
-    def __enter__(self) -> Self:
-        return self
 
-    def __exit__(self, *_: object) -> None:
-        if self._bar is not None:
-            self._bar.close()
+@contextmanager
+def showing(setting: bool | str) -> Iterator[None]:
+    """The scope of one call. "auto" shows a bar only where a person is likely to see it."""
+    check_choice("progress", setting, ["auto", True, False])
+    display = None
+    if setting is True or (setting == "auto" and _is_watched()):
+        display = _Display(not _is_watched(), time.monotonic() + _DELAY * (setting == "auto"))
+    token = _display.set(display)
+    try:
+        yield
+    finally:
+        _display.reset(token)
+        if display and display.bar is not None:
+            display.bar.close()
+
+
+def report(text: str, share: float = 0.0, milestone: bool = False) -> None:
+    """Show `text` beside a bar that is filled to `share`. A log gets every `milestone`."""
+    if display := _display.get():
+        shown = (display.outer, display.share) if display.outer else (text, share)
+        display.show(*shown, milestone)
+
+
+def track(items: Iterable[T], noun: str, total: int | None = None) -> Iterator[T]:
+    """The `items`, counted as they are used. Without a `total` the bar stays empty."""
+    display = _display.get()
+    owns = display is not None and not display.outer
+
+    def count(done: int) -> None:
+        if display and owns:
+            display.outer = f"{noun}: {done:,}" + (f" of {total:,}" if total else "")
+            display.share = done / total if total else 0.0
+        report("")
+
+    try:
+        count(0)
+        for done, item in enumerate(items, 1):
+            yield item
+            count(done)
+    finally:
+        if display and owns:
+            display.outer = ""
 
 
 def _is_watched() -> bool:
-    """Whether a person is likely to see stderr: on a terminal or in a notebook."""
+    """Whether stderr is a terminal or a notebook."""
     ipython = sys.modules.get("IPython")
     if ipython is not None and hasattr(ipython.get_ipython(), "kernel"):
         return True

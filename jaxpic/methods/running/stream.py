@@ -9,11 +9,17 @@ import numpy as np
 from jax import Array
 
 from jaxpic.core.design.blocks import Block, digest, make_block, remake_block, working_dtype
-from jaxpic.core.kernels import in_any_thread
-from jaxpic.core.numerics import rank_tolerance
+from jaxpic.core.kernels import in_any_thread, kernel
+from jaxpic.core.numerics import power_of_two, rank_tolerance
 from jaxpic.inputs.design import Design
+from jaxpic.methods.running import memory
 from jaxpic.methods.running.placement import Placement
 from jaxpic.methods.vectors import cutoff, is_careful
+
+_MAX_WIDTH = 4096  # Columns per block on a CPU. An accelerator takes 16 times as many.
+_HOST_BUDGET = 2**29  # Bytes of a file that are worth holding when the device is the host.
+
+_at_least = kernel()(lambda values, least: jnp.maximum(values, least))
 
 
 def block_dtype(dtype: np.dtype) -> np.dtype:
@@ -27,7 +33,9 @@ def block_cutoff(dtype: np.dtype) -> float:
 
 
 class Blocks:
-    """X, block by block. The first pass measures and checks the columns.
+    """X, block by block. The first pass measures the columns.
+
+    It ends early at a value that is not finite, so call `check` after it.
 
     What is held between passes is "standardised" blocks, "raw" ones in X's own type, or "nothing".
     """
@@ -39,10 +47,10 @@ class Blocks:
         weights: Array | None,
         placement: Placement,
         holds: str,
-        hashed: bool,
     ) -> None:
         self.design, self.plans, self.placement, self.holds = design, plans, placement, holds
-        self._weights, self._hashed = weights, hashed
+        self._weights, self.hashes = weights, False  # Set `hashes` to have `digests` filled.
+        self._not_finite = list[int]()
         self._held: dict[int, Any] = {}
         self._measures: dict[int, tuple[Block, Any]] = {}
         size = design.shape[1] + 1  # The padding, -1, lands in the spare last place.
@@ -58,21 +66,31 @@ class Blocks:
             if i in self._measures:
                 block = remake_block(raw, *self._measures[i], self._weights)
             else:
-                block, recipe = self._measure(raw, self.plans[i], self.design.dtype, self.placement)
-                self._measures[i] = block._replace(values=None), recipe  # type: ignore[arg-type]
+                block, standardiser = self._measure(
+                    raw, self.plans[i], self.design.dtype, self.placement
+                )
+                self._measures[i] = block._replace(values=None), standardiser  # type: ignore[arg-type]
             if self.holds != "nothing":
                 self._held[i] = raw if self.holds == "raw" else block
             if previous is not None:  # Or Python would run ahead and queue the whole of X.
                 previous.values.block_until_ready()
             previous = block
             yield block
+            if self._not_finite:
+                return
+
+    def check(self) -> None:
+        if self._not_finite:
+            raise self.design.not_finite_error(min(self._not_finite))
 
     def term(self, columns: np.ndarray, wide: bool = False) -> Block:
         """A block of the one term `columns` (m,), on every device. `wide` keeps their precision."""
         raw = self.design.read(columns)
         dtype = raw.dtype if wide else self.design.dtype
         placed = self.placement.replicate(raw)
-        return self._measure(placed, columns[None].astype(np.int32), dtype, None)[0]
+        block = self._measure(placed, columns[None].astype(np.int32), dtype, None)[0]
+        self.check()
+        return block
 
     def _raw(self) -> Iterator[Array]:
         """The next block is read while the caller works on this one."""
@@ -98,13 +116,37 @@ class Blocks:
     ) -> tuple[Block, Any]:
         columns = plan.ravel()
         placed = spread.spread(plan.shape, plan.__getitem__) if spread else plan
-        block, scaling, recipe = make_block(raw, placed, self._weights, block_dtype(dtype))
+        block, scaling, standardiser = make_block(raw, placed, self._weights, block_dtype(dtype))
         if is_careful():
-            block = block._replace(floor=jnp.maximum(block.noise, block_cutoff(dtype)))
+            block = block._replace(floor=_at_least(block.noise, block_cutoff(dtype)))
         fetch = (spread or Placement()).fetch
         self.centre[columns], self.scale[columns], self.constant[columns], finite = fetch(scaling)
-        if not finite.all():
-            raise self.design.not_finite_error(columns[~finite].min())
-        if self._hashed:
+        self._not_finite += columns[~finite].tolist()
+        if self.hashes:
             self.digests[columns] = fetch(digest(raw))
-        return block, recipe
+        return block, standardiser
+
+
+def budget(design: Design, placement: Placement, state: int) -> tuple[int, str]:
+    """The columns per block, and what `Blocks` holds. A run needs `state` bytes besides."""
+    n, p = design.shape
+    dtype = block_dtype(design.dtype)
+    source = design.source
+    on_host, size = placement.device.platform == "cpu", n * p * design.dtype.itemsize
+    job = f"X ({n:,} x {p:,}, {design.dtype})"
+    if source is None:
+        memory.require_of_host(size, job, 'Put it in a file, and np.load it with mmap_mode="r".')
+    memory.require(state + 64 * n * dtype.itemsize, f"A run on {job}", "Pass fewer rows.")
+    if n * p <= 2**18:
+        return _MAX_WIDTH * placement.size, "standardised"
+    # Every process must come to the same plan.
+    free = int(placement.poll(memory.available_bytes(placement.device)).min()) - state
+    # Each block permutes the residuals anew, so many rows must not make it too narrow.
+    most = power_of_two(1024 * n, 2**23, 2**24) if on_host else 2**28
+    entries = power_of_two(free / 128, 2**16, most)
+    width = min(max(entries // n, 8), _MAX_WIDTH * (1 if on_host else 16)) * placement.size
+    room = 0.6 * free * (1 if on_host else placement.size)
+    if source is not None and (on_host or source.kind == "sparse"):
+        room = 0 if source.kind == "sparse" else min(room, _HOST_BUDGET)
+    widens = dtype.itemsize > design.dtype.itemsize
+    return width, "nothing" if size > room else "raw" if widens else "standardised"

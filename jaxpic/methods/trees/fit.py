@@ -1,25 +1,35 @@
 """The one-call functions for trees."""
 
 import math
+from dataclasses import replace
+from functools import partial
 from numbers import Real
 from typing import Any
 
 import numpy as np
 
-from jaxpic.core.kernels import driving
-from jaxpic.core.options import as_key, check_level, check_limit
-from jaxpic.methods.resampling import check_permutations, draw_folds
-from jaxpic.methods.trees.growth import Jury, grow
-from jaxpic.methods.trees.pruning import collapse_penalties, cross_validate
-from jaxpic.methods.trees.sample import read_sample
-from jaxpic.methods.trees.splits import Cell
-from jaxpic.results.branches import cut, paths
+from jaxpic.core.families.gaussian import Gaussian
+from jaxpic.core.options import as_key, check_choice, check_count, check_level, check_limit
+from jaxpic.core.trees.impurity import CRITERIA, Criterion
+from jaxpic.inputs.checked import check_inputs
+from jaxpic.inputs.columns import holds_labels
+from jaxpic.inputs.response import require_squarable
+from jaxpic.inputs.tables import split_response
+from jaxpic.methods.problem import Problem, one_call
+from jaxpic.methods.resampling import check_permutations, cross_validate
+from jaxpic.methods.running.placement import Placement
+from jaxpic.methods.trees.growth import PermutedTrees, grow
+from jaxpic.methods.trees.pruning import collapse_penalties, held_out_losses
+from jaxpic.methods.trees.splits import NodeRows, Splitter
 from jaxpic.results.pic import warn_if_coarse
-from jaxpic.results.tree import Pruning, Tree
+from jaxpic.results.records import Context
+from jaxpic.results.trees.branches import cut, paths
+from jaxpic.results.trees.tree import Pruning, Tree
 
 _FOLDS = 10
 
 
+@one_call
 def pic_tree(
     X: Any,
     y: Any,
@@ -31,6 +41,7 @@ def pic_tree(
     min_leaf: int = 5,
     max_depth: int | None = None,
     missing: str = "raise",
+    progress: bool | str = "auto",
 ) -> Tree:
     """A tree that keeps only the splits that beat permuted columns (Lysen 2009, chapter 7).
 
@@ -49,6 +60,7 @@ def pic_tree(
         min_leaf: The fewest rows in a leaf.
         max_depth: The most splits on the way to a leaf.
         missing: "raise"; "drop" the rows; or "mean", which gives a factor its commonest level.
+        progress: As for `jaxpic.pic`.
 
     >>> import jaxpic
     >>> X, y, names = jaxpic.datasets.diabetes()
@@ -59,13 +71,15 @@ def pic_tree(
     alpha = check_level("alpha", alpha)
     count = check_permutations(n_permutations)
     depth, key = check_limit("max_depth", max_depth), as_key(key)
-    sample, context = read_sample(X, y, criterion, min_leaf, missing)
+    splitter, context = _prepare(X, y, criterion, min_leaf, missing)
     warn_if_coarse(alpha, count)
-    with driving():
-        branches = grow(Cell(sample, np.arange(len(sample.y))), depth, Jury(sample, key, count))
-    return Tree(context, tuple(branches), sample.criterion.name, max_depth, alpha, None)
+    branches = grow(
+        NodeRows(splitter, np.arange(len(splitter.y))), depth, PermutedTrees(splitter, key, count)
+    )
+    return Tree(context, tuple(branches), splitter.criterion.name, max_depth, alpha, None)
 
 
+@one_call
 def cart(
     X: Any,
     y: Any,
@@ -77,6 +91,7 @@ def cart(
     min_leaf: int = 5,
     max_depth: int | None = None,
     missing: str = "raise",
+    progress: bool | str = "auto",
 ) -> Tree:
     """A classification or regression tree (Breiman et al. 1984), grown as by `pic_tree`.
 
@@ -98,24 +113,49 @@ def cart(
         raise ValueError(f"prune must be 'cv', a penalty of 0 or more, or None, not {prune!r}.")
     count = None if n_permutations is None else check_permutations(n_permutations)
     depth, key = check_limit("max_depth", max_depth), as_key(key)
-    sample, context = read_sample(X, y, criterion, min_leaf, missing)
-    root = Cell(sample, np.arange(len(sample.y)))
+    splitter, context = _prepare(X, y, criterion, min_leaf, missing)
+    root = NodeRows(splitter, np.arange(len(splitter.y)))
     branches = grow(root, depth)
     collapse = collapse_penalties(branches)
     penalties, errors = np.unique(collapse), None
     leaves = 1 + len(collapse) - np.searchsorted(np.sort(collapse), penalties, side="right")
-    with driving():
-        if prune == "cv":
-            errors = cross_validate(
-                sample, draw_folds(key, len(sample.y), _FOLDS), depth, penalties
-            )
-            prune = penalties[errors <= errors.min() * (1 + 1e-12)][-1]
-        penalty = float(prune or 0)
-        branches = cut(branches, collapse > penalty)
-        if count:
-            splits = {
-                path for path, node in zip(paths(branches), branches, strict=True) if node.right
-            }
-            branches = grow(root, depth, Jury(sample, key, count), splits.__contains__)
+    if prune == "cv":
+        each, n = partial(map, partial(held_out_losses, splitter, depth, penalties)), len(root.rows)
+        errors = np.sum(cross_validate(key, n, min(_FOLDS, n), each), axis=0) / n
+        prune = penalties[errors <= errors.min() * (1 + 1e-12)][-1]
+    penalty = float(prune or 0)
+    branches = cut(branches, collapse > penalty)
+    if count:
+        splits = {path for path, node in zip(paths(branches), branches, strict=True) if node.right}
+        branches = grow(root, depth, PermutedTrees(splitter, key, count), splits.__contains__)
     pruning = Pruning(penalty, penalties, leaves, errors)
-    return Tree(context, tuple(branches), sample.criterion.name, max_depth, None, pruning)
+    return Tree(context, tuple(branches), splitter.criterion.name, max_depth, None, pruning)
+
+
+def _prepare(
+    X: Any, y: Any, criterion: str, min_leaf: int, missing: str
+) -> tuple[Splitter, Context]:
+    check_choice("criterion", criterion, ["auto", *CRITERIA])
+    min_leaf = check_count("min_leaf", min_leaf, 1)
+    X, y = split_response(X, y)
+    if criterion == "auto":
+        criterion = "gini" if holds_labels(y) else "squared_error"
+    elif criterion == "squared_error" and holds_labels(y, booleans=False):
+        raise TypeError('y holds labels, which have no squared error. Pass criterion="gini".')
+    classify = criterion != "squared_error"
+    inputs = check_inputs(None if classify else Gaussian(), X, y, missing=missing)
+    problem = Problem(Gaussian(), inputs, Placement())  # Classes are split, and never fitted.
+    n_classes = len(inputs.observed.outcome.classes or ())
+    if n_classes > max(problem.n / 2, 20):
+        raise ValueError(
+            f"y has {n_classes:,} classes in {problem.n:,} rows. For measurements, pass numbers "
+            'and criterion="squared_error".'
+        )
+    with np.errstate(over="ignore"):
+        require_squarable(1.0 if classify else float(np.ptp(problem.y.astype(float))) or 1.0)
+    splitter = Splitter(problem, Criterion(criterion, n_classes and max(n_classes, 2), min_leaf))
+    constant = np.flatnonzero(np.equal(splitter.X, splitter.X[:, :1]).all(axis=1)).tolist()
+    context = problem.context(
+        dict.fromkeys(constant, "constant") | inputs.excluded, np.zeros(0, int)
+    )
+    return splitter, replace(context, means=problem.coded[1])

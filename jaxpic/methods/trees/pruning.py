@@ -5,9 +5,8 @@ import heapq
 import numpy as np
 
 from jaxpic.methods.trees.growth import grow
-from jaxpic.methods.trees.sample import Sample
-from jaxpic.methods.trees.splits import Cell
-from jaxpic.results.branches import Branch, descend
+from jaxpic.methods.trees.splits import NodeRows, Splitter
+from jaxpic.results.trees.branches import Branch, descend
 
 
 def collapse_penalties(branches: list[Branch]) -> np.ndarray:
@@ -36,25 +35,21 @@ def collapse_penalties(branches: list[Branch]) -> np.ndarray:
     return penalties
 
 
-def cross_validate(
-    sample: Sample, folds: np.ndarray, max_depth: float, penalties: np.ndarray
+def held_out_losses(
+    splitter: Splitter, max_depth: float, penalties: np.ndarray, held_out: np.ndarray
 ) -> np.ndarray:
-    """The held-out squared error, or error rate, of the trees from each of the `penalties` on."""
+    """One fold's squared errors or misclassified rows, from each of the `penalties` on."""
     typical = np.append(np.sqrt(penalties[:-1]) * np.sqrt(penalties[1:]), np.finfo(float).max)
-    errors = np.zeros(len(penalties))
-    for fold in np.unique(folds):
-        branches = grow(Cell(sample, np.flatnonzero(folds != fold)), max_depth)
-        held_out = np.flatnonzero(folds == fold)
-        losses = np.zeros(len(branches))
-        for i, rows in descend(branches, sample.X, held_out):
-            y, value = sample.y[rows], branches[i].value
-            wrong = y != np.argmax(value) if sample.criterion.n_classes else (y - value[0]) ** 2
-            losses[i] = wrong.sum()
-        # A split changes the loss for every penalty below that at which it collapses.
-        ends = np.searchsorted(typical, collapse_penalties(branches))
-        changes = [
-            0 if node.right is None else losses[i + 1] + losses[node.right] - losses[i]
-            for i, node in enumerate(branches)
-        ]
-        errors += losses[0] + np.bincount(ends, changes, len(errors) + 1)[::-1].cumsum()[-2::-1]
-    return errors / len(folds)
+    branches = grow(NodeRows(splitter, np.flatnonzero(~held_out)), max_depth)
+    losses = np.zeros(len(branches))
+    for i, rows in descend(branches, splitter.X, np.flatnonzero(held_out)):
+        y, value = splitter.y[rows], branches[i].value
+        wrong = y != np.argmax(value) if splitter.criterion.n_classes else (y - value[0]) ** 2
+        losses[i] = wrong.sum()
+    # A split changes the loss for every penalty below that at which it collapses.
+    ends = np.searchsorted(typical, collapse_penalties(branches))
+    changes = [
+        0 if node.right is None else losses[i + 1] + losses[node.right] - losses[i]
+        for i, node in enumerate(branches)
+    ]
+    return losses[0] + np.bincount(ends, changes, len(penalties) + 1)[::-1].cumsum()[-2::-1]

@@ -4,10 +4,11 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
-from jaxpic.core.trees.impurity import TIE, Totals, members, subsets
-from jaxpic.methods.trees.sample import Sample
-from jaxpic.results.branches import goes_left
+from jaxpic.core.trees.impurity import TIE, Criterion, Totals, members, subsets
+from jaxpic.methods.problem import Problem
+from jaxpic.results.trees.branches import goes_left
 
 _SLAB_ENTRIES = 2**20
 
@@ -19,14 +20,28 @@ class Split(NamedTuple):
     codes: tuple[int, ...] | None  # of the levels that go left
 
 
-class Cell:
+class Splitter:
+    """A problem under one criterion. For trees, factors stay codes and nothing is standardised."""
+
+    def __init__(self, problem: Problem, criterion: Criterion) -> None:
+        self.X, self.criterion = problem.coded[0], criterion
+        self.y = problem.y.astype(np.int32 if criterion.n_classes else float)
+        self.levels = {j: max(len(names), 1) for j, names in problem.design.schema.levels.items()}
+        self.numeric = np.setdiff1d(np.arange(len(self.X)), list(self.levels))
+        counts = np.arange(problem.n + 1 if criterion.name == "entropy" else 1)
+        self.xlogx = special.xlogy(counts, counts) / np.log(2)
+
+
+class NodeRows:
     """The rows of one node, in increasing order and sorted by each numeric column."""
 
-    def __init__(self, sample: Sample, rows: np.ndarray, order: np.ndarray | None = None) -> None:
+    def __init__(
+        self, splitter: Splitter, rows: np.ndarray, order: np.ndarray | None = None
+    ) -> None:
         if order is None:
-            order = rows[np.argsort(sample.X[np.ix_(sample.numeric, rows)], axis=1)]
-        self.sample, self.rows, self.order = sample, rows, order
-        criterion, y = sample.criterion, sample.y[rows]
+            order = rows[np.argsort(splitter.X[np.ix_(splitter.numeric, rows)], axis=1)]
+        self.splitter, self.rows, self.order = splitter, rows, order
+        criterion, y = splitter.criterion, splitter.y[rows]
         counts = np.zeros(2, int)
         self.value: tuple[float, ...]
         if criterion.n_classes:
@@ -35,14 +50,14 @@ class Cell:
         else:
             shift = (y - y[0]).mean()  # Exactly zero in a pure node.
             self.value, self.y = (float(y[0] + shift),), y - y[0] - shift
-        self.totals = Totals(len(y), counts, sample.xlogx)
+        self.totals = Totals(len(y), counts, splitter.xlogx)
         self.impurity = criterion.impurity(self.y, self.totals)
         self.tie = TIE * self.impurity
 
     @cached_property
     def cuts(self) -> np.ndarray:
         """(numeric columns, rows) whether the next value in the order is larger."""
-        values = self.sample.X[self.sample.numeric[:, None], self.order]
+        values = self.splitter.X[self.splitter.numeric[:, None], self.order]
         cuts = np.zeros(values.shape, bool)
         np.less(values[:, :-1], values[:, 1:], out=cuts[:, :-1])
         return cuts
@@ -50,39 +65,43 @@ class Cell:
     @cached_property
     def places(self) -> np.ndarray:
         """`order` as positions in `rows`."""
-        places = np.empty(len(self.sample.y), np.int32)
+        places = np.empty(len(self.splitter.y), np.int32)
         places[self.rows] = np.arange(len(self.rows))
         return places[self.order]
 
     def best_split(self) -> Split | None:
         """Of tied splits, that of the first column and then the lowest threshold."""
-        if len(self.rows) < 2 * self.sample.criterion.min_leaf or self.impurity <= 0:
+        if len(self.rows) < 2 * self.splitter.criterion.min_leaf or self.impurity <= 0:
             return None
-        splits = [*self._best_cuts(), *map(self._best_subset, self.sample.levels)]
+        splits = [*self._best_cuts(), *map(self._best_subset, self.splitter.levels)]
         top = max((split.gain for split in splits), default=0)
         tied = (split for split in splits if split.gain >= top - self.tie)
         return min(tied, key=lambda split: split.feature) if top > self.tie else None
 
-    def children(self, split: Split) -> tuple["Cell", "Cell"]:
-        left = goes_left(self.sample.X[split.feature, self.rows], split.threshold, split.codes)
+    def children(self, split: Split) -> tuple["NodeRows", "NodeRows"]:
+        left = goes_left(self.splitter.X[split.feature, self.rows], split.threshold, split.codes)
         sorted_left, p = left[self.places], len(self.order)
         return (
-            Cell(self.sample, self.rows[left], self.order[sorted_left].reshape(p, left.sum())),
-            Cell(self.sample, self.rows[~left], self.order[~sorted_left].reshape(p, (~left).sum())),
+            NodeRows(
+                self.splitter, self.rows[left], self.order[sorted_left].reshape(p, left.sum())
+            ),
+            NodeRows(
+                self.splitter, self.rows[~left], self.order[~sorted_left].reshape(p, (~left).sum())
+            ),
         )
 
     def _best_cuts(self) -> list[Split]:
         """The best of each slab of numeric columns."""
-        sample, n, splits = self.sample, len(self.rows), []
-        width = max(_SLAB_ENTRIES // (n * max(sample.criterion.n_classes, 1)), 1)
+        splitter, n, splits = self.splitter, len(self.rows), []
+        width = max(_SLAB_ENTRIES // (n * max(splitter.criterion.n_classes, 1)), 1)
         for first in range(0, len(self.order), width):
             slab = slice(first, first + width)
-            left = sample.criterion.channels(self.y[self.places[slab]]).cumsum(axis=-1)
-            gains = sample.criterion.gain(np, left, np.arange(1, n + 1), self.totals)
+            left = splitter.criterion.channels(self.y[self.places[slab]]).cumsum(axis=-1)
+            gains = splitter.criterion.gain(np, left, np.arange(1, n + 1), self.totals)
             gains[~self.cuts[slab]] = -1
             j, i = divmod(int(np.argmax(gains >= gains.max() - self.tie)), n)
-            feature = int(sample.numeric[first + j])
-            low, high = sample.X[feature, self.order[first + j, i : i + 2]].tolist()
+            feature = int(splitter.numeric[first + j])
+            low, high = splitter.X[feature, self.order[first + j, i : i + 2]].tolist()
             middle = low / 2 + high / 2
             splits.append(
                 Split(gains[j, i], feature, middle if low <= middle < high else low, None)
@@ -90,8 +109,8 @@ class Cell:
         return splits
 
     def _best_subset(self, feature: int) -> Split:
-        criterion, levels = self.sample.criterion, self.sample.levels[feature]
-        codes = self.sample.X[feature, self.rows].astype(int)
+        criterion, levels = self.splitter.criterion, self.splitter.levels[feature]
+        codes = self.splitter.X[feature, self.rows].astype(int)
         sizes = np.bincount(codes, minlength=levels)
         channels = criterion.channels(self.y)
         sums = np.array([np.bincount(codes, row, levels) for row in channels], channels.dtype)

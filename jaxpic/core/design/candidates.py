@@ -1,0 +1,94 @@
+"""The lengths of the candidate columns after adjustment for the model. X itself never changes.
+
+When the unit vector q joins the basis, a column x with the squared adjusted length d^2 is left with
+
+    d^2 - (x' q)^2,
+
+so a step costs one product with X. A term of several columns is orthonormalised afresh.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxpic.core.design.blocks import Block
+from jaxpic.core.design.qr import QRFactor, orthonormalise, project
+from jaxpic.core.kernels import kernel
+from jaxpic.core.numerics import dot, inner, sum_squares
+
+
+class CandidateNorms(NamedTuple):
+    whitener: Array  # (terms, m, m) makes a term's adjusted columns orthonormal; 1 / d if m = 1
+    rank: Array  # (terms,) the dimensions that a term would add; 0 once it cannot enter
+    square: Array  # (terms,) d^2, the squared adjusted length, if m = 1
+    measured: Array  # (terms,) d^2 when it was last computed outright
+    model_rank: Array  # the rank of the span that all this is adjusted for
+
+
+@kernel()
+def initial_norms(block: Block) -> CandidateNorms:
+    terms, m, _ = block.values.shape
+    ones = jnp.ones(terms, block.values.dtype)
+    rank = jnp.sum(block.noise < 1, axis=1, dtype=jnp.int32)
+    return CandidateNorms(jnp.zeros((terms, m, m), ones.dtype), rank, ones, ones, jnp.int32(0))
+
+
+def adjust(
+    block: Block, norms: CandidateNorms, qr: QRFactor, entered: Array, residual: Array
+) -> tuple[CandidateNorms, Array]:
+    """Bring `norms` up to `qr`, which the term `entered` has just joined, in one pass over X.
+
+    Also returns the columns' inner products (terms, m) with `residual`.
+    """
+    n = block.values.shape[-1]
+    vectors = jnp.stack([qr.basis[qr.rank - 1], residual]).astype(block.values.dtype)
+    products = inner(block.values, vectors)
+    is_open = (norms.rank > 0) & (block.columns[:, 0] != entered)
+    if block.values.shape[1] == 1:
+        norms = _downdate(block, norms, qr, is_open, products[:, 0, 0])
+    else:
+        adjusted, _ = project(qr, block.values)
+        _, whitener, rank = jax.vmap(orthonormalise)(adjusted, block.floor)
+        norms = norms._replace(whitener=whitener, rank=rank)
+    is_open &= qr.rank + norms.rank < n  # One degree of freedom stays with the residual.
+    norms = norms._replace(
+        whitener=jnp.where(is_open[:, None, None], norms.whitener, 0),
+        rank=jnp.where(is_open, norms.rank, 0),
+        model_rank=qr.rank,
+    )
+    return norms, products[..., 1]
+
+
+def projected_length(norms: CandidateNorms, products: Array) -> Array:
+    """The length (terms, c) of c residuals' projections on each adjusted term.
+
+    `products` (terms, m, c) are the residuals' inner products with the columns.
+    """
+    if products.shape[1] == 1:
+        return jnp.abs(products[:, 0]) * norms.whitener[:, 0]
+    return jnp.sqrt(jnp.sum(dot(norms.whitener, products) ** 2, axis=1))
+
+
+def _downdate(
+    block: Block, norms: CandidateNorms, qr: QRFactor, is_open: Array, loadings: Array
+) -> CandidateNorms:
+    """d^2 loses the squared loading on the new basis vector.
+
+    That subtraction cancels for a nearly collinear column, so the block is measured afresh when
+    any d^2 has lost most of its size.
+    """
+    square = norms.square - loadings**2
+    stale = jnp.any(is_open & (square < norms.measured / 16)) | (qr.rank != norms.model_rank + 1)
+
+    def measure() -> tuple[Array, Array]:
+        exact = sum_squares(project(qr, block.values[:, 0])[0])
+        return exact, exact
+
+    square, measured = lax.cond(stale, measure, lambda: (square, norms.measured))
+    adds = square > block.floor[:, 0] ** 2
+    whitener = jnp.where(adds, lax.rsqrt(jnp.where(adds, square, 1)), 0)
+    return CandidateNorms(
+        whitener[:, None, None], adds.astype(jnp.int32), square, measured, qr.rank
+    )

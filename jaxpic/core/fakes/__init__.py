@@ -1,1 +1,0 @@
-"""How the fake columns are drawn: permutations and rotations."""

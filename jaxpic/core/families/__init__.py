@@ -1,0 +1,46 @@
+"""How good is this fit? A new family is one file here and one line in `FAMILIES`."""
+
+from typing import Any
+
+from jaxpic.core.families import gaussian, glm, loss
+from jaxpic.core.families.model import Model
+from jaxpic.core.options import suggestion
+
+FAMILIES: dict[str, Model] = {
+    "gaussian": gaussian.Gaussian(),
+    "binomial": glm.GLM(glm.LOGIT),
+    "probit": glm.GLM(glm.PROBIT),
+    "cloglog": glm.GLM(glm.CLOGLOG),
+    "poisson": glm.GLM(glm.POISSON),
+    "gamma": glm.GLM(glm.GAMMA),
+}
+_REMEDIES = {
+    "negative_binomial": "Give its dispersion: jaxpic.Family.negative_binomial(dispersion).",
+    "logistic": "Did you mean 'binomial'?",
+    "logit": "Did you mean 'binomial'?",
+}
+
+
+def as_model(family: Any, weighted: bool = False) -> Model:
+    """The model for the option `family`."""
+    model: Model
+    if isinstance(family, loss.Loss):
+        model = loss.LossModel(family)
+    elif isinstance(family, glm.Family):
+        model = glm.GLM(family)
+    elif isinstance(family, str) and family in FAMILIES:
+        model = FAMILIES[family]
+    else:
+        hint = suggestion(family, FAMILIES)
+        hint = f" {_REMEDIES[str(family)]}" if str(family) in _REMEDIES else hint
+        raise ValueError(
+            f"family must be one of {', '.join(map(repr, FAMILIES))}, a jaxpic.Family or a "
+            f"jaxpic.Loss, not {family!r}."
+            + (" Wrap the function in jaxpic.Loss." if callable(family) else hint)
+        )
+    if weighted and not model.takes_weights:
+        raise ValueError(
+            f"The {model.name} family takes no weights. Leave them out, or pass them as a column "
+            "of y and use them in a jaxpic.Loss."
+        )
+    return model

@@ -1,0 +1,163 @@
+"""What a family is: it says how good a fit is, and fits any subset of terms.
+
+A fit minimises the deviance of the linear predictor
+
+    eta = offset + centre + coef' Q
+
+where the rows of Q are an orthonormal basis of the intercept and the model's columns. A family sees
+only Q, so it never deals with X, its units or its collinear columns.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from enum import IntEnum
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpic.core.design.blocks import Block
+from jaxpic.core.design.qr import QRFactor, extend, grow, intercept_qr, without
+from jaxpic.core.kernels import kernel
+from jaxpic.core.numerics import dot, pad_to
+
+# (more orthonormal columns (m, n), floor, goal) -> (the drop in deviance, whether the fit failed).
+# The fit may end as soon as its drop reaches the goal, or is known to stay below the floor.
+Refit = Callable[[Array, Array, Array], tuple[Array, Array]]
+
+
+class Response(NamedTuple):
+    """The response as a family fits it: linear predictor = centre + scale * (what is fitted)."""
+
+    y: Array  # (n, ...)
+    weights: Array | None  # (n,)
+    offset: Array | None  # (n,)
+    intercept: Array  # (n,) the intercept's column
+    centre: Array
+    scale: Array
+    noise: Array  # y's rounding error relative to its spread; 1 if y is constant
+    in_range: Array  # (n,) or (), whether the family can take y
+
+
+class FitStatus(IntEnum):
+    CONVERGED = 0
+    SEPARATED = 1  # The deviance has converged, but some coefficient grows without limit.
+    NOT_CONVERGED = 2
+
+
+class Fit(NamedTuple):
+    """`...` stands for the family's `predictor_shape`."""
+
+    coef: Array  # (capacity, ...) on the basis Q
+    residual: Array  # (..., n) minus half the deviance's gradient in the linear predictor
+    deviance: Array
+    drop: Array  # in deviance, from the fit that this one started from
+    exact: Array  # whether nothing is left to explain
+    status: Array  # a FitStatus
+    precision: Array  # of the deviance, if it was found by iteration
+    extra: Any = None  # the family's own arrays, such as nuisance parameters
+
+
+class ActiveSet(NamedTuple):
+    """The terms that are in the model, and their fit."""
+
+    qr: QRFactor
+    fit: Fit
+    extra: Any = None  # the path's own arrays
+
+
+@dataclass(frozen=True)
+class Model(ABC):
+    """A family's arithmetic: pure JAX functions, and a declaration of what it supports.
+
+    Callers read the declaration and never test a model's class. They refuse what it lacks.
+    """
+
+    name: ClassVar[str]  # as the summary and saved results call it
+    link: ClassVar[str] = "identity"  # a key of `glm.LINKS`, whose inverse `predict` applies
+    takes: ClassVar[str] = "numbers"  # for y; or "two labels", or "columns" for a y of (n, ...)
+    takes_weights: ClassVar[bool] = True
+    sums_over_rows: ClassVar[bool] = False  # It has `row_deviances`, so rows can be held out.
+    least_squares: ClassVar[bool] = False  # The deviance is the RSS, so a drop needs no fit.
+    free_scale: ClassVar[bool] = False  # The deviance is known up to a factor, so tests are F.
+    self_concordant: ClassVar[bool] = False  # |d'''| <= d'', so a bound spares most fits.
+    has_intercept: ClassVar[bool] = True  # If not, the coefficient of Q's first row stays zero.
+    predictor_shape: ClassVar[tuple[int, ...]] = ()  # (k,) for a linear predictor of (k, n)
+
+    @abstractmethod
+    def response(self, y: Array, weights: Array | None, offset: Array | None) -> Response:
+        """The response in the form that `fit` takes."""
+
+    @abstractmethod
+    def fit(self, response: Response, qr: QRFactor, start: Fit | None) -> Fit:
+        """The best fit on `qr`, from a fit on its first slots or, with None, from nothing."""
+
+    def deviance(self, eta: Array, y: Array, weights: Array | None) -> Array:
+        """Twice the loss at the linear predictor `eta`. A family that couples rows overrides it."""
+        return jnp.sum((1 if weights is None else weights) * self.row_deviances(eta, y))
+
+    def row_deviances(self, eta: Array, y: Array) -> Array:
+        """Each row's unweighted share of the deviance, if the family `sums_over_rows`."""
+        raise NotImplementedError
+
+    def derivatives(self, response: Response, eta: Array) -> tuple[Array, Array, Array]:
+        """Each row's deviance, score and information: d, -d' / 2 and d'' / 2 in its own eta."""
+        ones = jnp.ones_like(eta)
+
+        def with_slope(eta: Array) -> tuple[Array, Array]:
+            return jax.jvp(lambda eta: self.row_deviances(eta, response.y), (eta,), (ones,))
+
+        (deviance, slope), (_, curvature) = jax.jvp(with_slope, (eta,), (ones,))
+        weights = 1 if response.weights is None else response.weights
+        # The absolute value keeps Newton's step downhill where a user's deviance is not convex.
+        return weights * deviance, -weights * slope / 2, weights * jnp.abs(curvature) / 2
+
+    def refitter(self, response: Response, qr: QRFactor, fit: Fit) -> Refit:
+        """What fits `qr` with more columns, starting from `fit`. Least squares needs none."""
+        raise NotImplementedError
+
+    def column_weights(self, response: Response) -> Array | None:
+        """Least squares folds its weights into the columns of X. Other families do not."""
+        return response.weights if self.least_squares else None
+
+
+def linear_predictor(response: Response, qr: QRFactor, coef: Array) -> Array:
+    eta = response.centre + dot(coef.T, qr.basis)
+    return eta if response.offset is None else eta + response.offset
+
+
+def plain_response(
+    y: Array, weights: Array | None, offset: Array | None, centre: Array, in_range: Array
+) -> Response:
+    """A response that is fitted in its own units, from the linear predictor `centre`."""
+    one = jnp.ones_like(centre)
+    constant = jnp.all(y == y[0]).astype(one.dtype)
+    return Response(y, weights, offset, jnp.full(len(y), one), centre, one, constant, in_range)
+
+
+@kernel(0, 3)
+def fit_subset(
+    model: Model, response: Response, columns: Block | None, capacity: int
+) -> tuple[ActiveSet, Fit]:
+    """The fit of any `columns`, given as a block of one term, and that of the intercept alone."""
+    qr = intercept_qr(response.intercept, capacity)
+    null = model.fit(response, qr, None)
+    if columns is None:
+        return ActiveSet(qr, null), null
+    qr = extend(qr, jax.tree.map(lambda field: field[0], columns))
+    return ActiveSet(qr, model.fit(response, qr, null)), null
+
+
+@kernel(0)
+def drop_term(model: Model, response: Response, active: ActiveSet, columns: Array) -> ActiveSet:
+    """The fit without `columns` (m,), which are positions in X. It does not read X."""
+    qr = without(active.qr, columns)
+    return ActiveSet(qr, model.fit(response, qr, None))
+
+
+@kernel(1)
+def with_capacity(active: ActiveSet, capacity: int) -> ActiveSet:
+    fit = active.fit._replace(coef=pad_to(active.fit.coef, capacity))
+    return active._replace(qr=grow(active.qr, capacity), fit=fit)

@@ -1,0 +1,225 @@
+"""One solver for the lasso, the elastic net and the group lasso. It minimises
+
+    |y - b'X|^2 / 2 + l1 * sum_g sqrt(size_g) |b_g| + l2 |b|^2 / 2
+
+by accelerated proximal gradient steps with restarts (Beck and Teboulle 2009; O'Donoghue and Candes
+2015), until the duality gap is small. A step is two matrix-vector products, which suits a GPU as
+coordinate descent does not. Along a path of penalties it works on a small set of columns.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxpic.core.design.qr import orthonormalise
+from jaxpic.core.kernels import kernel
+from jaxpic.core.numerics import AnyArray, choose, dot, epsilon, rank_tolerance, sum_squares
+from jaxpic.core.paths.data import term_codes
+from jaxpic.core.penalised import PenalisedOutput, standardise_problem
+from jaxpic.core.status import Status
+
+MAX_ITERATIONS = 20_000
+_MAX_ROUNDS = 30  # Working sets for one penalty.
+
+
+class Penalty(NamedTuple):
+    l1: Array
+    l2: Array
+    groups: Array | None  # (p,) numbers below p; None if each column stands alone
+
+    def norms(self, vector: Array) -> tuple[Array, Array | float]:
+        """For each column, the length of its group's part of `vector`, and the group's size."""
+        if self.groups is None:
+            return jnp.abs(vector), 1.0
+        both = jnp.stack([vector**2, jnp.ones_like(vector)], axis=1)
+        squares, sizes = jax.ops.segment_sum(both, self.groups, len(vector))[self.groups].T
+        return jnp.sqrt(squares), sizes
+
+    def pull(self, slope: Array) -> Array:
+        """The least l1 at which each column's group stays at zero."""
+        norms, sizes = self.norms(slope)
+        return norms / sizes**0.5
+
+    def shrink(self, vector: Array, step: Array) -> Array:
+        share = 1 - step * self.l1 / jnp.maximum(self.pull(vector), 1e-30)
+        return vector * jnp.maximum(share, 0) / (1 + step * self.l2)
+
+
+class Point(NamedTuple):
+    coef: Array
+    residual: Array
+    products: Array  # X @ residual
+
+
+def point(X: Array, y: Array, coef: Array) -> Point:
+    residual = y - dot(coef, X)
+    return Point(coef, residual, dot(X, residual))
+
+
+def duality_gap(penalty: Penalty, at: Point) -> Array:
+    """How far the objective can be above its minimum. The ridge part counts as extra rows."""
+    slope = at.products - penalty.l2 * at.coef
+    feasible = jnp.minimum(penalty.l1 / jnp.maximum(jnp.max(penalty.pull(slope)), 1e-30), 1)
+    squares = sum_squares(at.residual) + penalty.l2 * sum_squares(at.coef)
+    slack = penalty.l1 * penalty.pull(at.coef) - feasible * at.coef * slope
+    return squares * (1 - feasible) ** 2 / 2 + jnp.sum(slack)
+
+
+class _Descent(NamedTuple):
+    now: Point
+    before: Point
+    age: Array  # steps since the last restart
+    curvature: Array
+    iterations: Array
+
+
+def descend(X: Array, y: Array, penalty: Penalty, start: Point, tolerance: Array) -> Point:
+    def iterate(state: _Descent) -> _Descent:
+        now, before, age, curvature, iterations = state
+        # Residual and products are linear in the coefficients, so they are carried along.
+        ahead = jax.tree.map(lambda a, b: a + age / (age + 3) * (a - b), now, before)
+        new = point(X, y, penalty.shrink(ahead.coef + ahead.products / curvature, 1 / curvature))
+        move = new.coef - ahead.coef
+        rounding = (8 * jnp.finfo(y.dtype).eps) ** 2
+        fits = (
+            sum_squares(new.residual - ahead.residual) <= curvature * sum_squares(move) + rounding
+        )
+        age = jnp.where(jnp.sum(move * (new.coef - now.coef)) < 0, 0, age + 1)
+        taken = _Descent(new, now, age, 0.98 * curvature, iterations + 1)
+        return choose(
+            fits, taken, state._replace(curvature=1.6 * curvature, iterations=iterations + 1)
+        )
+
+    def goes_on(state: _Descent) -> Array:
+        return (duality_gap(penalty, state.now) > tolerance) & (state.iterations < MAX_ITERATIONS)
+
+    first = _Descent(start, start, jnp.zeros((), y.dtype), jnp.full((), 2, y.dtype), jnp.int32(0))
+    return lax.while_loop(goes_on, iterate, first).now
+
+
+class Solutions(NamedTuple):
+    """A path, as far as it has been followed."""
+
+    coefs: AnyArray  # (penalties, p)
+    gaps: AnyArray
+    done: AnyArray
+    at: Point  # the latest, perhaps on the way to the next penalty's solution
+
+
+@kernel(0)
+def follow(
+    width: int, X: Array, y: Array, penalties: Penalty, tolerance: Array, solutions: Solutions
+) -> Solutions:
+    """Go on along `penalties` until they end or the model outgrows working sets of `width`."""
+    p = len(X)
+    groups = penalties.groups
+    solutions = jax.tree.map(jnp.asarray, solutions)
+
+    def has_room(at: Point) -> Array:
+        return (width >= p) | (jnp.count_nonzero(at.coef) < 0.85 * width)
+
+    def improve(penalty: Penalty, at: Point, guess: Array) -> Point:
+        if width >= p:
+            return descend(X, y, penalty, point(X, y, guess), tolerance)
+        urgency = jnp.where(at.coef != 0, 1e30, penalty.pull(at.products)).astype(jnp.float32)
+        chosen = lax.top_k(urgency, width)[1]
+        part, own = X[chosen], penalty
+        if groups is not None:  # A group that the cut splits sits this round out.
+            whole = penalty.norms(jnp.zeros(p, y.dtype).at[chosen].set(1))
+            part *= (whole[0] ** 2 > whole[1] - 0.5)[chosen, None]
+            own = penalty._replace(
+                groups=jnp.searchsorted(jnp.sort(groups[chosen]), groups[chosen])
+            )
+        found = descend(part, y, own, point(part, y, guess[chosen]), 0.8 * tolerance)
+        coef = jnp.zeros_like(guess).at[chosen].set(found.coef)
+        return Point(coef, found.residual, dot(X, found.residual))
+
+    def solve(solutions: Solutions) -> Solutions:
+        coefs, gaps, i, at = jax.tree.map(jnp.asarray, solutions)
+        penalty = Penalty(penalties.l1[i], penalties.l2[i], groups)
+
+        def unsolved(carry: tuple[Array, Point, Array]) -> Array:
+            is_open = duality_gap(penalty, carry[1]) > tolerance
+            return is_open & has_room(carry[1]) & (carry[0] < (_MAX_ROUNDS if width < p else 1))
+
+        def again(carry: tuple[Array, Point, Array]) -> tuple[Array, Point, Array]:
+            at = improve(penalty, *carry[1:])
+            return carry[0] + 1, at, at.coef
+
+        # Between kinks the path is a straight line, so the last stretch points ahead.
+        older, oldest = jnp.maximum(i - 1, 0), jnp.maximum(i - 2, 0)
+        stretch = (penalties.l1[oldest] - penalties.l1[older]) + (i < 2)
+        guess = at.coef + (penalties.l1[older] - penalty.l1) / stretch * (
+            coefs[older] - coefs[oldest]
+        )
+        guess = jnp.where(guess * at.coef > 0, guess, 0 if groups is None else at.coef)
+        at = lax.while_loop(unsolved, again, (jnp.int32(0), at, guess))[1]
+        gap = duality_gap(penalty, at)
+        return Solutions(
+            coefs.at[i].set(at.coef),
+            gaps.at[i].set(gap),
+            i + (has_room(at) | (gap <= tolerance)),
+            at,
+        )
+
+    return lax.while_loop(lambda c: (c.done < len(c.gaps)) & has_room(c.at), solve, solutions)
+
+
+def lasso(
+    X: ArrayLike,
+    y: ArrayLike,
+    penalty: ArrayLike,
+    *,
+    l1_ratio: ArrayLike = 1.0,
+    groups: Sequence[Any] | None = None,
+) -> PenalisedOutput:
+    """Minimise RSS / 2n + penalty (l1_ratio |b|_1 + (1 - l1_ratio) |b|^2 / 2), for one penalty.
+
+    With `l1_ratio` below one it is the naive elastic net, and with `groups` the group lasso. It is
+    not differentiable.
+
+    >>> import jaxpic
+    >>> X, y, names = jaxpic.datasets.diabetes()
+    >>> jaxpic.core.lasso(X, y, 25.0).coef.nonzero()[0].tolist()
+    [2, 8]
+    """
+    if jnp.ndim(penalty) or jnp.ndim(l1_ratio):
+        raise ValueError("penalty and l1_ratio must be single numbers. Use jax.vmap for several.")
+    return _lasso(
+        None if groups is None else term_codes(groups, np.shape(X)[-1]), X, y, penalty, l1_ratio
+    )
+
+
+@kernel(0)
+def _lasso(
+    codes: tuple[int, ...] | None, X: ArrayLike, y: ArrayLike, strength: Any, ratio: Any
+) -> PenalisedOutput:
+    unit = standardise_problem(X, y)
+    values, inverses = unit.X, []
+    for code in np.flatnonzero(np.bincount(codes or [0]) > 1):
+        members = np.flatnonzero(np.equal(codes or (), code))
+        basis, inverse_r, _ = orthonormalise(
+            values[members], jnp.full(len(members), rank_tolerance(values.dtype))
+        )
+        values = values.at[members].set(basis)
+        inverses.append((members, inverse_r))
+    groups = None
+    if codes is not None:  # A column that adds nothing does not count towards its group's size.
+        alone = jnp.arange(len(values)) + len(values)
+        groups = jnp.where(jnp.any(values != 0, axis=1), jnp.array(codes), alone)
+        groups = jnp.searchsorted(jnp.sort(groups), groups)
+    penalty = Penalty(strength * ratio / unit.spread, strength * (1 - ratio), groups)
+    tolerance = jnp.asarray(max(1e-12, 20 * epsilon(values.dtype)))
+    found = descend(values, unit.y, penalty, point(values, unit.y, 0 * values[:, 0]), tolerance)
+    coef = found.coef
+    for members, inverse_r in inverses:
+        coef = coef.at[members].set(dot(coef[members], inverse_r))
+    trouble = jnp.where(duality_gap(penalty, found) <= tolerance, Status.OK, Status.NOT_CONVERGED)
+    return unit.output(
+        coef, strength, jnp.where((ratio > 0) & (ratio <= 1), trouble, Status.OUT_OF_RANGE)
+    )

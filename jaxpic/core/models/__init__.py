@@ -1,1 +1,0 @@
-"""How good a fit is, and what a real or a fake term would gain: one `Model` per kind of family."""

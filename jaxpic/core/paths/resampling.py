@@ -1,0 +1,48 @@
+"""Whole paths in compiled code, on many responses or weights, for the rules that resample."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxpic.core.kernels import kernel
+from jaxpic.core.numerics import AnyArray, dot
+from jaxpic.core.paths.coefficients import user_units
+from jaxpic.core.paths.data import Layout, lay_out
+from jaxpic.core.paths.forward import Forward
+from jaxpic.core.paths.stepper import Stepper
+
+
+def batch_size(most: int) -> int | None:
+    """For `lax.map` over paths.
+
+    In step with one another they waste work, which only a GPU repays.
+    """
+    return None if jax.default_backend() == "cpu" or most < 2 else most
+
+
+@kernel(0, 1, 2)
+def refit(
+    path: Forward,
+    layout: Layout,
+    steps: int,
+    columns: AnyArray,
+    offset: AnyArray | None,
+    ys: AnyArray,
+    weights: AnyArray,
+) -> tuple[Array, Array]:
+    """The linear predictors (B, steps + 1, n) along the paths for B responses and weights.
+
+    A row of weight zero is predicted but not fitted. Also says which paths had a failed fit.
+    """
+    X = jnp.asarray(columns)
+
+    def one(drawn: tuple[Array, Array]) -> tuple[Array, Array]:
+        response = path.model.response(*drawn, None if offset is None else jnp.asarray(offset))
+        data, centre, scale = lay_out(path.model, layout, X, response)
+        rows, state = Stepper(path, data).follow(steps)
+        used, slots = state.active.qr.columns, dot(rows.coef, state.active.qr.inverse_r)
+        level, slopes = user_units(slots, jnp.zeros(()), scale[used], response)
+        eta = level[:, None] + dot(slopes, X[used] - centre[used, None])
+        return eta if offset is None else eta + offset, jnp.any(rows.failed)
+
+    return lax.map(one, (ys, weights), batch_size=batch_size(2**26 // X.size))

@@ -1,0 +1,215 @@
+"""The one forward loop: let the best term enter, then survey X for the next.
+
+A survey is one pass over X. It adjusts each block for the term that has just entered, scores the
+block's terms, and keeps the best so far. `step` is plain Python around compiled kernels. Called
+directly, it streams X and can be watched and interrupted. In `follow`, it is the body of a `lax`
+loop.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.sharding import Mesh
+
+from jaxpic.core.design.blocks import Block
+from jaxpic.core.design.candidates import CandidateNorms, adjust, initial_norms
+from jaxpic.core.families.model import ActiveSet, Fit, FitStatus, Response, fit_subset
+from jaxpic.core.kernels import kernel
+from jaxpic.core.numerics import unit
+from jaxpic.core.paths.data import NORMS, SPLIT, WHOLE, Data, on_shards
+from jaxpic.core.paths.forward import Forward
+from jaxpic.core.statistics.statistic import Candidates
+
+Watch = Callable[[float, Array], None]  # Gets the share of a pass done and an array to wait for.
+
+
+class Candidate(NamedTuple):
+    """The best term seen so far. It carries its columns, so X is only ever read in order."""
+
+    score: Array  # -inf while there is none
+    term: Block
+    failures: Array  # how many of the terms seen had a fit that did not converge
+
+
+class PathState(NamedTuple):
+    active: ActiveSet
+    norms: tuple[CandidateNorms, ...]  # one per block
+    best: Candidate  # the term that enters next
+    rule: Any = None  # the state of a rule that takes part in the steps, as PIC does
+
+    @property
+    def can_advance(self) -> Array:
+        return ~self.active.fit.exact & (self.best.score > -jnp.inf)
+
+
+class StepRecord(NamedTuple):
+    """A term that entered, and the model that it made. Stacked, or in a list, they are a path."""
+
+    columns: Any  # (m,) positions in the design, padded with -1
+    rank: Any
+    deviance: Any
+    status: Any  # of the model's fit, a FitStatus
+    failures: Any  # how many of the term's rivals, real or fake, had a fit that did not converge
+    score: Any = None
+    drop: Any = None
+    coef: Any = None  # on the basis
+    diagnostics: Any = None  # of the rule
+
+    @property
+    def failed(self) -> Any:
+        return (self.failures > 0) | (self.status == FitStatus.NOT_CONVERGED)
+
+
+def record_step(active: ActiveSet, entered: Candidate) -> StepRecord:
+    qr, fit, _ = active
+    figures = qr.rank, fit.deviance, fit.status, entered.failures, entered.score, fit.drop
+    return StepRecord(entered.term.columns, *figures, fit.coef)
+
+
+@dataclass(frozen=True)
+class Stepper:
+    """A path on some data. It goes on while any term can enter; a subclass may add a rule."""
+
+    path: Forward
+    data: Data
+
+    def init(self, capacity: int, watch: Watch | None = None) -> tuple[PathState, StepRecord, Fit]:
+        """The state before the first step, its record, and the fit of the intercept alone."""
+        data = self.data
+        active, null = _start(self.path, data.response, data.kept, capacity)
+        nobody = _first_candidate(active.fit, data.widest, data.dtype)
+        return self.reopen(active, watch), record_step(active, nobody), null
+
+    def reopen(self, active: ActiveSet, watch: Watch | None) -> PathState:
+        """The state that goes on from any model, after one pass over X."""
+        nobody = _first_candidate(active.fit, self.data.widest, self.data.dtype)
+        return self.survey(active, PathState(active, (), nobody), nobody, watch)
+
+    def step(self, state: PathState, watch: Watch | None = None) -> tuple[PathState, StepRecord]:
+        active, nobody = enter(self.path, self.data.response, state.active, state.best)
+        return self.survey(active, state, nobody, watch), record_step(active, state.best)
+
+    def running(self, state: PathState) -> Array:
+        return state.can_advance
+
+    def survey(
+        self,
+        active: ActiveSet,
+        before: PathState,
+        best: Candidate,
+        watch: Watch | None,
+        visit: Callable[[int, Block, CandidateNorms], None] | None = None,
+    ) -> PathState:
+        """One pass over X for the model `active`. `visit` sees each block as it stood `before`."""
+        path, data, found = self.path, self.data, []
+        for i, block in enumerate(data.blocks):
+            norms = before.norms[i] if before.norms else initial_norms(block)
+            if visit:
+                visit(i, block, norms)
+            arguments = data.response, block, norms, active, before.best, best
+            norms, best = _survey(path, data.mesh, *arguments)
+            found.append(norms)
+            if watch:
+                watch((i + 1) / len(data.plans), best.score)
+        return PathState(active, tuple(found), best)
+
+    def follow(self, steps: int, wanted: Array | bool = True) -> tuple[StepRecord, PathState]:
+        """Up to `steps` steps in compiled code, if they are `wanted`, and the state after them.
+
+        Row k of the record is the model after k steps. A path that has ended repeats its last
+        model, with columns of -1.
+        """
+
+        def goes_on(carry: tuple[Array, PathState, StepRecord]) -> Array:
+            return wanted & (carry[0] < steps) & self.running(carry[1])
+
+        def step(carry: tuple[Array, PathState, StepRecord]) -> tuple[Array, PathState, StepRecord]:
+            k, state, rows = carry
+            state, row = self.step(state)
+            row = row._replace(diagnostics=None)
+            return k + 1, state, jax.tree.map(lambda a, b: a.at[k + 1].set(b), rows, row)
+
+        state, first, _ = self.init(self.data.capacity_for(steps))
+        rows = jax.tree.map(lambda a: jnp.repeat(a[None], steps + 1, 0), first)
+        taken, state, rows = lax.while_loop(goes_on, step, (jnp.int32(0), state, rows))
+        last = jnp.minimum(jnp.arange(steps + 1), taken)
+        return jax.tree.map(lambda a: a[last], rows)._replace(columns=rows.columns), state
+
+
+@kernel(0, 3)
+def _start(
+    path: Forward, response: Response, kept: Block | None, capacity: int
+) -> tuple[ActiveSet, Fit]:
+    active, null = fit_subset(path.model, response, kept, capacity)
+    return path.start(active), null
+
+
+@kernel(1, 2)
+def _first_candidate(fit: Fit, m: int, dtype: np.dtype) -> Candidate:
+    values, ones = jnp.zeros((m, fit.residual.shape[-1]), dtype), jnp.ones(m, dtype)
+    return _nobody(fit, Block(values, jnp.full(m, -1, jnp.int32), ones, ones))
+
+
+@kernel(0)
+def enter(
+    path: Forward, response: Response, active: ActiveSet, best: Candidate
+) -> tuple[ActiveSet, Candidate]:
+    """The model with `best`, and a candidate that any term beats."""
+    return path.enter(response, active, best.term), _nobody(active.fit, best.term)
+
+
+def _nobody(fit: Fit, term: Block) -> Candidate:
+    return Candidate(jnp.full((), -jnp.inf, fit.deviance.dtype), term, jnp.int32(0))
+
+
+@kernel(0, 1)
+def _survey(path: Forward, mesh: Mesh | None, *arguments: Any) -> tuple[CandidateNorms, Candidate]:
+    """`_survey_block`, with each device on its share of the block."""
+    inputs = WHOLE, SPLIT, NORMS, WHOLE, WHOLE, WHOLE
+    return on_shards(mesh, partial(_survey_block, path), inputs, (NORMS, WHOLE))(*arguments)
+
+
+def _survey_block(
+    path: Forward,
+    gather: Callable[[Any], Any] | None,
+    response: Response,
+    block: Block,
+    norms: CandidateNorms,
+    active: ActiveSet,
+    entered: Candidate,
+    best: Candidate,
+) -> tuple[CandidateNorms, Candidate]:
+    """Adjust one block for the term just `entered`, and let its terms compete with `best`."""
+    (qr, fit, _), (_, m, n) = active, block.values.shape
+    residual = unit(fit.residual.reshape(-1, n)[0])
+    norms, products = adjust(block, norms, qr, entered.term.columns[0], residual)
+    scores, failures = path.scores(Candidates(response, block, norms, active, products))
+    scores = jnp.where(norms.rank > 0, scores, -jnp.inf)
+
+    def first_best(scores: Array, terms: Block) -> tuple[Array, Block]:
+        """Of tied terms the first in X enters, wherever it is stored."""
+        top = jnp.max(scores)
+        tied = scores >= top - path.statistic.tie(jnp.maximum(top, 0), fit, block)
+        first = jnp.argmin(jnp.where(tied, terms.columns[:, 0], jnp.iinfo(jnp.int32).max))
+        return jax.tree.map(lambda field: field[first], (scores, terms))
+
+    score, term = first_best(scores, block)
+    if gather:
+        score, term = first_best(*gather((score, term)))
+        failures = jnp.sum(gather(failures), dtype=jnp.int32)
+    # The padding is that of the widest terms, which `best` always has room for.
+    more = (0, len(best.term.columns) - m)
+    term = Block(
+        jnp.pad(term.values, (more, (0, 0))),
+        jnp.pad(term.columns, more, constant_values=-1),
+        jnp.pad(term.noise, more, constant_values=1),
+        jnp.pad(term.floor, more, constant_values=1),
+    )
+    rivals = jax.tree.map(lambda *both: jnp.stack(both), (best.score, best.term), (score, term))
+    return norms, Candidate(*first_best(*rivals), best.failures + failures)

@@ -1,0 +1,63 @@
+"""What the pure functions `ridge`, `lasso` and `lars` share: their units and their output.
+
+Columns are standardised to mean square one, the objective is RSS / 2n plus the penalty term, and
+coefficients are in the user's units. Precision follows JAX's x64 flag.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxpic.core.design.blocks import Scaling, standardise
+from jaxpic.core.numerics import dot, epsilon
+from jaxpic.core.status import Status
+
+
+class PenalisedOutput(NamedTuple):
+    """The leading axes are those of the penalties."""
+
+    coef: Array  # (..., p)
+    intercept: Array
+    penalty: Array
+    status: Array  # () a Status
+
+
+class UnitProblem(NamedTuple):
+    X: Array  # (p, n)
+    y: Array
+    columns: Scaling
+    response: Scaling
+
+    def output(self, coef: Array, penalty: Array, trouble: Array) -> PenalisedOutput:
+        status = jnp.select(
+            [
+                ~(self.columns.finite.all() & self.response.finite),
+                ~jnp.all((penalty >= 0) & (penalty < jnp.inf)),
+                self.response.constant,
+            ],
+            [Status.NOT_FINITE, Status.OUT_OF_RANGE, Status.CONSTANT_RESPONSE],
+            trouble,
+        ).astype(jnp.int32)
+        coef = jnp.where(
+            status < Status.NOT_FINITE, coef * self.response.scale / self.columns.scale, 0
+        )
+        return PenalisedOutput(
+            coef, self.response.centre - dot(coef, self.columns.centre), penalty, status
+        )
+
+    @property
+    def spread(self) -> Array:
+        """The standard deviation of y."""
+        return self.response.scale / len(self.y) ** 0.5
+
+
+def standardise_problem(X: ArrayLike, y: ArrayLike) -> UnitProblem:
+    X, y = jnp.asarray(X, float), jnp.asarray(y, float)
+    if X.ndim != 2 or y.shape != X.shape[:1] or not X.size:
+        raise ValueError(f"X must have shape (n, p) and y shape (n,), not {X.shape} and {y.shape}.")
+    (X, _, columns, _), (y, _, response, _) = (
+        standardise(a, None, epsilon(a.dtype)) for a in (X.T, y)
+    )
+    return UnitProblem(X, y, columns, response)

@@ -1,0 +1,213 @@
+"""`jaxpic.core.pic`: the steps of `rule.PIC` in a `lax` loop, as one pure function."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxpic.core.design.blocks import has_extremes, working_dtype
+from jaxpic.core.design.qr import project
+from jaxpic.core.families import as_model
+from jaxpic.core.families.glm import Family
+from jaxpic.core.families.loss import Loss
+from jaxpic.core.families.model import ActiveSet, FitStatus
+from jaxpic.core.kernels import kernel
+from jaxpic.core.numerics import epsilon, inner, sum_squares, unit
+from jaxpic.core.options import check_count, check_level
+from jaxpic.core.paths.coefficients import differentiable_coefficients
+from jaxpic.core.paths.data import Layout, lay_out, term_codes
+from jaxpic.core.paths.forward import Forward
+from jaxpic.core.pic.rule import PIC, Draws, check_options, check_terms
+from jaxpic.core.status import Status
+
+
+class PICOutput(NamedTuple):
+    """What `pic` returns. The members mean what they do on `jaxpic.pic`'s result."""
+
+    order: Array  # (max_steps,) padded with -1
+    survival: Array  # (max_steps + 1,)
+    stops: Array  # (n_permutations,)
+    size: Array
+    mask: Array  # (p,)
+    coef: Array  # (p,)
+    intercept: Array
+    status: Array  # a Status
+
+
+class _Shape(NamedTuple):
+    """The options that fix the compiled program."""
+
+    path: Forward
+    max_steps: int
+    n_permutations: int
+    exhaustive: bool
+    layout: Layout
+
+
+def pic(
+    key: Any,
+    X: ArrayLike,
+    y: ArrayLike,
+    *,
+    max_steps: int = 20,
+    n_permutations: int = 1000,
+    alpha: ArrayLike = 0.2,
+    family: str | Family | Loss = "gaussian",
+    adjust: str = "paired",
+    reference: str = "permutation",
+    path: str = "forward",
+    keep: Sequence[int] | None = None,
+    groups: Sequence[Any] | None = None,
+    weights: ArrayLike | None = None,
+    offset: ArrayLike | None = None,
+    blocks: ArrayLike | None = None,
+    exhaustive: bool = False,
+) -> PICOutput:
+    """The Permuted Inclusion Criterion on X (n, p) and y (n,), for use inside JAX code.
+
+    It works under `jit`, `vmap`, `scan` and `grad`. The selection is a constant, and `coef` and
+    `intercept` are differentiable in the data. The options are those of `jaxpic.pic`, and one key
+    draws the same permutations in both. `keep` holds positions, and a binomial y holds 0 and 1 or
+    proportions. It raises only for shapes and options; bad values set `status`. Precision follows
+    JAX's x64 flag.
+
+    >>> import jax, jaxpic
+    >>> X = jax.random.normal(jax.random.key(1), (100, 8))
+    >>> y = 3 * X[:, 5] + jax.random.normal(jax.random.key(2), (100,))
+    >>> out = jaxpic.core.pic(jax.random.key(0), X, y, max_steps=4, alpha=0.01)
+    >>> int(out.size), int(out.order[0])
+    (1, 5)
+    """
+    X, y = jnp.asarray(X), jnp.asarray(y)
+    model = as_model(family, weights is not None)
+    order, draws = check_options(
+        model, key, adjust, reference, path, exhaustive, blocks is not None
+    )
+    check_terms(order, groups is None)
+    if y.ndim == 2 and y.shape[1] == 1:
+        y = y[:, 0]
+    if X.ndim != 2 or (y.shape[:1] if model.takes == "columns" else y.shape) != X.shape[:1]:
+        raise ValueError(
+            f"X must have shape (n, p) and y shape (n,), not {X.shape} and {y.shape}. "
+            "Use jax.vmap for several responses."
+        )
+    if jnp.iscomplexobj(X) or jnp.iscomplexobj(y):
+        raise ValueError("X and y must be real. Pass real and imaginary parts as separate columns.")
+    n, p = X.shape
+    kept = _positions(keep, p)
+    if n < len(kept) + 3 or p == len(kept):
+        raise ValueError(
+            f"X has shape {X.shape}, and selection needs {len(kept) + 3} rows "
+            "and a column that is not kept."
+        )
+    if not isinstance(alpha, jax.core.Tracer):
+        alpha = check_level("alpha", alpha)
+    shape = _Shape(
+        order,
+        check_count("max_steps", max_steps, 0),
+        check_count("n_permutations", n_permutations, 1),
+        bool(exhaustive),
+        Layout(kept, None if groups is None else term_codes(groups, p)),
+    )
+    vectors = _vector("weights", weights, n), _vector("offset", offset, n)
+    return _pic(shape, draws, X, y, *vectors, _vector("blocks", blocks, n, None), alpha)
+
+
+def _vector(name: str, value: ArrayLike | None, n: int, dtype: Any = float) -> Array | None:
+    if value is not None and jnp.shape(value) not in [(n,), (n, 1)]:
+        raise ValueError(f"{name} must have shape ({n},), not {jnp.shape(value)}.")
+    return None if value is None else jnp.asarray(value, dtype).reshape(n)
+
+
+def _positions(keep: Any, p: int) -> tuple[int, ...]:
+    listed = [] if keep is None else np.atleast_1d(keep).tolist()
+    if any(type(j) is not int or not -p <= j < p for j in listed):
+        raise ValueError(f"keep must hold positions of the {p} columns of X, not {keep!r}.")
+    return tuple(dict.fromkeys(j % p for j in listed))
+
+
+@kernel(0)
+def _pic(
+    shape: _Shape,
+    draws: Draws,
+    X: Array,
+    y: Array,
+    weights: Array | None,
+    offset: Array | None,
+    blocks: Array | None,
+    alpha: Any,
+) -> PICOutput:
+    model, p, count = shape.path.model, X.shape[1], shape.n_permutations
+    y = y if jnp.issubdtype(y.dtype, jnp.floating) and y.dtype.itemsize > 2 else y.astype(float)
+    given = X, y, weights, offset
+    finite = jnp.all(jnp.array([jnp.all(jnp.isfinite(a)) for a in jax.tree.leaves(given)]))
+    response = model.response(*lax.stop_gradient((y, weights, offset)))
+    in_range = jnp.all(response.in_range) & (weights is None or jnp.all(weights > 0))
+    # Harmless values stand in for bad ones, so that no NaN reaches a gradient.
+    sound = finite & in_range
+    X, y, weights, offset = jax.tree.map(lambda a: jnp.where(sound, a, jnp.ones_like(a)), given)
+    response = model.response(*lax.stop_gradient((y, weights, offset)))
+    data, centre, scale = lay_out(model, shape.layout, lax.stop_gradient(X).T, response)
+    status = jnp.select(
+        [~finite, ~(in_range & (alpha > 0) & (alpha < 1)), response.noise >= 1],
+        [Status.NOT_FINITE, Status.OUT_OF_RANGE, Status.CONSTANT_RESPONSE],
+        Status.OK,
+    ).astype(jnp.int32)
+    valid = status == Status.OK
+    strata = None if blocks is None else jnp.searchsorted(jnp.sort(blocks), blocks)
+    rule = PIC(shape.path, data, draws.on_rows(strata, len(y), count), count, shape.exhaustive)
+    history, state = rule.follow(shape.max_steps, valid)
+
+    stops, steps = state.rule.stops, jnp.arange(shape.max_steps + 1)
+    stopped = jnp.sum(stops < steps[:, None], axis=1)
+    # The nudge keeps a product such as 0.29 * 100 from falling just short of a whole number.
+    size = jnp.sum(valid & (stopped[1:] <= alpha * count * (1 + 2e-7)), dtype=jnp.int32)
+    cut_short = (size == shape.max_steps) & state.can_advance
+    failed = jnp.any((steps <= size + 1) & (history.failures > 0))
+    failed |= history.status[size] == FitStatus.NOT_CONVERGED
+    separated = jnp.any((steps <= size) & (history.status == FitStatus.SEPARATED))
+    status = jnp.select(
+        [~valid, failed, _may_have_lost(rule, state.active, X), separated, cut_short],
+        [status, Status.NOT_CONVERGED, Status.IMPRECISE, Status.SEPARATED, Status.MAX_STEPS],
+        Status.OK,
+    ).astype(jnp.int32)
+
+    chosen = jnp.where((steps <= size)[:, None] & (history.columns >= 0), history.columns, p)
+    mask = jnp.zeros(p, bool).at[chosen].set(True, mode="drop")
+    mask = mask.at[np.array(shape.layout.keep, int)].set(True)
+    qr = state.active.qr._replace(rank=history.rank[size])
+    intercept, coef = differentiable_coefficients(
+        model, (X, y, weights, offset), response, qr, history.coef[size], centre, scale
+    )
+    dtype = jnp.result_type(working_dtype(X.dtype), y.dtype)
+    intercept, coef = (jnp.where(valid, a, 0).astype(dtype) for a in (intercept, coef))
+    survival = ((count - stopped) / count).astype(dtype)
+    return PICOutput(history.columns[1:, 0], survival, stops, size, mask, coef, intercept, status)
+
+
+def _may_have_lost(rule: PIC, active: ActiveSet, X: Array) -> Array:
+    """Whether rounding may have cost the path a term. Compiled code cannot try again in float64."""
+    (qr, fit, _), (n, p) = active, X.shape
+    lost = jnp.asarray(False)
+    for block in (*rule.data.blocks, *filter(None, [rule.data.kept])):
+        eps = epsilon(block.values.dtype)
+        rest = project(qr, block.values)[0]
+        square = sum_squares(rest)
+        entered = jnp.any(block.columns[..., None] == qr.columns, axis=-1)
+        cut = (square <= block.floor**2) & (block.noise < 1) & ~entered
+        # What is left of such a column is more than rounding, and explains y beyond chance.
+        telling = (square > (32 * block.noise) ** 2) & (
+            n * inner(rest, unit(fit.residual).astype(rest.dtype)) ** 2
+            > (12 + 2 * np.log(p)) * square
+        )
+        crowded = jnp.max(jnp.abs(qr.inverse_r)) * eps > 4e-5
+        lost |= jnp.any(cut & (telling | crowded))
+    lost &= ~fit.exact & (2 * qr.rank < n)
+    if not rule.path.model.least_squares:  # A few huge values stall the fit of the rest.
+        columns = lax.stop_gradient(X).T.astype(working_dtype(X.dtype))
+        lost |= jnp.any(has_extremes(jnp, columns, epsilon(columns.dtype) ** -0.5))
+    return lost

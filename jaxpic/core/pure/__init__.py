@@ -1,1 +1,0 @@
-"""The public functions that run inside users' JAX code."""

@@ -1,0 +1,84 @@
+"""What a reference is: the way in which PIC draws what noise would have scored.
+
+Draw b moves the unit residual r to r_b, and the fake score of a unit column x is |x' r_b|. If that
+product is sub-Gaussian with variance v for every x, then for p columns
+
+    P(max_j |x_j' r_b| >= c) <= 2 p exp(-c^2 / (2 v)).
+
+A step whose real score is so far above that c that no draw can reach it is a sure step, and is
+spared its product. A reference that supplies no v has no sure steps.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+RISK = 1e-9  # The chance that a given draw would have stopped at a sure step.
+
+
+@dataclass(frozen=True)
+class Reference(ABC):
+    """A subclass needs only `name` and `draw`. Its fields are arrays, and it is a JAX pytree.
+
+    What it declares decides which options it may be combined with. The others are refused.
+    """
+
+    key: Array
+    strata: Array | None = None  # (n,) each row's block, as a code
+
+    name: ClassVar[str]  # as in reference="..."; the summary counts the draws by this noun
+    respects_blocks: ClassVar[bool] = False  # Whether no draw mixes rows of different `strata`.
+    permutes_rows: ClassVar[bool] = False  # Whether it has `order`, which a GLM or a loss needs.
+
+    def __init_subclass__(cls) -> None:
+        jax.tree_util.register_dataclass(dataclass(frozen=True)(cls))
+
+    def key_of(self, number: Array) -> Array:
+        """All the randomness of one draw. It is the same at every step and in every block of X."""
+        return jax.random.fold_in(self.key, number)
+
+    @abstractmethod
+    def draw(self, state: Any, number: Array, residual: Array, intercept: Array) -> Array:
+        """The unit `residual` (n,) as draw `number` moves it, in the same dtype.
+
+        `intercept` (n,) is the intercept's column at length one, which is not constant under
+        weights. The caller adjusts the result for the model.
+        """
+
+    def order(self, number: Array, n: int) -> Array:
+        """The rows (n,) of the response that the fake columns of draw `number` meet."""
+        raise NotImplementedError
+
+    def tail_variance(self, residual: Array, weighted: bool) -> Array | None:
+        """The v of the bound above for this unit `residual`, or None if none is proved."""
+        return None
+
+    def prepared(self, n: int, count: int) -> Self:
+        """The same reference with anything that is worth computing once for `count` draws."""
+        return self
+
+    def init(self, n: int) -> Any:
+        """The state before the first step: a pytree whose shapes never change."""
+        return None
+
+    def update(self, state: Any, share: Array) -> Any:
+        """The state after a step that explained this `share` of the deviance that was left."""
+        return state
+
+
+def sure_share(variance: Array, n_columns: int, rescaled_for: Array) -> Array:
+    """The c^2 of the bound above at which it equals `RISK`.
+
+    Fakes may be rescaled for what `rescaled_for` basis vectors take from the moved residual. The
+    tail bound of Hsu, Kakade and Zhang (2012) limits that loss.
+    """
+    level = math.log(2 / RISK)
+    lost = variance * (rescaled_for + 2 * jnp.sqrt(rescaled_for * level) + 2 * level)
+    left = jnp.where(rescaled_for > 0, 1 - lost, 1)
+    share = 2 * variance * (math.log(2 * n_columns) + level)
+    return jnp.where(left > 0, share / jnp.where(left > 0, left, 1), jnp.inf)

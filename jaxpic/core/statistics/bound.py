@@ -1,0 +1,132 @@
+"""An upper bound on the drop in deviance from adding a column, with no fit.
+
+Let r and W be the working residual and weights, and B a W-orthonormal basis of the model. Then
+
+    U = z'r        C = B W z        V = z'Wz - |C|^2
+
+give Newton's first step, which moves the linear predictor by (U / V) (z - B'C). If each row's
+deviance has |d'''| <= d'' and no row moves by more than t <= 1, that step yields a feasible point
+of the dual problem, and
+
+    drop <= (U^2 / V) * 2 ((1 - t) log(1 - t) + t) / t^2.
+
+The factor may also be taken row by row, with each row's own move, as `irls` does once a fit has
+begun. For all columns and permutations, U, V and C are rank + 2 matrix products.
+
+A few extreme values in z would make t large. But the step need not be Newton's: write z = x + e,
+with x free of extremes, and take V and C of x. A step of U / K along x - B'C is feasible too, for
+
+    K = z'W(x - B'C) >= V + e'Wx - sqrt(e'We) |C|,
+
+and U^2 V / K^2 takes the place of U^2 / V. That costs two more products.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxpic.core.design.qr import QRFactor, orthonormalise
+from jaxpic.core.families.irls import inflation
+from jaxpic.core.numerics import dot, epsilon, inner, rank_tolerance, sum_squares, unit, when
+
+# Gets what gives the c permutations (c, n) of a vector. Returns each pair's score statistic,
+# and a bound on its drop, both (terms, c).
+Bound = Callable[[Callable[[Array], Array]], tuple[Array, Array]]
+
+
+class WorkingFit(NamedTuple):
+    """What the bound needs of the current fit. Residual and weights are scaled to suit float32."""
+
+    residual: Array  # (n,) less its part in the model
+    weight: Array  # (n,)
+    weighted_basis: Array  # (capacity, n) B W
+    peaks: Array  # (capacity,) max |B_l|
+    leverage: Array  # max_i |B_i|
+    rank: Array
+    scale: Array  # of the weights
+    decrement: Array  # what the fit itself has left to gain,
+    move: Array  # and how far a row would move for that
+    set_aside: Array  # the deviance of the rows that the bound leaves out
+
+
+def working_fit(
+    qr: QRFactor, rows: Array, residual: Array, weight: Array, separated: Array
+) -> WorkingFit:
+    """Rows without curvature are left out: the most that they can gain is their deviance."""
+    scale, tolerance = jnp.mean(weight), rank_tolerance(weight.dtype)
+    counts = ~separated & (weight > scale * max(100 * tolerance**2, 1e-9))
+    residual, weight = (jnp.where(counts, a / scale, 0) for a in (residual, weight))
+    vectors = qr.basis * jnp.sqrt(weight)
+    inverse_r = orthonormalise(vectors, tolerance * jnp.sqrt(sum_squares(vectors)))[1]
+    basis = jnp.where(counts, dot(inverse_r, qr.basis), 0)
+    score = dot(basis, residual)
+    move = dot(score, basis)
+    return WorkingFit(
+        residual - weight * move,
+        weight,
+        basis * weight,
+        jnp.max(jnp.abs(basis), axis=1),
+        jnp.sqrt(jnp.max(sum_squares(basis.T))),
+        qr.rank,
+        scale,
+        sum_squares(score),
+        jnp.max(jnp.abs(move)),
+        jnp.sum(jnp.where(counts, 0, rows)),
+    )
+
+
+def clip_extremes(fit: WorkingFit, columns: Array) -> Array:
+    """x for unit `columns` (terms, n): the column itself, or the nearest multiple of it clipped."""
+    # A column's step is about its z-score / root. The two factors left the fewest pairs to fit in
+    # simulations; any x gives a valid bound.
+    root = jnp.sqrt(fit.scale).astype(columns.dtype)
+    level = jnp.maximum(0.12 * root, columns.shape[1] ** -0.5)
+    clipped = jnp.clip(columns, -level, level)
+    clipped = unit(clipped - jnp.mean(clipped, axis=1, keepdims=True))
+    nearest = clipped * jnp.sum(clipped * columns, axis=1, keepdims=True)
+    return jnp.where(
+        jnp.max(jnp.abs(columns), axis=1, keepdims=True) > 0.4 * root, nearest, columns
+    )
+
+
+def bounder(fit: WorkingFit, columns: Array) -> Bound:
+    """For unit `columns` (terms, n).
+
+    The products run in float32, and every quantity is pushed to its safe side by their rounding.
+    """
+    z = columns.astype(jnp.float32)
+    x = clip_extremes(fit, z)
+    peak, any_clipped = jnp.max(jnp.abs(x), axis=1)[:, None], jnp.any(x != z)
+    residual, weight, weighted_basis, peaks, leverage, rank, _, decrement, moved, _ = (
+        a.astype(z.dtype) for a in fit
+    )
+    rounding = epsilon(z.dtype) * (16 + z.shape[1] ** 0.5)
+
+    def bound(move: Callable[[Array], Array]) -> tuple[Array, Array]:
+        score = jnp.abs(inner(z, move(residual))) + rounding * jnp.linalg.norm(residual)
+        weights = move(weight)
+        square = inner(x * x, weights)
+        error = square * rounding * (1 + 2 * jnp.sqrt(rank))
+
+        def adjust(slot: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
+            loading = inner(x, move(weighted_basis[slot]))
+            return sums[0] + loading**2, sums[1] + jnp.abs(loading) * peaks[slot]
+
+        zeros = jnp.zeros_like(score)
+        lost, reach = lax.fori_loop(jnp.int32(0), fit.rank, adjust, (zeros, zeros))
+
+        def with_extremes(cross: Array) -> Array:
+            e = z - x
+            spread = jnp.sqrt(inner(e * e, weights) * (1 + rounding) * (lost + error))
+            return cross + inner(e * x, weights) - spread * (1 + rounding**0.5)
+
+        cross = when(any_clipped, with_extremes, square - lost - error)
+        step = jnp.where(cross > 0, score / jnp.where(cross > 0, cross, 1), jnp.inf)
+        gain = step**2 * (square - lost + error)
+        reach = peak + jnp.minimum(reach, jnp.sqrt(lost) * leverage)
+        most = (gain + decrement) * inflation(1.001 * step * reach + moved)
+        return gain, jnp.where(cross > 0, fit.scale * most + fit.set_aside, jnp.inf)
+
+    return bound

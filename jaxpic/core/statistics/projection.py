@@ -1,0 +1,130 @@
+"""Drops in the residual sum of squares, where a PIC step is one matrix product (Lysen 2009, 3.5).
+
+The permuted copy is adjusted for its own entered columns, so it is always the adjusted X with its
+rows permuted. Moving the residual r the other way, to r_b, gives the same inner products:
+
+    real drop   (x_j' r / d_j)^2
+    fake drop   (x_j' v / d_j)^2,    v = (I - Q'Q) r_b
+
+where the rows of Q span the model and d_j is the length of column j adjusted for Q.
+"""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import DTypeLike
+
+from jaxpic.core.design.blocks import Block
+from jaxpic.core.design.candidates import CandidateNorms, projected_length
+from jaxpic.core.design.qr import project
+from jaxpic.core.families.model import Fit
+from jaxpic.core.numerics import epsilon, inner, power_of_two, product_error, sum_squares, unit
+from jaxpic.core.references.reference import sure_share
+from jaxpic.core.statistics.statistic import (
+    Candidates,
+    NullMaxima,
+    Statistic,
+    StepTest,
+    best_score,
+    no_maxima,
+    over_chunks,
+    unfitted,
+)
+
+_LARGE = 2**18  # Entries of a block from which speed is worth a longer compilation.
+_LOSES, _UNSURE, _WINS = 0.0, 1.0, 2.0
+
+
+class Projection(Statistic):
+    def real_drops(self, candidates: Candidates) -> tuple[Array, Array]:
+        _, _, norms, active, products = candidates
+        shares = projected_length(norms, products[..., None])[:, 0] ** 2
+        return active.fit.deviance * shares, jnp.int32(0)
+
+    def null_maxima(
+        self, test: StepTest, block: Block, norms: CandidateNorms, maxima: NullMaxima, wanted: Array
+    ) -> NullMaxima:
+        terms, m, n = block.values.shape
+        sizes = _chunk_sizes(terms * m, n, len(wanted), test.exhaustive)
+        screened = block.values.size >= _LARGE and m == 1 and not test.exhaustive
+        if screened and block.values.dtype == jnp.float64:
+            # Float32 is twice as fast on a CPU and far faster on most GPUs. It settles all but
+            # the close calls, and only those are repeated in float64.
+            narrow = block._replace(values=block.values.astype(jnp.float32))
+            screen = partial(_verdicts, test, narrow, norms)
+            verdict = over_chunks(screen, no_maxima(len(wanted), test.threshold), wanted, sizes)
+            maxima = maxima._replace(score=jnp.where(verdict.score == _WINS, jnp.inf, maxima.score))
+            wanted, sizes = verdict.score == _UNSURE, [8]
+        return over_chunks(partial(self._best_fakes, test, block, norms), maxima, wanted, sizes)
+
+    def _best_fakes(
+        self, test: StepTest, block: Block, norms: CandidateNorms, numbers: Array
+    ) -> NullMaxima:
+        """Each draw's greatest score. Ties go to the fake, so it gets the rounding error."""
+        products, factor = _fake_products(test, block, numbers)
+        slack = product_error(jnp.sqrt(sum_squares(norms.whitener).sum(-1)))
+        lengths = projected_length(norms, products) + slack[:, None]
+        scale, m = test.active.fit.deviance * factor**2, products.shape[1]
+        if m == 1:
+            return unfitted(scale * jnp.max(lengths, axis=0) ** 2)
+        score = partial(self.score, active=test.active)
+        return unfitted(best_score(scale * lengths**2, norms.rank[:, None], m, score))
+
+    def is_sure(self, test: StepTest, n_columns: int) -> Array:
+        fit, weighted = test.active.fit, test.response.weights is not None
+        if (variance := test.reference.tail_variance(unit(fit.residual), weighted)) is None:
+            return jnp.asarray(False)
+        share = sure_share(variance, n_columns, test.rescaled_for - 1)
+        return test.threshold > fit.deviance * share
+
+    def tie(self, score: Array, fit: Fit, block: Block) -> Array:
+        rounding = epsilon(block.values.dtype) * (32 + len(fit.residual) ** 0.5)
+        return score * max(rounding, 1e-12)
+
+    def first_capacity(self, n: int) -> int:
+        return power_of_two(2**20 / n, 8, 128)
+
+    def cost(self, n: int, m: int) -> float:
+        return 2 * n
+
+
+def _fake_products(test: StepTest, block: Block, numbers: Array) -> tuple[Array, Array]:
+    """x_j' v as (terms, m, draws), and each draw's factor for them."""
+    adjusted, factor = jax.vmap(partial(_fake_residual, test, block.values.dtype))(numbers)
+    return inner(block.values, adjusted), factor
+
+
+def _fake_residual(test: StepTest, dtype: DTypeLike, number: Array) -> tuple[Array, Array]:
+    """v for one draw of the unit residual, and the factor for its products."""
+    qr, fit, _ = test.active
+    residual, intercept = unit(fit.residual).astype(dtype), qr.basis[0].astype(dtype)
+    moved = test.reference.draw(test.reference_state, number, residual, intercept)
+    adjusted, loadings = project(qr, moved)
+    # Adjustment shortens the moved residual but not the real one. The factor gives the length
+    # back (Freedman and Lane 1983).
+    lost = sum_squares(jnp.where(jnp.arange(len(loadings)) < test.rescaled_for, loadings, 0))
+    return adjusted, jax.lax.rsqrt(jnp.maximum(1 - lost, 64 * epsilon(dtype)))
+
+
+def _verdicts(test: StepTest, block: Block, norms: CandidateNorms, numbers: Array) -> NullMaxima:
+    """Whether each draw reaches the threshold, as far as the precision of `block` can tell."""
+    products, factor = _fake_products(test, block, numbers)
+    whitener = norms.whitener.astype(products.dtype)
+    best = factor * jnp.max(projected_length(norms._replace(whitener=whitener), products), axis=0)
+    rounding = epsilon(products.dtype) * (16 + block.values.shape[-1] ** 0.5)
+    error = rounding * factor**3 * jnp.max(whitener)
+    real = jnp.sqrt(test.threshold / test.active.fit.deviance)
+    verdicts = jnp.select([best - error >= real, best + error < real], [_WINS, _LOSES], _UNSURE)
+    return unfitted(verdicts)
+
+
+def _chunk_sizes(width: int, n: int, count: int, exhaustive: bool) -> list[int]:
+    """Chunks of draws whose residuals and products stay small beside the block."""
+    if exhaustive:  # No draw drops out, so nothing is gained by a small chunk.
+        return [min(count, power_of_two(min(2**21 / n, 2**22 / width), 8, 1024))]
+    large = power_of_two(min(2**21 / n, max(2**20 / width, n / 4), 2 * count - 1), 8, 256)
+    if width * n < _LARGE or large <= 64:
+        return [min(large, 64)]
+    return [large, large // 4, large // 16]

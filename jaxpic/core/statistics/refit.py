@@ -1,0 +1,228 @@
+"""Drops in deviance for families that are fitted by iteration (Lysen 2009, section 5.2).
+
+A real or permuted term z joins the real model as it stands, and
+
+    drop = deviance(model) - min deviance(model + z).
+
+A term that has entered, or that the model spans, is left out of both copies of X. Of the pairs of a
+term and a permutation, only those that can matter are fitted, the most promising first.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxpic.core.design.blocks import Block
+from jaxpic.core.design.candidates import CandidateNorms, projected_length
+from jaxpic.core.design.qr import orthonormalise, project
+from jaxpic.core.families.model import ActiveSet, Fit, Response, linear_predictor
+from jaxpic.core.numerics import epsilon, inner, power_of_two, shuffle, unit
+from jaxpic.core.statistics.bound import bounder, working_fit
+from jaxpic.core.statistics.statistic import (
+    Candidates,
+    NullMaxima,
+    Statistic,
+    StepTest,
+    best_score,
+    over_chunks,
+)
+
+# (terms, permutations, floors, goals) -> (drops, failed), for a batch of pairs
+FitPairs = Callable[[Array, Array, Array, Array], tuple[Array, Array]]
+
+_LOT = 16  # Batches between two looks at all pairs.
+
+
+class DropRange(NamedTuple):
+    """Which drops in deviance matter, for each rank (m + 1,) that a term can have."""
+
+    floor: Array  # A drop below this is of no interest.
+    goal: Array  # A drop of this much settles its permutation.
+    tie: Array  # Drops this close are equal.
+
+
+class PairFits(NamedTuple):
+    drops: Array  # (terms, c) exact where it matters, and understated elsewhere
+    best: Array  # (m + 1, c) the greatest drop of each rank
+    fits: Array  # (c,)
+    failures: Array  # (c,)
+
+
+class Refitting(Statistic):
+    needs_row_order = True
+
+    def real_drops(self, candidates: Candidates) -> tuple[Array, Array]:
+        response, block, norms, active, _ = candidates
+        fit = active.fit
+        limits = _any_drop(block, self.tie(jnp.abs(fit.deviance), fit, block))
+        found = self._searcher(response, block, norms, active, limits)(None, ~fit.exact[None])
+        return found.drops[:, 0], found.failures[0]
+
+    def null_maxima(
+        self, test: StepTest, block: Block, norms: CandidateNorms, maxima: NullMaxima, wanted: Array
+    ) -> NullMaxima:
+        terms, m, n = block.values.shape
+        fit, count = test.active.fit, len(wanted)
+        score = partial(self.score, active=test.active)
+        tie = self.tie(test.threshold, fit, block)  # Ties go to the fake.
+        limits = _any_drop(block, tie)
+        if not test.exhaustive:
+            limits = DropRange(*_bracket(score, test.threshold - tie, m, fit.deviance), tie)
+        run = self._searcher(test.response, block, norms, test.active, limits)
+
+        def work(numbers: Array) -> NullMaxima:
+            found = run(jax.vmap(partial(test.reference.order, n=n))(numbers), numbers < count)
+            best = found.best[1]
+            if m > 1:
+                best = best_score(found.best, jnp.arange(m + 1)[:, None], m, score)
+            return NullMaxima(best + tie, found.fits, found.failures)
+
+        pairs = 2**18 if self._is_bounded(m) else 2**14
+        size = power_of_two(min(pairs / terms, 2**21 / n, 2 * count - 1), 8, 128)
+        return over_chunks(work, maxima, wanted, [size])
+
+    def tie(self, score: Array, fit: Fit, block: Block) -> Array:
+        return 4 * fit.precision + 32 * epsilon(block.values.dtype) * score
+
+    def first_capacity(self, n: int) -> int:
+        return 32 if n <= 2**13 else 16  # Most paths pass 16, and growing compiles all again.
+
+    def cost(self, n: int, m: int) -> float:
+        return n * (40 if self._is_bounded(m) else 10_000)
+
+    def _is_bounded(self, m: int) -> bool:
+        return self.model.self_concordant and m == 1
+
+    def _searcher(
+        self,
+        response: Response,
+        block: Block,
+        norms: CandidateNorms,
+        active: ActiveSet,
+        limits: DropRange,
+    ) -> Callable[[Array | None, Array], PairFits]:
+        """What searches the block under some permutations (c, n), or with None as it is."""
+        (_, m, n), (qr, fit, _) = block.values.shape, active
+        refit, bound = self.model.refitter(response, qr, fit), None
+        if self._is_bounded(m):
+            rows = self.model.derivatives(response, linear_predictor(response, qr, fit.coef))
+            bound = bounder(working_fit(qr, *rows, fit.extra), block.values[:, 0])
+        adds = jnp.diagonal(norms.whitener, axis1=1, axis2=2) != 0
+        most = 64 if jax.default_backend() == "cpu" else 256  # A CPU pays for a batch's padding.
+        batch = power_of_two(min(2**15 / (n * m), 2**22 / (n * len(qr.basis))), 2, most)
+
+        def run(orders: Array | None, wanted: Array) -> PairFits:
+            def move(vector: Array) -> Array:
+                return vector[None] if orders is None else shuffle(vector, orders)
+
+            def fit_pair(term: Array, number: Array, *ends: Array) -> tuple[Array, Array]:
+                z = jnp.where(adds[term, :, None], block.values[term], 0).astype(qr.basis.dtype)
+                if orders is not None:
+                    z = z.at[:, orders[number]].set(z, unique_indices=True)
+                z = orthonormalise(project(qr, z)[0], block.floor[term].astype(z.dtype))[0]
+                drop, failed = refit(z, *ends)
+                return jnp.where(drop > 0, drop, 0), failed
+
+            if bound is None:  # The order is only a guess, so one column of the residual will do.
+                residual = move(unit(fit.residual.reshape(-1, n)[0]).astype(block.values.dtype))
+                priority = projected_length(norms, inner(block.values, residual))
+                upper = jnp.full_like(priority, jnp.inf)
+            else:
+                priority, upper = bound(move)
+            return _search(jax.vmap(fit_pair), priority, upper, norms.rank, wanted, limits, batch)
+
+        return run
+
+
+def _any_drop(block: Block, tie: Array) -> DropRange:
+    """For a search for the best drop, however small or large."""
+    ranks = block.values.shape[1] + 1
+    return DropRange(jnp.zeros(ranks, tie.dtype), jnp.full(ranks, jnp.inf, tie.dtype), tie)
+
+
+def _bracket(
+    score: Callable[[Array, Array], Array], threshold: Array, m: int, deviance: Array
+) -> tuple[Array, Array]:
+    """For each rank up to m, drops just below and just above the one that scores `threshold`."""
+    low = jnp.full(m + 1, threshold)
+    if m == 1:
+        return low, low
+    ranks = jnp.arange(m + 1)
+
+    def halve(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+        middle = (ends[0] + jnp.minimum(ends[1], jnp.abs(deviance))) / 2
+        reaches = score(middle, ranks) >= threshold
+        return jnp.where(reaches, ends[0], middle), jnp.where(reaches, middle, ends[1])
+
+    return lax.fori_loop(0, 20, halve, (jnp.zeros_like(low), jnp.full_like(low, jnp.inf)))
+
+
+def _search(
+    fit_pairs: FitPairs,
+    priority: Array,
+    upper: Array,
+    ranks: Array,
+    wanted: Array,
+    limits: DropRange,
+    batch: int,
+) -> PairFits:
+    """Search the `wanted` (c,) permutations of terms with `ranks` (terms,).
+
+    `priority` (terms, c) orders the pairs, and `upper` bounds their drops.
+    """
+    terms, c = priority.shape
+    batch = min(batch, terms * c)
+    priority = jnp.clip(jnp.nan_to_num(priority.astype(jnp.float32)), 0, 1e30)
+
+    def floors(best: Array) -> Array:
+        return jnp.maximum(best - limits.tie, limits.floor[:, None])
+
+    def matters(best: Array, bound: Array, rank: Array, number: Array) -> Array:
+        settled = jnp.any(best >= limits.goal[:, None], axis=0)[number]
+        return ~settled & ~(bound < floors(best)[rank, number])  # A NaN bound prunes nothing.
+
+    def prune(pending: Array, best: Array) -> Array:
+        return pending & matters(best, upper, ranks[:, None], jnp.arange(c))
+
+    def fit_lot(pending: Array, found: PairFits) -> tuple[Array, PairFits]:
+        """Looking over all pairs costs as much as a batch of fits, so it is done once a lot."""
+        top, pairs = lax.top_k(
+            jnp.where(pending, priority, -1).ravel(), min(_LOT * batch, terms * c)
+        )
+        lot = pairs // c, pairs % c
+
+        def fit_batch(waiting: Array, found: PairFits) -> tuple[Array, PairFits]:
+            places = jnp.where(waiting, jnp.cumsum(waiting, dtype=jnp.int32) - 1, batch)
+            # Padding repeats a pair, so it ends no later.
+            picks = jnp.full(batch, jnp.argmax(waiting))
+            picks = picks.at[places].set(jnp.arange(len(waiting)), mode="drop")
+            real = jnp.arange(batch) < jnp.sum(waiting)
+            term, number = lot[0][picks], lot[1][picks]
+            rank = ranks[term]
+            floor = floors(found.best)[rank, number]
+            drops, failed = fit_pairs(term, number, floor, limits.goal[rank])
+            found = PairFits(
+                found.drops.at[term, number].max(drops),
+                found.best.at[rank, number].max(drops),
+                found.fits.at[number].add(real.astype(jnp.int32)),
+                found.failures.at[number].add((real & failed).astype(jnp.int32)),
+            )
+            waiting &= places >= batch
+            return waiting & matters(found.best, upper[lot], ranks[lot[0]], lot[1]), found
+
+        found = _while_any(fit_batch, top >= 0, found)
+        return prune(pending.at[lot].set(False), found.best), found
+
+    best, counts = jnp.zeros((len(limits.goal), c), limits.goal.dtype), jnp.zeros(c, jnp.int32)
+    nothing = PairFits(jnp.zeros((terms, c), best.dtype), best, counts, counts)
+    return _while_any(fit_lot, prune((ranks > 0)[:, None] & wanted, best), nothing)
+
+
+def _while_any(
+    work: Callable[[Array, PairFits], tuple[Array, PairFits]], left: Array, found: PairFits
+) -> PairFits:
+    return lax.while_loop(lambda s: jnp.any(s[0]), lambda s: work(*s), (left, found))[1]

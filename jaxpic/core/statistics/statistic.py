@@ -1,0 +1,153 @@
+"""What a statistic is: the way in which the drops in deviance of many terms are computed.
+
+A term's score is its drop in deviance. For a term of several columns it is the drop that would give
+a single column the same p-value, so that terms of any size compete fairly.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxpic.core.design.blocks import Block
+from jaxpic.core.design.candidates import CandidateNorms
+from jaxpic.core.families.model import ActiveSet, Fit, Model, Response
+from jaxpic.core.references.reference import Reference
+from jaxpic.core.statistics.tails import equivalent_chi_square, equivalent_share
+
+
+class Candidates(NamedTuple):
+    """One block's real terms, beside the model that they might join."""
+
+    response: Response
+    block: Block
+    norms: CandidateNorms
+    active: ActiveSet
+    products: Array  # (terms, m) the inner products of the columns with the unit residual
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class StepTest:
+    """One step's test of the entering term against the fake terms of every draw."""
+
+    reference: Reference
+    reference_state: Any
+    response: Response
+    active: ActiveSet  # the model before the term enters
+    threshold: Array  # the term's score; a draw stops if one of its fakes reaches it
+    kept_rank: Array  # the rank before the first step
+    calibrated: Any
+    exhaustive: bool = field(metadata={"static": True})  # whether every maximum is wanted exactly
+
+    @property
+    def rescaled_for(self) -> Array:
+        """For how many basis vectors the fakes get back the length that adjustment takes."""
+        return jnp.where(self.calibrated, self.active.qr.rank, self.kept_rank)
+
+
+class NullMaxima(NamedTuple):
+    score: Array  # (N,) each draw's best fake so far
+    fits: Array  # (N,) how many of its fakes needed an iterative fit
+    failures: Array  # (N,) how many of those did not converge
+
+
+@dataclass(frozen=True)
+class Statistic(ABC):
+    model: Model
+
+    needs_row_order: ClassVar[bool] = False  # It moves the columns, so it needs `Reference.order`.
+
+    @abstractmethod
+    def real_drops(self, candidates: Candidates) -> tuple[Array, Array]:
+        """Each term's drop in deviance (terms,), and how many of their fits did not converge.
+
+        A drop that cannot be the best may be understated.
+        """
+
+    @abstractmethod
+    def null_maxima(
+        self, test: StepTest, block: Block, norms: CandidateNorms, maxima: NullMaxima, wanted: Array
+    ) -> NullMaxima:
+        """Raise `maxima` by the scores of the block's fake terms, for the `wanted` (N,) draws.
+
+        Unless the test is exhaustive, a score need only lie on the right side of the threshold.
+        """
+
+    @abstractmethod
+    def tie(self, score: Array, fit: Fit, block: Block) -> Array:
+        """How far below `score` another is still tied with it."""
+
+    @abstractmethod
+    def first_capacity(self, n: int) -> int:
+        """How many columns a model should have room for at the start."""
+
+    @abstractmethod
+    def cost(self, n: int, m: int) -> float:
+        """Rough operations per draw and column, in terms of m columns."""
+
+    def is_sure(self, test: StepTest, n_columns: int) -> Array:
+        """Whether the real term provably beats the fakes of `n_columns` single columns."""
+        return jnp.asarray(False)
+
+    def score(self, drop: Array, rank: Array, active: ActiveSet) -> Array:
+        """The score of terms that add `rank` dimensions to the model and gain `drop`."""
+        if not self.model.free_scale:
+            return equivalent_chi_square(drop, rank)
+        deviance, df = active.fit.deviance, active.qr.basis.shape[1] - active.qr.rank
+        return deviance * equivalent_share(drop / deviance, rank, df)
+
+
+def unfitted(score: Array) -> NullMaxima:
+    zeros = jnp.zeros(len(score), jnp.int32)
+    return NullMaxima(score, zeros, zeros)
+
+
+def no_maxima(count: int, like: Array) -> NullMaxima:
+    return unfitted(jnp.full(count, -jnp.inf, like.dtype))
+
+
+def over_chunks(
+    work: Callable[[Array], NullMaxima], maxima: NullMaxima, wanted: Array, sizes: Sequence[int]
+) -> NullMaxima:
+    """Add `work(numbers)` to `maxima` for the `wanted` draws, packed into chunks.
+
+    `sizes` are the chunk sizes, largest first: large chunks run fastest, and small ones waste
+    least on the last few survivors. A chunk is padded with the number N.
+    """
+    total, count = len(wanted), jnp.sum(wanted, dtype=jnp.int32)
+    places = jnp.where(wanted, jnp.cumsum(wanted, dtype=jnp.int32) - 1, total + sizes[0])
+    queue = jnp.full(total + sizes[0], total, jnp.int32)
+    queue = queue.at[places].set(jnp.arange(total, dtype=jnp.int32), mode="drop")
+
+    def drain(size: int, leave: int, carry: tuple[Array, NullMaxima]) -> tuple[Array, NullMaxima]:
+        def run(carry: tuple[Array, NullMaxima]) -> tuple[Array, NullMaxima]:
+            done, old = carry
+            chunk = lax.dynamic_slice_in_dim(queue, done, size)
+            new = work(chunk)
+            return done + size, NullMaxima(
+                old.score.at[chunk].max(new.score.astype(old.score.dtype), mode="drop"),
+                old.fits.at[chunk].add(new.fits, mode="drop"),
+                old.failures.at[chunk].add(new.failures, mode="drop"),
+            )
+
+        return lax.while_loop(lambda carry: count - carry[0] > leave, run, carry)
+
+    carry = jnp.int32(0), maxima
+    for size, smaller in zip(sizes, [*sizes[1:], sizes[-1]], strict=True):
+        carry = drain(size, min(size - smaller, 2 * smaller), carry)
+    return carry[1]
+
+
+def best_score(drops: Array, ranks: Array, m: int, score: Callable[[Array, Array], Array]) -> Array:
+    """The greatest score (c,) of `drops` (terms, c) on `ranks` up to m.
+
+    Only each rank's best drop is converted.
+    """
+    sizes = jnp.arange(1, m + 1)[:, None]
+    best = jnp.max(jnp.where(ranks == sizes[:, None], drops, 0), axis=1)
+    return jnp.max(jnp.where(best > 0, score(best, sizes), 0), axis=0)

@@ -1,0 +1,145 @@
+"""The grouping search of Cai, Tsay and Chen (2009)."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from jaxpic.core.criteria import LABELS
+from jaxpic.core.options import as_generator, check_choice, check_count, check_positive
+from jaxpic.core.subsets.local_search import improve
+from jaxpic.methods.linear import LinearForm
+from jaxpic.methods.problem import one_call, prepare
+from jaxpic.methods.running import memory
+from jaxpic.methods.running.placement import across_cores, count_workers
+from jaxpic.methods.running.progress import report
+from jaxpic.methods.subsets.gram import GramForm
+from jaxpic.results.subsets import Course, SubsetSelection
+
+_MOST_COLUMNS = 1000
+
+
+@one_call
+def grouping_search(
+    X: Any,
+    y: Any,
+    *,
+    key: Any = 0,
+    criterion: str = "bic",
+    n_groups: int = 6,
+    n_schemes: int = 30,
+    patience: int = 10,
+    inner: str = "backward",
+    decay: float = 1.0,
+    start: Any = "empty",
+    keep: Any = None,
+    covariates: Any = None,
+    groups: Any = None,
+    weights: Any = None,
+    missing: str = "raise",
+    progress: bool | str = "auto",
+) -> SubsetSelection:
+    """Seek the best subset where there are too many to try (Cai, Tsay and Chen 2009).
+
+    Each of q schemes has a core of good terms, and deals the others into k random groups. A quick
+    search runs on the core with each of the 2^k combinations of groups, and the q best distinct
+    models become the next cores. The result is the best model seen, which need not be the best.
+
+    Args:
+        n_groups: k.
+        n_schemes: q.
+        patience: It ends after this many iterations in a row without a better model.
+        inner: The quick search: "backward" (the paper's GBK), "stepwise" (GBF) or "forward" (GFW).
+        decay: q is multiplied by this at each iteration.
+        start: The first cores: "empty", "random", or a list of columns.
+
+    The other options are those of `jaxpic.backward`.
+
+    >>> import jaxpic
+    >>> X, y, names = jaxpic.datasets.diabetes()
+    >>> [names[j] for j in jaxpic.grouping_search(X, y).selected]
+    ['sex', 'bmi', 'bp', 's3', 's5']
+    """
+    k, q = check_count("n_groups", n_groups, 1), check_count("n_schemes", n_schemes, 1)
+    check_count("patience", patience, 1)
+    check_choice("inner", inner, ["backward", "stepwise", "forward"])
+    if check_positive("decay", decay) > 1 or k > 16:
+        raise ValueError(f"decay can be at most 1 and n_groups at most 16, not {decay} and {k}.")
+    rng = as_generator(key)
+    linear = LinearForm(prepare(locals()))
+    if (p := len(linear.free)) > _MOST_COLUMNS:
+        raise ValueError(
+            f"The search takes up to {_MOST_COLUMNS:,} columns, not {p:,}. Screen them with "
+            "jaxpic.sis."
+        )
+    memory.require(q * p * (32 * p + 2**k * 8), "This search", "Lower n_groups or n_schemes.")
+    form = GramForm(linear, criterion)
+    members = np.zeros(len(form.codes), bool)
+    scores = [form.score(form.base_rss, 0)]
+    stale, cores = 0, _first_cores(form, start, q, rng)
+    for found, score in _iterate(form, cores, k, inner, decay, rng) if len(members) else ():
+        report(f"iteration {len(scores)}, {stale} without a better model", stale / patience)
+        stale = 0 if score < scores[-1] - 1e-10 * abs(score) else stale + 1
+        members = members if stale else found
+        scores.append(scores[-1] if stale else score)
+        if stale == patience:
+            break
+    if not form.has_full_model and len(members):
+        form.audit(members)
+    course = Course(
+        "iteration", LABELS[criterion], tuple(map(str, range(len(scores)))), np.array(scores)
+    )
+    return form.selection(
+        np.flatnonzero(members).tolist(), f"Grouping search by {LABELS[criterion]}", course
+    )
+
+
+def _first_cores(form: GramForm, start: Any, q: int, rng: np.random.Generator) -> np.ndarray:
+    if isinstance(start, str):
+        check_choice("start", start, ["empty", "random"])
+        return (rng.random((q, len(form.codes))) < 0.5) & (start == "random")
+    wanted = set(form.linear.inputs.design.schema.positions("start", start))
+    return np.tile([bool(wanted & set(form.linear.term(code)[1])) for code in form.codes], (q, 1))
+
+
+def _iterate(
+    form: GramForm, cores: np.ndarray, k: int, inner: str, decay: float, rng: np.random.Generator
+) -> Iterator[tuple[np.ndarray, float]]:
+    """Each iteration's best members and their score."""
+    combinations = (np.arange(2**k)[:, None] >> np.arange(k) & 1).astype(bool)
+    combinations = combinations[np.argsort(combinations.sum(axis=1), stable=True)]
+    objective = form.objective()
+    q = float(len(cores))
+    full = len(cores)
+    collinear = np.zeros(len(form.codes), bool)
+    if form.qr and form.has_full_model:
+        collinear[form.collinear_terms(1e-6)] = True
+
+    def search(share: tuple[np.ndarray, np.ndarray]) -> tuple[np.ndarray, ...]:
+        return tuple(map(np.asarray, improve(inner, objective, form.terms, form.gram, *share)))
+
+    while True:
+        # The core sorts last, so the other terms are dealt evenly.
+        places = np.argsort(np.argsort(rng.random(cores.shape) + cores, axis=1), axis=1)
+        sets = cores | combinations[:, places % k]
+        # Fewer schemes are padded to a few sizes, so that few kernels are compiled.
+        count = 1 << (len(cores) - 1).bit_length() if q < full / 2 else full
+        workers = min(count_workers(), count)
+        shares = np.resize(np.arange(len(cores)), (workers, -(-count // workers)))
+        found = across_cores(search, [(cores[share], sets[:, share]) for share in shares])
+        members, objectives, rss = map(np.concatenate, zip(*found, strict=True))
+        order = np.argsort(objectives, stable=True)
+        _, first = np.unique(np.packbits(members[order], axis=1), return_index=True, axis=0)
+        distinct = order[np.sort(first)]
+        if form.qr:  # The quick searches only propose, since they cannot judge collinear terms.
+            starts = [*members[distinct[:3]], members[order[0]] | collinear]
+            ends = ([*form.moves(objective, start, True)][-1] for start in starts)
+            best, score = min(ends, key=lambda end: end[1])
+            yield np.isin(np.arange(len(form.codes)), best), float(score)
+        else:
+            yield (
+                members[order[0]],
+                float(form.score(rss[order[0]], form.rank(members[order[0]]))),
+            )
+        q *= decay
+        cores = members[np.resize(distinct, max(round(q), 1))]

@@ -1,0 +1,247 @@
+"""One prepared problem: checked data and a family, in whichever form a method asks for.
+
+Each form is made when it is first used, so a method pays only for its own.
+
+    data           X as standardised blocks on the devices, for the paths and `fit`
+    columns        the design in memory as it was given, for resampling and the full model
+    coded          X in memory with factors as codes, for trees
+    `LinearForm`   unit columns in NumPy with the kept ones regressed out, and from that `GramForm`
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from functools import cached_property, wraps
+from typing import Any, ParamSpec, TypeVar
+
+import jax
+import numpy as np
+
+from jaxpic.core.design.blocks import plan_blocks, working_dtype
+from jaxpic.core.design.qr import round_capacity
+from jaxpic.core.families import as_model
+from jaxpic.core.families.model import ActiveSet, Model, Response, fit_subset
+from jaxpic.core.kernels import driving, kernel
+from jaxpic.core.numerics import rank_tolerance
+from jaxpic.core.paths.data import Data, Layout
+from jaxpic.core.paths.forward import Forward
+from jaxpic.inputs.arrays import count
+from jaxpic.inputs.cautions import warn
+from jaxpic.inputs.checked import Inputs, check_inputs
+from jaxpic.inputs.design import Design
+from jaxpic.inputs.response import constant_error, out_of_range_error
+from jaxpic.methods.huge_values import clip_huge_values
+from jaxpic.methods.precision import Refine, rounding_errors
+from jaxpic.methods.running import memory
+from jaxpic.methods.running.placement import Placement, as_placement
+from jaxpic.methods.running.progress import showing
+from jaxpic.methods.running.stream import Blocks, block_cutoff, block_dtype, budget
+from jaxpic.methods.vectors import (
+    CAREFUL_CUTOFF,
+    Standardised,
+    adjusted,
+    cutoff,
+    is_careful,
+    read_standardised,
+    standardise,
+    standardise_response,
+)
+from jaxpic.results.records import Context
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+_SHARED = ("keep", "covariates", "groups", "event", "weights", "offset", "blocks", "missing")
+_response = kernel(0)(lambda model, *vectors: model.response(*vectors))
+
+
+class Unsuitable(ValueError):
+    """A rule cannot be applied to this problem. `compare` skips such a rule."""
+
+
+def one_call(method: Callable[P, T]) -> Callable[P, T]:
+    """Run a public method while `driving`, and with its `progress`.
+
+    If it raises `Refine`, it is run again as a careful run, each time with a lower cut-off.
+    """
+
+    @wraps(method)
+    def call(*arguments: P.args, **keywords: P.kwargs) -> T:
+        token = CAREFUL_CUTOFF.set(None)
+        try:
+            with driving(), showing(keywords.get("progress", "auto")):  # type: ignore[arg-type]
+                while True:
+                    try:
+                        return method(*arguments, **keywords)
+                    except Refine as request:
+                        CAREFUL_CUTOFF.set(min(request.cutoff, CAREFUL_CUTOFF.get() or np.inf))
+        finally:
+            CAREFUL_CUTOFF.reset(token)
+
+    return call
+
+
+def prepare(arguments: Mapping[str, Any]) -> "Problem":
+    """The problem in a public method's `locals()`. An option that it lacks takes its default."""
+    model = as_model(arguments.get("family", "gaussian"), arguments.get("weights") is not None)
+    options = {name: arguments[name] for name in _SHARED if name in arguments}
+    inputs = check_inputs(model, arguments["X"], arguments["y"], **options)
+    return Problem(model, inputs, as_placement(arguments.get("devices")))
+
+
+class Problem:
+    def __init__(self, model: Model, inputs: Inputs, placement: Placement) -> None:
+        self.model, self.inputs, self.placement = model, inputs, placement
+        observed, (self.n, self.p) = inputs.observed, inputs.design.shape
+        self.y = observed.y
+        self.weights = np.ones(self.n) if observed.weights is None else observed.weights
+        self.offset = np.zeros(self.n) if observed.offset is None else observed.offset
+        self.root = np.sqrt(self.weights)
+
+    @cached_property
+    def design(self) -> Design:
+        """That of the inputs; for a fit by iteration, with any huge values drawn in."""
+        design = self.inputs.design
+        return design if self.model.least_squares else clip_huge_values(self.model, design)
+
+    @cached_property
+    def response(self) -> Response:
+        observed, y = self.inputs.observed, self.y.astype(float) if is_careful() else self.y
+        response = _response(self.model, y, observed.weights, observed.offset)
+        if y.dtype != self.y.dtype and self.model.least_squares:  # y keeps its rounding.
+            noise = standardise_response(observed, np.ones(self.n)).noise[0]
+            response = response._replace(noise=jax.device_put(noise))
+        if not (in_range := np.asarray(response.in_range)).all():
+            raise out_of_range_error(observed, self.design.rows, in_range)
+        if response.noise.item() >= 1:
+            raise constant_error(self.y[0].tolist())
+        return self.placement.replicate(response)
+
+    @cached_property
+    def blocks(self) -> Blocks:
+        """The columns that are not kept."""
+        state = 24 * self.n * Forward(self.model).statistic.first_capacity(self.n) + 100 * self.p
+        (width, holds), shards = budget(self.design, self.placement, state), self.placement.size
+        free = np.delete(np.arange(self.p), self.inputs.kept_columns)
+        codes, plans = self.inputs.terms.design_codes, [np.full((shards, 1), -1, np.int32)]
+        if len(free):
+            plans = plan_blocks(free, None if codes is None else codes[free], width, shards)
+        holds = "standardised" if sum(plan.size for plan in plans) <= width else holds
+        weights = self.model.column_weights(self.response)
+        return Blocks(self.design, plans, weights, self.placement, holds)
+
+    @cached_property
+    def data(self) -> Data:
+        blocks, keep = self.blocks, self.inputs.kept_columns
+        kept = blocks.term(keep, wide=True) if len(keep) else None
+        dtype = block_dtype(self.design.dtype)
+        return Data(self.response, blocks, kept, blocks.plans, dtype, self.placement.mesh)
+
+    def fit(self, columns: Sequence[int]) -> ActiveSet:
+        """The family's fit of the kept and these design columns. `drop_term` takes one out."""
+        used = np.array([*self.inputs.kept_columns, *columns], int)
+        term = self.blocks.term(used, wide=True) if len(used) else None
+        return fit_subset(self.model, self.response, term, round_capacity(len(used) + 1))[0]
+
+    @cached_property
+    def columns(self) -> np.ndarray:
+        """The design, (p, n), as it was given."""
+        job = f"This method holds X ({self.n:,} x {self.p:,}) in memory, and"
+        memory.require(40 * self.n * self.p, job, "Screen the columns first, or use jaxpic.pic.")
+        return self.design.read(np.arange(self.p))
+
+    @cached_property
+    def layout(self) -> Layout:
+        codes = self.inputs.terms.design_codes
+        kept = tuple(self.inputs.kept_columns.tolist())
+        cutoff = block_cutoff(self.design.dtype) if is_careful() else None
+        return Layout(kept, None if codes is None else tuple(codes.tolist()), cutoff)
+
+    @cached_property
+    def net_response(self) -> np.ndarray:
+        """y less the offset, in the weighted space. Its level is of no interest."""
+        y = self.y - self.offset
+        return (y - y[0]) * self.root
+
+    def standardised(self, columns: Sequence[int]) -> Standardised:
+        return read_standardised(self.design, np.array(columns, int), self.weights)
+
+    def nested_basis(self, columns: Sequence[int]) -> np.ndarray:
+        """Orthonormal rows that span the intercept, and then independent `columns` one by one."""
+        return np.linalg.qr(np.vstack([self.root, self.standardised(columns).values]).T)[0].T
+
+    @cached_property
+    def full_basis(self) -> np.ndarray:
+        """Orthonormal rows that span the intercept and every column, in the weighted space."""
+        held = standardise(self.columns, self.weights)
+        shares, sizes, rows = np.linalg.svd(held.values, full_matrices=False)
+        # Below the cut-off, a direction counts if the columns' rounding cannot account for it.
+        certain = sizes > rounding_errors(held)[:, 1] @ np.abs(shares)
+        rows = rows[certain | (sizes > cutoff(rank_tolerance(working_dtype(self.columns.dtype))))]
+        return np.vstack([self.root / np.linalg.norm(self.root), rows])
+
+    @property
+    def has_full_model(self) -> bool:
+        return self.p + 2 <= self.n
+
+    def full_residual(self, purpose: str) -> tuple[np.ndarray, float]:
+        """The weighted residual and the variance of the linear model with every column."""
+        if not self.has_full_model:
+            raise Unsuitable(
+                f"{purpose} needs the variance of the full model, which {count(self.n, 'row')} "
+                f'cannot give for {count(self.p, "column")}. Use "ric" instead.'
+            )
+        residual = adjusted(self.net_response, self.full_basis)
+        variance = residual @ residual / (self.n - len(self.full_basis))
+        return residual, max(variance, 1e-28 * (self.net_response @ self.net_response) / self.n)
+
+    @cached_property
+    def coded(self) -> tuple[np.ndarray, dict[int, float]]:
+        """X as (p, n) floats with factors as codes, and what stands in each column's gaps."""
+        design, fills = self.inputs.design, {}
+        p = design.schema.n_columns
+        memory.require(64 * self.n * p, f"A tree on X ({self.n:,} x {p:,})", "Pass fewer columns.")
+        values = np.array(design.raw(np.arange(p)), float, order="C")
+        design.gaps[:] = np.isnan(values).sum(axis=1)
+        for j, column in enumerate(values) if design.impute else ():
+            known = column[np.isfinite(column)] if np.isfinite(column).any() else np.zeros(1)
+            is_factor = j in design.schema.levels
+            fills[j] = float(np.bincount(known.astype(int)).argmax() if is_factor else known.mean())
+            column[np.isnan(column)] = fills[j]
+        if not np.isfinite(values).all():
+            raise design.not_finite_error()
+        return values, fills
+
+    def excluded(self, reasons: dict[str, np.ndarray]) -> dict[int, str]:
+        """The columns of X whose design columns all have one of the `reasons`. The later wins."""
+        excluded: dict[int, str] = {}
+        for reason, applies in reasons.items():
+            escapes = np.bincount(self.design.schema.owners, ~applies)
+            excluded |= dict.fromkeys(np.flatnonzero(escapes == 0).tolist(), reason)
+        return excluded | self.inputs.excluded
+
+    def context(
+        self, excluded: dict[int, str], used: np.ndarray, doubts: Sequence[str] = ()
+    ) -> Context:
+        """What a result records of the data. `used` are the design columns that it may need.
+
+        `doubts` say why the answer may be wrong. Each becomes a note and a warning.
+        """
+        for doubt in (doubts := tuple(dict.fromkeys(doubts))):
+            warn(doubt)
+        inputs, design, means = self.inputs, self.inputs.design, {}
+        gaps = self.placement.poll(self.design.gaps).max(axis=0)
+        if design.impute and len(used):
+            means = dict(zip(used.tolist(), design.means(used).tolist(), strict=True))
+        empty = np.flatnonzero(gaps == self.n).tolist()
+        excluded = excluded | dict.fromkeys(empty, "missing in every row")
+        return Context(
+            design.schema,
+            inputs.observed.outcome,
+            replace(inputs.treatment, imputed=int(gaps.sum())),
+            self.n,
+            inputs.terms.count,
+            inputs.keep,
+            {design.schema.name(j): excluded[j] for j in sorted(excluded)},
+            means,
+            (*self.design.notes, *doubts),
+        )

@@ -1,0 +1,73 @@
+"""From the `stop` option to a result."""
+
+import math
+from dataclasses import replace
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from jaxpic.core.kernels import not_driving
+from jaxpic.core.options import check_count, suggestion
+from jaxpic.methods.paths.record import PathRecord
+from jaxpic.methods.rules import resampled, testing
+from jaxpic.methods.rules.dispersion import dispersion_notes
+from jaxpic.methods.rules.rule import Rule
+from jaxpic.methods.rules.scoring import Minimum
+from jaxpic.results.rules import Decision, RuleSelection
+
+NAMED: dict[str, Rule] = {
+    "ric": testing.FToEnter("ric"),
+    "modified_ric": testing.FToEnter("modified_ric"),
+    **{name: Minimum(name) for name in ("aic", "aicc", "bic", "cp", "gcv", "adjusted_r2", "loo")},
+    "cv": resampled.CrossValidation(),
+    "bootstrap": resampled.Bootstrap(),
+    "little_bootstrap": resampled.LittleBootstrap(),
+    "cic": resampled.CovarianceInflation(),
+    "bh": testing.BenjaminiHochberg(),
+    "forward_stop": testing.ForwardStop(),
+    "strong_stop": testing.StrongStop(),
+}
+
+
+def check_stop(stop: Any) -> None:
+    if isinstance(stop, type):
+        raise ValueError(f"stop is the class {stop.__name__}. Pass {stop.__name__}(...).")
+    if isinstance(stop, Integral):
+        check_count("stop", stop, 0)
+    elif not (stop is None or isinstance(stop, Rule) or callable(stop) or str(stop) in NAMED):
+        raise ValueError(
+            f"stop must be a number of steps, one of {', '.join(map(repr, NAMED))}, a rule from "
+            f"jaxpic.rules, a function or None, not {stop!r}.{suggestion(stop, NAMED)}"
+        )
+
+
+def decide(record: PathRecord, stop: Any) -> Decision:
+    if isinstance(stop, str | Rule):
+        rule = NAMED[stop] if isinstance(stop, str) else stop
+        decision = rule._decide(record)
+        if not rule._trusts_likelihood:
+            return decision
+        return replace(decision, notes=decision.notes + dispersion_notes(record, decision.size))
+    if isinstance(stop, Integral):
+        return Decision(record.reach(int(stop)), f"a fixed size of {stop}", "", None, None)
+    whole = Decision(record.reach(math.inf), "the end of the path", "", None, None)
+    if stop is None:
+        return whole
+    result = rule_selection(record, whole)
+    with not_driving():
+        size = stop(result)
+    if isinstance(size, bool) or not isinstance(size, Integral) or not 0 <= int(size) <= whole.size:
+        raise ValueError(
+            f"The stop function returned {size!r}. Return a number of steps from 0 to {whole.size}."
+        )
+    return Decision(int(size), "the size that your function chose", "", None, None)
+
+
+def rule_selection(record: PathRecord, decision: Decision) -> RuleSelection:
+    context, (base, steps) = record.context(), record.models()
+    ending = record.ending or ("max_steps" if len(steps) >= record.limit else "rule")
+    columns = sorted({*base.columns}.union(*(step.equation.columns for step in steps)))
+    scales = record.problem.standardised(columns).scale / np.sqrt(record.problem.weights.sum())
+    spreads = dict(zip(columns, scales.tolist(), strict=True))
+    return RuleSelection(context, base, steps, ending, record.name, decision, spreads)

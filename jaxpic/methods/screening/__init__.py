@@ -1,1 +1,0 @@
-"""Methods that read X in passes and keep a few columns."""

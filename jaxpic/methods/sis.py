@@ -1,0 +1,145 @@
+"""Sure independence screening, plain and iterated."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from jaxpic.core.kernels import kernel
+from jaxpic.core.options import check_count
+from jaxpic.core.statistics.tails import equivalent_share
+from jaxpic.methods.linear import LinearForm
+from jaxpic.methods.problem import Problem, one_call, prepare
+from jaxpic.methods.subsets.correlations import Correlations, correlate
+from jaxpic.methods.subsets.gram import GramForm
+from jaxpic.methods.subsets.selection import subset_selection
+from jaxpic.methods.vectors import adjusted, independent
+from jaxpic.results.subsets import Course, SubsetSelection
+
+_MOST_ROUNDS = 10
+_restate = kernel()(lambda *numbers: equivalent_share(*numbers))
+
+
+@one_call
+def sis(
+    X: Any,
+    y: Any,
+    *,
+    size: int | None = None,
+    keep: Any = None,
+    covariates: Any = None,
+    groups: Any = None,
+    weights: Any = None,
+    missing: str = "raise",
+    progress: bool | str = "auto",
+) -> SubsetSelection:
+    """Keep the `size` terms that correlate most with y, by default n / log n (Fan and Lv 2008).
+
+    It reads X once, which may be on disk. It screens, and leaves noise in for another method to
+    remove. With `keep`, correlations are partial. The other options are those of `jaxpic.pic`.
+
+    >>> import jaxpic
+    >>> X, y, names = jaxpic.datasets.diabetes()
+    >>> [names[j] for j in jaxpic.sis(X, y, size=3).selected]
+    ['bmi', 's5', 'bp']
+    """
+    base, size = _begin(prepare(locals()), size)
+    first = correlate(base, base.basis, base.residual)
+    terms, shares = _ranked(base, first, base.basis, base.residual, size)
+    linear = LinearForm(base.problem, [j for term in terms for j in term])
+    code_of = dict(zip(linear.free.tolist(), linear.codes.tolist(), strict=True))
+    codes = [code_of[term[0]] for term in terms]
+    course = Course(
+        "variable", "|correlation|", tuple(linear.term(c)[0] for c in codes), np.sqrt(shares)
+    )
+    return subset_selection(linear, codes, "SIS", course, unusable=first.unusable)
+
+
+@one_call
+def isis(
+    X: Any,
+    y: Any,
+    *,
+    size: int | None = None,
+    keep: Any = None,
+    covariates: Any = None,
+    groups: Any = None,
+    weights: Any = None,
+    missing: str = "raise",
+    progress: bool | str = "auto",
+) -> SubsetSelection:
+    """Iterated screening, which also finds terms that matter only beside others (Fan and Lv 2008).
+
+    Each round screens `size` terms by their partial correlation given the model so far. A stepwise
+    search by RIC then chooses among those and the model's own. It ends when the model stays the
+    same. X is read once a round. The options are those of `jaxpic.sis`.
+
+    >>> import jaxpic
+    >>> X, y, names = jaxpic.datasets.diabetes()
+    >>> [names[j] for j in jaxpic.isis(X, y, size=2).selected[:3]]
+    ['sex', 'bmi', 'bp']
+    """
+    base, size = _begin(prepare(locals()), size)
+    basis = base.basis
+    residual = base.residual
+    model = np.zeros(0, int)
+    scores = []
+    first = found = correlate(base, basis, residual)
+    limit: str | None = f"The model was still changing after {_MOST_ROUNDS} rounds. Raise size."
+    for _ in range(_MOST_ROUNDS):
+        screened = _ranked(base, found, basis, residual, size)[0]
+        linear = LinearForm(base.problem, np.concatenate([model, *screened]))
+        form = GramForm(linear, "ric", base.inputs.terms.count)
+        start = np.isin(form.codes, linear.codes[np.isin(linear.free, model)])
+        *_, (members, score) = form.moves(form.objective(), start, True)
+        scores.append(score)
+        chosen = np.isin(linear.codes, form.codes[members])
+        if np.array_equal(linear.free[chosen], model):
+            limit = None
+            break
+        model = linear.free[chosen]
+        basis = np.vstack([base.basis, independent(linear.X[chosen])[1]])
+        residual = adjusted(base.residual, basis)
+        found = correlate(base, basis, residual)
+    course = Course("round", "RIC", tuple(str(k + 1) for k in range(len(scores))), np.array(scores))
+    codes = form.codes[members].tolist()
+    suspects = np.flatnonzero(found.unusable.spanned & ~found.unusable.constant)
+    return subset_selection(
+        linear,
+        codes,
+        "ISIS",
+        course,
+        limit=limit,
+        unusable=first.unusable,
+        suspects=np.setdiff1d(suspects, model),
+    )
+
+
+def _begin(problem: Problem, size: int | None) -> tuple[LinearForm, int]:
+    base = LinearForm(problem, [])
+    return base, int(base.n / math.log(base.n)) if size is None else check_count("size", size, 1)
+
+
+def _ranked(
+    base: LinearForm, found: Correlations, basis: np.ndarray, residual: np.ndarray, size: int
+) -> tuple[list[np.ndarray], np.ndarray]:
+    """The best terms' design columns, and the shares that they explain, restated on one df."""
+    useless = found.unusable.spanned
+    shares = np.where(useless, -1, found.partial**2)
+    codes = base.inputs.terms.design_codes
+    wide: dict[int, np.ndarray] = {}
+    if codes is not None:
+        usable = np.flatnonzero(~useless)
+        for code in np.flatnonzero(np.bincount(codes[usable]) > 1):
+            columns = usable[codes[usable] == code]
+            values = LinearForm(base.problem, columns).X
+            own = independent(adjusted(values, basis))[1]
+            share = np.sum((own @ residual) ** 2) / max(residual @ residual, 1e-300)
+            wide[columns[0]], shares[columns] = columns, -1
+            shares[columns[0]] = _restate(
+                share, np.int64(len(own)), np.int64(base.n - 1 - len(basis))
+            )
+    # Rounding the last digits away lets the first of equal columns come first.
+    order = np.argsort(-np.round(shares, 14), stable=True)[:size]
+    order = order[shares[order] >= 0]
+    return [wide.get(j, np.array([j])) for j in order], shares[order]

@@ -1,0 +1,71 @@
+"""Two cheaper relatives of forward selection, as paths for the same rules."""
+
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from jaxpic.core.options import check_level
+from jaxpic.methods.linear import LinearForm
+from jaxpic.methods.paths.shrunken import ShrunkenPath, ShrunkenStep
+from jaxpic.methods.problem import one_call, prepare
+from jaxpic.methods.rules.stop import check_stop, decide, rule_selection
+from jaxpic.methods.vectors import first_of_equals
+from jaxpic.results.rules import RuleSelection
+
+
+@one_call
+def stagewise(
+    X: Any,
+    y: Any,
+    *,
+    stop: Any = "cv",
+    step_size: float = 0.002,
+    max_steps: int | None = None,
+    key: Any = 0,
+    keep: Any = None,
+    covariates: Any = None,
+    weights: Any = None,
+    missing: str = "raise",
+    progress: bool | str = "auto",
+) -> RuleSelection:
+    """Forward stagewise regression: nudge the slope of the column that correlates most, repeatedly.
+
+    A nudge is `step_size` standard deviations of y per standard deviation of the column. A step of
+    the path runs until a new term would be nudged, and the path ends when no nudge helps. The
+    coefficients are shrunken. The other options are those of `jaxpic.forward`.
+
+    >>> import jaxpic
+    >>> X, y, names = jaxpic.datasets.diabetes()
+    >>> [names[j] for j in jaxpic.stagewise(X, y, stop=4).selected]
+    ['bmi', 's5', 'bp', 's3']
+    """
+    check_stop(stop)
+    if check_level("step_size", step_size) < 1e-6:
+        raise ValueError("step_size must be 1e-6 or more. For its limit, use jaxpic.lars.")
+    steps = partial(_nudge, step_size)
+    record = ShrunkenPath("Forward stagewise", steps, prepare(locals()), key, max_steps)
+    return rule_selection(record, decide(record, stop))
+
+
+def _nudge(size: float, linear: LinearForm) -> Iterator[ShrunkenStep]:
+    products, slopes = linear.X @ linear.residual, dict[int, float]()
+    rows, terms = dict[int, np.ndarray](), list[int]()
+    is_open = first_of_equals(linear.X)
+    while len(products):
+        j = int(np.argmax(np.abs(products) * is_open))
+        ends = abs(products[j]) * is_open[j] <= size * 0.5000001
+        if j not in rows or ends:
+            ends |= len(rows) + linear.base_rank >= linear.n - 1
+            if terms and (ends or linear.codes[j] not in terms):
+                yield ShrunkenStep(
+                    terms[-1], np.array(list(slopes)), np.array(list(slopes.values()))
+                )
+            if ends:
+                return
+            rows[j] = linear.X @ linear.X[j]
+            terms += [linear.codes[j]] * (linear.codes[j] not in terms)
+        nudge = np.copysign(size, products[j])
+        slopes[j] = slopes.get(j, 0) + nudge
+        products -= nudge * rows[j]

@@ -1,0 +1,105 @@
+"""Backward elimination and stepwise selection."""
+
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from jaxpic.core.criteria import LABELS
+from jaxpic.core.options import check_positive
+from jaxpic.core.subsets.local_search import Objective
+from jaxpic.methods.linear import LinearForm
+from jaxpic.methods.problem import one_call, prepare
+from jaxpic.methods.running.progress import track
+from jaxpic.methods.subsets.gram import GramForm
+from jaxpic.results.subsets import Course, SubsetSelection
+
+
+@one_call
+def backward(
+    X: Any,
+    y: Any,
+    *,
+    criterion: str = "bic",
+    keep: Any = None,
+    covariates: Any = None,
+    groups: Any = None,
+    weights: Any = None,
+    missing: str = "raise",
+    progress: bool | str = "auto",
+) -> SubsetSelection:
+    """From the full linear model, delete the term that most lowers the criterion, while one does.
+
+    The criterion is "aic", "aicc", "bic", "ric", "modified_ric", "cp", "gcv" or "adjusted_r2". The
+    other options are those of `jaxpic.pic`.
+
+    >>> import jaxpic
+    >>> X, y, names = jaxpic.datasets.diabetes()
+    >>> [names[j] for j in jaxpic.backward(X, y).selected]
+    ['sex', 'bmi', 'bp', 's1', 's2', 's5']
+    """
+    linear = LinearForm(prepare(locals()))
+    form = GramForm(linear, criterion)
+    if not form.has_full_model:
+        raise ValueError(
+            f"Backward elimination starts from the full model, which {linear.n:,} rows cannot "
+            f"fit with {len(linear.free):,} columns. Use jaxpic.stepwise."
+        )
+    return _search(form, form.objective(), f"Backward elimination by {LABELS[criterion]}", False)
+
+
+@one_call
+def stepwise(
+    X: Any,
+    y: Any,
+    *,
+    criterion: str = "bic",
+    f_to_enter: float | None = None,
+    f_to_delete: float | None = None,
+    keep: Any = None,
+    covariates: Any = None,
+    groups: Any = None,
+    weights: Any = None,
+    missing: str = "raise",
+    progress: bool | str = "auto",
+) -> SubsetSelection:
+    """From the empty linear model, make the addition or deletion that most lowers the criterion.
+
+    With `f_to_enter`, F tests decide instead: a term whose F is below `f_to_delete` leaves, and
+    otherwise the best term enters if its F is above `f_to_enter`. `f_to_delete` defaults to
+    `f_to_enter` and may not exceed it, which rules out cycles. The other options are those of
+    `jaxpic.backward`.
+
+    >>> import jaxpic
+    >>> X, y, names = jaxpic.datasets.diabetes()
+    >>> [names[j] for j in jaxpic.stepwise(X, y, f_to_enter=12).selected]
+    ['bmi', 's5', 'bp']
+    """
+    if f_to_enter is not None:
+        f_to_enter = check_positive("f_to_enter", f_to_enter)
+        f_to_delete = (
+            f_to_enter if f_to_delete is None else check_positive("f_to_delete", f_to_delete)
+        )
+        if criterion != "bic":
+            raise ValueError("Either a criterion or F tests decide. Pass only one of them.")
+    if f_to_delete is not None and f_to_delete > (f_to_enter or 0):
+        raise ValueError(
+            "f_to_delete needs an f_to_enter at least as large, or the search may cycle."
+        )
+    linear = LinearForm(prepare(locals()))
+    form = GramForm(linear, criterion)
+    by = f"F tests ({f_to_enter:g} in, {f_to_delete:g} out)" if f_to_enter else LABELS[criterion]
+    return _search(
+        form, form.objective(f_to_enter, f_to_delete), f"Stepwise selection by {by}", True
+    )
+
+
+def _search(form: GramForm, objective: Objective, method: str, adds: bool) -> SubsetSelection:
+    moves = form.moves(objective, np.full(len(form.codes), not adds), adds)
+    models, scores = zip(*track(moves, "moves"), strict=True)
+    labels = ["empty" if adds else "full"]
+    for before, after in pairwise(models):
+        (term,) = set(before) ^ set(after)
+        labels.append(f"{'+' if term in after else '-'} {form.linear.term(form.codes[term])[0]}")
+    course = Course("move", LABELS[form.criterion], tuple(labels), np.array(scores, float))
+    return form.selection(models[-1], method, course)

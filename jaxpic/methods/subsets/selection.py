@@ -1,0 +1,75 @@
+"""From a set of terms, which a search or a screen has found, to its result."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from jaxpic.methods.linear import LinearForm, Unusable
+from jaxpic.methods.problem import Problem
+from jaxpic.methods.vectors import adjusted, cutoff, squares
+from jaxpic.results.subsets import Course, Member, SubsetSelection
+
+_MOST_COLUMNS = 2**12  # Beyond this, whether the model has reached the rank is not worked out.
+
+
+def subset_selection(
+    linear: LinearForm,
+    codes: Sequence[int],
+    method: str,
+    course: Course,
+    *,
+    notes: Sequence[str] = (),
+    limit: str | None = None,
+    unusable: Unusable | None = None,
+    suspects: ArrayLike = (),
+    doubts: tuple[str, ...] = (),
+) -> SubsetSelection:
+    """The least-squares fit of these terms.
+
+    `limit` says what cut the method short, if anything did. `unusable` is needed if `linear` does
+    not hold all of X. `suspects` and `doubts` are as for `LinearForm.context`.
+    """
+    positions = np.array([j for code in codes for j in linear.members[code]], int)
+    adding, slopes, basis = linear.least_squares(positions)
+    equation = linear.equation(adding, slopes)
+    suspects = np.union1d(suspects, linear.free[np.setdiff1d(positions, adding)])
+    context = linear.context(positions, unusable, suspects, doubts)
+    dfs = np.bincount(linear.codes[adding], minlength=len(linear.members))
+    members = tuple(Member(*linear.term(code), int(dfs[code])) for code in codes)
+    if unusable is not None:
+        nothing_left = bool(unusable.spanned.all())
+    else:
+        small = len(linear.X) <= _MOST_COLUMNS
+        nothing_left = small and squares(adjusted(linear.X, basis)).max(initial=0) <= cutoff() ** 2
+    notes = list(notes)
+    if linear.is_exact(equation):
+        reason = "exact_fit"
+    elif nothing_left:
+        reason = "rank"
+    else:
+        reason = "max_steps" if limit else "rule"
+        notes += [limit] if limit else []
+    if len(adding) < len(positions):
+        notes.append(
+            "Selected columns that add nothing to those before them have a zero coefficient."
+        )
+    return SubsetSelection(context, members, equation, reason, method, course, tuple(notes))
+
+
+def screened_selection(
+    problem: Problem,
+    columns: Sequence[int] | np.ndarray,
+    method: str,
+    course: Course,
+    unusable: Unusable,
+    limit: str | None = None,
+    suspects: ArrayLike = (),
+) -> SubsetSelection:
+    """A factor is selected if any of its dummies is among the design `columns`."""
+    schema = problem.design.schema
+    linear = LinearForm(problem, schema.design_columns(np.unique(schema.owners[columns])))
+    codes = range(len(linear.members))
+    return subset_selection(
+        linear, codes, method, course, limit=limit, unusable=unusable, suspects=suspects
+    )

@@ -1,0 +1,1 @@
+"""A fitted tree: its nodes, its summary and its plot."""

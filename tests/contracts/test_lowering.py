@@ -1,0 +1,81 @@
+"""Every kernel lowers for CUDA, with no call to the host and no product at reduced precision."""
+
+import ast
+import re
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxpic
+from jaxpic.core import kernels
+from jaxpic.methods import problem
+from tests.support import regression, survey
+
+X, y = regression()
+SQUARES = jaxpic.Loss(lambda eta, y: jnp.sum((eta - y) ** 2))
+
+
+def faults(function, *arguments):
+    module = jax.export.export(function, platforms=["cuda"])(*arguments).mlir_module()
+    products = re.findall(r"stablehlo\.(?:dot|convolution).*", module)
+    reduced = [line for line in products if "HIGHEST, HIGHEST" not in line]
+    return reduced + re.findall(r"@\w*callback\w*|stablehlo\.(?:send|outfeed)", module)
+
+
+def test_the_check_finds_what_it_looks_for():
+    assert faults(jax.jit(lambda X: X.T @ X), X)
+    with pytest.raises((NotImplementedError, ValueError), match=r"callback|platform"):
+        faults(jax.jit(lambda y: jax.pure_callback(np.sin, y, y)), y)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"reference": "rotation", "groups": [0, 0, *range(1, 11)], "keep": [5]},
+        {"blocks": np.arange(60) % 2, "exhaustive": True},
+        {"family": "binomial", "groups": [0, 0, *range(1, 11)]},
+        {"family": "probit"},
+        {"path": "lars"},
+        {"family": SQUARES},
+    ],
+)
+def test_the_compiled_function_and_its_gradient(options):
+    def total(X, y):
+        return jaxpic.core.pic(0, X, y, **options).coef.sum()
+
+    assert not faults(jax.jit(jax.grad(total)), X, y)
+
+
+def every_method(folder):
+    jaxpic.pic(X, y, devices=1, checkpoint=folder / "c", max_steps=1)
+    jaxpic.forward(X, y, stop="cv", max_steps=2), jaxpic.fsr(X, y, n_replicates=4)
+    jaxpic.fsr(X[:, :3], y, n_replicates=4)
+    jaxpic.stepwise(X, y), jaxpic.best_subset(X, y), jaxpic.grouping_search(X, y, patience=1)
+    jaxpic.lars(X, y, stop=1), jaxpic.ridge(X, y), jaxpic.lasso(*regression(p=600), penalty=1)
+    table, response = survey(60)
+    jaxpic.cart(pd.DataFrame(table), response, n_permutations=9)
+
+
+def test_every_kernel(monkeypatch, tmp_path):
+    seen = {}
+
+    def launch(compiled, *arguments):
+        if kernels._driven.get() and compiled.__name__ not in seen:
+            seen[compiled.__name__] = faults(compiled, *arguments)
+        return compiled(*arguments)
+
+    monkeypatch.setattr(kernels, "launch", launch)
+    monkeypatch.setattr(problem, "budget", lambda *_: (6, "nothing"))
+    every_method(tmp_path)
+    assert not any(seen.values()), seen
+    declared = {
+        node.name
+        for path in Path(jaxpic.__file__).parent.rglob("*.py")
+        for node in ast.walk(ast.parse(path.read_text()))
+        if any(ast.unparse(d).startswith("kernel(") for d in getattr(node, "decorator_list", []))
+    }
+    assert declared <= set(seen)

@@ -1,0 +1,79 @@
+"""The package as a whole: its layers, its import, its command and its examples."""
+
+import ast
+import doctest
+import importlib
+import subprocess
+import sys
+from collections import defaultdict
+from graphlib import TopologicalSorter
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[2]
+MODULES = {
+    ".".join(path.relative_to(ROOT).with_suffix("").parts): path
+    for path in sorted((ROOT / "jaxpic").rglob("*.py"))
+}
+MAY_IMPORT = {
+    "core": {"core"},
+    "datasets": {"datasets", "core"},
+    "inputs": {"inputs", "core"},
+    "results": {"results", "inputs", "core"},
+    "methods": {"methods", "results", "inputs", "core"},
+}
+SHELLS = {"__init__", "__main__", "_moved", "cli", "rules", "sklearn"}  # They may import any layer.
+
+
+def imports(module):
+    """The package's modules that `module` imports."""
+    for node in ast.walk(ast.parse(MODULES[module].read_text())):
+        names = [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
+        if isinstance(node, ast.ImportFrom):
+            assert not node.level, f"{module} has a relative import"
+            names = [f"{node.module}.{alias.name}" for alias in node.names]
+        for name in (name for name in names if name.startswith("jaxpic")):
+            candidates = name, f"{name}.__init__", name.rpartition(".")[0]
+            yield next((c for c in candidates if c in MODULES), f"{candidates[2]}.__init__")
+
+
+def test_imports_run_one_way():
+    assert {module.split(".")[1] for module in MODULES} == MAY_IMPORT.keys() | SHELLS
+    for module in MODULES:
+        if (layer := module.split(".")[1]) not in SHELLS:
+            used = {name.split(".")[1] for name in imports(module)}
+            assert used <= MAY_IMPORT[layer], f"{module} imports {used}"
+
+
+@pytest.mark.parametrize("depth", [3, 4], ids=["folders", "modules"])
+def test_no_imports_form_a_cycle(depth):
+    graph = defaultdict(set)
+    for module in MODULES:
+        own, *used = (".".join(name.split(".")[:depth]) for name in (module, *imports(module)))
+        graph[own] |= set(used) - {own}
+    assert len(list(TopologicalSorter(graph).static_order())) == len(graph)
+
+
+def test_importing_has_no_side_effects():
+    code = """
+import os, sys, jax
+from jax._src import xla_bridge
+before = dict(jax.config.values), dict(os.environ)
+import jaxpic
+assert before == (jax.config.values, dict(os.environ))
+assert not xla_bridge.backends_are_initialized()
+assert not {"sklearn", "matplotlib", "pandas", "polars", "bed_reader"} & set(sys.modules)
+"""
+    subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def test_the_demo_prints_a_selection():
+    done = subprocess.run([sys.executable, "-m", "jaxpic", "demo"], capture_output=True, text=True)
+    assert (done.returncode, done.stderr) == (0, "")
+    assert "PIC selected 6 of 10 variables: bmi, s5, bp, s1, sex, s2" in done.stdout
+
+
+@pytest.mark.parametrize("module", [name for name in MODULES if ">>>" in MODULES[name].read_text()])
+def test_docstring_examples_run(module):
+    assert not doctest.testmod(importlib.import_module(module)).failed

@@ -1,0 +1,125 @@
+"""What a release promises: its public signatures stay, and its files keep opening.
+
+`signatures.txt` lists today's names. The other fixtures are never rewritten: those of a new format
+or release are added beside them.
+"""
+
+import importlib
+import inspect
+import json
+import re
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+
+import jaxpic
+from jaxpic.results.result import Result
+from jaxpic.results.trees.tree import Node, Pruning
+
+FIXTURES = Path(__file__).parents[1] / "fixtures"
+SAVED = sorted((FIXTURES / "format-1").glob("result-*.json"))
+EXPECTED = FIXTURES / "format-1" / "expected.json"
+MODULES = ["jaxpic", "jaxpic.core", "jaxpic.datasets", "jaxpic.rules", "jaxpic.sklearn"]
+EXPORTS = {
+    f"{module.__name__}.{name}": getattr(module, name)
+    for module in map(importlib.import_module, MODULES)
+    for name in module.__all__
+}
+
+
+def signature(function):
+    parameters = inspect.signature(function).parameters.values()
+    return inspect.Signature([p.replace(annotation=p.empty) for p in parameters])
+
+
+def public_surface():
+    for name, item in EXPORTS.items():
+        if item is jaxpic.core.Status:
+            yield from (f"{name}.{status.name} = {status.value}" for status in item)
+        elif callable(item) and item not in (jaxpic.Selection, jaxpic.Tree):
+            yield f"{name}{signature(item)}"
+    yield f"jaxpic.Family.negative_binomial{signature(jaxpic.Family.negative_binomial)}"
+    for kind, result in sorted({**Result._kinds, "node": Node, "pruning": Pruning}.items()):
+        for name in sorted({*dir(result), *result.__dataclass_fields__}):
+            member = getattr(result, name, None)
+            if not name.startswith("_"):
+                yield f"<{kind}>.{name}{signature(member) if callable(member) else ''}"
+    for path in SAVED:
+        yield f"{path.stem}.to_frame(): {', '.join(jaxpic.load(path).to_frame().columns)}"
+
+
+def test_the_public_surface_is_the_recorded_one():
+    assert [*public_surface()] == (FIXTURES / "signatures.txt").read_text().splitlines()
+
+
+def test_every_released_name_and_default_is_still_there():
+    """A line of the release may only have gained arguments or frame columns."""
+
+    def parts(line):
+        name, *rest = re.split(r"\(\): |\(|, |\)$", line)
+        return name, [part for part in rest if part]
+
+    present = dict(map(parts, public_surface()))
+    for line in (FIXTURES / "release-1" / "signatures.txt").read_text().splitlines():
+        name, released = parts(line)
+        assert [part for part in present[name] if part in released] == released, line
+        by_position = released[: released.index("*")] if "*" in released else released
+        assert present[name][: len(by_position)] == by_position, line
+
+
+def test_every_export_is_documented_and_in_the_manual():
+    listed = re.findall(r"`(\w+)`", (FIXTURES.parents[1] / "docs" / "api.md").read_text())
+    for name, item in EXPORTS.items():
+        assert item.__doc__, name
+        assert name.rpartition(".")[2] in listed
+
+
+def test_every_kind_of_result_has_a_fixture():
+    assert {json.loads(path.read_text())["kind"] for path in SAVED} == set(Result._kinds)
+
+
+@pytest.mark.parametrize("path", SAVED, ids=lambda path: path.stem)
+def test_a_result_of_format_1_opens_whole(path):
+    result, expected = jaxpic.load(path), json.loads(EXPECTED.read_text())
+    for member, value in expected[path.stem].items():
+        found = getattr(result, member)
+        if member == "predict":
+            assert_allclose(found(pd.DataFrame(expected["rows"])), value)
+        else:
+            assert (found.tolist() if isinstance(found, np.ndarray) else found) == value
+    assert len(result.to_frame()) > 1
+    result.plot().figure.canvas.draw()
+
+
+def test_a_checkpoint_of_format_1_resumes(tmp_path):
+    path = shutil.copy(FIXTURES / "format-1" / "checkpoint.json", tmp_path)
+    X, y, _ = jaxpic.datasets.diabetes()
+    resumed = jaxpic.pic(X, y, n_permutations=50, checkpoint=path)
+    assert resumed.stops.tolist() == json.loads(EXPECTED.read_text())["stops"]
+
+
+@settings(max_examples=400)
+@given(
+    path=st.sampled_from(SAVED),
+    at=st.integers(0, 10**5),
+    removed=st.integers(0, 4),
+    inserted=st.binary(max_size=2)
+    | st.sampled_from([b"null", b"-1", b"NaN", b"[]", b"{}", b'"', b" ", b"1e999"]),
+)
+def test_a_damaged_file_gives_the_result_or_a_clear_error(
+    path, at, removed, inserted, tmp_path_factory
+):
+    content, damaged = path.read_bytes(), tmp_path_factory.getbasetemp() / "damaged.json"
+    at %= len(content)
+    damaged.write_bytes(content[:at] + inserted + content[at + removed :])
+    try:
+        outcome = jaxpic.load(damaged).summary()
+    except ValueError as error:
+        outcome = str(error)
+    assert outcome.startswith(str(damaged)) or outcome == jaxpic.load(path).summary()
