@@ -58,6 +58,14 @@ def product_error(factor: Array) -> Array:
     return jnp.maximum(8 * epsilon(factor.dtype) * factor, jnp.minimum(1e-11 * factor, 1e-4))
 
 
+def unfolded(arrays: T) -> T:
+    """The same arrays, hidden from XLA's constant folding, in case the caller closed over them.
+
+    In JAX 0.7.2, folding sums a transposed matrix along the wrong entries.
+    """
+    return lax.optimization_barrier(arrays)
+
+
 def when(condition: Array, update: Callable[[T], T], value: T) -> T:
     """`update(value)` if `condition`, else `value`, in compiled code and from Python alike."""
     if isinstance(condition, jax.core.Tracer):

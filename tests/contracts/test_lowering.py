@@ -5,6 +5,7 @@ import re
 from pathlib import Path
 
 import jax
+import jax.export
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd

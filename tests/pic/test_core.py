@@ -99,3 +99,14 @@ def test_a_new_key_alpha_or_response_compiles_nothing(compilations):
         jaxpic.pic(X, response, key=8, alpha=0.1, n_permutations=77)
         pic(other, X, response, alpha=0.1)
     assert not compilations
+
+
+def test_data_that_is_closed_over_gives_what_an_argument_does():
+    X, y = regression()
+
+    def run(X):
+        return jaxpic.core.pic(0, X, y, max_steps=3, n_permutations=20)
+
+    closed, passed = jax.jit(lambda: run(X))(), run(X)
+    assert closed.stops.tolist() == passed.stops.tolist()
+    np.testing.assert_allclose(closed.coef, passed.coef, rtol=1e-4)

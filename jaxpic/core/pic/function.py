@@ -16,7 +16,7 @@ from jaxpic.core.families.glm import Family
 from jaxpic.core.families.loss import Loss
 from jaxpic.core.families.model import ActiveSet, FitStatus
 from jaxpic.core.kernels import kernel
-from jaxpic.core.numerics import epsilon, inner, sum_squares, unit
+from jaxpic.core.numerics import epsilon, inner, sum_squares, unfolded, unit
 from jaxpic.core.options import check_count, check_level
 from jaxpic.core.paths.coefficients import differentiable_coefficients
 from jaxpic.core.paths.data import Layout, lay_out, term_codes
@@ -143,7 +143,7 @@ def _pic(
 ) -> PICOutput:
     model, p, count = shape.path.model, X.shape[1], shape.n_permutations
     y = y if jnp.issubdtype(y.dtype, jnp.floating) and y.dtype.itemsize > 2 else y.astype(float)
-    given = X, y, weights, offset
+    given = X, y, weights, offset = unfolded((X, y, weights, offset))
     finite = jnp.all(jnp.array([jnp.all(jnp.isfinite(a)) for a in jax.tree.leaves(given)]))
     response = model.response(*lax.stop_gradient((y, weights, offset)))
     in_range = jnp.all(response.in_range) & (weights is None or jnp.all(weights > 0))
