@@ -3,6 +3,7 @@
 import argparse
 import errno
 import functools
+import inspect
 import io
 import os
 import re
@@ -12,7 +13,7 @@ from collections.abc import Sequence
 from importlib.metadata import version
 from itertools import chain
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import Any, NoReturn, TypeVar
 
 import jax
 
@@ -32,6 +33,7 @@ from jaxpic.methods.pic import pic
 from jaxpic.results.report import printable
 from jaxpic.results.storage import check_writable
 
+T = TypeVar("T")
 _PASSED_ON = (
     "key alpha n_permutations event adjust reference path max_steps exhaustive devices checkpoint"
 )
@@ -166,14 +168,14 @@ def _select(options: argparse.Namespace) -> None:
         jax.distributed.initialize()
         options.devices = options.devices or "all"
     study = read_study(request)
-    speaks = not options.distributed or jax.process_index() == 0
+    is_first_host = not options.distributed or jax.process_index() == 0
     result = pic(
         **study,
         **{name: vars(options)[name] for name in _PASSED_ON.split()},
-        groups=_labels(Schema(study["X"].shape[1], study["X"].names), options.group),
-        progress=speaks and not options.quiet,
+        groups=_group_labels(Schema(study["X"].shape[1], study["X"].names), options.group),
+        progress=is_first_host and not options.quiet,
     )
-    if not speaks:
+    if not is_first_host:
         return
     try:
         if options.output:
@@ -188,21 +190,14 @@ def _request(options: argparse.Namespace, family: Any) -> Request:
     roles = {r: vars(options)[r] for r in ("weights", "offset", "blocks") if vars(options)[r]}
     used = [*options.keep, *options.categorical, *roles.values(), *chain(*options.group)]
     used += [*options.covar_name, *filter(None, [options.target])]
-    text = options.encoding, options.decimal, options.categorical, options.drop
-    return Request(
-        options.data,
-        options.pheno,
-        options.target,
-        roles,
-        options.keep,
-        family,
-        options.missing,
-        Dialect(*text, used, sheet=options.sheet),
-        options.covar,
-        options.covar_name,
-        Filters(options.extract, options.exclude, options.maf),
-        options.event,
-    )
+    given = vars(options) | {"roles": roles, "used": used, "family": family, "as_text": ()}
+    given |= {"dialect": _from_flags(Dialect, given), "filters": _from_flags(Filters, given)}
+    return _from_flags(Request, given)
+
+
+def _from_flags(record: type[T], flags: dict[str, Any]) -> T:
+    """Build a dataclass whose fields are named after flags."""
+    return record(**{name: flags[name] for name in inspect.get_annotations(record)})
 
 
 def _identity(path: Path) -> object:
@@ -226,7 +221,7 @@ def _check_outputs(options: argparse.Namespace, inputs: list[Path]) -> None:
         import_extra("matplotlib", "matplotlib", "--plot").use("agg")
 
 
-def _labels(schema: Schema, groups: list[list[str]]) -> list[str | None] | None:
+def _group_labels(schema: Schema, groups: list[list[str]]) -> list[str | None] | None:
     labels: list[str | None] = [None] * schema.n_columns
     for group in groups:
         for j in schema.positions("--group", group):

@@ -201,8 +201,12 @@ class _PIC(_Estimator):
         if sample_weight is not None and weights is not None:
             raise ValueError("sample_weight and weights are one option. Pass only one of them.")
         weights = weights if sample_weight is None else sample_weight
-        X = self._training_data(X, y)
         classifies = isinstance(self, ClassifierMixin)
+        if classifies and self.family not in (None, "binomial", "probit", "cloglog"):
+            raise ValueError(
+                f"family must be 'binomial', 'probit' or 'cloglog', not {self.family!r}."
+            )
+        X = self._training_data(X, y)
         if classifies and (found := len(self.classes_)) != 2:
             raise ValueError(
                 f"Only binary classification is supported, and y has {found} class(es). "
@@ -246,15 +250,6 @@ class PICRegressor(_Regressor, _PIC):
 
 class PICClassifier(_Classifier, _PIC):
     """Two classes, by the model that `jaxpic.pic` selects. The default family is "binomial"."""
-
-    def fit(
-        self, X: Any, y: Any, sample_weight: Any = None, *, weights: Any = None, blocks: Any = None
-    ) -> Self:
-        if self.family not in (None, "binomial", "probit", "cloglog"):
-            raise ValueError(
-                f"family must be 'binomial', 'probit' or 'cloglog', not {self.family!r}."
-            )
-        return super().fit(X, y, sample_weight, weights=weights, blocks=blocks)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

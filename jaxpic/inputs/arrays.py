@@ -1,12 +1,15 @@
 """Arrays and lists as NumPy arrays of numbers, without a copy where that is possible."""
 
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+
+T = TypeVar("T", bound=Hashable)
 
 
 @dataclass(frozen=True)
@@ -87,3 +90,15 @@ def as_vector(name: str, value: Any, n: int) -> np.ndarray:
 
 def count(number: int, noun: str) -> str:
     return f"{number:,} {noun}" + ("" if number == 1 else "s")
+
+
+def listing(items: Iterable[str], most: int = 12) -> str:
+    """Join the first `most` items with commas, and say how many more there are."""
+    items = list(items)
+    more = f" and {len(items) - most:,} more" if len(items) > most else ""
+    return ", ".join(items[:most]) + more
+
+
+def repeated(items: Iterable[T]) -> dict[T, int]:
+    """The items that occur more than once, each with its number of occurrences."""
+    return {item: times for item, times in Counter(items).items() if times > 1}

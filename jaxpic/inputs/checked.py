@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxpic.core.families.model import Model
 from jaxpic.core.options import check_choice
+from jaxpic.inputs import tables
 from jaxpic.inputs.arrays import count
 from jaxpic.inputs.cautions import warn
 from jaxpic.inputs.columns import Column, is_missing
@@ -16,14 +17,6 @@ from jaxpic.inputs.design import MISSING_REMEDY, Design
 from jaxpic.inputs.disguises import is_row_counter, warn_if_date_numbers
 from jaxpic.inputs.response import Observed, observe, read_vectors
 from jaxpic.inputs.schema import Factor, Schema
-from jaxpic.inputs.tables import (
-    as_covariates,
-    as_table,
-    join,
-    require_aligned,
-    split_response,
-    to_matrix,
-)
 from jaxpic.inputs.terms import Terms, read_terms
 
 _MOST_EXAMINED = 2000  # Wider tables hold measurements, and are not searched for dates.
@@ -79,15 +72,15 @@ def check_inputs(
     given = {"covariates": covariates}
     if isinstance(covariates, Mapping):
         given = {f"covariates[{name!r}]": column for name, column in covariates.items()}
-    require_aligned(X=X, y=y, **given, **vectors)
-    X, y = split_response(X, y)
-    table = as_table(X)
+    tables.require_aligned(X=X, y=y, **given, **vectors)
+    X, y = tables.split_response(X, y)
+    table = tables.as_table(X)
     n, p = table.shape
     if p == 0:
         raise ValueError("X has no columns. Pass at least one predictor.")
     own = Schema(p, table.names)
-    table = table if covariates is None else join(table, as_covariates(covariates, n))
-    matrix, schema = to_matrix(table)
+    table = table if covariates is None else tables.join(table, tables.as_covariates(covariates, n))
+    matrix, schema = tables.to_matrix(table)
     vectors = read_vectors(model, n, y=y, **vectors)
     if table.source and table.source.ids and isinstance(keep, str | list | tuple):
         keep = [*map(table.source.current_name, [keep] if isinstance(keep, str) else keep)]

@@ -80,15 +80,15 @@ _CODE = re.compile(r"\d+(?:[-/.:]\d+)+")
 
 # Names are matched in lower case, with their words set apart by single spaces.
 _SOFTWARE_INDEX = re.compile(r"unnamed 0( \d+)*|index level \d+|level 0|row ?names?")
-_THING = (
+_ROW_NOUN = (
     r"(row|record|case|obs|observation|subject|subj|pat|patient|participant|person|respondent|sample"
     r"|serial|seq|sequence|line|entry|student|customer|user|employee|lfd)"
 )
 _IDENTIFIER = re.compile(
-    rf"(.+ )?id( \d)?|id .+|{_THING} ?(id|no|nr|num|number|index|idx)|[ipsu]id|eid|seqn|usubjid"
+    rf"(.+ )?id( \d)?|id .+|{_ROW_NOUN} ?(id|no|nr|num|number|index|idx)|[ipsu]id|eid|seqn|usubjid"
     r"|index|idx|row|subject|patient|participant|respondent|s ?l? ?no|sr no|identifier"
 )
-_MAYBE_COUNTER = re.compile(rf"{_THING}|no|nr|num|number|nummer|n|i|v ?1|var ?1|column ?1|c0|f1")
+_MAYBE_COUNTER = re.compile(rf"{_ROW_NOUN}|no|nr|num|number|nummer|n|i|v ?1|var ?1|column ?1|c0|f1")
 _MEASUREMENT = re.compile(
     r"(.+ )?(year|yr|jahr|quarter|month|week|day|hour|minute|time|period|trend|age|dose|rank)s?"
     r"( .+)?|[txy]"
@@ -111,27 +111,28 @@ def split_units(words: Collection[str]) -> dict[str, tuple[str, str]]:
 
 def spells_number(word: str) -> bool:
     """Whether text is a number in some usual spelling, even a censored one."""
-    word = _plain(word)
+    word = _normalised(word)
     return bool(_NUMBER.fullmatch(word) or _CENSORED.fullmatch(word))
 
 
-def spells_dates(counts: np.ndarray, levels: Sequence[str]) -> bool:
-    """Whether text with so many rows at each level holds dates or times."""
-    return _mostly(_dates([*map(_plain, levels)]), counts)
+def spells_dates(values: np.ndarray) -> bool:
+    """Whether the text among `values` mostly spells dates or times."""
+    counts = Counter(value for value in values.tolist() if isinstance(value, str))
+    return _mostly(_are_dates([*map(_normalised, counts)]), np.array([*counts.values()]))
 
 
 def refuse_disguised(name: str, codes: np.ndarray, levels: tuple[str, ...], remedy: str) -> None:
     """Text that mostly spells numbers or dates is far more often misread than a factor."""
     counts = np.bincount(codes[~np.isnan(codes)].astype(int), minlength=len(levels))
-    words = [*map(_plain, levels)]
+    words = [*map(_normalised, levels)]
     units = split_units(words)
     quantities = np.array([word in units for word in words], bool)
-    plain = numbers = _fit(_NUMBER, words) & ~_fit(_VERSION, words)
+    plain = numbers = _matches(_NUMBER, words) & ~_matches(_VERSION, words)
     if len(levels) > FEW_LEVELS:
-        numbers = plain | quantities | _fit(_CENSORED, words) | _fit(_ANNOTATED, words)
+        numbers = plain | quantities | _matches(_CENSORED, words) | _matches(_ANNOTATED, words)
     elif plain.any() and not any(re.search(r"\d ?(-|\u2013|to) ?\d", word) for word in words):
-        numbers = plain | _fit(_CENSORED, words)
-    for kind, fits in ("dates", _dates(words)), ("numbers", numbers):
+        numbers = plain | _matches(_CENSORED, words)
+    for kind, fits in ("dates", _are_dates(words)), ("numbers", numbers):
         if not _mostly(fits, counts):
             continue
         usual = plain if kind == "numbers" and plain.any() else fits
@@ -152,11 +153,11 @@ def refuse_disguised(name: str, codes: np.ndarray, levels: tuple[str, ...], reme
         )
 
 
-def _plain(word: str) -> str:
+def _normalised(word: str) -> str:
     return " ".join(word.lower().split()) if len(word) <= _LONGEST else ""
 
 
-def _fit(pattern: re.Pattern[str], words: Sequence[str]) -> np.ndarray:
+def _matches(pattern: re.Pattern[str], words: Sequence[str]) -> np.ndarray:
     return np.array([bool(pattern.fullmatch(word)) for word in words], bool)
 
 
@@ -165,42 +166,37 @@ def _mostly(fits: np.ndarray, counts: np.ndarray) -> bool:
     return bool(2 * (counts @ fits) > counts.sum() or 2 * fits.sum() > len(fits))
 
 
-def _dates(words: Sequence[str]) -> np.ndarray:
-    certain, short = _fit(_DATE, words), _fit(_SHORT_DATE, words)
+def _are_dates(words: Sequence[str]) -> np.ndarray:
+    certain, short = _matches(_DATE, words), _matches(_SHORT_DATE, words)
     if len(words) > FEW_LEVELS:
-        short |= _fit(_SHORTER_DATE, words)
+        short |= _matches(_SHORTER_DATE, words)
     found = [word for word, fits in zip(words, short, strict=True) if fits]
     are_ratios = len(found) <= FEW_LEVELS and all(word.startswith("1:") for word in found)
     are_seasons = all(
         re.fullmatch(r"\d{4}[-/]\d\d", word) and int(word[2:4]) + 1 == int(word[5:])
         for word in found
     )
-    misfits = (_fit(_CODE, words) & ~certain & ~short).sum()  # A few may be typing errors.
+    misfits = (_matches(_CODE, words) & ~certain & ~short).sum()  # A few may be typing errors.
     return certain if are_ratios or are_seasons or misfits > len(found) / 20 else certain | short
 
 
-def holds_date_numbers(name: str, values: np.ndarray) -> bool:
+def warn_if_date_numbers(name: str, values: np.ndarray) -> bool:
     """Whether numbers spell dates, as 202401 and 20240131 do, or are a spreadsheet's dates."""
     known = _whole_numbers(values)
     if known is None or known.min() < 10000:
         return False
-    if {"date", "datum", "dob", "timestamp"} & set(_words(name).split()):
-        return True
     digits = len(str(int(known[0])))
-    if digits not in (6, 8, 12, 14) or (digits == 6 and len(np.unique(known)) < 3):
-        return False
-    dates = known * 100 + 1 if digits == 6 else known // 10 ** (digits - 8)
-    parts = (dates // 10000, 2100, 1900), (dates // 100 % 100, 12, 1), (dates % 100, 31, 1)
-    return all(((low <= part) & (part <= high)).all() for part, high, low in parts)
-
-
-def warn_if_date_numbers(name: str, values: np.ndarray) -> bool:
-    if found := holds_date_numbers(name, values):
+    dates = known * 100 + 1 if digits == 6 else known // 10.0 ** min(digits - 8, 6)
+    parts = (dates // 10000, 1900, 2100), (dates // 100 % 100, 1, 12), (dates % 100, 1, 31)
+    has_length = digits in (8, 12, 14) or (digits == 6 and len(np.unique(known)) > 2)
+    are_valid = has_length and all(((low <= v) & (v <= high)).all() for v, low, high in parts)
+    is_named = bool({"date", "datum", "dob", "timestamp"} & set(_as_words(name).split()))
+    if are_valid or is_named:
         warn(
             f"Column {name!r} looks like dates, such as {np.nanmax(values):.0f}, but is taken as "
             "numbers. Turn it into days since a start, or leave it out."
         )
-    return found
+    return are_valid or is_named
 
 
 def is_row_counter(name: str, values: np.ndarray) -> bool:
@@ -209,7 +205,7 @@ def is_row_counter(name: str, values: np.ndarray) -> bool:
     Values alone cannot tell, since years or doses may run 1, 2, 3 too. The more the name could be
     that of a measurement, the more the values must look like a count.
     """
-    words = _words(name)
+    words = _as_words(name)
     is_index = bool(_SOFTWARE_INDEX.fullmatch(words) or re.fullmatch(r"\.\.\.1|#|№|_[nN]_?", name))
     is_identifier = bool(_IDENTIFIER.fullmatch(words))
     is_doubtful = bool(_MAYBE_COUNTER.fullmatch(words) or re.fullmatch(r"X(\.\d)?", name))
@@ -230,7 +226,7 @@ def is_row_counter(name: str, values: np.ndarray) -> bool:
 
 def may_number_rows(name: str, values: np.ndarray) -> bool:
     """Whether a column that `is_row_counter` lets pass may still number rows or subjects."""
-    words = _words(name)
+    words = _as_words(name)
     if names_measurement(name) or (known := _whole_numbers(values)) is None:
         return False
     if _IDENTIFIER.fullmatch(words) and words not in ("index", "row"):
@@ -240,10 +236,10 @@ def may_number_rows(name: str, values: np.ndarray) -> bool:
 
 def names_measurement(name: str) -> bool:
     """Whether the name is that of a predictor that often counts up, such as a year or a dose."""
-    return bool(_MEASUREMENT.fullmatch(_words(name)))
+    return bool(_MEASUREMENT.fullmatch(_as_words(name)))
 
 
-def _words(name: str) -> str:
+def _as_words(name: str) -> str:
     return " ".join(re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower()))
 
 

@@ -4,7 +4,6 @@ because PLINK allows more layouts of them than bed-reader does."""
 import codecs
 import os
 import sys
-from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import chain, dropwhile
@@ -13,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxpic.inputs.arrays import count
+from jaxpic.inputs.arrays import count, repeated
 from jaxpic.inputs.cautions import import_extra
 from jaxpic.inputs.variants import Variants
 
@@ -29,7 +28,7 @@ _OTHER_FORMATS = {
     ".ped": ("PLINK text (.ped)", "--pedmap"),
     ".tped": ("PLINK text (.tped)", "--tfile"),
 }
-_PROPERTIES = "sid", "chromosome", "bp_position", "allele_1", "allele_2"
+_PROPERTIES = "chromosome", "bp_position", "allele_1", "allele_2"
 
 
 @dataclass(frozen=True)
@@ -49,24 +48,14 @@ class Genotypes:
         The alleles are sorted, so that the name is the same whichever of them is counted.
         A name that is still repeated gets its column's number.
         """
-        names = list(self.ids)
-        if (v := self.variants) is not None:
-            for j in _positions_of(names, {".", *_repeated(names)}):
+        names, v = list(self.ids), self.variants
+        unusable = {".", *repeated(names)}
+        for j, name in enumerate(names):
+            if v is not None and name in unusable:
                 alleles = ":".join(sorted((v.counted[j], v.other[j])))
                 names[j] = f"{v.chromosomes[j]}:{v.positions[j]}:{alleles}"
-        for j in _positions_of(names, _repeated(names)):
-            names[j] += f"#{j}"
-        return names
-
-
-def _repeated(names: list[str]) -> set[str]:
-    if len(set(names)) == len(names):
-        return set()
-    return {name for name, times in Counter(names).items() if times > 1}
-
-
-def _positions_of(names: list[str], wanted: set[str]) -> list[int]:
-    return [j for j, name in enumerate(names) if name in wanted]
+        shared = repeated(names)
+        return [f"{name}#{j}" if name in shared else name for j, name in enumerate(names)]
 
 
 def is_fileset(X: Any) -> bool:
@@ -105,10 +94,12 @@ def open_genotypes(filesets: Sequence[Any]) -> Genotypes:
                 f"X is the path {os.fspath(path)!r}, and only a PLINK .bed file can be given so. "
                 'Pass a data frame, or np.load(path, mmap_mode="r").'
             )
-    for twice in _repeated([str(path.resolve()) for path in paths]):
+    for twice in repeated(path.resolve() for path in paths):
         raise ValueError(f"{twice} is named twice. Name each .bed file once.")
     parts = [
-        _open(Path(item).expanduser()) if isinstance(item, str | os.PathLike) else _adopt(item)
+        _open(Path(item).expanduser())
+        if isinstance(item, str | os.PathLike)
+        else _from_open_bed(item)
         for item in filesets
     ]
     return parts[0] if len(parts) == 1 else _join(parts, [*map(str, filesets)])
@@ -152,34 +143,26 @@ def _is_variant_major(path: Path) -> bool:
     raise ValueError(f"{path} {cause}.")
 
 
-def _adopt(bed: Any) -> Genotypes:
+def _from_open_bed(bed: Any) -> Genotypes:
     """From a `bed_reader.open_bed`, with the allele that it counts and the properties it holds."""
     word = "location" if hasattr(bed, "location") else "filepath"  # as in bed-reader 1.0
     files = [getattr(bed, prefix + word, None) for prefix in ("", "_bim_", "_fam_")]
-    given = {key: value for key, value in bed.properties_dict.items() if value is not None}
     if all(isinstance(file, Path) and file.is_file() for file in files):
         threads = getattr(bed, "_num_threads", None)
         own = _open(*files, count_A1=bed.count_A1, num_threads=threads)  # type: ignore[arg-type]
-        assert own.variants is not None
-        found: list[Any] = [
-            own.ids,
-            *(getattr(own.variants, name) for name in Variants.__match_args__),
-        ]
-    else:  # In the cloud, or with properties in place of the files.
+    else:  # The files are in the cloud, or properties were given in their place.
         fam = [["0", str(i)] for i in range(bed.iid_count)]
-        own = Genotypes(fam, (), None, lambda columns: bed.read(np.s_[:, columns]))
-        found = [None] * len(_PROPERTIES)
-        given |= {"sid": bed.sid}
-        given |= {k: v for k, v in bed.properties_dict.items() if v is not None}
-    for k, key in enumerate(_PROPERTIES):
-        found[k] = tuple(given[key].tolist()) if key in given else found[k]
-    ids, *fields = found
+        own = Genotypes(fam, bed.sid.tolist(), None, lambda columns: bed.read(np.s_[:, columns]))
+    given = {key: tuple(v.tolist()) for key, v in bed.properties_dict.items() if v is not None}
+    defaults = own.variants.fields if own.variants else [None] * len(_PROPERTIES)
+    fields: list[Any] = [*map(given.get, _PROPERTIES, defaults)]
     for k, key in enumerate(("fid", "iid")):
         for row, value in zip(own.fam, given.get(key, ()), strict=False):
             row[k] = str(value)
     if not bed.count_A1:
         fields[2:] = fields[3], fields[2]
-    return replace(own, ids=ids, variants=None if None in fields else Variants(*fields))
+    variants = None if None in fields else Variants(*fields)
+    return replace(own, ids=given.get("sid", own.ids), variants=variants)
 
 
 def _join(parts: list[Genotypes], labels: list[str]) -> Genotypes:
@@ -210,28 +193,25 @@ def _join(parts: list[Genotypes], labels: list[str]) -> Genotypes:
             values[:, owners == k] = parts[k].read(columns[owners == k] - starts[k])[orders[k]]
         return values
 
-    variants = None
-    if all(part.variants is not None for part in parts):
-        fields = ([getattr(p.variants, name) for p in parts] for name in Variants.__match_args__)
-        variants = Variants(*(tuple(chain(*field)) for field in fields))
+    known = [part.variants.fields for part in parts if part.variants]
+    fields = (tuple(chain(*field)) for field in zip(*known, strict=True))
+    variants = Variants(*fields) if len(known) == len(parts) else None
     return Genotypes(parts[0].fam, [*chain(*(part.ids for part in parts))], variants, read)
 
 
 def require_unique(samples: Sequence[Sample], where: object) -> None:
-    for sample, times in Counter(samples).most_common(1):
-        if times > 1:
-            raise ValueError(
-                f"Sample {' '.join(sample)!r} is in {where} {times} times. Make IDs unique."
-            )
+    for sample, times in repeated(samples).items():
+        raise ValueError(
+            f"Sample {' '.join(sample)!r} is in {where} {times} times. Make IDs unique."
+        )
 
 
 def _lines(path: Path) -> Iterator[tuple[int, str]]:
     """Numbered lines, less the blank ones and the comments at the top."""
     with path.open("rb") as raw:
-        is_wide = raw.read(2) in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)
-    with path.open(
-        encoding="utf-16" if is_wide else "utf-8-sig", errors="backslashreplace"
-    ) as file:
+        is_utf16 = raw.read(2) in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)
+    encoding = "utf-16" if is_utf16 else "utf-8-sig"
+    with path.open(encoding=encoding, errors="backslashreplace") as file:
         filled = (item for item in enumerate(file, 1) if not item[1].isspace())
         yield from dropwhile(lambda item: item[1].startswith("#"), filled)
 

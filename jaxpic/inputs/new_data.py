@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxpic.core.options import suggestion
-from jaxpic.inputs.arrays import as_numbers, count
+from jaxpic.inputs.arrays import as_numbers, count, listing
 from jaxpic.inputs.cautions import warn
 from jaxpic.inputs.columns import Column, encode, is_missing
 from jaxpic.inputs.schema import UNSEEN, Factor, Schema
@@ -121,7 +121,7 @@ def _codes(name: str, column: Column, factor: Factor) -> np.ndarray:
                 f"which the fit did not see.{suggestion(level, factor.levels) or hint}"
             )
     if unseen := [level for level in found if level not in known]:
-        listed = ", ".join(map(repr, unseen[:5])) + ", ..." * (len(unseen) > 5)
+        listed = listing(map(repr, unseen), 5)
         warn(
             f"The fit had no row with {listed} in column {name!r}. Such rows get the average of "
             "the other levels, or in a tree go with the larger branch."

@@ -83,19 +83,15 @@ def observe(
     if weights is not None and (weights < 0).any():
         i = np.argmax(weights < 0)
         raise ValueError(f"weights cannot be negative, but row {rows[i]} has {weights[i]:g}.")
-    family, link, classes = (
-        ("classes", "identity", None) if model is None else (model.name, model.link, None)
-    )
+    family, link = (model.name, model.link) if model else ("classes", "identity")
+    classes: tuple[Label, ...] | None = None
     if model is None:
         y, classes = encode_classes(y)
     elif model.takes == "two labels":
         y, classes = _events(y, rows, weights is not None)
     else:
         y = as_numbers("y", y)
-    if (
-        model is not None
-        and (order := _with_event(classes, event, columns["y"].declared)) != classes
-    ):
+    if model and (order := _with_event(classes, event, columns["y"].declared)) != classes:
         y, classes = 1 - y, order
     strata, n_blocks = None, 0
     if "blocks" in vectors:

@@ -35,6 +35,9 @@ class Source:
                 return self.names[int(number)]
         return name
 
+    def column(self, j: int) -> np.ndarray:
+        return self.read(np.array([j]))[:, 0]
+
     def read(self, columns: np.ndarray) -> np.ndarray:
         """(rows, len(columns)), from as few slabs as is reasonable."""
         wanted, places = np.unique(columns, return_inverse=True)
@@ -85,8 +88,7 @@ def genotype_source(genotypes: Genotypes, chosen: np.ndarray | None = None) -> S
     if chosen is not None:
         names, ids = [names[j] for j in chosen], [ids[j] for j in chosen]
         if variants is not None:
-            fields = (getattr(variants, name) for name in Variants.__match_args__)
-            variants = Variants(*(tuple(values[j] for j in chosen) for values in fields))
+            variants = Variants(*(tuple(values[j] for j in chosen) for values in variants.fields))
     # A negative position is PLINK's mark for a variant that is to be ignored.
     ignored = np.array(variants.positions) < 0 if variants else np.zeros(len(names), bool)
     excluded = dict.fromkeys(np.flatnonzero(ignored).tolist(), "marked by a negative position")

@@ -2,7 +2,6 @@
 
 import os
 import sys
-from collections import Counter
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from functools import partial
 from typing import Any, NamedTuple
@@ -12,7 +11,7 @@ import numpy as np
 
 from jaxpic.core.design.blocks import working_dtype
 from jaxpic.core.options import suggestion
-from jaxpic.inputs.arrays import Named, as_matrix, as_numbers, is_numeric
+from jaxpic.inputs.arrays import Named, as_matrix, as_numbers, is_numeric, repeated
 from jaxpic.inputs.columns import Column, as_name, encode, label, read_column
 from jaxpic.inputs.disguises import refuse_disguised
 from jaxpic.inputs.schema import Factor, Schema, find_name
@@ -35,17 +34,6 @@ class Table(NamedTuple):
 
     def read(self, j: int) -> Column:
         return read_column(self.describe(j), self.column(j))
-
-    def after(self, source: Source) -> "Table":
-        """The columns of `source`, which so keep their positions, and then these."""
-        n, width = source.shape
-        names = source.names or (self.names and [f"x{j}" for j in range(width)])
-
-        def column(j: int) -> Any:
-            return source.read(np.array([j]))[:, 0] if j < width else self.column(j - width)
-
-        distinct = _distinct([*names, *(self.names or ())]) if names else None
-        return Table((n, width + self.shape[1]), distinct, None, column, None, source)
 
     def pieces(self) -> list[Piece]:
         if self.matrix is not None:
@@ -77,7 +65,8 @@ def as_table(X: Any) -> Table:
         fields = X.dtype.names
         return Table((len(X), len(fields)), fields, None, lambda j: X[fields[j]])
     if source := as_source(X):
-        return Table((source.shape[0], 0), None, None, np.zeros).after(source)
+        labels = _distinct(source.names) if source.names else None
+        return Table(source.shape, labels, None, source.column, source=source)
     array = as_matrix(X)
     matrix = None if array.dtype.kind in "OUST" else as_numbers("X", array)
     return Table((array.shape[0], array.shape[1]), None, matrix, lambda j: array[:, j])
@@ -117,27 +106,21 @@ def split_response(X: Any, y: Any) -> tuple[Any, Any]:
 
 def as_covariates(covariates: Any, n: int) -> Table:
     """A table, a dict of columns, or one column."""
-    if isinstance(covariates, str | os.PathLike) or (
-        isinstance(covariates, list | tuple)
-        and any(isinstance(c, str) for c in covariates[:1])
-        and len(covariates) != n
-    ):
+    is_list = isinstance(covariates, list | tuple) and len(covariates) not in (0, n)
+    if isinstance(covariates[0] if is_list else covariates, str | os.PathLike):
         raise TypeError(
             "covariates must hold a row of values per row of X. To name columns of X, use keep."
         )
-    if isinstance(covariates, Mapping):
-        columns = [read_column(f"Covariate {k!r}", v) for k, v in covariates.items()]
-        names = _distinct([*covariates])
-    elif np.ndim(covariates) == 1 and not getattr(
-        getattr(covariates, "dtype", None), "names", None
-    ):
-        name = getattr(covariates, "name", None)
-        columns, names = [read_column("covariates", covariates)], _distinct([name or "covariate0"])
-    else:
+    if not isinstance(covariates, Mapping):
+        has_fields = getattr(getattr(covariates, "dtype", None), "names", None)
+        if np.ndim(covariates) == 1 and not has_fields:
+            return as_covariates({getattr(covariates, "name", None) or "covariate0": covariates}, n)
         table = as_table(covariates)
         if table.shape[0] != n:
             raise ValueError(f"X has {n} rows but covariates has {table.shape[0]}. Pass one each.")
         return table._replace(source=None)
+    names = _distinct([*covariates])
+    columns = [read_column(f"Covariate {k!r}", v) for k, v in covariates.items()]
     for name, column in zip(names, columns, strict=True):
         if column.values.shape != (n,):
             raise ValueError(
@@ -204,8 +187,7 @@ def _plain_numbers(frame: nw.DataFrame[Any]) -> list[Piece]:
 
 def _distinct(labels: Sequence[Any]) -> tuple[str, ...]:
     names = tuple(map(as_name, labels))
-    if len(set(names)) < len(names):
-        name, times = Counter(names).most_common(1)[0]
+    for name, times in repeated(names).items():
         raise ValueError(f"X has {times} columns named {name!r}. Give each its own name.")
     return names
 

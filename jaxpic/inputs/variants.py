@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 _NO_ALLELE = {"0", ".", ""}  # PLINK's code for an allele that no sample carries.
 _NUMBERED = {"X": "23", "Y": "24", "XY": "25", "MT": "26", "M": "26"}
@@ -20,6 +21,11 @@ class Variants:
 
     def __len__(self) -> int:
         return len(self.positions)
+
+    @property
+    def fields(self) -> tuple[tuple[Any, ...], ...]:
+        """The four tuples, in the order in which the constructor takes them."""
+        return self.chromosomes, self.positions, self.counted, self.other
 
     def place(self, j: int) -> tuple[str, int]:
         """The same for every spelling of a chromosome, such as chrX, X and 23."""

@@ -5,9 +5,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jaxpic.inputs.arrays import listing
 from jaxpic.results.canvas import AS_TYPED, BLUE, GREY, shorten, step_axes
 from jaxpic.results.records import Step
-from jaxpic.results.report import Report, listing
+from jaxpic.results.report import Report
 from jaxpic.results.result import Result, make_frame
 
 if TYPE_CHECKING:

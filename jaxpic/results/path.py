@@ -7,10 +7,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxpic.core.families.model import FitStatus
-from jaxpic.inputs.arrays import count
+from jaxpic.inputs.arrays import count, listing
 from jaxpic.results.canvas import step_axes
 from jaxpic.results.records import Equation, Step
-from jaxpic.results.report import listing
 from jaxpic.results.selection import Selection
 
 if TYPE_CHECKING:
@@ -60,10 +59,6 @@ class PathSelection(Selection):
     @property
     def stop_reason(self) -> str:
         return "rule" if self._cut < len(self._steps) else self._ending.replace("step_size", "rule")
-
-    @property
-    def _terms(self) -> list[tuple[int, ...]]:
-        return [step.columns for step in self._chosen]
 
     @property
     def _chosen(self) -> list[Step]:
@@ -132,11 +127,6 @@ class PathSelection(Selection):
             "explained": np.array([step.equation.explained for step in steps], float),
             "coefficient": np.array([s[0] if len(s) == 1 else np.nan for s in slopes], float),
         }
-
-    def _headline(self, method: str) -> str:
-        chosen = listing([step.name for step in self._chosen])
-        variables = count(self._context.n_terms, "variable")
-        return f"{method} selected {self.size} of {variables}" + (f": {chosen}" if chosen else ".")
 
     def _step_axes(self, ax: "Axes | None") -> "Axes":
         return step_axes(ax, [step.name for step in self._steps], self._cut)

@@ -8,14 +8,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxpic.core.options import check_choice, check_level
-from jaxpic.inputs.arrays import count
+from jaxpic.inputs.arrays import count, listing
 from jaxpic.inputs.cautions import warn
 from jaxpic.results.canvas import BLUE, GREEN, GREY, ORANGE, RED, legend
 from jaxpic.results.path import PathSelection
-from jaxpic.results.report import Report, listing
+from jaxpic.results.report import Report
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
@@ -90,9 +88,8 @@ class PICSelection(PathSelection):
         else:
             real = np.array([step.equivalent for step in self._steps])
             draw_penalty(ax, real, fakes, self._alpha, self._context.n_terms)
-            name = (
-                "F to enter" if self._context.outcome.family == "gaussian" else "drop in deviance"
-            )
+            is_linear = self._context.outcome.family == "gaussian"
+            name = "F to enter" if is_linear else "drop in deviance"
             name = "squared correlation at joining, as F" if self._run.path == "lars" else name
             ax.set_ylabel(name + ", restated on 1 df" * any(step.df > 1 for step in self._steps))
         legend(ax)
@@ -137,11 +134,8 @@ class PICSelection(PathSelection):
         if len(close := np.flatnonzero(is_close_call(self.survival[1:], alpha, len(run.stops)))):
             cautions.append(close_call_note(listing([self._steps[k].name for k in close])))
         crowded = 2 * cut * math.log(context.n_terms) > context.n_rows
-        if (
-            crowded
-            and (run.adjust, run.path) == ("paired", "forward")
-            and context.outcome.family == "gaussian"
-        ):
+        is_linear = context.outcome.family == "gaussian"
+        if crowded and is_linear and (run.adjust, run.path) == ("paired", "forward"):
             cautions.append(
                 "The model is large beside the number of rows, where the paired scheme lets in "
                 'more noise than alpha says. adjust="calibrated" is the safer choice.'

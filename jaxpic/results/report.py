@@ -79,9 +79,3 @@ def _wrap(paragraphs: list[str]) -> list[str]:
         )
         for paragraph in paragraphs
     ]
-
-
-def listing(items: list[str], most: int = 12) -> str:
-    """The items in a sentence, with a count for those past `most`."""
-    more = f" and {len(items) - most:,} more" if len(items) > most else ""
-    return ", ".join(items[:most]) + more

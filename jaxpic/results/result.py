@@ -10,11 +10,11 @@ from typing import Any, ClassVar
 import narwhals.stable.v2 as nw
 
 from jaxpic.core.options import check_choice
-from jaxpic.inputs.arrays import count
+from jaxpic.inputs.arrays import count, listing
 from jaxpic.inputs.cautions import import_extra
 from jaxpic.results import storage
 from jaxpic.results.records import Context
-from jaxpic.results.report import Report, listing
+from jaxpic.results.report import Report
 
 FORMAT = 2
 
@@ -86,15 +86,10 @@ class Result(ABC):
             return frame
         wanted = set(frame[names])
         by_name = {name: j for j in range(len(variants)) if (name := schema.name(j)) in wanted}
-        columns = {
-            "chromosome": variants.chromosomes,
-            "position": variants.positions,
-            "counted_allele": variants.counted,
-            "other_allele": variants.other,
-        }
+        titles = "chromosome", "position", "counted_allele", "other_allele"
         return frame | {
             title: [values[by_name[name]] if name in by_name else None for name in frame[names]]
-            for title, values in columns.items()
+            for title, values in zip(titles, variants.fields, strict=True)
         }
 
     def _variant_notes(self, columns: Iterable[int]) -> list[str]:

@@ -1,6 +1,7 @@
 """What every selector returns."""
 
 from abc import abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -8,11 +9,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxpic.core.families.glm import LINKS
+from jaxpic.inputs.arrays import count, listing
 from jaxpic.inputs.new_data import read_new_data
 from jaxpic.inputs.response import read_vectors, require_finite
 from jaxpic.inputs.tables import require_aligned
 from jaxpic.results.records import Equation
-from jaxpic.results.report import listing
 from jaxpic.results.result import Result, make_frame
 
 if TYPE_CHECKING:
@@ -25,8 +26,8 @@ class Selection(Result):
 
     @property
     @abstractmethod
-    def _terms(self) -> list[tuple[int, ...]]:
-        """The columns of each chosen term, in order of entry."""
+    def _chosen(self) -> Sequence[Any]:
+        """The chosen terms in order of entry. Each has a `name` and its `columns` of X."""
 
     @property
     @abstractmethod
@@ -52,7 +53,7 @@ class Selection(Result):
     @property
     def selected(self) -> np.ndarray:
         """Positions of the chosen columns of X, without `keep`; in order of entry, if any."""
-        return np.array([column for term in self._terms for column in term], int)
+        return np.array([column for term in self._chosen for column in term.columns], int)
 
     @property
     def names(self) -> list[str]:
@@ -62,7 +63,7 @@ class Selection(Result):
     @property
     def size(self) -> int:
         """How many terms were chosen."""
-        return len(self._terms)
+        return len(self._chosen)
 
     @property
     def mask(self) -> np.ndarray:
@@ -134,6 +135,12 @@ class Selection(Result):
         """The coefficients that belong to these columns of X, by name."""
         schema, slopes = self._context.schema, self._slope_of
         return {schema.design_name(j): slopes.get(j, 0.0) for j in schema.design_columns(columns)}
+
+    def _headline(self, method: str) -> str:
+        """The first line of the summary."""
+        chosen = listing(term.name for term in self._chosen)
+        variables = count(self._context.n_terms, "variable")
+        return f"{method} selected {self.size} of {variables}" + (f": {chosen}" if chosen else ".")
 
     def _model_notes(self) -> list[str]:
         """What the summary says below its table, whatever the method."""

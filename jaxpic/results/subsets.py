@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxpic.inputs.arrays import count
+from jaxpic.inputs.arrays import listing
 from jaxpic.results.canvas import BLUE, step_axes
 from jaxpic.results.records import Equation
-from jaxpic.results.report import Report, listing
+from jaxpic.results.report import Report
 from jaxpic.results.selection import Selection
 
 if TYPE_CHECKING:
@@ -52,8 +52,8 @@ class SetSelection(Selection):
         return self._reason
 
     @property
-    def _terms(self) -> list[tuple[int, ...]]:
-        return [member.columns for member in self._members]
+    def _chosen(self) -> tuple[Member, ...]:
+        return self._members
 
     @property
     def _equation(self) -> Equation:
@@ -68,12 +68,8 @@ class SetSelection(Selection):
         }
 
     def _set_report(self, figures: str, notes: tuple[str, ...]) -> Report:
-        chosen = listing([member.name for member in self._members])
-        heading = [
-            f"{self._method} selected {self.size} of {count(self._context.n_terms, 'variable')}"
-            + (f": {chosen}" if chosen else "."),
-            f"{self._data_line()}, R^2 = {self._fit.explained:.4f}{figures}",
-        ]
+        data = f"{self._data_line()}, R^2 = {self._fit.explained:.4f}{figures}"
+        heading = [self._headline(self._method), data]
         slopes = self._slopes(tuple(self.selected))
         rows: list[list[str] | str] = [[name, f"{slope:.5g}"] for name, slope in slopes.items()]
         if len(rows) > _MOST_ROWS:
@@ -117,8 +113,6 @@ class SubsetSelection(SetSelection):
         return ax
 
     def _report(self) -> Report:
-        course = self._course
-        moves = (
-            [f"Moves: {listing(list(course.labels[1:]), 20)}."] if course.across == "move" else []
-        )
-        return self._set_report("", (*moves * (len(course.labels) > 1), *self._notes))
+        moves = self._course.labels[1:] if self._course.across == "move" else ()
+        notes = [f"Moves: {listing(moves, 20)}."] if moves else []
+        return self._set_report("", (*notes, *self._notes))

@@ -11,8 +11,8 @@ from jaxpic.inputs.cautions import warn
 from jaxpic.inputs.disguises import CURRENCY, FEW_LEVELS, split_units
 
 # "None" or "-" may be a level, so the second set counts only among numbers.
-_ABSENT = {"", "na", "n/a", "#n/a", "<na>", "nan", "null", "\\n"}
-_NO_NUMBER = {
+_MISSING = {"", "na", "n/a", "#n/a", "<na>", "nan", "null", "\\n"}
+_MISSING_NUMBER = {
     *(".", "?", "-", "--", "\u2013", "\u2014", "none", "missing", "n.a.", "-nan", "nan%", "na%"),
     *("#div/0!", "#value!", "#num!", "#ref!", "#name?", "#null!", "#nv", "#wert!", "#zahl!"),
     *(f".{letter}" for letter in "abcdefghijklmnopqrstuvwxyz"),  # Stata's and SAS's
@@ -49,7 +49,7 @@ _NUMBERS = {".": _number(".", ","), ",": _number(",", ".")}
 
 def is_blank(word: str) -> bool:
     """Whether a cell would be missing in a column of numbers."""
-    return word.lower() in _ABSENT or word.lower() in _NO_NUMBER
+    return word.lower() in _MISSING or word.lower() in _MISSING_NUMBER
 
 
 def parse_columns(cells: Cells, decimal: str | None, as_text: Collection[str]) -> list[np.ndarray]:
@@ -67,7 +67,7 @@ def parse_columns(cells: Cells, decimal: str | None, as_text: Collection[str]) -
             words = {word: bare.get(word, word) for word in values - cells.exact}
             mark = decimal if decimal in marks else min(marks)
             if len(marks) == 2 and decimal is None:
-                mark = _settle(name, words.values(), evident, cells.delimiter, doubts)
+                mark = _choose_decimal_mark(name, words.values(), evident, cells.delimiter, doubts)
             elif marks == {","} and decimal is None and len(evident) == 2:
                 doubts.append(f"Column {name!r} is read with decimal commas, unlike other columns.")
             numbers = {word: _to_float(number, mark) for word, number in words.items()}
@@ -86,7 +86,7 @@ def parse_columns(cells: Cells, decimal: str | None, as_text: Collection[str]) -
 
 
 def _values(column: np.ndarray) -> set[str]:
-    return set(map(str.lower, column.tolist())) - _ABSENT - _NO_NUMBER
+    return set(map(str.lower, column.tolist())) - _MISSING - _MISSING_NUMBER
 
 
 def _decimal_marks(words: Collection[str]) -> set[str]:
@@ -103,7 +103,7 @@ def _spelling(words: set[str]) -> _Numbers:
     bare: dict[str, str] = {}
     units: dict[str, str] = {}  # an example of each
     for word in words:
-        number, unit = _undress(word)
+        number, unit = _strip_formatting(word)
         if not _decimal_marks([number]) and word in quantities:
             number, unit = quantities[word]
         if not _decimal_marks([number]):
@@ -129,7 +129,7 @@ def _spelling(words: set[str]) -> _Numbers:
     return _Numbers(_decimal_marks(bare.values()), bare, note)
 
 
-def _undress(word: str) -> tuple[str, str]:
+def _strip_formatting(word: str) -> tuple[str, str]:
     """The number as a program would write it, and its currency or percent sign."""
     word = re.sub(r"""^="(.*)"$|^'(?=[-\d])""", r"\1", word)  # Excel's ways to force text
     word = re.sub("[\u2010-\u2013\u2212]", "-", word)
@@ -147,7 +147,7 @@ def _undress(word: str) -> tuple[str, str]:
     return re.sub(r"(?<=[\d.])d(?=[-+]\d+$)|(?<=\.\d)d(?=\d+$)", "e", word), unit  # Fortran's
 
 
-def _settle(
+def _choose_decimal_mark(
     name: str, words: Collection[str], evident: set[str], delimiter: str, doubts: list[str]
 ) -> str:
     """The decimal mark of a column that both would fit, from the rest of the file."""
@@ -173,9 +173,9 @@ def _to_float(word: str, mark: str) -> float:
 
 def _labels(name: str, words: list[str]) -> np.ndarray:
     spellings: dict[str, str] = {}
-    for word in dict.fromkeys(word for word in words if word.lower() not in _ABSENT):
+    for word in dict.fromkeys(word for word in words if word.lower() not in _MISSING):
         plain = " ".join(unicodedata.normalize("NFKC", word).casefold().rstrip(".,;").split())
         if (other := spellings.setdefault(plain, word)) != word:
             warn(f"Column {name!r} has both {other!r} and {word!r}, which count as different.")
             break
-    return np.array([None if word.lower() in _ABSENT else word for word in words], object)
+    return np.array([None if word.lower() in _MISSING else word for word in words], object)

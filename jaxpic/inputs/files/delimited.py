@@ -11,14 +11,12 @@ from pathlib import Path
 from jaxpic.inputs.cautions import warn
 from jaxpic.inputs.files.cells import Cells
 from jaxpic.inputs.files.formats import read_bytes, table_format
-from jaxpic.inputs.files.layout import SAMPLE, Row, arrange, clean_name, find_header, is_marked
-
-__all__ = ["Cells", "clean_name", "read_cells", "read_text"]
+from jaxpic.inputs.files.layout import SAMPLE, Row, arrange, find_header, is_marked
 
 _DELIMITERS = ",\t;| "
 _LONGEST_LINE = 50_000_000  # Characters, which is room for two million columns.
 _SAMPLED_CHARACTERS = 1_000_000
-_MARKS = {
+_BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF16_LE: "utf-16",
@@ -29,13 +27,13 @@ _DECLARED_DELIMITER = re.compile(r'"?sep=([^"\n])"?[,;\t]*(?=\n)', re.IGNORECASE
 _PROSE_COMMENT = re.compile(r"\s*(#|//|%)[#% ]")
 
 
-def read_cells(path: Path, text: str, target: str | None, names: list[str] | None = None) -> Cells:
+def read_cells(path: Path, text: str, target: str | None) -> Cells:
     """The header is the first line that names `target`. With `names`, the file has no header."""
     delimiters = _DELIMITERS
     if declared := _DECLARED_DELIMITER.match(text):
         delimiters, text = declared[1], text[declared.end() :]
     delimiter, header = _layout(text, target, delimiters)
-    return arrange(path, _rows(path, text, delimiter), header, delimiter, names)
+    return arrange(path, _rows(path, text, delimiter), header, delimiter)
 
 
 def read_text(path: Path, encoding: str | None) -> str:
@@ -64,7 +62,7 @@ def read_text(path: Path, encoding: str | None) -> str:
 
 
 def _decode(path: Path, data: bytes, encoding: str | None) -> str:
-    marked = next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
+    marked = next((name for mark, name in _BYTE_ORDER_MARKS.items() if data.startswith(mark)), None)
     even, odd = data[:400:2].count(0), data[1:400:2].count(0)
     if marked is None and max(even, odd) > len(data[:400]) / 4:
         marked = "utf-16-be" if even > odd else "utf-16-le"
@@ -76,7 +74,7 @@ def _decode(path: Path, data: bytes, encoding: str | None) -> str:
     except LookupError as error:
         raise ValueError(f"{encoding!r} is not an encoding. Try --encoding cp1252.") from error
     except UnicodeDecodeError as error:
-        if encoding is None and b"\0" in data and not data.startswith(tuple(_MARKS)):
+        if encoding is None and b"\0" in data and not data.startswith(tuple(_BYTE_ORDER_MARKS)):
             return data.decode("latin-1")  # It is not text, as the caller will say.
         line = len(data[: error.start + 1].splitlines())
         if known or not _is_western(data):
@@ -159,6 +157,6 @@ def _layout(text: str, target: str | None, delimiters: str) -> tuple[str, int]:
         if rows:
             position, named, width = find_header(rows, target)
             agrees = abs(len(rows[position].cells) - width) <= 1
-            merits = named, width > 1, agrees, delimiter != " ", width, -rank
-            layouts.append((merits, delimiter, position))
+            score = named, width > 1, agrees, delimiter != " ", width, -rank
+            layouts.append((score, delimiter, position))
     return max(layouts)[1:] if layouts else (delimiters[0], 0)

@@ -84,6 +84,12 @@ def table_format(path: Path) -> Literal["text", "parquet", "workbook"]:
     return "text"
 
 
+def first_words(path: Path) -> list[str]:
+    """The first six words of a text file, found without reading the rest of it."""
+    head = read_bytes(path, 4096)
+    return re.findall(r"\w+", head.replace(b"\0", b"").decode("ascii", "ignore"))[:6]
+
+
 def read_bytes(path: Path, size: int = -1) -> bytes:
     """The first `size` bytes, or all, unpacked if the file is compressed."""
     with path.open("rb") as file:

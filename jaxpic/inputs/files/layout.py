@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxpic.inputs.arrays import count
+from jaxpic.inputs.arrays import count, listing
 from jaxpic.inputs.cautions import warn
 from jaxpic.inputs.disguises import spells_number, split_units
 from jaxpic.inputs.files.cells import Cells, is_blank
@@ -87,18 +87,14 @@ def _names(row: Row) -> set[str]:
     return {*map(clean_name, [*row.cells, unmarked(row.cells[0])])}
 
 
-def arrange(
-    path: Path, rows: Iterator[Row], above: int, delimiter: str, names: list[str] | None
-) -> Cells:
+def arrange(path: Path, rows: Iterator[Row], above: int, delimiter: str) -> Cells:
     """The header follows `above` rows. With `names`, the file has no header."""
-    header = None
-    if names is None:
-        if skipped := len(list(itertools.islice(rows, above))):
-            warn(f"Skipped {count(skipped, 'line')} above the header of {path}.")
-        header = next(rows, Row(0, [], False))
-        names = [clean_name(name) for name in header.cells]
+    if skipped := len(list(itertools.islice(rows, above))):
+        warn(f"Skipped {count(skipped, 'line')} above the header of {path}.")
+    header = next(rows, Row(0, [], False))
+    names = [clean_name(name) for name in header.cells]
     body = [Row(line, np.array(cells, "T"), marked) for line, cells, marked in rows]
-    if header and body:
+    if body:
         body = _without_headers(path, header, body)
         lengths = Counter(len(row.cells) for row in body if not row.marked)
         is_comment = header.marked and delimiter == " " and not unmarked(names[0])
@@ -126,22 +122,12 @@ def arrange(
                 f"{width}. Complete or remove the line, and quote values that hold {delimiter!r}."
             )
     text = np.stack([row.cells[:width] for row in body])
-    if header:
-        _require_header(path, header.line, names, text)
-        units = 0
-        while units < 3 and _holds_units(text[units:]):
-            units += 1
-        _note(path, body[:units], "units or descriptions, not data")
-        text = text[units:]
-    return Cells(names, text, delimiter)
-
-
-def _note(path: Path, skipped: list[Row], what: str) -> None:
-    if skipped:
-        lines = ", ".join(str(row.line) for row in skipped[:5]) + ", ..." * (len(skipped) > 5)
-        start = " ".join(filter(None, skipped[0].cells[:6]))[:40]
-        which = f"line {lines}" if len(skipped) == 1 else f"{len(skipped):,} lines ({lines})"
-        warn(f"Skipped {which} of {path} as {what}: {start!r}.")
+    _require_header(path, header.line, names, text)
+    units = 0
+    while units < 3 and _holds_units(text[units:]):
+        units += 1
+    _without(path, body, body[:units], "units or descriptions, not data")
+    return Cells(names, text[units:], delimiter)
 
 
 def _note_data(path: Path, rows: list[Row]) -> None:
@@ -150,8 +136,13 @@ def _note_data(path: Path, rows: list[Row]) -> None:
 
 
 def _without(path: Path, body: list[Row], skipped: list[Row], what: str) -> list[Row]:
-    _note(path, skipped, what)
+    """Remove the `skipped` rows from `body`, with a note that says `what` they were taken for."""
     lines = {row.line for row in skipped}
+    if skipped:
+        numbers = listing(map(str, sorted(lines)), 5)
+        start = " ".join(filter(None, skipped[0].cells[:6]))[:40]
+        which = f"line {numbers}" if len(lines) == 1 else f"{len(lines):,} lines ({numbers})"
+        warn(f"Skipped {which} of {path} as {what}: {start!r}.")
     return [row for row in body if row.line not in lines]
 
 
@@ -181,7 +172,7 @@ def _has_row_names(width: int, body: list[Row]) -> bool:
 def _without_headers(path: Path, header: Row, body: list[Row]) -> list[Row]:
     """Files that were joined repeat their header, and printed tables underline it."""
     rules = [row for row in body[:1] if all(map(_RULE.fullmatch, filter(None, row.cells)))]
-    body = _without(path, body, [row for row in rules if any(row.cells)], "a rule")
+    body = _without(path, body, [row for row in rules if any(row.cells)], "a rule under the header")
     names = set(header.cells)
     if len(names) < 2 or all(map(spells_number, names - {""})):
         return body
@@ -299,7 +290,9 @@ def _require_header(path: Path, line: int, names: list[str], text: np.ndarray) -
             recurring.append(name in column.tolist())
     if not numbers and (len(recurring) < 2 or not all(recurring)):
         return
-    values = _roughly(np.vstack([np.array(names, text.dtype), text[:SAMPLE]])[:, numbers[:SAMPLE]])
+    values = _rough_numbers(
+        np.vstack([np.array(names, text.dtype), text[:SAMPLE]])[:, numbers[:SAMPLE]]
+    )
     first, steps = values[0], np.diff(values[0])
     low, high = np.fmin.reduce(values[1:]), np.fmax.reduce(values[1:])
     stands_apart = 2 * np.sum((first < 2 * low - high) | (first > 2 * high - low)) > len(first)
@@ -309,7 +302,7 @@ def _require_header(path: Path, line: int, names: list[str], text: np.ndarray) -
     )
     if in_order and (is_regular or stands_apart) and not any(recurring):
         return
-    start = ", ".join(names[:4]) + ", ..." * (len(names) > 4)
+    start = listing(names, 4)
     remedy = "a first line that names the columns."
     are_codes = all(map(str.isdigit, names)) and len(set(names)) == len(names)
     if numbers and all(recurring) and not (in_order or are_codes or stands_apart):
@@ -320,7 +313,7 @@ def _require_header(path: Path, line: int, names: list[str], text: np.ndarray) -
     )
 
 
-def _roughly(text: np.ndarray) -> np.ndarray:
+def _rough_numbers(text: np.ndarray) -> np.ndarray:
     """The number in each cell, or NaN, without the care that data needs."""
     found = (re.search(r"-?\d*[.,]?\d+([eE][-+]?\d\d?)?", word[:40]) for word in text.flat)
     numbers = [float(match[0].replace(",", ".")) if match else np.nan for match in found]

@@ -1,6 +1,5 @@
 """PLINK's conventions: its codes for missing values and cases, .raw tables, and variant filters."""
 
-import re
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -138,7 +137,7 @@ def filter_variants(
 
     for flag, paths in ("--extract", filters.extract), ("--exclude", filters.exclude):
         if paths:
-            listed = {word for path in paths for word in _words(path)}
+            listed = {word.strip('"') for path in paths for word in read_text(path, None).split()}
             found = np.array([i in listed or n in listed for i, n in zip(ids, names, strict=True)])
             if unknown := listed.difference(ids, names):
                 warn(
@@ -153,10 +152,6 @@ def filter_variants(
         remedy = f"The largest minor allele frequency is {frequencies.max():.3g}. Lower it."
         narrow(f"--maf {filters.maf:g}", frequencies >= filters.maf, remedy)
     return genotype_source(genotypes, np.flatnonzero(chosen))
-
-
-def _words(path: Path) -> list[str]:
-    return [word.strip('"') for word in re.findall(r"\S+", read_text(path, None))]
 
 
 def _minor_frequencies(source: Source, columns: np.ndarray, rows: np.ndarray) -> np.ndarray:

@@ -12,8 +12,8 @@ from jaxpic.inputs.arrays import count
 from jaxpic.inputs.cautions import warn
 from jaxpic.inputs.columns import Column, label
 from jaxpic.inputs.files.cells import Cells
-from jaxpic.inputs.files.delimited import read_text
-from jaxpic.inputs.files.formats import read_bytes, table_format
+from jaxpic.inputs.files.delimited import read_cells, read_text
+from jaxpic.inputs.files.formats import table_format
 from jaxpic.inputs.files.layout import clean_name
 from jaxpic.inputs.files.sheet import Dialect, Sheet, make_sheet, read_sheet
 from jaxpic.inputs.genotypes import Sample, read_fam, require_unique
@@ -29,40 +29,33 @@ Rows = list[list[str]]
 
 
 @dataclass(frozen=True)
-class SampleSheet:
-    """A table with a row per sample."""
+class SampleSheet(Sheet):
+    """A table with a row per sample. Its `columns` include those that hold the IDs."""
 
-    sheet: Sheet  # with the columns of IDs
-    ids: list[Sample] | None  # None if the file has none
+    ids: list[Sample] | None = None  # None if the file has none
     has_header: bool = True
     is_pedigree: bool = False  # like a .fam file, whose SEX is 1, 2 or unknown
 
     @property
     def is_plink(self) -> bool:
-        return not self.has_header or bool({"IID", "#IID"} & self.sheet.columns.keys())
+        return not self.has_header or bool({"IID", "#IID"} & self.columns.keys())
 
     @property
     def variables(self) -> list[str]:
         """The columns that do not identify a sample or its parents."""
         others = {*self.id_columns, *(_PEDIGREE if self.is_plink else ())}
-        return [name for name in self.sheet.columns if name not in others]
+        return [name for name in self.columns if name not in others]
 
     @property
     def id_columns(self) -> list[str]:
-        return _id_columns(self.sheet.columns)
+        return _id_columns(self.columns)
 
     def __len__(self) -> int:
-        return max((len(column.values) for column in self.sheet.columns.values()), default=0)
-
-
-def first_words(path: Path) -> list[str]:
-    """The first few words of a text file, without reading the rest."""
-    head = read_bytes(path, 4096)
-    return re.findall(r"\w+", head.replace(b"\0", b"").decode("ascii", "ignore"))[:6]
+        return max((len(column.values) for column in self.columns.values()), default=0)
 
 
 def read_samples(
-    path: Path, target: str | None, dialect: Dialect, known: Sequence[Sample] | None, stem: str
+    path: Path, target: str | None, dialect: Dialect, known: Sequence[Sample], stem: str
 ) -> SampleSheet:
     """`known` are the samples of X. Columns without a header are `stem` with a number.
 
@@ -70,38 +63,44 @@ def read_samples(
     """
     if path.suffix == ".fam":
         return fam_sheet(path, read_fam(path), dialect)
-    if table_format(path) == "text":
-        known, wanted = known or [], {*filter(None, [target]), *dialect.used}
-        text = read_text(path, dialect.encoding)
-        if target is None and (name := re.search(r"#?\bIID\b", text[:4096])):
-            target = name[0]  # The reader of tables finds the header by it.
-        if found := _split(path, text, known, wanted):
-            rows, delimiter = found
-            stem = "PC" if path.suffix == ".eigenvec" else stem
-            if named := _name_columns(path, rows, known, wanted, stem):
-                names, has_header = named
-                if delimiter == "," and not has_header and "IID" not in names:
-                    _refuse_doubtful_commas(path, rows)
-                return sample_sheet(path, names, rows[has_header:], dialect, delimiter, has_header)
-    return read_any_table(path, target, dialect)
-
-
-def _keeping_ids(dialect: Dialect) -> tuple[Dialect, set[str]]:
-    """A dialect that drops no IDs, and the columns that stay text if the file has them."""
-    ids = {*_FAMILY, *_SAMPLE}
-    drop = [name for name in dialect.drop if name not in ids]
-    return replace(dialect, categorical=(), drop=drop), {*ids, *dialect.categorical}
+    if table_format(path) != "text":
+        return read_any_table(path, target, dialect)
+    wanted = {*filter(None, [target]), *dialect.used}
+    text = read_text(path, dialect.encoding)
+    rows, delimiter = _split(path, text, known, wanted)
+    stem = "PC" if path.suffix == ".eigenvec" else stem
+    if rows and (named := _name_columns(path, rows, known, wanted, stem)):
+        names, has_header = named
+        is_bare = delimiter == "," and not has_header and "IID" not in names
+        if is_bare and not any("." in cell for row in rows for cell in row):
+            raise ValueError(
+                f"{path} has no header and no IDs, so its commas may set off columns or decimals. "
+                "Write it with spaces between columns and points in numbers."
+            )
+        return sample_sheet(path, names, rows[has_header:], dialect, delimiter, has_header)
+    if target is None and (name := re.search(r"#?\bIID\b", text[:4096])):
+        target = name[0]  # The general reader finds the header by this name.
+    cells = read_cells(path, text, target)
+    return _with_ids(make_sheet(path, cells, target, _keeping_ids(dialect)))
 
 
 def read_any_table(path: Path, target: str | None, dialect: Dialect) -> SampleSheet:
-    if table_format(path) != "workbook":  # --sheet is then meant for another file.
-        dialect = replace(dialect, sheet=None)
-    sheet = read_sheet(path, target, *_keeping_ids(dialect))
+    """Read a table in any format, with its IDs as text."""
+    return _with_ids(read_sheet(path, target, _keeping_ids(dialect)))
+
+
+def _keeping_ids(dialect: Dialect) -> Dialect:
+    """A dialect under which IDs stay, as text, and --categorical may name another file's column."""
+    ids = {*_FAMILY, *_SAMPLE}
+    drop = [name for name in dialect.drop if name not in ids]
+    return replace(dialect, categorical=(), drop=drop, as_text={*ids, *dialect.categorical})
+
+
+def _with_ids(sheet: Sheet, has_header: bool = True, is_pedigree: bool = False) -> SampleSheet:
     columns = [sheet.columns[name].values for name in _id_columns(sheet.columns)]
-    ids = [
-        tuple("NA" if v is None else label(v) for v in row) for row in zip(*columns, strict=True)
-    ]
-    return SampleSheet(sheet, ids or None)
+    words = [["NA" if value is None else label(value) for value in column] for column in columns]
+    ids = list(zip(*words, strict=True)) or None
+    return SampleSheet(sheet.path, sheet.columns, ids, has_header, is_pedigree)
 
 
 def fam_sheet(path: Path, rows: Rows, dialect: Dialect) -> SampleSheet:
@@ -122,14 +121,13 @@ def sample_sheet(
         raise ValueError(f"{path} has a header and no samples. It needs a line for each.")
     cells = Cells(names, np.array(rows, np.dtypes.StringDType()), delimiter)
     places = [names.index(name) for name in _id_columns(names)]
-    ids = [tuple(row[j] for j in places) for row in rows] if places else None
     # IDs that differ only in case are no slip, so they are spared the checks of labels.
     cells.text[:, places] = "id"
-    sheet = make_sheet(path, cells, None, *_keeping_ids(dialect))
-    for j in (j for j in places if names[j] in sheet.columns):
+    sheet = make_sheet(path, cells, None, _keeping_ids(dialect))
+    for j in places:
         sheet.columns[names[j]] = Column(np.array([row[j] for row in rows], object), [])
     is_pedigree = path.suffix == ".psam" or bool({"PAT", "FATHER"} & set(names))
-    return SampleSheet(sheet, ids, has_header, is_pedigree)
+    return _with_ids(sheet, has_header, is_pedigree)
 
 
 def _id_columns(names: Collection[str]) -> list[str]:
@@ -141,9 +139,7 @@ def _numbered(stem: str, number: int) -> list[str]:
     return [f"{stem}{k + 1}" for k in range(number)]
 
 
-def _split(
-    path: Path, text: str, known: Sequence[Sample], wanted: set[str]
-) -> tuple[Rows, str] | None:
+def _split(path: Path, text: str, known: Sequence[Sample], wanted: set[str]) -> tuple[Rows, str]:
     """The rows and their delimiter, or None if the lines do not make a rectangle."""
     names = {name for sample in known for name in sample}
     numbered: dict[int, str] = {}
@@ -151,13 +147,13 @@ def _split(
     for number, line in enumerate(text.split("\n"), 1):
         if line.startswith("#") and not _HEADER.match(line) and line.split()[0] not in names:
             if not numbered and wanted & set(re.split(r"[\s,;|]+", line)):
-                return None  # A header or a comment: the reader of tables tells them apart.
+                return [], ""  # It may be a header or a comment. The general reader can tell.
             comments += 1
         elif line.strip(" \t,;"):
             numbered[number] = line
     lines = list(numbered.values())
     if not lines:
-        return None
+        return [], ""
     words = _fields(lines, " ")
     choices = [(words, " ")] * _is_rectangle(words)
     for delimiter in (mark for mark in "|,;\t" if mark in lines[0]):
@@ -171,17 +167,14 @@ def _split(
         if not is_plain or spaced_name or len(spaces) > 1:
             choices.append((rows, delimiter))
     if not choices:
-        if words and not _HEADER.match(lines[0]) and names & set(words[0][:2]):
-            number, row = next(
-                (k, row)
-                for k, row in zip(numbered, words, strict=True)
-                if len(row) != len(words[0])
-            )
-            raise ValueError(
-                f"Line {number} of {path} has {count(len(row), 'field')}, but the first has "
-                f"{len(words[0])}. Write NA for a missing value, and no spaces within a value."
-            )
-        return None
+        starts_with_ids = words and not _HEADER.match(lines[0]) and names & set(words[0][:2])
+        for number, row in zip(numbered, words, strict=False):
+            if starts_with_ids and len(row) != len(words[0]):
+                raise ValueError(
+                    f"Line {number} of {path} has {count(len(row), 'field')}, but the first has "
+                    f"{len(words[0])}. Write NA for a missing value, and no spaces within a value."
+                )
+        return [], ""
     if comments:
         warn(f"Skipped {count(comments, 'comment line')} of {path}.")
     return choices[-1]
@@ -217,26 +210,23 @@ def _name_columns(
     if not is_sample and any(set(row) & set(_SAMPLE) for row in rows[1:200]):
         return None  # There are titles above the header.
     n_ids = _count_ids(rows, known)
+    id_names = _FAM[2 - n_ids : 2]
     is_sample = is_sample or (n_ids == 1 and first[0] in {sample[-1] for sample in known})
     # A header's cells are not numbers, nor labels that come again.
-    if not is_sample and (
-        wanted & set(first)
-        or not any(
-            _VALUE.fullmatch(rows[0][j]) or any(row[j] == rows[0][j] for row in rows[1:])
-            for j in range(n_ids, width)
-        )
-    ):
+    holds_data = any(
+        _VALUE.fullmatch(rows[0][j]) or any(row[j] == rows[0][j] for row in rows[1:])
+        for j in range(n_ids, width)
+    )
+    if not is_sample and (wanted & set(first) or not holds_data):
         if not n_ids or not known:
             return None
-        warn(
-            f"Read {' and '.join(first[:n_ids])} of {path} as {' and '.join(_FAM[2 - n_ids : 2])}."
-        )
-        return [*_FAM[2 - n_ids : 2], *first[n_ids:]], True
+        warn(f"Read {' and '.join(first[:n_ids])} of {path} as {' and '.join(id_names)}.")
+        return [*id_names, *first[n_ids:]], True
     if path.suffix == ".psam" and width >= len(_FAM):
         return [*_FAM, *_numbered("PHENO", width - len(_FAM))], False
     if n_ids == 1:
         warn(f"{path} has no header. Its first column is read as IID.")
-    return [*_FAM[2 - n_ids : 2], *_numbered(stem, width - n_ids)], False
+    return [*id_names, *_numbered(stem, width - n_ids)], False
 
 
 def _count_ids(rows: Rows, known: Sequence[Sample]) -> int:
@@ -258,28 +248,20 @@ def _count_ids(rows: Rows, known: Sequence[Sample]) -> int:
     return 0
 
 
-def _refuse_doubtful_commas(path: Path, rows: Rows) -> None:
-    if not any("." in cell for row in rows for cell in row):
-        raise ValueError(
-            f"{path} has no header and no IDs, so its commas may set off columns or decimals. "
-            "Write it with spaces between columns and points in numbers."
-        )
-
-
-def match_rows(table: SampleSheet, ids: list[Sample] | None, n: int, where: Path) -> Sheet:
+def match_rows(table: SampleSheet, ids: list[Sample] | None, n: int, where: Path) -> SampleSheet:
     """`table` with a row for each of the `n` samples of `where`, missing where it has none."""
-    path = table.sheet.path
+    path = table.path
     if ids is None or table.ids is None:
         if len(table) != n:
             raise ValueError(
                 f"{where} has {n:,} rows but {path} has {len(table):,}. They are matched by "
                 "position, so give one row for each."
             )
-        return table.sheet
+        return table
     length = min(len(ids[0]), len(table.ids[0]))
     ours, theirs = ([sample[-length:] for sample in samples] for samples in (ids, table.ids))
     if ours == theirs:
-        return table.sheet
+        return table
     require_unique(ours, where)
     wanted = set(ours)
     require_unique([sample for sample in theirs if sample in wanted], path)
@@ -293,7 +275,7 @@ def match_rows(table: SampleSheet, ids: list[Sample] | None, n: int, where: Path
     if (matched := int((rows >= 0).sum())) < max(n, len(theirs)):
         warn(f"Matched {matched:,} samples, of {n:,} in {where} and {len(theirs):,} in {path}.")
     columns = {}
-    for name, column in table.sheet.columns.items():
+    for name, column in table.columns.items():
         gap = np.array(None) if column.values.dtype == object else np.nan
         columns[name] = column._replace(values=np.where(rows < 0, gap, column.values[rows]))
-    return replace(table.sheet, columns=columns)
+    return replace(table, columns=columns)

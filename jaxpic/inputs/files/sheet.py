@@ -1,8 +1,7 @@
 """A table on disk, as named columns, without those that only label its rows."""
 
 import re
-from collections import Counter
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -10,8 +9,9 @@ import numpy as np
 
 from jaxpic.core.options import suggestion
 from jaxpic.inputs import disguises
+from jaxpic.inputs.arrays import listing, repeated
 from jaxpic.inputs.cautions import import_extra, warn
-from jaxpic.inputs.columns import Column
+from jaxpic.inputs.columns import Column, is_missing
 from jaxpic.inputs.files.cells import Cells, parse_columns
 from jaxpic.inputs.files.delimited import read_cells, read_text
 from jaxpic.inputs.files.formats import table_format
@@ -33,6 +33,11 @@ class Dialect:
     drop: Collection[str] = ()
     used: Collection[str] = ()  # named by other flags, and so not row names
     sheet: str | None = None  # of a workbook
+    as_text: Collection[str] = ()  # columns that stay text if the file has them, such as IDs
+
+    def named(self, target: str | None) -> set[str | None]:
+        """The columns that the user named, which are never left out as row names or dates."""
+        return {target, *self.as_text, *self.drop, *self.used, *self.categorical}
 
 
 @dataclass(frozen=True)
@@ -42,55 +47,28 @@ class Sheet:
 
     def require(self, flag: str, name: str) -> None:
         if name not in self.columns:
-            listed = ", ".join(map(repr, list(self.columns)[:5])) + ", ..." * (
-                len(self.columns) > 5
-            )
+            listed = listing(map(repr, self.columns), 5)
             hint = suggestion(name, self.columns) or f" Its header has {listed}."
             raise ValueError(f"{flag} names {name!r}, which is not a column of {self.path}.{hint}")
 
-    def take(self, flag: str, name: str) -> Column:
-        self.require(flag, name)
-        return self.columns.pop(name)
 
-
-def read_sheet(
-    path: Path,
-    target: str | None,
-    dialect: Dialect,
-    identifiers: Collection[str] = (),
-    header: list[str] | None = None,
-) -> Sheet:
-    """`identifiers` stay text, even if they spell numbers."""
+def read_sheet(path: Path, target: str | None, dialect: Dialect) -> Sheet:
     kind = table_format(path)
-    if dialect.sheet is not None and kind != "workbook":
-        raise ValueError(f"--sheet goes with a workbook, which {path} is not. Leave it out.")
     if kind == "parquet":
-        return _read_parquet(path, target, dialect, identifiers)
+        return _read_parquet(path, target, dialect)
     if kind == "workbook":
-        cells = read_workbook(path, target, dialect.sheet, header)
+        cells = read_workbook(path, target, dialect.sheet)
     else:
-        cells = read_cells(path, read_text(path, dialect.encoding), target, header)
-    return make_sheet(path, cells, target, dialect, identifiers)
+        cells = read_cells(path, read_text(path, dialect.encoding), target)
+    return make_sheet(path, cells, target, dialect)
 
 
-def make_sheet(
-    path: Path,
-    cells: Cells,
-    target: str | None,
-    dialect: Dialect,
-    identifiers: Collection[str] = (),
-) -> Sheet:
-    """As `read_sheet`, from text that is already split into cells."""
-    wanted = _wanted(target, dialect, identifiers)
-    cells = cells._replace(names=_uncommented(cells.names, wanted))
-    as_text = {*identifiers, *dialect.categorical, *dialect.drop}
+def make_sheet(path: Path, cells: Cells, target: str | None, dialect: Dialect) -> Sheet:
+    """Do as `read_sheet` does, for text that is already split into cells."""
+    cells = cells._replace(names=_uncommented(cells.names, dialect.named(target)))
+    as_text = {*dialect.as_text, *dialect.categorical, *dialect.drop}
     columns = [*map(Column, parse_columns(cells, dialect.decimal, as_text))]
-    return _assemble(path, cells.names, columns, target, dialect, wanted, {})
-
-
-def _wanted(target: str | None, dialect: Dialect, identifiers: Collection[str]) -> set[str | None]:
-    """The columns that the user named, which are never left out."""
-    return {target, *identifiers, *dialect.drop, *dialect.used, *dialect.categorical}
+    return _assemble(path, cells.names, columns, target, dialect)
 
 
 def _uncommented(names: list[str], wanted: set[str | None]) -> list[str]:
@@ -101,30 +79,27 @@ def _uncommented(names: list[str], wanted: set[str | None]) -> list[str]:
     return [first, *names[1:]] if is_comment or first in wanted else names
 
 
-def _read_parquet(
-    path: Path, target: str | None, dialect: Dialect, identifiers: Collection[str]
-) -> Sheet:
+def _read_parquet(path: Path, target: str | None, dialect: Dialect) -> Sheet:
     arrow = import_extra("pyarrow", "pyarrow", "Parquet")
     try:
         stored = import_extra("pyarrow.parquet", "pyarrow", "Parquet").ParquetFile(path).read()
     except (arrow.ArrowInvalid, OSError) as error:
         raise ValueError(f"{path} is a damaged Parquet file. Copy it again.") from error
-    table, wanted = as_table(stored), _wanted(target, dialect, identifiers)
+    table, wanted = as_table(stored), dialect.named(target)
     names = [clean_name(name) for name in table.names or ()]
     index = (stored.schema.pandas_metadata or {}).get("index_columns", [])
-    columns, unwanted = [], {}
+    columns: list[Column | str] = []
     for j, (name, field) in enumerate(zip(names, stored.schema, strict=True)):
         is_period = b"pandas.period" in (field.metadata or {}).values() or (
             getattr(field.type, "extension_name", "") == "pandas.period"
         )
         is_date = arrow.types.is_temporal(field.type) or is_period
+        is_index = [field.name] == index and not disguises.names_measurement(name)
         if is_date and name not in wanted:
-            unwanted[j] = _DATES
-        elif [field.name] == index and name not in wanted:
-            is_distinct = len(stored.column(j).unique()) == len(stored)
-            if is_distinct and not disguises.names_measurement(name):
-                unwanted[j] = "the index of a pandas frame"
-        if j in unwanted or name in dialect.drop:
+            columns.append(_DATES)
+        elif is_index and name not in wanted and len(stored.column(j).unique()) == len(stored):
+            columns.append("the index of a pandas frame")
+        elif name in dialect.drop:
             columns.append(Column(np.zeros(0)))
         elif is_date and name in dialect.categorical:
             dates = stored.column(j).to_pylist()
@@ -133,44 +108,41 @@ def _read_parquet(
             raise TypeError(f"Column {name!r} of {path} holds {_DATES}.")
         else:
             columns.append(table.read(j))
-    return _assemble(path, names, columns, target, dialect, wanted, unwanted)
+    return _assemble(path, names, columns, target, dialect)
 
 
 def _assemble(
     path: Path,
     names: list[str],
-    columns: list[Column],
+    columns: Sequence[Column | str],
     target: str | None,
     dialect: Dialect,
-    wanted: set[str | None],
-    unwanted: dict[int, str],
 ) -> Sheet:
-    """`unwanted` says what the columns at some positions hold, and these are left out."""
-    for name, times in Counter(filter(None, names)).most_common(1):
-        if times > 1:
-            raise ValueError(f"{path} has {times} columns named {name!r}. Give each its own name.")
-    sheet, is_first = Sheet(path, {}), True
-    is_only_predictor = len(names) == 2 and target in names
+    """Collect the columns by name, leaving out those that are no predictors.
+
+    A string in place of a column says what it holds, and that column is left out too.
+    """
+    for name, times in repeated(filter(None, names)).items():
+        raise ValueError(f"{path} has {times} columns named {name!r}. Give each its own name.")
+    sheet, wanted, is_first = Sheet(path, {}), dialect.named(target), True
+    if len(names) == 2 and target in names:
+        wanted.add("X")  # As the only predictor, X is not R's name for the row numbers.
     for j, (name, column) in enumerate(zip(names, columns, strict=True)):
-        values = column.values
-        if not name and values.dtype != object and np.isnan(values).all():
+        if not name and (isinstance(column, str) or is_missing(column.values).all()):
             continue
         if not name and not is_first:
             raise ValueError(f"Column {j + 1} of {path} has values but no header. Name it.")
         is_first = False
-        if name in wanted or (name == "X" and is_only_predictor):
-            sheet.columns[name] = column
-        elif content := unwanted.get(j) or _no_predictor(name, column):
-            warn(
-                f"Left out column {repr(name) if name else j + 1} of {path}, which holds {content}."
-            )
+        found = column if isinstance(column, str) or name in wanted else _screen(name, column)
+        if isinstance(found, str):
+            warn(f"Left out column {repr(name) if name else j + 1} of {path}, which holds {found}.")
         else:
-            sheet.columns[name] = column
-            _note_doubts(name, values)
+            sheet.columns[name] = found
     if target is not None:
         sheet.require("--target", target)
     for name in dialect.drop:
-        sheet.take("--drop", name)
+        sheet.require("--drop", name)
+        del sheet.columns[name]
     for name in dialect.categorical:
         sheet.require("--categorical", name)
         sheet.columns[name] = Column(sheet.columns[name].values.astype(object), [])
@@ -178,27 +150,21 @@ def _assemble(
     return sheet
 
 
-def _no_predictor(name: str, column: Column) -> str | None:
-    """What the column holds, if that is nothing to select."""
+def _screen(name: str, column: Column) -> Column | str:
+    """Return the column if it may be a predictor, or else words that say what it holds."""
+    values = column.values
     if not name or _ROW_NAMES.fullmatch(name):
         return "row names"
-    if disguises.is_row_counter(name, column.values):
+    if disguises.is_row_counter(name, values):
         return "row numbers or IDs. To use it, name it with --keep or rename it"
-    if column.values.dtype == object and column.declared is None:
-        times = Counter(value for value in column.values.tolist() if isinstance(value, str))
-        if disguises.spells_dates(np.array([*times.values()]), [*times]):
-            return f"{_DATES}, or name the column with --categorical"
-    return None
-
-
-def _note_doubts(name: str, values: np.ndarray) -> None:
-    if values.dtype == object:
-        return
+    if values.dtype == object and column.declared is None and disguises.spells_dates(values):
+        return f"{_DATES}, or name the column with --categorical"
     if not disguises.warn_if_date_numbers(name, values) and disguises.may_number_rows(name, values):
         warn(
             f"Column {name!r} may only number the rows or subjects, but is taken as a "
-            "measurement. If it is none, name it with --drop or --categorical."
+            "measurement. If it is not one, name it with --drop or --categorical."
         )
+    return column
 
 
 def _note_sums(sheet: Sheet) -> None:

@@ -9,15 +9,17 @@ from typing import Any
 import numpy as np
 
 from jaxpic.core.options import suggestion
+from jaxpic.inputs.arrays import listing
 from jaxpic.inputs.cautions import warn
 from jaxpic.inputs.columns import Column, is_missing
+from jaxpic.inputs.design import MISSING_REMEDY
 from jaxpic.inputs.files import plink, samples
-from jaxpic.inputs.files.formats import table_format
+from jaxpic.inputs.files.formats import first_words, table_format
 from jaxpic.inputs.files.samples import SampleSheet
 from jaxpic.inputs.files.sheet import Dialect, Sheet, read_sheet
 from jaxpic.inputs.genotypes import Genotypes, Sample, open_genotypes, refuse_other_genotypes
 from jaxpic.inputs.sources import Source, as_source, genotype_source
-from jaxpic.inputs.tables import Table
+from jaxpic.inputs.tables import Table, as_table, join
 
 
 @dataclass(frozen=True)
@@ -31,7 +33,7 @@ class Request:
     missing: str = "raise"
     dialect: Dialect = field(default_factory=Dialect)
     covar: Sequence[Path] = ()
-    covar_names: Sequence[str] = ()
+    covar_name: Sequence[str] = ()
     filters: plink.Filters = field(default_factory=plink.Filters)
     event: str | None = None
 
@@ -62,14 +64,14 @@ def read_study(request: Request) -> dict[str, Any]:
     traits = _read_pheno(request, data) if request.pheno else data.table
     assert traits is not None
     target = request.target or _default_target(traits)
-    traits.sheet.require("--target", target)
-    homes, covariates = _locate_columns(request, data, traits, target)
+    traits.require("--target", target)
+    table_of, covariates = _locate_columns(request, data, traits, target)
 
     def column(name: str) -> Column:
-        table = homes[name]
-        found = table.sheet.columns[name]
+        table = table_of[name]
+        found = table.columns[name]
         if (data.genotypes or table.is_plink) and name not in table.id_columns:
-            found = plink.without_missing_codes(name, found, table.sheet.path, table.is_pedigree)
+            found = plink.without_missing_codes(name, found, table.path, table.is_pedigree)
         is_factor = name in request.dialect.categorical
         return Column(found.values.astype(object), []) if is_factor else found
 
@@ -81,21 +83,25 @@ def read_study(request: Request) -> dict[str, Any]:
     names = [
         name
         for name in dict.fromkeys([*data.candidates, *kept])
-        if name in homes and name not in taken
+        if name in table_of and name not in taken
     ]
     columns = [*map(column, names)]
     used = {*taken, *names}
     unused = [name for name in traits.variables if name not in used]
     if unused and request.pheno and request.pheno not in request.covar:
-        warn(f"Not using {', '.join(unused[:8])} of {request.pheno}. Name covariates with --keep.")
+        warn(f"Not using {listing(unused, 8)} of {request.pheno}. Name covariates with --keep.")
     source = data.matrix
     if data.genotypes:
-        y = _without_incomplete(y, dict(zip(names, columns, strict=True)), request.missing)
-        source = plink.filter_variants(data.genotypes, request.filters, _analysed(y, vectors), kept)
+        rows = _analysed_rows(y, dict(zip(names, columns, strict=True)), vectors, request.missing)
+        source = plink.filter_variants(data.genotypes, request.filters, rows, kept)
         whole = genotype_source(data.genotypes) if any("#" in name for name in kept) else source
-        kept, options["missing"] = [*map(whole.current_name, kept)], "mean"
+        kept = [*map(whole.current_name, kept)]
+        if request.missing == "raise":  # As in PLINK, a sample without a phenotype is dropped.
+            options["missing"] = "drop"
     X = Table((data.n, len(names)), tuple(names), None, columns.__getitem__)
-    return {"X": X.after(source) if source else X, "y": y, "keep": kept, **vectors, **options}
+    if source:
+        X = join(as_table(source), X) if names else as_table(source)
+    return {"X": X, "y": y, "keep": kept, **vectors, **options}
 
 
 def _require_files(request: Request) -> None:
@@ -111,7 +117,7 @@ def _require_files(request: Request) -> None:
     tables = [path for path in request.files if path.suffix.lower() not in (".bed", ".npy")]
     if request.dialect.sheet is not None and "workbook" not in map(table_format, tables):
         raise ValueError("--sheet goes with a workbook, and none is named. Leave it out.")
-    if request.covar_names and not request.covar:
+    if request.covar_name and not request.covar:
         raise ValueError("--covar-name chooses columns of --covar. For other columns, use --keep.")
 
 
@@ -122,7 +128,7 @@ def _read_data(request: Request) -> _Data:
         dialect = replace(dialect, drop=()) if request.pheno else dialect
         table = samples.fam_sheet(fam, genotypes.fam, dialect)
         return _Data(fam, len(table), table.ids, table, genotypes)
-    if samples.first_words(path) == plink.RAW_HEADER:
+    if first_words(path) == plink.RAW_HEADER:
         named = {request.target, *request.roles.values(), *dialect.categorical, *dialect.drop}
         genotypes, table = plink.read_raw(path, dialect, set(filter(None, named)))
         added = [name for name in table.variables if name not in plink.RAW_HEADER]
@@ -141,7 +147,7 @@ def _read_data(request: Request) -> _Data:
     if request.pheno:
         raise ValueError("--pheno goes with .npy, .bed and .raw. A table holds its own response.")
     table = _read_table(request, path)
-    names = list(table.sheet.columns)
+    names = list(table.columns)
     if table.ids and (table.is_plink or len(set(table.ids)) == len(table)):
         wanted = {*table.variables, *request.keep}
         if left := [name for name in names if name not in wanted]:
@@ -162,13 +168,13 @@ def _open_npy(path: Path) -> Source:
 
 def _read_table(request: Request, path: Path) -> SampleSheet:
     """A table that is not beside genotypes. Its IDs count if it is PLINK's, or for --covar."""
-    words, target = samples.first_words(path), request.target or ""
+    words, target = first_words(path), request.target or ""
     has_no_header = path == request.pheno and re.fullmatch(r"PHENO\d+", target)
     if words[:1] == ["IID"] or words[:2] == ["FID", "IID"] or has_no_header:
         return samples.read_samples(path, target, request.dialect, [], "PHENO")
     if request.covar:
         return samples.read_any_table(path, target, request.dialect)
-    return SampleSheet(read_sheet(path, target, request.dialect), None)
+    return SampleSheet(path, read_sheet(path, target, request.dialect).columns)
 
 
 def _read_pheno(request: Request, data: _Data) -> SampleSheet:
@@ -176,7 +182,9 @@ def _read_pheno(request: Request, data: _Data) -> SampleSheet:
     if data.genotypes:
         dialect = request.dialect
         dialect = dialect if data.path.suffix == ".fam" else replace(dialect, drop=())
-        table = samples.read_samples(request.pheno, request.target, dialect, data.ids, "PHENO")
+        table = samples.read_samples(
+            request.pheno, request.target, dialect, data.ids or [], "PHENO"
+        )
         return _in_order(table, data)
     table = _read_table(request, request.pheno)
     samples.match_rows(table, None, data.n, data.path)
@@ -185,14 +193,14 @@ def _read_pheno(request: Request, data: _Data) -> SampleSheet:
 
 
 def _in_order(table: SampleSheet, data: _Data) -> SampleSheet:
-    path = table.sheet.path
+    path = table.path
     if data.genotypes and table.ids is None and table.has_header:
         raise ValueError(f"{path} has no IID column, so its rows cannot be matched. Add one.")
-    sheet = samples.match_rows(table, data.ids, data.n, data.path)
+    matched = samples.match_rows(table, data.ids, data.n, data.path)
     if table.ids is None or data.ids is None:
         lacking = "it has" if table.ids is None else f"{data.path} has"
         warn(f"The rows of {path} are matched by position, because {lacking} no IDs.")
-    return replace(table, sheet=sheet)
+    return matched
 
 
 def _default_target(traits: SampleSheet) -> str:
@@ -201,8 +209,8 @@ def _default_target(traits: SampleSheet) -> str:
         if name in names:
             return name
     raise ValueError(
-        f"Name the response with --target. Besides IDs, {traits.sheet.path} has "
-        f"{', '.join(traits.variables[:8]) or 'no columns'}."
+        f"Name the response with --target. Besides IDs, {traits.path} has "
+        f"{listing(traits.variables, 8) or 'no columns'}."
     )
 
 
@@ -213,39 +221,39 @@ def _locate_columns(
     offered: dict[str, SampleSheet] = {}
     for path in request.covar:
         dialect = replace(request.dialect, drop=())
-        table = _in_order(samples.read_samples(path, None, dialect, data.ids, "COVAR"), data)
+        table = _in_order(samples.read_samples(path, None, dialect, data.ids or [], "COVAR"), data)
         for name in table.variables:
             if name in offered or (name in data.candidates and path != data.path):
-                other = offered[name].sheet.path if name in offered else data.path
-                if not request.covar_names or name in request.covar_names:
+                other = offered[name].path if name in offered else data.path
+                if not request.covar_name or name in request.covar_name:
                     raise ValueError(
                         f"{other} and {path} both have a column {name!r}. Rename one, or choose "
                         "the covariates with --covar-name. A column of IDs is named IID or ID."
                     )
-            elif not table.has_header and np.all(table.sheet.columns[name].values == 1):
+            elif not table.has_header and np.all(table.columns[name].values == 1):
                 warn(f"Left out {name} of {path}, a column of ones. An intercept is always fitted.")
                 continue
             offered[name] = table
     chosen = _choose_covariates(request, offered, target)
     tables = [*filter(None, [data.table]), traits]
-    homes = offered | {name: table for table in tables for name in table.sheet.columns}
-    homes |= {name: offered[name] for name in chosen}
-    everything = Sheet(traits.sheet.path, {n: t.sheet.columns[n] for n, t in homes.items()})
+    table_of = offered | {name: table for table in tables for name in table.columns}
+    table_of |= {name: offered[name] for name in chosen}
+    everything = Sheet(traits.path, {n: t.columns[n] for n, t in table_of.items()})
     for role, name in request.roles.items():
         everything.require(f"--{role}", name)
     for name in request.dialect.categorical:
         everything.require("--categorical", name)
-    return homes, chosen
+    return table_of, chosen
 
 
 def _choose_covariates(request: Request, offered: dict[str, SampleSheet], target: str) -> list[str]:
     """As in PLINK, --covar-name takes lists with commas, and ranges such as PC1-PC10."""
     names, chosen = list(offered), []
-    if not request.covar_names:
+    if not request.covar_name:
         chosen = [name for name in names if name not in (target, *request.roles.values())]
         if request.covar and not chosen:
             raise ValueError(f"{request.covar[0]} has no covariates. Check the file.")
-    for entry in request.covar_names:
+    for entry in request.covar_name:
         for item in [entry] if entry in offered else filter(None, entry.split(",")):
             first, _, last = item.partition("-")
             if item in offered:
@@ -253,7 +261,7 @@ def _choose_covariates(request: Request, offered: dict[str, SampleSheet], target
             elif first in offered and last in offered and names.index(first) < names.index(last):
                 chosen += names[names.index(first) : names.index(last) + 1]
             else:
-                hint = suggestion(item, names) or f" There are {', '.join(names[:8])}."
+                hint = suggestion(item, names) or f" There are {listing(names, 8)}."
                 raise ValueError(f"--covar-name names {item!r}, which is not in --covar.{hint}")
     if target in chosen:
         raise ValueError(f"{target!r} is the response. Leave it out of --covar-name.")
@@ -270,7 +278,7 @@ def _response(
     if not set(y.values[~is_missing(y.values)].tolist()) - {0}:
         remedy = "Name another with --target" if request.pheno else "Pass a file as --pheno"
         raise ValueError(
-            f"No sample has a phenotype: {target} of {traits.sheet.path} is missing for all "
+            f"No sample has a phenotype: {target} of {traits.path} is missing for all "
             f"{data.n:,}. {remedy}."
         )
     if family is None and not data.genotypes and not np.isin([0, 2], y.values).all():
@@ -282,23 +290,21 @@ def _response(
     return y, family or ("binomial" if has_cases else "gaussian")
 
 
-def _without_incomplete(y: Column, covariates: dict[str, Column], missing: str) -> Column:
-    """Genotypes take their mean whatever `missing` says, so covariates follow it here."""
-    values = y.values if y.values.dtype == object else y.values.astype(float)
+def _analysed_rows(
+    y: Column, covariates: dict[str, Column], vectors: dict[str, Column], missing: str
+) -> np.ndarray:
+    """The rows that a fit to genotypes will use. --maf needs them before the fit starts.
+
+    Under missing="raise", a missing covariate is an error only if the sample has a phenotype.
+    """
+    dropped = np.any([is_missing(column.values) for column in (y, *vectors.values())], axis=0)
     for name, column in covariates.items() if missing != "mean" else ():
         gaps = is_missing(column.values) & ~is_missing(y.values)
         if gaps.any() and missing == "raise":
             raise ValueError(
-                f"The covariate {name!r} is missing for {gaps.sum():,} samples. "
-                'Pass missing="drop" or missing="mean".'
+                f"The covariate {name!r} is missing for {gaps.sum():,} samples. {MISSING_REMEDY}"
             )
-        values = np.where(gaps, np.nan, values)
-    return y._replace(values=values)
-
-
-def _analysed(y: Column, vectors: dict[str, Column]) -> np.ndarray:
-    """The rows that the fit will use."""
-    dropped = np.any([is_missing(column.values) for column in (y, *vectors.values())], axis=0)
+        dropped |= gaps
     if "weights" in vectors:
         dropped |= vectors["weights"].values == 0
     if dropped.all():

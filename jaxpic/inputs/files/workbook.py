@@ -14,9 +14,7 @@ from jaxpic.inputs.files.formats import read_bytes
 from jaxpic.inputs.files.layout import SAMPLE, Row, arrange, find_header, is_marked
 
 
-def read_workbook(
-    path: Path, target: str | None, sheet: str | None, names: list[str] | None = None
-) -> Cells:
+def read_workbook(path: Path, target: str | None, sheet: str | None) -> Cells:
     """Without `sheet`, the first visible one whose header names `target` is read."""
     calamine = import_extra("python_calamine", "python-calamine", "A workbook")
     data = read_bytes(path)
@@ -32,7 +30,7 @@ def read_workbook(
         if sheet is not None and sheet not in titles:
             hint = suggestion(sheet, titles) or f" It has {', '.join(map(repr, titles))}."
             raise ValueError(f"--sheet names {sheet!r}, which is not a sheet of {path}.{hint}")
-        title = sheet or _choose(path, book, shown, target)
+        title = sheet or _choose_sheet(path, book, shown, target)
         values = book.get_sheet_by_name(title).to_python(skip_empty_area=False)
     except calamine.CalamineError as error:
         raise ValueError(
@@ -42,11 +40,11 @@ def read_workbook(
     _require_computed(path, data, titles.index(title))
     rows = _rows(values)
     header = find_header(rows[:SAMPLE], target).position if rows else 0
-    exact = {_spell(value) for row in values for value in row if isinstance(value, float)}
-    return arrange(path, iter(rows), header, "", names)._replace(exact=exact)
+    exact = {_as_text(value) for row in values for value in row if isinstance(value, float)}
+    return arrange(path, iter(rows), header, "")._replace(exact=exact)
 
 
-def _choose(path: Path, book: Any, titles: list[str], target: str | None) -> str:
+def _choose_sheet(path: Path, book: Any, titles: list[str], target: str | None) -> str:
     named = {}
     for title in titles:
         if rows := _rows(book.get_sheet_by_name(title).to_python(nrows=SAMPLE)):
@@ -60,11 +58,11 @@ def _choose(path: Path, book: Any, titles: list[str], target: str | None) -> str
 
 
 def _rows(values: list[list[Any]]) -> list[Row]:
-    spelled = enumerate(([*map(_spell, row)] for row in values), 1)
+    spelled = enumerate(([*map(_as_text, row)] for row in values), 1)
     return [Row(line, cells, is_marked(cells[0])) for line, cells in spelled if any(cells)]
 
 
-def _spell(value: Any) -> str:
+def _as_text(value: Any) -> str:
     if isinstance(value, float):
         return repr(value).removesuffix(".0")
     if isinstance(value, bool):

@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxpic.core.options import check_level
-from jaxpic.inputs.arrays import count
+from jaxpic.inputs.arrays import count, listing
 from jaxpic.inputs.new_data import read_new_data
 from jaxpic.results.pic import close_call_note, is_close_call, steps_kept, warn_if_coarse
-from jaxpic.results.report import Report, listing
+from jaxpic.results.report import Report
 from jaxpic.results.result import Result, make_frame
 from jaxpic.results.trees.branches import Branch, cut, descend
 from jaxpic.results.trees.plot import Box, draw_tree

@@ -10,6 +10,8 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from jaxpic import cli
+from jaxpic.core.families.gaussian import Gaussian
+from jaxpic.inputs.checked import check_inputs
 from jaxpic.inputs.sources import as_source
 
 N, P = 14, 5
@@ -126,7 +128,8 @@ def test_the_fam_file_gives_sex_and_further_phenotypes():
     write("p.txt", by_id(AGE))
     study = Study("g.bed --pheno p.txt --keep SEX --missing drop")
     assert_array_equal(study.X["SEX"], [np.nan, *SEX[1:]])
-    assert_array_equal(study.y, [np.nan, *AGE[1:]])
+    checked = check_inputs(Gaussian(), study["X"], study["y"], missing=study["missing"])
+    assert_array_equal(checked.observed.y, AGE[1:])
 
 
 @pytest.mark.parametrize("gap", [" ", "\t", " \t  ", ",", ", ", ";"])
@@ -296,6 +299,7 @@ def test_filters_choose_variants_on_the_samples_analysed():
         ("x.bed", "chr1\t10\t20\n", "x.bed", "UCSC"),
         ("x", "", "g", "Pass g.bed"),
         ("x", "", "g.bed --sheet new", "goes with a workbook"),
+        ("x", "x,y\n1,2\n", "x --target y --sheet new", "goes with a workbook"),
         ("x", "", "g.fam", "Pass g.bed"),
         ("x", "", "g.bed g.bed", "named twice"),
         ("x", "rs99", "g.bed --extract x", "leaves none of 5 variants"),

@@ -74,8 +74,6 @@ def test_the_sheet_is_the_named_one_or_the_first_with_the_target(tmp_path):
     assert read(tmp_path, book, sheet="second")[0]["y"].tolist() == [8]
     with pytest.raises(ValueError, match="Did you mean 'second'"):
         read(tmp_path, book, sheet="secnd")
-    with pytest.raises(ValueError, match="--sheet goes with a workbook"):
-        read_with_notes(tmp_path / "t.csv", "x,y\n1,2\n", sheet="first")
 
 
 def test_a_formula_gives_its_stored_result_or_an_error(tmp_path):
