@@ -3,6 +3,7 @@ because PLINK allows more layouts of them than bed-reader does."""
 
 import codecs
 import os
+import re
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -28,6 +29,7 @@ _OTHER_FORMATS = {
     ".ped": ("PLINK text (.ped)", "--pedmap"),
     ".tped": ("PLINK text (.tped)", "--tfile"),
 }
+_COMMENT = re.compile(r"#(?!\d+\s+(\S+\s+){3}-?\d+\s)")  # A sample whose FID is #1 is not one.
 _PROPERTIES = "chromosome", "bp_position", "allele_1", "allele_2"
 
 
@@ -213,7 +215,7 @@ def _lines(path: Path) -> Iterator[tuple[int, str]]:
     encoding = "utf-16" if is_utf16 else "utf-8-sig"
     with path.open(encoding=encoding, errors="backslashreplace") as file:
         filled = (item for item in enumerate(file, 1) if not item[1].isspace())
-        yield from dropwhile(lambda item: item[1].startswith("#"), filled)
+        yield from dropwhile(lambda item: _COMMENT.match(item[1]), filled)
 
 
 def read_fam(path: Path) -> list[list[str]]:

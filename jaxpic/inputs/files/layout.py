@@ -18,7 +18,7 @@ from jaxpic.inputs.files.cells import Cells, is_blank
 SAMPLE = 200  # Rows in which the header is sought.
 _MARK = re.compile(r"\s*(#+|//+|%+)\s*")
 _REMARK = re.compile(r"#|//|%|/\*|-- |[;!*] ?\D")  # Starts a comment if its line is no full row.
-_HASH_LABEL = re.compile(r"#(\d+|[0-9a-f]{3}|[0-9a-f]{6}|[0-9a-f]{8})", re.IGNORECASE)
+HASH_LABEL = re.compile(r"#(\d+|[0-9a-f]{3}|[0-9a-f]{6}|[0-9a-f]{8})", re.IGNORECASE)
 _RULE = re.compile(r"[-=:+ ]{3,}")
 _FOOTER = re.compile(
     r"(sources?|notes?|quelle|copyright|generated|exported|downloaded|end of)\b|©|\(?\d+ rows?\b",
@@ -198,7 +198,7 @@ def _without_comments(path: Path, width: int, body: list[Row]) -> list[Row]:
         first = row.cells[0]
         if not _REMARK.match(first) or is_blank(first):
             firsts.append(first)
-        elif len(row.cells) < width or not (is_full(row.cells) or _HASH_LABEL.fullmatch(first)):
+        elif len(row.cells) < width or not (is_full(row.cells) or HASH_LABEL.fullmatch(first)):
             comments.append(row)
         elif row.marked:
             doubtful.append(row)
@@ -208,10 +208,10 @@ def _without_comments(path: Path, width: int, body: list[Row]) -> list[Row]:
     unsure = []
     for row in doubtful:
         first = row.cells[0]
-        is_label = are_labels or _HASH_LABEL.fullmatch(first) or times[first] > 1 or first[0] == "%"
+        is_label = are_labels or HASH_LABEL.fullmatch(first) or times[first] > 1 or first[0] == "%"
         if are_numbers or not is_label or (unmarked(first) or None) in labels:
             comments.append(row)
-        elif not are_labels and not _HASH_LABEL.fullmatch(first):
+        elif not are_labels and not HASH_LABEL.fullmatch(first):
             unsure.append(row)
     _note_data(path, unsure)
     return _without(path, body, sorted(comments, key=lambda row: row.line), "comment")

@@ -11,10 +11,10 @@ import numpy as np
 from jaxpic.inputs.arrays import count
 from jaxpic.inputs.cautions import warn
 from jaxpic.inputs.columns import Column, label
-from jaxpic.inputs.files.cells import Cells
+from jaxpic.inputs.files.cells import Cells, is_blank
 from jaxpic.inputs.files.delimited import read_cells, read_text
 from jaxpic.inputs.files.formats import table_format
-from jaxpic.inputs.files.layout import clean_name
+from jaxpic.inputs.files.layout import HASH_LABEL, clean_name
 from jaxpic.inputs.files.sheet import Dialect, Sheet, make_sheet, read_sheet
 from jaxpic.inputs.genotypes import Sample, read_fam, require_unique
 
@@ -23,7 +23,7 @@ _SAMPLE = "IID", "#IID", "iid", "Iid", "ID", "id", "sample", "#ID", "Id", "eid",
 _PEDIGREE = "SID", "PAT", "MAT", "FATHER", "MOTHER"
 _FAM = "FID", "IID", "FATHER", "MOTHER", "SEX"
 _HEADER = re.compile(r'[#\s"]*[FI]ID(?!\w)', re.IGNORECASE)
-_VALUE = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)(e[-+]?\d+)?|na|nan|n/a|none|\.|", re.IGNORECASE)
+_VALUE = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)(e[-+]?\d+)?|na|nan|#?n/a|none|\.|", re.IGNORECASE)
 
 Rows = list[list[str]]
 
@@ -145,9 +145,13 @@ def _split(path: Path, text: str, known: Sequence[Sample], wanted: set[str]) -> 
     numbered: dict[int, str] = {}
     comments = 0
     for number, line in enumerate(text.split("\n"), 1):
-        if line.startswith("#") and not _HEADER.match(line) and line.split()[0] not in names:
-            if not numbered and wanted & set(re.split(r"[\s,;|]+", line)):
-                return [], ""  # It may be a header or a comment. The general reader can tell.
+        cells = re.split(r"[\s,;|]+", line) if line.startswith("#") else [""]
+        if not (is_blank(cells[0]) or cells[0] in names or _HEADER.match(line)):
+            top = re.split(r'[\s,;|"]+', next(iter(numbered.values()), "").strip('" '))
+            ids = _id_columns(top)
+            is_label = HASH_LABEL.fullmatch(cells[0]) and ids and top[0] not in ids
+            if is_label or (not numbered and wanted & set(cells)):
+                return [], ""  # It may be data or a header. The general reader can tell.
             comments += 1
         elif line.strip(" \t,;"):
             numbered[number] = line

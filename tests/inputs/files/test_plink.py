@@ -316,3 +316,31 @@ def test_a_refusal_names_its_cause(name, content, line, message):
     Path(name).write_text(content)
     with pytest.raises((ValueError, OSError), match=message):
         Study(line)
+
+
+def test_a_spreadsheets_missing_value_is_no_comment():
+    write("p.txt", zip(["#N/A", *Y[1:]], AGE, strict=True), "\t")
+    assert_array_equal(Study("g.bed --pheno p.txt").y, [np.nan, *Y[1:]])
+    write("p.csv", [["y", "IID"], *zip(["#N/A", *Y[1:]], IDS, strict=True)], ",")
+    assert "comment" not in Study("g.bed --pheno p.csv").notes
+
+
+def test_a_label_that_starts_with_a_hash_is_no_comment():
+    ids, plates = [f"s{i}" for i in range(N)], [f"#{i % 3}" for i in range(N)]
+    write("g.fam", [["f", i, 0, 0, 1, y] for i, y in zip(ids, Y, strict=True)])
+    write("c.csv", [["plate", "IID"], *zip(plates, ids, strict=True)], ",")
+    assert Study("g.bed --covar c.csv").X["plate"].tolist() == plates
+
+
+def test_a_family_id_may_start_with_a_hash():
+    write("g.fam", [["# a comment"], ["#1", *FAM[0][1:]], *FAM[1:]])
+    assert_array_equal(Study("g.bed").y, Y)
+    rows = [["f", i, age] for i, age in zip(IDS, AGE, strict=True)]
+    write("p.csv", [*rows[1:], ["#1", *rows[0][1:]], ["#f", "s4", 0]], ",")
+    assert_array_equal(Study("g.bed --pheno p.csv").y, AGE)
+
+
+def test_a_covariate_cannot_have_the_name_of_a_variant():
+    write("c.txt", [["FID", "IID", "rs1"], *by_id(AGE)])
+    with pytest.raises(ValueError, match="Both X and covariates have a column 'rs1'"):
+        Study("g.bed --covar c.txt")
