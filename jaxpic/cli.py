@@ -46,6 +46,7 @@ class _Parser(argparse.ArgumentParser):
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command, and return its exit status. Errors and notes go to stderr."""
     parser = _Parser(prog="jaxpic", description="Variable selection that says how sure it is.")
     parser.add_argument("--version", action="version", version=f"jaxpic {version('jaxpic')}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
@@ -57,7 +58,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("always", UserWarning)
-            note = functools.cache(lambda text: _say("note", text))  # Each is said once.
+            note = functools.cache(lambda text: _say("note", text))  # Repeats are not printed.
             warnings.showwarning = lambda message, *_, **__: note(str(message))
             options.run(options)
         sys.stdout.flush()
@@ -70,7 +71,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return 141
     except Exception as error:
         if isinstance(error, MemoryError) and " GB of memory" in str(error):
-            _say("error", error)  # A job that was refused beforehand, with a remedy of its own.
+            _say("error", error)  # The job was refused in advance, and the error names a remedy.
         elif _is_out_of_memory(error):
             detail = str(error).strip().partition("\n")[0][:300].rstrip(".")
             _say("error", f"Out of memory{f': {detail}' * bool(detail)}. {_LESS_MEMORY}")
@@ -83,7 +84,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _is_out_of_memory(error: Exception) -> bool:
-    """Arrow's error is a MemoryError. XLA says so in the text of errors of several types."""
+    """Recognise a lack of memory. XLA reports it only in the text of various errors."""
     return (
         isinstance(error, MemoryError)
         or (isinstance(error, OSError) and error.errno == errno.ENOMEM)
@@ -201,12 +202,13 @@ def _from_flags(record: type[T], flags: dict[str, Any]) -> T:
 
 
 def _identity(path: Path) -> object:
-    """The same for all names of one file, links included."""
+    """A value that is equal for all the paths of one file, including links to it."""
     path = path.expanduser().resolve()
     return (path.stat().st_dev, path.stat().st_ino) if path.exists() else path
 
 
 def _check_outputs(options: argparse.Namespace, inputs: list[Path]) -> None:
+    """Before the run, make sure that each output can be written and overwrites no input."""
     beside = [path.parent / (path.stem + end) for path in options.data for end in (".bim", ".fam")]
     taken = set(map(_identity, [*inputs, *beside]))
     for path in filter(None, (options.output, options.plot, options.checkpoint)):
@@ -222,6 +224,7 @@ def _check_outputs(options: argparse.Namespace, inputs: list[Path]) -> None:
 
 
 def _group_labels(schema: Schema, groups: list[list[str]]) -> list[str | None] | None:
+    """Turn the lists of --group into a label per column, as `groups` expects."""
     labels: list[str | None] = [None] * schema.n_columns
     for group in groups:
         for j in schema.positions("--group", group):
@@ -232,7 +235,7 @@ def _group_labels(schema: Schema, groups: list[list[str]]) -> list[str | None] |
 
 
 def _say(kind: str, message: object) -> None:
-    """On one line, with the library's options spelled as flags."""
+    """Print a note or an error on one line, with Python's options respelled as flags."""
     text = re.sub(
         r'\b(missing|family|adjust|reference|path|event)="(\w+)"', r"--\1 \2", str(message)
     )

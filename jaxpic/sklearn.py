@@ -40,14 +40,16 @@ __all__ = [
 
 
 class _Estimator(BaseEstimator):
-    """Arrays of numbers get scikit-learn's checks. All else reaches the function as it was given,
-    since scikit-learn would turn categories into numbers and drop masks.
+    """The validation that all the estimators share.
+
+    Arrays of numbers get scikit-learn's checks. Any other X is passed on unchanged, because
+    scikit-learn would turn categories into numbers and drop masks.
     """
 
     missing: str
 
     def _training_data(self, X: Any, y: Any) -> Any:
-        """X, checked. A classifier also gets its `classes_`."""
+        """Validate and return X. For a classifier, also set `classes_`."""
         if y is None:
             raise ValueError(
                 f"{type(self).__name__} requires y to be passed, but the target y is None."
@@ -121,7 +123,7 @@ def _read_response(y: Any) -> np.ndarray:
 
 
 def _find_classes(y: Any) -> np.ndarray:
-    """The user's own labels, in the order of the function's."""
+    """The distinct labels of y in their own type, ordered as `encode_classes` orders them."""
     values = _read_response(y)
     if values.dtype != object:
         check_classification_targets(values)
@@ -132,12 +134,14 @@ def _find_classes(y: Any) -> np.ndarray:
 
 class _Regressor(RegressorMixin, _Estimator):
     def predict(self, X: Any) -> np.ndarray:
+        """Predict the mean response for each row of X."""
         X = self._new_data(X)
         return self.result_.predict(X)
 
 
 class _Classifier(ClassifierMixin, _Estimator):
     def predict_proba(self, X: Any) -> np.ndarray:
+        """Predict each row's probability of each of the `classes_`, shaped (rows, classes)."""
         X = self._new_data(X)
         if isinstance(self.result_, Tree):
             shares = self.result_.predict_proba(X)
@@ -149,6 +153,7 @@ class _Classifier(ClassifierMixin, _Estimator):
         return shares @ np.equal.outer(seen, known)
 
     def predict(self, X: Any) -> np.ndarray:
+        """Predict the most probable class for each row of X."""
         probabilities = self.predict_proba(X)
         for row in np.flatnonzero(np.isnan(probabilities).any(axis=1))[:1]:
             raise ValueError(
@@ -222,7 +227,7 @@ class _PIC(_Estimator):
 
 
 def _warn_if_labels(y: np.ndarray) -> None:
-    """A selector also stands before classifiers, whose labels are often 0, 1, 2 and so on."""
+    """Warn if y may hold classes coded 0, 1, 2, ..., as it does in a classifier's pipeline."""
     distinct = len(np.unique(y))
     if np.all(y == np.round(y.astype(float))) and distinct <= min(len(y) / 3, 30):
         remedy = 'pass family="binomial"' if distinct == 2 else "select for each against the rest"
@@ -233,7 +238,11 @@ def _warn_if_labels(y: np.ndarray) -> None:
 
 
 class PICSelector(SelectorMixin, _PIC):
-    """Keeps the columns that `jaxpic.pic` selects. The default family is "gaussian"."""
+    """A feature selector that keeps the columns that `jaxpic.pic` selects.
+
+    The parameters are those of `jaxpic.pic`, and the default family is "gaussian". After `fit`,
+    `result_` holds the whole result.
+    """
 
     def transform(self, X: Any) -> Any:
         """The selected and the kept columns of X. A masked value becomes NaN."""
@@ -245,11 +254,19 @@ class PICSelector(SelectorMixin, _PIC):
 
 
 class PICRegressor(_Regressor, _PIC):
-    """Predicts with the model that `jaxpic.pic` selects. The default family is "gaussian"."""
+    """A regressor that predicts with the model that `jaxpic.pic` selects.
+
+    The parameters are those of `jaxpic.pic`, and the default family is "gaussian". After `fit`,
+    `coef_` and `intercept_` hold the model, and `result_` the whole result.
+    """
 
 
 class PICClassifier(_Classifier, _PIC):
-    """Two classes, by the model that `jaxpic.pic` selects. The default family is "binomial"."""
+    """A classifier for two classes that predicts with the model that `jaxpic.pic` selects.
+
+    The parameters are those of `jaxpic.pic`. The family is "binomial" (the default), "probit" or
+    "cloglog". After `fit`, `coef_` and `intercept_` hold the model, and `result_` the whole result.
+    """
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -308,16 +325,16 @@ class _CART(_Tree):
 
 
 class PICTreeRegressor(_Regressor, _PICTree):
-    """A regression tree by `jaxpic.pic_tree`."""
+    """A regression tree grown by `jaxpic.pic_tree`, whose parameters it takes."""
 
 
 class PICTreeClassifier(_Classifier, _PICTree):
-    """A classification tree by `jaxpic.pic_tree`."""
+    """A classification tree grown by `jaxpic.pic_tree`, whose parameters it takes."""
 
 
 class CARTRegressor(_Regressor, _CART):
-    """A regression tree by `jaxpic.cart`."""
+    """A regression tree grown and pruned by `jaxpic.cart`, whose parameters it takes."""
 
 
 class CARTClassifier(_Classifier, _CART):
-    """A classification tree by `jaxpic.cart`."""
+    """A classification tree grown and pruned by `jaxpic.cart`, whose parameters it takes."""

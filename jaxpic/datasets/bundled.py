@@ -8,6 +8,8 @@ import numpy as np
 
 
 class Dataset(NamedTuple):
+    """A data set: the predictors `X`, the response `y` and the `names` of X's columns."""
+
     X: np.ndarray
     y: np.ndarray
     names: list[str]

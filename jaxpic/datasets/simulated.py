@@ -8,6 +8,8 @@ from jaxpic.core.options import as_generator, check_choice, check_count
 
 
 class Simulation(NamedTuple):
+    """Simulated predictors `X` and response `y`, with the true slopes `coef`."""
+
     X: np.ndarray
     y: np.ndarray
     coef: np.ndarray  # the true slopes

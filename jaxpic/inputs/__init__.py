@@ -1,1 +1,1 @@
-"""What users bring, turned into one checked problem. Nothing here is public."""
+"""Reading and checking the user's data, whatever form it comes in. Nothing here is public."""

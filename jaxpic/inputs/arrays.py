@@ -1,4 +1,4 @@
-"""Arrays and lists as NumPy arrays of numbers, without a copy where that is possible."""
+"""Conversion of arrays and lists to NumPy, and three small helpers for wording messages."""
 
 from collections import Counter
 from collections.abc import Hashable, Iterable, Sequence
@@ -21,7 +21,7 @@ class Named:
 
 
 def as_array(name: str, value: Any) -> np.ndarray:
-    """Masked entries become NaN."""
+    """Convert `value` to an array, with NaN for masked entries. Errors call it `name`."""
     if isinstance(value, jax.core.Tracer):
         raise TypeError(
             f"{name} is being traced by JAX. Inside jit, vmap or grad, use jaxpic.core.pic."
@@ -41,7 +41,7 @@ def as_array(name: str, value: Any) -> np.ndarray:
 
 
 def _holds_masked(items: Sequence[Any]) -> bool:
-    """NumPy drops the masks of the rows in a list."""
+    """Whether a list holds masked arrays, whose masks `np.asarray` would drop."""
     return any(issubclass(kind, np.ma.MaskedArray) for kind in set(map(type, items)))
 
 
@@ -50,7 +50,7 @@ def is_numeric(dtype: np.dtype) -> bool:
 
 
 def as_numbers(name: str, array: np.ndarray, remedy: str = "Convert it to numbers.") -> np.ndarray:
-    """None becomes NaN. Text is refused even if it spells a number."""
+    """Convert an array to real numbers. None becomes NaN, and text such as "1" is refused."""
     if is_numeric(array.dtype):
         native = array if array.dtype.isnative else array.astype(array.dtype.newbyteorder("="))
         return native.astype(float) if array.dtype.itemsize > 8 else native
@@ -75,7 +75,7 @@ def as_matrix(X: Any) -> np.ndarray:
 
 
 def as_vector(name: str, value: Any, n: int) -> np.ndarray:
-    """One value for each of the n rows of X. A single column is flattened."""
+    """Check that `value` has one entry for each of the n rows. A single column is flattened."""
     array = as_array(name, value)
     if array.ndim == 2 and array.shape[1] == 1:
         array = array[:, 0]
@@ -89,6 +89,7 @@ def as_vector(name: str, value: Any, n: int) -> np.ndarray:
 
 
 def count(number: int, noun: str) -> str:
+    """A number with its noun, as in "1 row" or "1,200 rows"."""
     return f"{number:,} {noun}" + ("" if number == 1 else "s")
 
 

@@ -10,6 +10,7 @@ _PACKAGE = str(Path(__file__).parents[1] / "_")[:-1]
 
 
 def warn(message: str) -> None:
+    """Issue a UserWarning that points at the first caller outside this package."""
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
@@ -17,6 +18,7 @@ def warn(message: str) -> None:
 
 
 def import_extra(module: str, package: str, purpose: str) -> ModuleType:
+    """Import an optional dependency, or say that `purpose` needs `package` installed."""
     try:
         return importlib.import_module(module)
     except ImportError as error:

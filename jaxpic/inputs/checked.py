@@ -1,4 +1,4 @@
-"""The one door through which every method's data comes in."""
+"""`check_inputs`, which every method calls to validate X, y and the options about the data."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -19,12 +19,12 @@ from jaxpic.inputs.response import Observed, observe, read_vectors
 from jaxpic.inputs.schema import Factor, Schema
 from jaxpic.inputs.terms import Terms, read_terms
 
-_MOST_EXAMINED = 2000  # Wider tables hold measurements, and are not searched for dates.
+_MOST_EXAMINED = 2000  # Tables with more columns are not searched for dates.
 
 
 @dataclass(frozen=True)
 class Treatment:
-    """What was done about missing values."""
+    """How missing values and rows of weight zero were handled."""
 
     missing: str
     dropped: int  # rows with a missing value
@@ -34,7 +34,10 @@ class Treatment:
 
 @dataclass(frozen=True)
 class Inputs:
-    """Checked data. The values of X are checked as they are read, to spare a pass over it."""
+    """The validated data of one call.
+
+    The values of X are checked later, as they are read, which saves a pass over X.
+    """
 
     design: Design
     observed: Observed
@@ -45,7 +48,7 @@ class Inputs:
 
     @cached_property
     def kept_columns(self) -> np.ndarray:
-        """The design columns of `keep`."""
+        """The positions in the design matrix of the columns that are always in the model."""
         return np.array(self.design.schema.design_columns(self.keep), int)
 
     @property
@@ -67,7 +70,11 @@ def check_inputs(
     missing: str = "raise",
     **vectors: Any,
 ) -> Inputs:
-    """`vectors` are weights, offset and blocks. Without a `model`, y holds classes."""
+    """Validate the data, choose the rows to use, and encode the factors and the response.
+
+    `vectors` may hold weights, offset and blocks. If `model` is None, y holds the classes of a
+    classification tree. Covariates are placed after the columns of X and added to `keep`.
+    """
     check_choice("missing", missing, ["raise", "drop", "mean"])
     given = {"covariates": covariates}
     if isinstance(covariates, Mapping):
@@ -113,7 +120,11 @@ def check_inputs(
 def _choose_rows(
     design: Design, vectors: dict[str, Column], missing: str
 ) -> tuple[Design, Treatment]:
-    """Genotypes are always imputed, and a response never is."""
+    """Leave out the rows of weight zero, and the incomplete rows if `missing` says so.
+
+    Whatever `missing` is, a missing genotype gets its variant's mean, and a missing response is
+    never imputed.
+    """
     n = len(design.rows)
     impute = missing == "mean" or (design.source is not None and design.source.kind == "genotypes")
     weightless = vectors["weights"].values == 0 if "weights" in vectors else np.zeros(n, bool)
@@ -142,10 +153,10 @@ def _choose_rows(
 
 
 def _without_identifiers(design: Design, kept: tuple[int, ...]) -> tuple[Design, dict[int, str]]:
-    """Columns that only tell the rows apart are made constant, and listed with the reason.
+    """Set the columns that only identify rows to a constant, and return a reason for each.
 
-    A factor with about as many levels as rows would fit anything, and a counter of the rows would
-    fit whatever they were sorted by.
+    A factor with about as many levels as rows would fit anything, and a row number would fit
+    whatever the rows were sorted by.
     """
     schema, reason = design.schema, "different in nearly every row"
     factors, excluded = [], dict(design.source.excluded) if design.source else {}
@@ -177,7 +188,7 @@ def _without_identifiers(design: Design, kept: tuple[int, ...]) -> tuple[Design,
 
 
 def _with_present_levels(design: Design) -> Design:
-    """Count the rows of each level, and forget the levels that went with the dropped rows."""
+    """Count the rows at each level, and remove the levels that only dropped rows had."""
     factors = []
     for factor in design.schema.factors:
         codes = design.codes(factor)[design.rows]

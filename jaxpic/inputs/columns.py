@@ -17,34 +17,39 @@ _NOT_DATES = "Turn it into numbers, such as days since a start, or leave it out.
 
 
 class Column(NamedTuple):
+    """The values of one column. They are labels if their dtype is object."""
+
     values: np.ndarray  # numbers with NaN for missing, or objects with None
     declared: list[Any] | None = None  # a categorical's levels in their order; empty if it has none
 
 
 def read_column(name: str, value: Any, dates: bool = False) -> Column:
-    """`name` is what an error calls it. With `dates`, a date is a label like any other."""
+    """Read a series, array or list. Errors call it `name`.
+
+    Dates are refused, unless `dates` is true. Then they are labels.
+    """
     if isinstance(value, Column):
         return value
     series = nw.from_native(_as_series(value), series_only=True, pass_through=True)
     if not isinstance(series, nw.Series):
-        return Column(_tidy(name, _as_labels(name, value), dates))
+        return Column(_numbers_or_labels(name, _as_labels(name, value), dates))
     dtype = series.dtype
     if dtype.is_temporal() and not dates:
         raise TypeError(f"{name} holds dates or times. {_NOT_DATES}")
     if dtype.is_numeric() and (dtype.is_float() or series.null_count()):
-        return Column(_tidy(name, series.cast(nw.Float64).to_numpy(), dates))
+        return Column(_numbers_or_labels(name, series.cast(nw.Float64).to_numpy(), dates))
     if dtype.is_integer() or (dtype == nw.Boolean and not series.null_count()):
-        return Column(_tidy(name, series.to_numpy(), dates))
+        return Column(_numbers_or_labels(name, series.to_numpy(), dates))
     values = np.fromiter(series.to_list(), object, len(series))
     values[series.is_null().to_numpy().astype(bool)] = None
     if dtype not in (nw.Categorical, nw.Enum):
-        return Column(_tidy(name, values, dates))
+        return Column(_numbers_or_labels(name, values, dates))
     ordered = dtype == nw.Enum or not series.implementation.is_polars()
     return Column(values, series.cat.get_categories().to_list() if ordered else [])
 
 
 def _as_series(value: Any) -> Any:
-    """The arrays of pandas and Arrow as series, so that a categorical one stays categorical."""
+    """Wrap an array of pandas or Arrow as a series, so that its categories are not lost."""
     pandas, arrow = sys.modules.get("pandas"), sys.modules.get("pyarrow")
     if pandas and isinstance(value, pandas.Index | pandas.api.extensions.ExtensionArray):
         value = pandas.Series(value.to_flat_index() if hasattr(value, "levels") else value)
@@ -56,15 +61,15 @@ def _as_series(value: Any) -> Any:
 
 
 def _as_labels(name: str, value: Any) -> np.ndarray:
-    """In a list, a tuple that holds text is one label, and not a row of several."""
+    """Convert to an array, taking each tuple with text in a list as one label, not a row."""
     first = next((v for v in value if v is not None), None) if isinstance(value, list) else None
     if isinstance(first, tuple) and len(first) > 1 and any(isinstance(v, str) for v in first):
         return np.fromiter(value, object, len(value))
     return as_array(name, value)
 
 
-def _tidy(name: str, array: np.ndarray, dates: bool) -> np.ndarray:
-    """Numbers if all entries are numbers, else objects."""
+def _numbers_or_labels(name: str, array: np.ndarray, dates: bool) -> np.ndarray:
+    """Return numbers if every entry is one, and otherwise objects with None for missing."""
     if array.dtype.kind in "Mm":
         if not dates:
             raise TypeError(f"{name} holds dates or times. {_NOT_DATES}")
@@ -83,7 +88,7 @@ def _tidy(name: str, array: np.ndarray, dates: bool) -> np.ndarray:
 
 
 def holds_labels(y: Any, booleans: bool = True) -> bool:
-    """Whether y is text or categorical, or else boolean."""
+    """Whether y is text or categorical. With `booleans`, True and False count as labels too."""
     frame = nw.from_native(y, eager_only=True, pass_through=True)
     y = frame.get_column(frame.columns[0]).to_native() if isinstance(frame, nw.DataFrame) else y
     if read_column("y", y).values.dtype == object:
@@ -96,22 +101,23 @@ def holds_labels(y: Any, booleans: bool = True) -> bool:
 
 
 def is_missing(values: np.ndarray) -> np.ndarray:
+    """Mark the entries that are None, NaN, or the NA or NaT of pandas."""
     if is_numeric(values.dtype):
         return np.isnan(values)
-    # pandas' NA equals nothing and differs from nothing, not even as a boolean.
+    # Comparing pandas' NA with itself gives NA, which is not a boolean.
     absent = (v is None or not isinstance(v == v, bool | np.bool_) or v != v for v in values.flat)
     return np.fromiter(absent, bool, values.size).reshape(values.shape)
 
 
 def label(value: Any) -> str:
-    """A level as text. 2 and 2.0 are one level, as a missing value turns integers into floats."""
+    """The text of a level. 2.0 gives "2", because a missing value turns integers into floats."""
     if isinstance(value, float | np.floating) and float(value).is_integer():
         return str(int(value))
     return value.decode(errors="replace") if isinstance(value, bytes) else as_name(value)
 
 
 def as_name(value: Any) -> str:
-    """Any hashable as text, which does not depend on whether its numbers are NumPy's."""
+    """The text of a column's name. NumPy's scalars give the same text as Python's."""
 
     def plain(part: Any) -> Any:
         if isinstance(part, tuple):
@@ -122,7 +128,10 @@ def as_name(value: Any) -> str:
 
 
 def encode(column: Column) -> tuple[np.ndarray, tuple[str, ...]]:
-    """Float codes, NaN where missing, and the levels that occur: as declared, or else sorted."""
+    """Return each row's level number, as a float with NaN for missing, and the levels.
+
+    Only the levels that occur are listed. They are in their declared order, or else sorted.
+    """
     present = ~is_missing(column.values)
     values = column.values[present].tolist()
     found = set(values)

@@ -17,12 +17,16 @@ MISSING_REMEDY = 'Pass missing="drop" or missing="mean".'
 
 @dataclass(frozen=True)
 class Design:
-    """X is the columns of `source`, and then those of `matrix`, which may be the caller's own."""
+    """The design matrix: the columns of X, with a dummy for each level of a factor but one.
+
+    X consists of the columns of `source`, which are read on demand, followed by those of `matrix`,
+    which are in memory. `matrix` may be the user's own array, so it must not be changed.
+    """
 
     schema: Schema
     matrix: np.ndarray
     source: Source | None
-    rows: np.ndarray  # those in use
+    rows: np.ndarray  # the positions of the rows that are analysed
     impute: bool = False
 
     @property
@@ -31,7 +35,7 @@ class Design:
 
     @property
     def dtype(self) -> np.dtype:
-        """Of the candidates. Columns beside a source are kept ones, and may be wider."""
+        """The type of the candidates. Covariates beside a source may have a wider one."""
         return (self.source or self.matrix).dtype
 
     @cached_property
@@ -45,16 +49,19 @@ class Design:
         return ()
 
     @property
-    def _streamed(self) -> int:
+    def _source_width(self) -> int:
         return self.source.shape[1] if self.source else 0
 
     def codes(self, factor: Factor) -> np.ndarray:
-        """A view of all its rows. A matrix with factors is never the caller's, so it may change."""
-        return self.matrix[:, factor.column - self._streamed]
+        """A writable view of a factor's level numbers in all rows, even the unused ones.
+
+        Writing is safe, because a matrix with factors is always a copy of the user's data.
+        """
+        return self.matrix[:, factor.column - self._source_width]
 
     def raw(self, columns: np.ndarray) -> np.ndarray:
-        """Columns of X as rows, (len(columns), n), with factors as codes."""
-        own = columns - self._streamed
+        """Read columns of X, shaped (len(columns), n), with factors as level numbers."""
+        own = columns - self._source_width
         if self.source is None or (own >= 0).all():
             first = int(own[0])
             consecutive = np.array_equal(own, np.arange(first, first + len(own)))
@@ -67,7 +74,7 @@ class Design:
         return values.T if len(values) == len(self.rows) else values.T.take(self.rows, axis=1)
 
     def read(self, columns: np.ndarray) -> np.ndarray:
-        """Design columns as rows, (len(columns), n). A position of -1 gives anything."""
+        """Read design columns, shaped (len(columns), n). The position -1 is for padding."""
         if not len(columns):
             return np.zeros((0, len(self.rows)), self.dtype)
         if not (real := columns >= 0).all():
@@ -82,12 +89,12 @@ class Design:
         return values
 
     def means(self, columns: np.ndarray) -> np.ndarray:
-        """What stands in for a missing value in these design columns."""
+        """The means of these design columns, which replace their missing values."""
         values = self.schema.expand(self.raw(self.schema.owners[columns]), columns)
         return _means(values, np.isnan(values))
 
     def slabs(self, start: int = 0) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """The columns of X from `start` as (positions, rows), in pieces of bounded size."""
+        """Yield the positions and the `raw` values of X's columns from `start`, in blocks."""
         width = max(2**22 // max(len(self.matrix), 1), 1)
         p = self.schema.n_columns
         for first in range(start, p, width):
@@ -97,8 +104,10 @@ class Design:
     def count_missing(self) -> tuple[np.ndarray, np.ndarray]:
         """How many values are missing in each row, and in each column of X."""
         by_row, by_column = np.zeros(len(self.rows), int), np.zeros(self.schema.n_columns, int)
-        for columns, values in self.slabs(self._streamed if self.dtype.kind in "biu" else 0):
-            if values.dtype.kind in "biu":  # And so is the rest.
+        for columns, values in self.slabs(self._source_width if self.dtype.kind in "biu" else 0):
+            if (
+                values.dtype.kind in "biu"
+            ):  # Integers cannot be missing, and the rest are integers too.
                 break
             absent = np.isnan(values)
             by_row += absent.sum(axis=0)
@@ -106,9 +115,10 @@ class Design:
         return by_row, by_column
 
     def not_finite_error(self, design_column: int = 0) -> ValueError:
-        """Names the first value that is not finite, and counts those like it.
+        """The error that locates the first infinite or missing value, and counts such values.
 
-        A source is searched for one slab from `design_column` only, since a pass may take hours.
+        A pass over a large source may take hours, so there only the block that starts at
+        `design_column` is searched.
         """
         kinds: list[tuple[str, np.ufunc, str]] = [("infinite", np.isinf, "Remove or replace them.")]
         kinds += [] if self.impute else [("missing", np.isnan, MISSING_REMEDY)]
@@ -129,7 +139,7 @@ class Design:
 
 
 def _means(values: np.ndarray, absent: np.ndarray) -> np.ndarray:
-    """Of the values that are present; zero if none is."""
+    """The mean of each row's observed values, or zero if it has none."""
     with np.errstate(invalid="ignore"):  # Infinities are reported when the block is checked.
         totals = np.where(absent, 0, values).sum(axis=1, dtype=float)
     return totals / np.maximum(values.shape[1] - np.count_nonzero(absent, axis=1), 1)

@@ -1,4 +1,4 @@
-"""Columns that are not what they seem: numbers or dates as text, and counters of rows."""
+"""Detection of numbers and dates stored as text, and of columns that only number the rows."""
 
 import re
 from collections import Counter
@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxpic.inputs.cautions import warn
 
-FEW_LEVELS = 10  # Up to so many doses or bands, such as "10 mg" or "<18", are usual in a factor.
+FEW_LEVELS = 10  # A factor often has up to this many levels such as "10 mg" or "<18".
 _LONGEST = 60  # No number or date has more characters.
 
 CURRENCY = (
@@ -96,9 +96,9 @@ _MEASUREMENT = re.compile(
 
 
 def split_units(words: Collection[str]) -> dict[str, tuple[str, str]]:
-    """The number and the unit of each of these lower-case words that is a quantity, as "12 kg" is.
+    """Map each lower-case word that is a quantity, such as "12 kg", to its number and unit.
 
-    A unit is a common one, or a word that most of the numbers share.
+    A unit is either a well-known one, or a word that follows most of the numbers.
     """
     found = [match for word in words if (match := _QUANTITY.fullmatch(word[: _LONGEST + 1]))]
     shared = Counter(match[3] for match in found if match[2] or not match[1].isdigit())
@@ -110,7 +110,7 @@ def split_units(words: Collection[str]) -> dict[str, tuple[str, str]]:
 
 
 def spells_number(word: str) -> bool:
-    """Whether text is a number in some usual spelling, even a censored one."""
+    """Whether text is a number in some usual spelling, such as "1,200", "$5" or "<0.1"."""
     word = _normalised(word)
     return bool(_NUMBER.fullmatch(word) or _CENSORED.fullmatch(word))
 
@@ -122,7 +122,11 @@ def spells_dates(values: np.ndarray) -> bool:
 
 
 def refuse_disguised(name: str, codes: np.ndarray, levels: tuple[str, ...], remedy: str) -> None:
-    """Text that mostly spells numbers or dates is far more often misread than a factor."""
+    """Raise an error if a column of text mostly spells numbers or dates.
+
+    Such a column was far more likely misread than meant as a factor. `codes` gives each row's
+    position in `levels`. A few quantities, such as "5 mg" and "10 mg", only get a warning.
+    """
     counts = np.bincount(codes[~np.isnan(codes)].astype(int), minlength=len(levels))
     words = [*map(_normalised, levels)]
     units = split_units(words)
@@ -162,11 +166,12 @@ def _matches(pattern: re.Pattern[str], words: Sequence[str]) -> np.ndarray:
 
 
 def _mostly(fits: np.ndarray, counts: np.ndarray) -> bool:
-    """Whether most rows fit, or most levels."""
+    """Whether the levels marked in `fits` are most of the levels, or have most of the rows."""
     return bool(2 * (counts @ fits) > counts.sum() or 2 * fits.sum() > len(fits))
 
 
 def _are_dates(words: Sequence[str]) -> np.ndarray:
+    """Mark the words that are dates or times. Short forms are judged by the other words too."""
     certain, short = _matches(_DATE, words), _matches(_SHORT_DATE, words)
     if len(words) > FEW_LEVELS:
         short |= _matches(_SHORTER_DATE, words)
@@ -181,7 +186,11 @@ def _are_dates(words: Sequence[str]) -> np.ndarray:
 
 
 def warn_if_date_numbers(name: str, values: np.ndarray) -> bool:
-    """Whether numbers spell dates, as 202401 and 20240131 do, or are a spreadsheet's dates."""
+    """Warn if whole numbers look like dates, and return whether they do.
+
+    They do if they read as 202401 or 20240131, or if they are large and their column is named as a
+    date, as with a spreadsheet's serial numbers.
+    """
     known = _whole_numbers(values)
     if known is None or known.min() < 10000:
         return False
@@ -200,10 +209,11 @@ def warn_if_date_numbers(name: str, values: np.ndarray) -> bool:
 
 
 def is_row_counter(name: str, values: np.ndarray) -> bool:
-    """Whether a column numbers the rows, and so is no predictor.
+    """Whether a column only numbers the rows, and so is not a predictor.
 
-    Values alone cannot tell, since years or doses may run 1, 2, 3 too. The more the name could be
-    that of a measurement, the more the values must look like a count.
+    The values alone cannot tell, since years or doses may run 1, 2, 3 too. Under a name such as
+    "id" it is enough that they mostly differ. Under one such as "obs" they must also count up, or
+    be packed more closely than chance would allow.
     """
     words = _as_words(name)
     is_index = bool(_SOFTWARE_INDEX.fullmatch(words) or re.fullmatch(r"\.\.\.1|#|№|_[nN]_?", name))
@@ -225,7 +235,7 @@ def is_row_counter(name: str, values: np.ndarray) -> bool:
 
 
 def may_number_rows(name: str, values: np.ndarray) -> bool:
-    """Whether a column that `is_row_counter` lets pass may still number rows or subjects."""
+    """Whether a column that `is_row_counter` accepts is still doubtful enough for a note."""
     words = _as_words(name)
     if names_measurement(name) or (known := _whole_numbers(values)) is None:
         return False
@@ -240,6 +250,7 @@ def names_measurement(name: str) -> bool:
 
 
 def _as_words(name: str) -> str:
+    """Spell a name as lower-case words, so that "PatientID" becomes "patient id"."""
     return " ".join(re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower()))
 
 

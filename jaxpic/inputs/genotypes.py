@@ -1,5 +1,8 @@
-"""PLINK 1 genotypes. bed-reader decodes the .bed file; the .bim and .fam files are read here,
-because PLINK allows more layouts of them than bed-reader does."""
+"""Reading genotypes from PLINK 1 files.
+
+bed-reader decodes the .bed file. The .bim and .fam files are read here, because PLINK allows more
+layouts of them than bed-reader does.
+"""
 
 import codecs
 import os
@@ -35,6 +38,8 @@ _PROPERTIES = "chromosome", "bp_position", "allele_1", "allele_2"
 
 @dataclass(frozen=True)
 class Genotypes:
+    """The samples and variants of a file, with a function that reads allele counts."""
+
     fam: list[list[str]]  # the fields of each sample's line
     ids: Sequence[str]  # of the variants, as in the file
     variants: Variants | None  # None if the file does not say where they are
@@ -45,10 +50,11 @@ class Genotypes:
         return [(row[0], row[1]) for row in self.fam]
 
     def names(self) -> list[str]:
-        """A missing or repeated ID gives way to chromosome:position:allele:allele.
+        """A unique name for each variant, which is normally its ID.
 
-        The alleles are sorted, so that the name is the same whichever of them is counted.
-        A name that is still repeated gets its column's number.
+        A missing or repeated ID is replaced by chromosome:position:allele:allele. The alleles are
+        sorted, so that the name does not depend on which is counted. If that name is repeated too,
+        the column's number is added.
         """
         names, v = list(self.ids), self.variants
         unusable = {".", *repeated(names)}
@@ -66,7 +72,7 @@ def is_fileset(X: Any) -> bool:
 
 
 def refuse_other_genotypes(path: Path) -> None:
-    """Raises if `path` is in a genotype format that is not read, or is not the .bed of its set."""
+    """Raise an error if `path` is another genotype format, or a .bim, .fam or mere prefix."""
     suffixes = [suffix.lower() for suffix in path.suffixes]
     packed = suffixes[-1:] in ([".gz"], [".bgz"], [".zst"])
     suffix = "".join(suffixes[: len(suffixes) - packed][-1:])
@@ -87,7 +93,7 @@ def refuse_other_genotypes(path: Path) -> None:
 
 
 def open_genotypes(filesets: Sequence[Any]) -> Genotypes:
-    """The variants of all `filesets` side by side, with the samples in the order of the first."""
+    """Open .bed files as one matrix, with the samples in the order of the first file."""
     paths = [Path(item) for item in filesets if isinstance(item, str | os.PathLike)]
     for path in paths:
         refuse_other_genotypes(path)
@@ -130,6 +136,7 @@ def _open(
 
 
 def _is_variant_major(path: Path) -> bool:
+    """Whether the file stores one variant after another. A file of another kind is refused."""
     with path.open("rb") as file:
         head = file.read(200)
     if head[:3] in (b"\x6c\x1b\x00", b"\x6c\x1b\x01"):
@@ -146,7 +153,7 @@ def _is_variant_major(path: Path) -> bool:
 
 
 def _from_open_bed(bed: Any) -> Genotypes:
-    """From a `bed_reader.open_bed`, with the allele that it counts and the properties it holds."""
+    """Take over a `bed_reader.open_bed`, with its counted allele and any given properties."""
     word = "location" if hasattr(bed, "location") else "filepath"  # as in bed-reader 1.0
     files = [getattr(bed, prefix + word, None) for prefix in ("", "_bim_", "_fam_")]
     if all(isinstance(file, Path) and file.is_file() for file in files):
@@ -168,6 +175,7 @@ def _from_open_bed(bed: Any) -> Genotypes:
 
 
 def _join(parts: list[Genotypes], labels: list[str]) -> Genotypes:
+    """Put the variants of several files side by side, matching their samples by ID."""
     ours = parts[0].samples
     orders: list[Any] = []
     for part, label in zip(parts, labels, strict=True):
@@ -209,7 +217,7 @@ def require_unique(samples: Sequence[Sample], where: object) -> None:
 
 
 def _lines(path: Path) -> Iterator[tuple[int, str]]:
-    """Numbered lines, less the blank ones and the comments at the top."""
+    """Yield each line with its number, skipping blank lines and the comments at the top."""
     with path.open("rb") as raw:
         is_utf16 = raw.read(2) in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)
     encoding = "utf-16" if is_utf16 else "utf-8-sig"
@@ -219,7 +227,7 @@ def _lines(path: Path) -> Iterator[tuple[int, str]]:
 
 
 def read_fam(path: Path) -> list[list[str]]:
-    """FID, IID, father, mother, sex and the phenotypes of each sample, in rows of one length."""
+    """Read each sample's FID, IID, father, mother, sex and phenotypes, padded with "NA"."""
     lines = [item for item in _lines(path) if item[1].split()[:2] != ["FID", "IID"]]
     if not lines:
         raise ValueError(f"{path} lists no samples. Copy it again.")
@@ -241,7 +249,7 @@ def read_fam(path: Path) -> list[list[str]]:
 
 def _read_bim(path: Path) -> tuple[list[str], Variants]:
     ids, chromosomes, positions, counted, other = [], [], [], [], []
-    width, intern = 0, sys.intern  # A million variants have few distinct alleles.
+    width, intern = 0, sys.intern  # Millions of variants can share a few strings for alleles.
     for number, line in _lines(path):
         fields = line.split()
         if len(fields) != 6 and len(by_tabs := line.strip("\n").split("\t")) == 6:

@@ -1,4 +1,4 @@
-"""New rows for `predict`, read as the fitted data was."""
+"""Reading new rows for `predict` in the same way as the data of the fit."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -17,9 +17,10 @@ from jaxpic.inputs.variants import match_variants
 def read_new_data(
     schema: Schema, X: Any, columns: Sequence[int], missing: str, covariates: Any = None
 ) -> np.ndarray:
-    """`columns` of X as float64 rows, with factors as codes. The others are not looked at.
+    """Read the fit's `columns` from a new X, shaped (len(columns), rows), in float64.
 
-    A missing value is NaN, unless `missing` is "raise".
+    Factors are given as the fit's level numbers. A missing value is NaN, or an error if `missing`
+    is "raise". The other columns of X are not looked at.
     """
     table, wanted = as_table(X), list(dict.fromkeys(columns))
     if covariates is not None:
@@ -56,7 +57,7 @@ def read_new_data(
 
 
 def _with_covariates(schema: Schema, table: Table, covariates: Table) -> Table:
-    """A part without names takes those that stood in its place in the fit."""
+    """Join X and the covariates. If either has no names, it takes the fit's by position."""
     p, k = table.shape[1], covariates.shape[1]
     if (table.names is None and p + k != schema.n_columns) or k >= schema.n_columns:
         raise ValueError(
@@ -71,7 +72,7 @@ def _with_covariates(schema: Schema, table: Table, covariates: Table) -> Table:
 
 
 def _match_genotypes(schema: Schema, table: Table, columns: list[int]) -> dict[int, Column]:
-    """Those of the `columns` that are variants, as counts of the allele that the fit counted."""
+    """Read those of the `columns` that are variants, counting the allele that the fit did."""
     fitted, new = schema.variants, table.source and table.source.variants
     if new and not fitted and columns:
         warn(
@@ -89,7 +90,7 @@ def _match_genotypes(schema: Schema, table: Table, columns: list[int]) -> dict[i
 
 
 def _positions(schema: Schema, table: Table, columns: list[int]) -> list[int]:
-    """By name if both have names, else by position."""
+    """Find the fit's `columns` in a new table: by name if both have names, else by position."""
     if schema.names is None or table.names is None:
         if table.shape[1] != schema.n_columns:
             raise ValueError(
@@ -108,10 +109,14 @@ def _positions(schema: Schema, table: Table, columns: list[int]) -> list[int]:
 
 
 def _codes(name: str, column: Column, factor: Factor) -> np.ndarray:
-    """A level that was declared, but had no row in the fit, gets the code UNSEEN."""
+    """Encode labels with the fit's level numbers.
+
+    A level that was declared but had no row in the fit becomes UNSEEN. Any other new level is an
+    error.
+    """
     codes, found = encode(column)
     known = {level: code for code, level in enumerate(factor.levels)}
-    # A categorical that lists no levels, as polars' does, declares whichever it holds.
+    # A polars categorical has no list of levels, so all the levels that it holds count as declared.
     declared = set(found if column.declared == [] and factor.counts else factor.declared)
     for code, level in enumerate(found):
         if level not in known and level not in declared:

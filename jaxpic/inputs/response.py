@@ -1,4 +1,4 @@
-"""The response and the other values per row, as the family needs them."""
+"""Validation of the response, the weights, the offset and the blocks."""
 
 from dataclasses import dataclass
 from numbers import Real
@@ -20,11 +20,11 @@ _RANGES = {"poisson": "0 or more", "negative": "0 or more", "gamma": "above 0"}
 
 @dataclass(frozen=True)
 class Outcome:
-    """What a result remembers of the response."""
+    """The description of the response that a result stores."""
 
     family: str  # "gaussian", "loss", "classes", or a Family's name
     link: str
-    classes: tuple[Label, ...] | None  # of a binomial y the second is the event
+    classes: tuple[Label, ...] | None  # the labels; for a binomial y the second is the event
     has_offset: bool
     has_weights: bool
     n_blocks: int
@@ -32,6 +32,8 @@ class Outcome:
 
 @dataclass(frozen=True)
 class Observed:
+    """The response and the other values per row, for the rows that are analysed."""
+
     y: np.ndarray
     weights: np.ndarray | None
     offset: np.ndarray | None
@@ -40,7 +42,10 @@ class Observed:
 
 
 def read_vectors(model: Model | None, n: int, **given: Any) -> dict[str, Column]:
-    """Those that are given, with a row for each row of X and their missing values still in."""
+    """Read those of y, weights, offset and blocks that are given, and check their lengths.
+
+    Missing values stay in, since the rows to drop are chosen afterwards.
+    """
     vectors = {}
     for name, value in given.items():
         if isinstance(value, str) or (name == "y" and value is None):
@@ -73,7 +78,7 @@ def read_vectors(model: Model | None, n: int, **given: Any) -> dict[str, Column]
 def observe(
     model: Model | None, rows: np.ndarray, columns: dict[str, Column], event: Any
 ) -> Observed:
-    """The `rows` of `columns`, checked."""
+    """Take the `rows` of the `columns`, check their values, and encode y for the family."""
     vectors = {name: column.values[rows] for name, column in columns.items()}
     for name, vector in vectors.items():
         require_finite(name, vector, rows, 'Pass missing="drop".')
@@ -120,6 +125,7 @@ def require_finite(name: str, values: np.ndarray, rows: np.ndarray, remedy: str)
 
 
 def out_of_range_error(observed: Observed, rows: np.ndarray, in_range: np.ndarray) -> ValueError:
+    """The error for the first row whose y the family cannot take."""
     family, i = observed.outcome.family, int(np.argmin(in_range))
     if family == "loss":
         return ValueError(
@@ -137,7 +143,7 @@ def out_of_range_error(observed: Observed, rows: np.ndarray, in_range: np.ndarra
 
 
 def require_squarable(spread: float) -> None:
-    """For methods that report sums of squares in y's own units."""
+    """Refuse a y whose sum of squares cannot be held in a float, in its own units."""
     if not 1e-140 < spread < 1e140:
         raise ValueError("y is so large or so small that its squares overflow. Rescale it.")
 
@@ -150,7 +156,7 @@ def constant_error(value: Any) -> ValueError:
 
 
 def encode_classes(y: np.ndarray) -> tuple[np.ndarray, tuple[Label, ...]]:
-    """Codes, and the sorted labels."""
+    """Return each row's class number, and the sorted labels of the classes."""
     if y.dtype == object:
         numbers = all(isinstance(value, Real | np.bool_) for value in y)
         y = np.array(y.tolist() if numbers else [label(value) for value in y])
@@ -161,7 +167,7 @@ def encode_classes(y: np.ndarray) -> tuple[np.ndarray, tuple[Label, ...]]:
 def _events(
     y: np.ndarray, rows: np.ndarray, weighted: bool
 ) -> tuple[np.ndarray, tuple[Label, ...] | None]:
-    """A binomial response as the share of events, and its two labels if it has labels."""
+    """Return a binomial response as 0 and 1 with its two labels, or as proportions with None."""
     numeric = is_numeric(y.dtype)
     if numeric and y.min() >= 0 and y.max() <= 1 and not np.isin(y, (0, 1)).all():
         if weighted:
@@ -186,7 +192,7 @@ def _events(
 def _with_event(
     classes: tuple[Label, ...] | None, event: Any, declared: list[Any] | None
 ) -> tuple[Label, ...] | None:
-    """The two sorted `classes`, with the one that is modelled as the second."""
+    """Order the two sorted `classes` so that the event, whose chance is modelled, is second."""
     if classes is None:
         if event is not None:
             raise ValueError(

@@ -1,4 +1,4 @@
-"""What a result remembers of X, so that it can name columns and read new data."""
+"""The description of X that a result stores, so that it can name columns and read new data."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -27,7 +27,11 @@ class Factor:
 
 @dataclass(frozen=True)
 class Schema:
-    """The columns of X. A factor widens into several columns of the design."""
+    """The names and kinds of the columns of X.
+
+    A "column" is one of X. A "design column" is one of the design matrix, in which each factor has
+    been replaced by its dummies.
+    """
 
     n_columns: int
     names: tuple[str, ...] | None = None  # None for an array, whose columns are x0, x1, ...
@@ -57,6 +61,7 @@ class Schema:
         return np.repeat(np.arange(self.n_columns), widths)
 
     def design_columns(self, columns: Iterable[int]) -> list[int]:
+        """The design columns that these columns of X give rise to."""
         ends = np.searchsorted(self.owners, np.array([(j, j + 1) for j in columns], int))
         return [k for first, last in ends for k in range(first, last)]
 
@@ -71,7 +76,10 @@ class Schema:
         return f"{self.name(column)}[{self.levels[column][self.level(design_column)]}]"
 
     def expand(self, values: np.ndarray, design_columns: np.ndarray) -> np.ndarray:
-        """The `design_columns`, from the `values` (k, n) of their owners. NaN stays NaN."""
+        """Compute the `design_columns` from the `values` (k, n) of their columns of X.
+
+        Level numbers become dummies, and NaN stays NaN.
+        """
         dummies = np.flatnonzero(np.isin(self.owners[design_columns], list(self.levels)))
         values = values.copy() if len(dummies) else values
         for i in dummies:
@@ -84,7 +92,7 @@ class Schema:
         return values
 
     def require_order(self, option: str, per_column: Any) -> None:
-        """Values are matched by position, so a series whose index says otherwise is refused."""
+        """Refuse a series with a value per column whose index lists them in another order."""
         index = getattr(per_column, "index", None)
         labels = () if index is None or callable(index) else tuple(map(as_name, index))
         if self.names and labels != self.names and set(labels) == set(self.names):
@@ -133,7 +141,7 @@ class Schema:
 
 
 def find_name(name: Any, by_name: dict[str, int]) -> int | None:
-    """The position of a column whose name is any hashable. As in pandas, 400 is also 400.0."""
+    """Look up a name of any hashable type. As in pandas, 400 also finds 400.0."""
     spellings = [as_name(name)]
     if isinstance(name, Real) and not isinstance(name, bool):
         spellings += [label(name), str(float(name))]

@@ -13,11 +13,13 @@ from jaxpic.inputs.arrays import as_array, as_numbers, is_numeric
 from jaxpic.inputs.genotypes import Genotypes, is_fileset, open_genotypes
 from jaxpic.inputs.variants import Variants
 
-_GAP = 16  # Unwanted columns that are cheaper to read than to skip.
+_GAP = 16  # Up to this many unwanted columns are cheaper to read than to skip.
 
 
 @dataclass(frozen=True)
 class Source:
+    """A matrix that is sparse or on disk, with a function that reads a range of columns."""
+
     shape: tuple[int, int]
     dtype: np.dtype
     slab: Callable[[int, int], Any]  # (first, last) -> the columns first:last
@@ -28,7 +30,7 @@ class Source:
     ids: Sequence[str] = ()  # of variants, which unlike their names may be missing or repeated
 
     def current_name(self, name: Any) -> Any:
-        """A variant also answers to ID#column, its name in results of the first release."""
+        """Translate ID#column, as older results name a variant. Other names are unchanged."""
         if isinstance(name, str) and self.names:
             stem, _, number = name.rpartition("#")
             if number.isdecimal() and int(number) < len(self.ids) and self.ids[int(number)] == stem:
@@ -39,7 +41,7 @@ class Source:
         return self.read(np.array([j]))[:, 0]
 
     def read(self, columns: np.ndarray) -> np.ndarray:
-        """(rows, len(columns)), from as few slabs as is reasonable."""
+        """Read `columns`, shaped (rows, len(columns)). Nearby ones are read in one piece."""
         wanted, places = np.unique(columns, return_inverse=True)
         pieces = []
         for run in np.split(wanted, np.flatnonzero(np.diff(wanted) > _GAP) + 1):
@@ -50,7 +52,7 @@ class Source:
 
 
 def as_source(X: Any) -> Source | None:
-    """None for what is in memory and dense already."""
+    """Wrap X as a `Source`, or return None if it is a dense matrix or a table in memory."""
     if isinstance(X, Source):
         return X
     filesets = X if isinstance(X, list | tuple) else [X]
@@ -82,7 +84,7 @@ def _is_mapped(array: Any) -> bool:
 
 
 def genotype_source(genotypes: Genotypes, chosen: np.ndarray | None = None) -> Source:
-    """Allele counts of the `chosen` variants, or of all, under the names that they have in all."""
+    """The allele counts of the `chosen` variants, or of all. Choosing changes no name."""
     names, variants, ids = genotypes.names(), genotypes.variants, genotypes.ids
     columns = np.arange(len(names)) if chosen is None else chosen
     if chosen is not None:

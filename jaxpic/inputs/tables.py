@@ -1,4 +1,4 @@
-"""Frames and other tables of mixed columns, as a matrix in which factors are codes."""
+"""Conversion of data frames and other tables to a matrix, with factors as level numbers."""
 
 import os
 import sys
@@ -23,19 +23,20 @@ Piece = tuple[list[int], np.ndarray]  # Some columns' positions and values.
 
 
 class Table(NamedTuple):
-    """X before its values are read."""
+    """A uniform view of any X: its shape, its names, and functions that read its columns."""
 
     shape: tuple[int, int]
     names: tuple[str, ...] | None
     matrix: Any  # if X is a matrix of numbers, else None
     column: Callable[[int], Any]
-    bulk: Callable[[], list[Piece]] | None = None  # gives the numbers that convert at once
-    source: Source | None = None  # which holds the first columns
+    bulk: Callable[[], list[Piece]] | None = None  # reads many numeric columns at once
+    source: Source | None = None  # holds the first columns, if they are read on demand
 
     def read(self, j: int) -> Column:
         return read_column(self.describe(j), self.column(j))
 
     def pieces(self) -> list[Piece]:
+        """The numeric columns that can be converted many at a time."""
         if self.matrix is not None:
             return [([*range(self.shape[1])], self.matrix)]
         return self.bulk() if self.bulk else []
@@ -73,7 +74,7 @@ def as_table(X: Any) -> Table:
 
 
 def split_response(X: Any, y: Any) -> tuple[Any, Any]:
-    """If y is the name of a column: X without that column, and the column. Else both as given."""
+    """If y names a column of X, return the rest of X and that column. Otherwise return both."""
     if y is None or not isinstance(y, Hashable) or getattr(y, "ndim", 0) > 0:
         return X, y
     if hasattr(y, "__len__") and not isinstance(y, str | bytes | tuple | frozenset):
@@ -105,7 +106,7 @@ def split_response(X: Any, y: Any) -> tuple[Any, Any]:
 
 
 def as_covariates(covariates: Any, n: int) -> Table:
-    """A table, a dict of columns, or one column."""
+    """Read covariates that are given as a table, a dict of columns or one column."""
     is_list = isinstance(covariates, list | tuple) and len(covariates) not in (0, n)
     if isinstance(covariates[0] if is_list else covariates, str | os.PathLike):
         raise TypeError(
@@ -131,7 +132,7 @@ def as_covariates(covariates: Any, n: int) -> Table:
 
 
 def join(left: Table, right: Table) -> Table:
-    """X and then its covariates. Columns without names are x0, ... and covariate0, ..."""
+    """Put the covariates after X. Unnamed columns are called x0, ... and covariate0, ..."""
     (n, p), k = left.shape, right.shape[1]
     ours = left.names or [f"x{j}" for j in range(p)]
     theirs = right.names or [f"covariate{j}" for j in range(k)]
@@ -148,7 +149,7 @@ def join(left: Table, right: Table) -> Table:
 
 
 def to_matrix(table: Table) -> tuple[Any, Schema]:
-    """The columns that are not in the table's source."""
+    """Read the columns that are not in the table's source, and describe all in a `Schema`."""
     n, p = table.shape
     first = table.source.shape[1] if table.source else 0
     if table.matrix is not None:
@@ -176,7 +177,7 @@ def to_matrix(table: Table) -> tuple[Any, Schema]:
 
 
 def _plain_numbers(frame: nw.DataFrame[Any]) -> list[Piece]:
-    """The columns that convert in bulk, which matters when there are thousands."""
+    """Convert the numeric columns one type at a time, which is faster if there are many."""
     by_type: dict[Any, list[int]] = {}
     for j, dtype in enumerate(frame.schema.values()):
         if dtype.is_float() or dtype.is_integer():
@@ -186,6 +187,7 @@ def _plain_numbers(frame: nw.DataFrame[Any]) -> list[Piece]:
 
 
 def _distinct(labels: Sequence[Any]) -> tuple[str, ...]:
+    """Turn labels into names, and refuse any name that occurs twice."""
     names = tuple(map(as_name, labels))
     for name, times in repeated(names).items():
         raise ValueError(f"X has {times} columns named {name!r}. Give each its own name.")
@@ -193,7 +195,7 @@ def _distinct(labels: Sequence[Any]) -> tuple[str, ...]:
 
 
 def require_aligned(**arguments: Any) -> None:
-    """Rows are matched by position, so pandas indexes that say otherwise are refused."""
+    """Refuse pandas arguments whose indexes differ, because rows are matched by position."""
     pandas = nw.dependencies.is_pandas_like_dataframe, nw.dependencies.is_pandas_like_series
     indexes = [(k, v.index) for k, v in arguments.items() if any(test(v) for test in pandas)]
     for name, index in indexes[1:]:

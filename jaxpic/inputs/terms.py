@@ -12,6 +12,8 @@ from jaxpic.inputs.schema import Schema
 
 @dataclass(frozen=True)
 class Terms:
+    """The division of the columns into terms. A term enters a model as a whole."""
+
     schema: Schema
     codes: np.ndarray | None  # a term's number for each column of X; None without groups
     labels: tuple[str, ...]  # of the first terms, which are the groups
@@ -28,7 +30,7 @@ class Terms:
         return self.schema.n_columns if self.codes is None else len(np.unique(self.codes))
 
     def name(self, columns: tuple[int, ...]) -> str:
-        """For the term with these columns of X."""
+        """The name of the term that consists of these columns of X."""
         if len(columns) == 1 or self.codes is None:
             return self.schema.name(columns[0])
         label = self.labels[self.codes[columns[0]]]
@@ -36,7 +38,10 @@ class Terms:
 
 
 def read_terms(schema: Schema, groups: Any, own: Schema) -> Terms:
-    """`groups` labels the columns of `own`, which is `schema` without any covariates."""
+    """Form the terms from `groups`, which has a label for each column that `own` describes.
+
+    `own` is `schema` without the covariates.
+    """
     if groups is None:
         return Terms(schema, None, ())
     if isinstance(groups, list | tuple) and any(isinstance(label, tuple) for label in groups):

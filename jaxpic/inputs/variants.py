@@ -1,4 +1,4 @@
-"""Where each column of genotypes lies and which allele it counts, and how two files are matched."""
+"""The positions and alleles of genetic variants, and matching them between two files."""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -12,7 +12,7 @@ _OTHER_STRAND = str.maketrans("ACGT", "TGCA")
 
 @dataclass(frozen=True)
 class Variants:
-    """An entry per column of genotypes. A column holds the number of `counted` alleles."""
+    """The variant of each column of genotypes. A column counts copies of the `counted` allele."""
 
     chromosomes: tuple[str, ...]
     positions: tuple[int, ...]
@@ -28,7 +28,7 @@ class Variants:
         return self.chromosomes, self.positions, self.counted, self.other
 
     def place(self, j: int) -> tuple[str, int]:
-        """The same for every spelling of a chromosome, such as chrX, X and 23."""
+        """The chromosome and position, with chrX, X and 23 all spelled alike."""
         name = self.chromosomes[j].upper().removeprefix("CHR")
         return _NUMBERED.get(name, name), self.positions[j]
 
@@ -42,10 +42,11 @@ class Variants:
 def match_variants(
     fitted: Variants, wanted: dict[int, str], new: Variants, new_names: Sequence[str]
 ) -> dict[int, tuple[int, bool]]:
-    """For each `wanted` column and its name: its column in `new`, and if the alleles are swapped.
+    """Find the fit's variants in new genotypes.
 
-    A variant is found by its place and its alleles, so it may have another ID. Where the place is
-    unknown, as a position of 0 says, it is found by its ID and its alleles.
+    `wanted` maps columns of the fit to their names. The result maps each to its column in `new`,
+    and to whether the alleles are swapped there. A variant is matched by position and alleles, so
+    its ID may differ. If the position is unknown (0), it is matched by ID and alleles.
     """
     positions, names = {fitted.positions[j] for j in wanted}, set(wanted.values())
     by_name = {name: k for k, name in enumerate(new_names[: len(new)]) if name in names}
@@ -56,15 +57,15 @@ def match_variants(
 
     matches = {}
     for j, name in wanted.items():
-        namesake, rivals = by_name.get(name), by_place[fitted.place(j)]
-        if namesake is not None and (
-            namesake in rivals or min(fitted.positions[j], new.positions[namesake]) <= 0
+        same_id, candidates = by_name.get(name), by_place[fitted.place(j)]
+        if same_id is not None and (
+            same_id in candidates or min(fitted.positions[j], new.positions[same_id]) <= 0
         ):
-            rivals = [namesake, *rivals]
-        swaps = {k: _is_swapped(fitted.alleles(j), new.alleles(k)) for k in rivals}
+            candidates = [same_id, *candidates]
+        swaps = {k: _is_swapped(fitted.alleles(j), new.alleles(k)) for k in candidates}
         found = [k for k, swapped in swaps.items() if swapped is not None]
-        if not found or (len(found) > 1 and found[0] != namesake):
-            other = rivals[0] if rivals else namesake
+        if not found or (len(found) > 1 and found[0] != same_id):
+            other = candidates[0] if candidates else same_id
             raise ValueError(
                 f"The model uses the variant {name!r}, at {fitted.describe(j)}. "
                 + _explain_mismatch(fitted, j, new, other, len(found))
@@ -74,7 +75,7 @@ def match_variants(
 
 
 def _is_swapped(ours: tuple[str, str], theirs: tuple[str, str]) -> bool | None:
-    """None if the alleles differ, or if too few are known to tell."""
+    """Whether two allele pairs are in opposite order, or None if they cannot be matched."""
     if ours == theirs:
         return False
     for swapped, order in (False, theirs), (True, theirs[::-1]):

@@ -1,4 +1,4 @@
-"""What all plots share: axes, colours, and users' names as plain text."""
+"""The axes, colours and labels that all the plots share."""
 
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
@@ -13,10 +13,11 @@ if TYPE_CHECKING:
 
 # Okabe and Ito's colours, which people with colour blindness can tell apart.
 BLUE, ORANGE, GREEN, RED, GREY = "#0072B2", "#E69F00", "#009E73", "#D55E00", "#777777"
-AS_TYPED: dict[str, Any] = {"parse_math": False, "usetex": False}
+AS_TYPED: dict[str, Any] = {"parse_math": False, "usetex": False}  # A name is never read as TeX.
 
 
 def axes(ax: "Axes | None", width: float = 7, height: float = 4.5) -> "Axes":
+    """Return `ax`, or new axes of this size in inches if it is None."""
     if ax is None:
         pyplot = import_extra("matplotlib.pyplot", "matplotlib", "Plotting")
         ax = pyplot.subplots(figsize=(width, height), layout="constrained")[1]
@@ -25,7 +26,7 @@ def axes(ax: "Axes | None", width: float = 7, height: float = 4.5) -> "Axes":
 
 
 def step_axes(ax: "Axes | None", names: Sequence[str], cut: int) -> "Axes":
-    """Axes with the steps 1, 2, ... along the bottom, by name, and the first `cut` shaded."""
+    """Axes with the named steps 1, 2, ... along the bottom, and the first `cut` steps shaded."""
     shown = [shorten(name) for name in names]
     longest = max(map(len, shown), default=0)
     ax = axes(ax, min(max(7, 2 + 0.19 * len(names)), 16), 4.2 + 0.06 * longest)
@@ -45,19 +46,19 @@ def step_axes(ax: "Axes | None", names: Sequence[str], cut: int) -> "Axes":
 
 
 def legend(ax: "Axes") -> None:
-    """Above the axes, where it covers nothing."""
+    """Put the legend above the axes, where it covers no data."""
     if ax.get_legend_handles_labels()[0]:
         ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=3, frameon=False, fontsize=9)
 
 
 def shorten(name: str, most: int = 32) -> str:
-    """Both ends of a long name are kept, since either may be what sets it apart."""
+    """Cut out the middle of a long name, since either end may be what sets it apart."""
     name = printable(name)
     return name if len(name) <= most else f"{name[: most // 2]}…{name[1 - most // 2 :]}"
 
 
 def draw_profiles(ax: "Axes", x: np.ndarray, coefs: np.ndarray, names: Sequence[str]) -> None:
-    """A line per column of `coefs`. The first ten are coloured, and named at the right edge."""
+    """Draw each column of `coefs` against `x`. The first ten lines are coloured and named."""
     if coefs.shape[1] > 10:
         ax.plot(x, coefs[:, 10:], color=GREY, linewidth=0.5, alpha=0.4)
     lines = ax.plot(x, coefs[:, :10]) if len(names) else []
@@ -66,7 +67,7 @@ def draw_profiles(ax: "Axes", x: np.ndarray, coefs: np.ndarray, names: Sequence[
     low, high = ax.get_ylim()
     order = np.argsort(coefs[-1, :10])
     gap = 0.045 * np.arange(len(lines))
-    # Each name stands at its line's end, or as far above it as keeps it off the one below.
+    # Each name is placed at the end of its line, and moved up if it would overlap the one below.
     heights = np.maximum.accumulate((coefs[-1, order] - low) / (high - low) - gap) + gap
     heights = np.minimum(heights, 1 - gap[::-1])
     for j, height in zip(order, heights, strict=True):

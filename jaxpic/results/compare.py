@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Comparison(Result):
-    """What `jaxpic.compare` returns."""
+    """The result of `jaxpic.compare`: the model size that each rule chooses on one path."""
 
     _steps: tuple[Step, ...]
     _sizes: dict[str, int]
@@ -28,21 +28,21 @@ class Comparison(Result):
 
     @property
     def sizes(self) -> dict[str, int]:
-        """How many steps each rule keeps."""
+        """The number of steps that each rule keeps, by the rule's name."""
         return dict(self._sizes)
 
     @property
     def skipped(self) -> dict[str, str]:
-        """`{rule: reason}` for those that do not apply."""
+        """The rules that do not apply to this problem, each with the reason."""
         return dict(self._skipped)
 
     @property
     def order(self) -> np.ndarray:
-        """The column that entered at each step; a group's first."""
+        """The position in X of the column that entered at each step, or of a group's first."""
         return np.array([step.columns[0] for step in self._steps], int)
 
     def to_frame(self, backend: str = "auto") -> Any:
-        """A row per rule, as a "pandas" or "polars" frame; by default, whichever is there."""
+        """A frame with a row per rule. `backend` is "pandas", "polars" or "auto"."""
         return make_frame(self._with_variants(self._frame(), "last_to_enter"), backend)
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":

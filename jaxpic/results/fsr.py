@@ -16,6 +16,8 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Curve:
+    """The estimated false selection rate at each entry level, and the level that was chosen."""
+
     gamma: float
     n_replicates: int
     estimator: str
@@ -32,7 +34,7 @@ class Curve:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class FSRSelection(PathSelection):
-    """What `jaxpic.fsr` returns."""
+    """The result of `jaxpic.fsr`: forward selection at the entry level that it estimated."""
 
     _pvalues: np.ndarray
     _curve: Curve
@@ -41,12 +43,12 @@ class FSRSelection(PathSelection):
 
     @property
     def entry_level(self) -> float:
-        """Terms enter until one has an ordinary p-value above this."""
+        """The chosen p-to-enter. Terms enter until one has an ordinary p-value above it."""
         return self._curve.entry_level
 
     @property
     def entry_levels(self) -> np.ndarray:
-        """Up to about 1,000 entry levels, in increasing order."""
+        """The levels at which `rates` is given: up to about 1,000, in increasing order."""
         return self._curve.levels.copy()
 
     @property

@@ -1,4 +1,4 @@
-"""A selection that is the first steps of a path."""
+"""The base class of the results whose model is the first steps of a path."""
 
 from abc import abstractmethod
 from dataclasses import dataclass
@@ -16,19 +16,21 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _STOP = "the model stops here"
-_MOST_REJECTED = 20  # Steps shown past the model.
-_MOST_PARTS = 8  # Coefficients shown for one term.
+_MOST_REJECTED = 20  # The summary shows this many steps past the model.
+_MOST_PARTS = 8  # It shows this many coefficients of one term.
 _TITLES = {"gaussian": ("F", "R^2"), "loss": ("2 x drop", "loss")}
 _ENDINGS = {
     "rank": "The path ended at the rank: no column that is left adds anything to the model.",
     "exact_fit": "The path ended at an exact fit: nothing is left to explain.",
     "max_steps": "The path was cut off by max_steps.",
-    "step_size": "The path ended where no nudge helps. A smaller step_size would go further.",
+    "step_size": "The path ended where no step improves the fit. A smaller step_size would go on.",
 }
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class PathSelection(Selection):
+    """A selection made by adding one term at a time. The path may run on past the model."""
+
     _base: Equation  # before the first step
     _steps: tuple[Step, ...]
     _ending: str  # why the path, which may run past the model, ended
@@ -40,24 +42,29 @@ class PathSelection(Selection):
 
     @property
     def order(self) -> np.ndarray:
-        """The column that entered at each step, as far as the path went; a group's first."""
+        """The position in X of the column that entered at each step of the whole path.
+
+        For a group, it is the position of its first column.
+        """
         return np.array([step.columns[0] for step in self._steps], int)
 
     @property
     def statistics(self) -> np.ndarray:
-        """Each step's drop in deviance; for a linear model as an F, which is its F-to-enter.
+        """The drop in deviance at each step, or for a linear model the F-to-enter.
 
-        On a shrunken path, the drop is that from this term's entry to the next one's.
+        On a path with shrinkage, such as LARS, the drop is measured from this term's entry to the
+        next term's.
         """
         return np.array([step.statistic for step in self._steps], float)
 
     @property
     def deviances(self) -> np.ndarray:
-        """`deviances[k]` belongs to the model after k steps."""
+        """The deviance along the path: `deviances[k]` is that of the model after k steps."""
         return np.array([self._base.deviance, *(step.equation.deviance for step in self._steps)])
 
     @property
     def stop_reason(self) -> str:
+        """Why the model has no more terms: "rule", "rank", "exact_fit" or "max_steps"."""
         return "rule" if self._cut < len(self._steps) else self._ending.replace("step_size", "rule")
 
     @property
@@ -81,7 +88,7 @@ class PathSelection(Selection):
         return gains
 
     def _table(self, extras: dict[str, list[str]]) -> tuple[list[str], list[list[str] | str]]:
-        """A header and a row per step, with a rule's `extras` before the coefficient."""
+        """The summary's header and rows. `extras` are further columns that the rule adds."""
         family, steps = self._context.outcome.family, self._steps
         statistic, quality = _TITLES.get(family, ("drop", "explained"))
         fits = [step.equation for step in steps]
@@ -138,14 +145,14 @@ class PathSelection(Selection):
         return notes + self._fit_notes()
 
     def _fit_notes(self) -> list[str]:
-        """Trouble in the fits that made the model, or in the step that ended it."""
+        """Notes on separation and on fits that did not converge, up to the first rejected step."""
         fits = [("the base model", self._base)]
         fits += [(step.name, step.equation) for step in self._steps[: self._cut]]
         notes = []
         if names := [name for name, fit in fits if fit.status == FitStatus.SEPARATED]:
             notes.append(
                 f"Separation at {listing(names)}: some rows are predicted perfectly. The deviance "
-                "holds, but some coefficients have no finite estimate; read only their signs."
+                "is valid, but some coefficients have no finite estimate; read only their signs."
             )
         if names := [name for name, fit in fits if fit.status == FitStatus.NOT_CONVERGED]:
             notes.append(
@@ -154,7 +161,7 @@ class PathSelection(Selection):
             )
         if failures := sum(step.failures for step in self._steps[: self._cut + 1]):
             notes.append(
-                f"{count(failures, 'fit')} of rival columns did not converge, and competed with "
-                "the drop reached by then."
+                f"{count(failures, 'fit')} of rival columns did not converge. Those columns were "
+                "ranked by the drop in deviance that their fits had reached."
             )
         return notes

@@ -16,6 +16,8 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Profile:
+    """The coefficients along the grid of penalties, and the position of the chosen penalty."""
+
     penalties: np.ndarray
     chosen: int
     dfs: np.ndarray
@@ -26,6 +28,8 @@ class Profile:
 
 @dataclass(frozen=True)
 class Tuning:
+    """The estimated prediction error at each penalty, and the name of the estimate."""
+
     name: str
     one_se: bool
     errors: np.ndarray
@@ -34,7 +38,7 @@ class Tuning:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class PenalisedSelection(SetSelection):
-    """What `jaxpic.lasso` and its relatives return."""
+    """The result of `jaxpic.lasso`, `ridge`, `elastic_net`, `group_lasso` or `dantzig`."""
 
     _profile: Profile
     _tuning: Tuning | None
@@ -44,11 +48,12 @@ class PenalisedSelection(SetSelection):
 
     @property
     def penalty(self) -> float:
+        """The penalty of the fitted model, whether it was given or tuned."""
         return float(self._profile.penalties[self._profile.chosen])
 
     @property
     def penalties(self) -> np.ndarray:
-        """Those that were tried, largest first."""
+        """The penalties that were tried, largest first."""
         return self._profile.penalties.copy()
 
     @property
@@ -58,11 +63,15 @@ class PenalisedSelection(SetSelection):
 
     @property
     def df(self) -> float:
-        """Ridge's effective degrees of freedom, else the nonzero slopes; without `keep`."""
+        """The number of nonzero slopes, or for ridge the effective degrees of freedom.
+
+        The columns in `keep` are not counted.
+        """
         return float(self._profile.dfs[self._profile.chosen])
 
     @property
     def converged(self) -> bool:
+        """Whether the solver converged at the chosen penalty."""
         return self._profile.converged
 
     def plot(self, ax: "Axes | None" = None, *, kind: str = "profile") -> "Axes":

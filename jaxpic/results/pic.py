@@ -20,6 +20,8 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Permutations:
+    """The options of a PIC run, and the step at which each permutation stopped."""
+
     adjust: str
     reference: str
     path: str
@@ -29,7 +31,12 @@ class Permutations:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class PICSelection(PathSelection):
-    """What `jaxpic.pic` returns."""
+    """The result of `jaxpic.pic`.
+
+    At each step, the entering term competes with permuted (fake) copies of the candidates. A
+    permutation stops when a fake wins. The model keeps the steps that a share of at least 1 - alpha
+    of the permutations survive.
+    """
 
     _run: Permutations
     _alpha: float
@@ -38,11 +45,12 @@ class PICSelection(PathSelection):
 
     @property
     def alpha(self) -> float:
+        """The level at which the path was cut. `at` gives the result at another level."""
         return self._alpha
 
     @property
     def stops(self) -> np.ndarray:
-        """Per permutation, how many real terms entered before a permuted one won."""
+        """For each permutation, the number of real terms that entered before a fake one won."""
         return self._run.stops.copy()
 
     @property
@@ -53,14 +61,18 @@ class PICSelection(PathSelection):
 
     @property
     def pvalues(self) -> np.ndarray:
-        """For `order[k]`: (count(stops <= k) + 1) / (N + 1)."""
+        """The permutation p-value of each step.
+
+        With N permutations, that of `order[k]` is (count(stops <= k) + 1) / (N + 1).
+        """
         return (self._stopped + 1) / (len(self._run.stops) + 1)
 
     @property
     def fake_statistics(self) -> np.ndarray | None:
-        """Each permutation's best statistic, (steps, N). None unless the run was exhaustive.
+        """The best fake term's statistic at each step in each permutation, shaped (steps, N).
 
-        That of a term with several columns is restated on one degree of freedom.
+        It is None unless the run had `exhaustive=True`. The statistic of a term with several
+        columns is converted to the one with the same p-value on one degree of freedom.
         """
         fakes = self._run.fake_statistics
         return None if fakes is None else fakes.copy()
@@ -137,7 +149,7 @@ class PICSelection(PathSelection):
         is_linear = context.outcome.family == "gaussian"
         if crowded and is_linear and (run.adjust, run.path) == ("paired", "forward"):
             cautions.append(
-                "The model is large beside the number of rows, where the paired scheme lets in "
+                "The model is large for the number of rows, so the paired scheme lets in "
                 'more noise than alpha says. adjust="calibrated" is the safer choice.'
             )
         return cautions
@@ -150,7 +162,7 @@ def count_stopped(stops: np.ndarray, steps: int) -> np.ndarray:
 
 def steps_kept(stopped: np.ndarray, n_permutations: int, alpha: float) -> int:
     """How many steps at least 1 - alpha of the permutations survive (Lysen 2009, section 3.7)."""
-    # The nudge keeps a product such as 0.29 * 100 from falling just short of a whole number.
+    # The last factor keeps a product such as 0.29 * 100 from falling just short of a whole number.
     return int(np.sum(stopped <= alpha * n_permutations * (1 + 2e-7)))
 
 
@@ -160,6 +172,7 @@ def is_close_call(share: Any, alpha: float, n_permutations: int) -> Any:
 
 
 def close_call_note(subject: str) -> str:
+    """The note for a decision on `subject` that Monte Carlo error could have reversed."""
     return (
         "The cut is within Monte Carlo error of alpha: another key could decide otherwise on "
         f"{subject}. Raise n_permutations to settle it."
@@ -177,7 +190,7 @@ def warn_if_coarse(alpha: float, n_permutations: int) -> None:
 
 
 def draw_survival(ax: "Axes", survival: np.ndarray, errors: np.ndarray, alpha: float) -> None:
-    """`survival` and `errors` start at step 0."""
+    """Draw the survival curve with its Monte Carlo band. The arrays start at step 0."""
     steps = np.arange(1, len(survival))
     share = survival[1:]
     margin = 1.96 * errors[1:]
@@ -194,7 +207,7 @@ def draw_survival(ax: "Axes", survival: np.ndarray, errors: np.ndarray, alpha: f
 
 
 def draw_penalty(ax: "Axes", real: np.ndarray, fakes: np.ndarray, alpha: float, p: int) -> None:
-    """Each step's statistic against the penalty that the fakes (steps, N) impose."""
+    """Draw each step's statistic against quantiles of the best `fakes`, shaped (steps, N)."""
     steps = np.arange(1, len(real) + 1)
     low, cut, high = np.quantile(fakes, [0.05, 1 - alpha, 0.95], axis=1)
     ax.plot(steps, real, "o-", color=BLUE, markersize=4, label="entering variable", zorder=3)

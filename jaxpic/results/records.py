@@ -1,4 +1,4 @@
-"""The plain facts from which a result derives all its members.
+"""The records that a result stores, and from which it computes all its members.
 
 These are what `save` writes, so a change to a field is a change of the file format. A new field
 needs a plain default, which is what an older pickle gets, and a step in `result.MIGRATIONS`.
@@ -13,7 +13,7 @@ from jaxpic.inputs.schema import Schema
 
 @dataclass(frozen=True)
 class Context:
-    """What was analysed."""
+    """A description of the data that was analysed."""
 
     schema: Schema
     outcome: Outcome
@@ -41,7 +41,7 @@ class Equation:
 
 @dataclass(frozen=True)
 class Step:
-    """A term that entered, and the model that it made."""
+    """One step of a path: the term that entered, and the model with that term in it."""
 
     name: str
     columns: tuple[int, ...]  # of X
@@ -49,4 +49,4 @@ class Step:
     statistic: float
     equivalent: float  # the statistic on one degree of freedom that has the same p-value
     equation: Equation
-    failures: int  # how many of its rivals had a fit that did not converge
+    failures: int  # how many other candidates had a fit that did not converge

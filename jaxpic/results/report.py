@@ -9,11 +9,13 @@ _WIDTH = 88
 
 @dataclass(frozen=True)
 class Report:
+    """The content of a summary, which can be set as plain text or as HTML."""
+
     heading: list[str]
     header: list[str]
     rows: list[list[str] | str]  # A lone string is a rule across the table, with that label.
     notes: list[str]
-    label_column: int = 1  # The one that holds names, and is set flush left.
+    label_column: int = 1  # This column holds names, and is aligned left.
 
     def text(self) -> str:
         table = [self.header, *self.rows] if self.rows else []
@@ -58,13 +60,13 @@ class Report:
 
 
 def _escape(text: str) -> str:
-    """A notebook would read $...$ as mathematics, but not across the borders of elements."""
+    """Escape text for HTML. Each $ gets its own element, so that a notebook sees no formula."""
     escaped = html.escape(printable(text))
     return escaped.replace("$", "<span>$</span>").replace("\\", "<span>\\</span>")
 
 
 def printable(text: str) -> str:
-    """Control characters in a name are shown as escapes, so that they cannot steer a terminal."""
+    """Replace control characters with escapes, so that a name cannot steer a terminal."""
     return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
 
 

@@ -1,4 +1,4 @@
-"""What all results share: they print, show in a notebook and save."""
+"""The base class of all results, which prints and saves them, and `load`."""
 
 import os
 from abc import ABC, abstractmethod
@@ -32,6 +32,8 @@ MIGRATIONS = (_to_format_2,)  # The first changes format 1 into format 2, and so
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Result(ABC):
+    """The outcome of a method. It prints as a summary, also in a notebook, and can be saved."""
+
     _context: Context
 
     _kinds: ClassVar[dict[str, type["Result"]]] = {}
@@ -47,20 +49,23 @@ class Result(ABC):
 
     @property
     def excluded(self) -> dict[str, str]:
-        """`{name: reason}` for the columns that could never enter."""
+        """The columns that could never enter, such as constant ones, as `{name: reason}`."""
         return dict(self._context.excluded)
 
     @property
     def classes(self) -> tuple[Any, ...] | None:
-        """The labels of y, if it had labels: sorted, but with the `event` of two as the second."""
+        """The labels of y, or None if y held numbers.
+
+        They are sorted, except that of two labels the `event` comes second.
+        """
         return self._context.outcome.classes
 
     def summary(self) -> str:
-        """The result as text."""
+        """The result as text: a heading, a table and notes. `print` shows the same."""
         return self._report().text()
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the result as JSON, for `jaxpic.load`. A failed write leaves any old file whole."""
+        """Write the result as JSON, for `jaxpic.load`. If writing fails, an old file is kept."""
         storage.write(path, FORMAT, self._kind, storage.encode(self))
 
     def __repr__(self) -> str:
@@ -80,7 +85,7 @@ class Result(ABC):
         return count(self._context.n_rows, "row") + blocks + family + extras
 
     def _with_variants(self, frame: dict[str, Any], names: str = "variable") -> dict[str, Any]:
-        """For genotypes: `frame` with the place and the alleles of the variant in each row."""
+        """For genotypes, add the position and the alleles of each row's variant to `frame`."""
         schema = self._context.schema
         if not (variants := schema.variants):
             return frame
@@ -98,7 +103,7 @@ class Result(ABC):
         return [f"Variants, with the counted allele first: {listing(places, 60)}."] * bool(places)
 
     def _data_notes(self) -> list[str]:
-        """What was left out or filled in, and what is doubtful."""
+        """Notes on what was left out or imputed, and on what makes the result doubtful."""
         treatment, excluded = self._context.treatment, self._context.excluded
         changes = [
             (treatment.dropped, f"Dropped {count(treatment.dropped, 'row')} with missing values."),
@@ -126,6 +131,7 @@ def load(path: str | os.PathLike[str]) -> Any:
 
 
 def make_frame(columns: dict[str, Any], backend: str) -> Any:
+    """Make a data frame. "auto" means pandas, or polars if only that is installed."""
     check_choice("backend", backend, ["auto", "pandas", "polars"])
     if backend == "auto":
         backend = "polars" if find_spec("polars") and not find_spec("pandas") else "pandas"

@@ -1,4 +1,4 @@
-"""A path that a classical rule has stopped."""
+"""The result of a path that was stopped by a classical rule, such as BIC or F-to-enter."""
 
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -16,17 +16,19 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Decision:
+    """The number of steps that a rule keeps, and the values on which it based that."""
+
     size: int
     rule: str  # in words
-    label: str  # of the values
+    label: str  # the name of the values
     values: np.ndarray | None  # a score per model from the empty one, or a statistic per step
-    bars: np.ndarray | None  # what each step's statistic was compared with
+    bars: np.ndarray | None  # the threshold for each step's statistic
     notes: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class RuleSelection(PathSelection):
-    """What `jaxpic.forward` and the other paths return."""
+    """The result of `jaxpic.forward`, `lars` or another path with a stopping rule."""
 
     _method: str
     _decision: Decision
@@ -36,12 +38,19 @@ class RuleSelection(PathSelection):
 
     @property
     def scores(self) -> np.ndarray | None:
-        """For a rule that minimises: `scores[k]` belongs to the model after k steps."""
+        """The criterion along the path: `scores[k]` is that of the model after k steps.
+
+        It is None unless the rule minimises a criterion, as BIC and cross-validation do.
+        """
         values = self._decision.values
         return None if values is None or self._decision.bars is not None else values.copy()
 
     def plot(self, ax: "Axes | None" = None, *, kind: str = "rule") -> "Axes":
-        """Draw what the "rule" looked at, or the coefficients' "profile", on `ax` or new axes."""
+        """Draw the result on `ax`, or on new axes, and return them.
+
+        The `kind` "rule" shows the rule's criterion or statistic at each step, and "profile" shows
+        the coefficients along the path.
+        """
         check_choice("kind", kind, ["rule", "profile"])
         ax, decision = self._step_axes(ax), self._decision
         if kind == "profile":

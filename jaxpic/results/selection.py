@@ -1,4 +1,4 @@
-"""What every selector returns."""
+"""`Selection`, the base class of the results that choose columns and fit a model to them."""
 
 from abc import abstractmethod
 from collections.abc import Sequence
@@ -22,7 +22,11 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Selection(Result):
-    """The chosen columns and their fit. Methods return it; its constructor is not public."""
+    """The columns that a method chose, and the model fitted to them.
+
+    `names` and `selected` identify the columns, `coef` and `intercept` give the model, and
+    `predict` applies it. Methods return this class; its constructor is not public.
+    """
 
     @property
     @abstractmethod
@@ -45,14 +49,19 @@ class Selection(Result):
     @property
     @abstractmethod
     def stop_reason(self) -> str:
-        """What ended the model: "rule", "rank", "exact_fit" or "max_steps".
+        """Why the model has no more terms.
 
-        The last also stands for `max_size`, `max_order` and the limit on ISIS's rounds.
+        "rule": the method's own criterion stopped it. "rank": no remaining column adds anything.
+        "exact_fit": nothing is left to explain. "max_steps": it reached `max_steps`, `max_size`,
+        `max_order` or the limit on the rounds of ISIS.
         """
 
     @property
     def selected(self) -> np.ndarray:
-        """Positions of the chosen columns of X, without `keep`; in order of entry, if any."""
+        """The positions in X of the chosen columns, in order of entry if there is one.
+
+        The columns in `keep` are not listed.
+        """
         return np.array([column for term in self._chosen for column in term.columns], int)
 
     @property
@@ -62,19 +71,22 @@ class Selection(Result):
 
     @property
     def size(self) -> int:
-        """How many terms were chosen."""
+        """The number of chosen terms. A factor or a group counts as one, and `keep` as none."""
         return len(self._chosen)
 
     @property
     def mask(self) -> np.ndarray:
-        """A boolean per column of X: chosen or kept."""
+        """A boolean for each column of X, which is true if it was chosen or is in `keep`."""
         mask = np.zeros(self._context.schema.n_columns, bool)
         mask[[*self.selected, *self._context.keep]] = True
         return mask
 
     @property
     def coef(self) -> np.ndarray:
-        """A coefficient per design column, in the user's units; zero where left out."""
+        """The slopes in the units of X, with zero for the columns that were not chosen.
+
+        There is one for each numeric column and each dummy of a factor, as `coef_names` lists them.
+        """
         coef = np.zeros(len(self._context.schema.owners))
         coef[list(self._equation.columns)] = self._equation.slopes
         return coef
@@ -87,6 +99,7 @@ class Selection(Result):
 
     @property
     def intercept(self) -> float:
+        """The intercept that goes with `coef`, on the scale of the linear predictor."""
         return self._equation.intercept
 
     @property
@@ -124,7 +137,7 @@ class Selection(Result):
         return LINKS[context.outcome.link].inverse(eta)
 
     def to_frame(self, backend: str = "auto") -> Any:
-        """The summary's table as a "pandas" or "polars" frame; by default, whichever is there."""
+        """The summary's table as a data frame. `backend` is "pandas", "polars" or "auto"."""
         return make_frame(self._with_variants(self._frame()), backend)
 
     @cached_property

@@ -18,7 +18,7 @@ FilePath = str | os.PathLike[str]
 
 
 def encode(value: Any) -> Any:
-    """Strict JSON has no infinity or NaN, so those are written as text."""
+    """Convert a value to plain JSON types. JSON has no infinity or NaN, so those become text."""
     if dataclasses.is_dataclass(value):
         fields = dataclasses.fields(value)
         return {field.name.lstrip("_"): encode(getattr(value, field.name)) for field in fields}
@@ -35,7 +35,7 @@ def encode(value: Any) -> Any:
 
 
 def decode(kind: Any, value: Any) -> Any:
-    """The inverse of `encode`, led by the type hints of `kind`."""
+    """Rebuild a value that `encode` converted, following the type hints of `kind`."""
     origin, parts = typing.get_origin(kind), typing.get_args(kind)
     if origin in (types.UnionType, typing.Union):
         plain = value is None or type(value) in parts
@@ -54,6 +54,7 @@ def decode(kind: Any, value: Any) -> Any:
 
 
 def write(path: FilePath, number: int, kind: str, content: Any) -> None:
+    """Write `content` in format `number`, to a temporary file that then replaces `path`."""
     document = {"format": number, "kind": kind, "checksum": _checksum(content), "content": content}
     target = Path(path).expanduser().resolve()
     check_writable(target)
@@ -87,9 +88,10 @@ def read(
     what: str,
     migrations: Sequence[Callable[[Any], None]] = (),
 ) -> Any:
-    """The object in a file of one of `kinds`. `what` names them in errors.
+    """Read a file that holds one of the `kinds` of object. Errors call such an object `what`.
 
-    Each of the `migrations` changes the content of one format into that of the next.
+    `newest` is the latest format. Each of the `migrations` changes the content of one format into
+    that of the next.
     """
     foreign = ValueError(
         f"{path} is not a jaxpic {what}, or was cut short. Restore it from a copy."
@@ -122,5 +124,5 @@ def read(
 
 
 def _checksum(content: Any) -> int:
-    """Of the values, so that spacing and the order of keys do not matter."""
+    """A checksum of the values, which does not depend on spacing or on the order of keys."""
     return zlib.crc32(json.dumps(content, sort_keys=True).encode())

@@ -1,4 +1,4 @@
-"""A selection that a search or a screen found."""
+"""The results of subset searches and of screening methods."""
 
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
@@ -23,6 +23,8 @@ _REASONS = {
 
 @dataclass(frozen=True)
 class Member:
+    """One term of a model."""
+
     name: str
     columns: tuple[int, ...]  # of X
     df: int
@@ -30,7 +32,10 @@ class Member:
 
 @dataclass(frozen=True)
 class Course:
-    """How the method got there: a value at each of some labelled points."""
+    """The history of a search: the value of `measure` at each of the `labels`.
+
+    `across` says what the labels are, such as moves or sizes.
+    """
 
     across: str
     measure: str
@@ -40,7 +45,7 @@ class Course:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class SetSelection(Selection):
-    """A model that is a set of terms, with no path behind it."""
+    """A selection that is a set of terms, and not the start of a path."""
 
     _members: tuple[Member, ...]
     _fit: Equation
@@ -49,6 +54,7 @@ class SetSelection(Selection):
 
     @property
     def stop_reason(self) -> str:
+        """Why the model has no more terms: "rule", "rank", "exact_fit" or "max_steps"."""
         return self._reason
 
     @property
@@ -82,7 +88,7 @@ class SetSelection(Selection):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class SubsetSelection(SetSelection):
-    """What the subset searches and the screening methods return."""
+    """The result of a subset search, such as `jaxpic.stepwise`, or a screen, such as `sis`."""
 
     _course: Course
     _notes: tuple[str, ...]
@@ -92,15 +98,20 @@ class SubsetSelection(SetSelection):
 
     @property
     def history(self) -> list[tuple[str, float]]:
-        """What `plot` shows: the criterion after each move, or for each size, and so on."""
+        """The progress of the search as (label, value) pairs, which `plot` draws.
+
+        Depending on the method, they give the criterion after each move or for each size, or the
+        like.
+        """
         return list(zip(self._course.labels, self._course.values.tolist(), strict=True))
 
     @property
     def subsets(self) -> dict[int, np.ndarray]:
-        """From `best_subset`: the columns of the closest fit with each number of terms.
+        """For `best_subset`, the columns of the best-fitting model with each number of terms.
 
-        A size is left out if a smaller one fits as closely. The chosen model stands for its own
-        size, at which, among factors, one with more coefficients may fit more closely.
+        A size is left out if a smaller model fits as well. At its own size the chosen model is
+        given, although with factors another model of that size, with more coefficients, may fit
+        better.
         """
         return {size: np.array(columns, int) for size, columns in self._subsets.items()}
 

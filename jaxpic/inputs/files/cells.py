@@ -1,4 +1,4 @@
-"""A table's cells as numbers or labels. Where a number could be read two ways, it says so."""
+"""Parsing a table's cells as numbers or labels, with a note where a number is ambiguous."""
 
 import re
 import unicodedata
@@ -10,7 +10,7 @@ import numpy as np
 from jaxpic.inputs.cautions import warn
 from jaxpic.inputs.disguises import CURRENCY, FEW_LEVELS, split_units
 
-# "None" or "-" may be a level, so the second set counts only among numbers.
+# "None" or "-" may be a level, so the second set means missing only among numbers.
 _MISSING = {"", "na", "n/a", "#n/a", "<na>", "nan", "null", "\\n"}
 _MISSING_NUMBER = {
     *(".", "?", "-", "--", "\u2013", "\u2014", "none", "missing", "n.a.", "-nan", "nan%", "na%"),
@@ -22,6 +22,8 @@ _SIGN = re.compile(rf"{CURRENCY}|[%‰]|^r ?(?=\d[\d ,.]*[.,]\d\d$)")
 
 
 class Cells(NamedTuple):
+    """A table as text, without its titles, comments and footers."""
+
     names: list[str]  # empty for a column without a header
     text: np.ndarray  # (rows, columns)
     delimiter: str
@@ -31,7 +33,7 @@ class Cells(NamedTuple):
 class _Numbers(NamedTuple):
     """How the words of one column spell numbers."""
 
-    marks: set[str]  # the decimal marks under which they all do
+    marks: set[str]  # the decimal marks under which all of them are numbers
     bare: dict[str, str]  # for a word with a sign or a unit, the number alone
     note: str = ""
 
@@ -53,7 +55,11 @@ def is_blank(word: str) -> bool:
 
 
 def parse_columns(cells: Cells, decimal: str | None, as_text: Collection[str]) -> list[np.ndarray]:
-    """Floats with NaN for missing, or objects with None. `as_text` names columns of labels."""
+    """Parse each column as floats with NaN for missing, or as labels with None for missing.
+
+    `decimal` is the decimal mark, if the user gave one. The columns named in `as_text` are always
+    labels.
+    """
     spellings = [
         _Numbers(set(), {}) if name in as_text else _spelling(_values(column) - cells.exact)
         for name, column in zip(cells.names, cells.text.T, strict=True)
@@ -86,16 +92,20 @@ def parse_columns(cells: Cells, decimal: str | None, as_text: Collection[str]) -
 
 
 def _values(column: np.ndarray) -> set[str]:
+    """The distinct words of a column in lower case, without those that mean a missing number."""
     return set(map(str.lower, column.tolist())) - _MISSING - _MISSING_NUMBER
 
 
 def _decimal_marks(words: Collection[str]) -> set[str]:
-    """Those under which all `words` are numbers."""
+    """The decimal marks, of point and comma, under which all the `words` are numbers."""
     return {mark for mark, pattern in _NUMBERS.items() if all(map(pattern.fullmatch, words))}
 
 
 def _spelling(words: set[str]) -> _Numbers:
-    """Words in several currencies or units stay text, which is refused if it is used."""
+    """Find how `words` spell numbers. If they do not, the result has no decimal marks.
+
+    Words in several currencies or units stay text, which is refused later if the column is used.
+    """
     if marks := _decimal_marks(words):
         return _Numbers(marks, {})
     labels = _Numbers(set(), {})
@@ -130,7 +140,7 @@ def _spelling(words: set[str]) -> _Numbers:
 
 
 def _strip_formatting(word: str) -> tuple[str, str]:
-    """The number as a program would write it, and its currency or percent sign."""
+    """Split a word into a plain number and its currency or percent sign, if it has one."""
     word = re.sub(r"""^="(.*)"$|^'(?=[-\d])""", r"\1", word)  # Excel's ways to force text
     word = re.sub("[\u2010-\u2013\u2212]", "-", word)
     word = re.sub("[\uff01-\uff5e]", lambda wide: unicodedata.normalize("NFKC", wide[0]), word)
@@ -139,18 +149,21 @@ def _strip_formatting(word: str) -> tuple[str, str]:
         before, after = word[: sign.start()].strip(), word[sign.end() :].strip()
         if not (re.search(r"\d", before) and re.search(r"\d", after)):
             word, unit = before + after, sign[0].strip()
-    if unit and word == "-":  # An accountant's zero
+    if unit and word == "-":  # Accounts write zero as a dash.
         return "0", unit
     word = re.sub(r"(?<=\d)[.,]--?$", "", word)  # A whole price, as in 12,-
     if negative := re.fullmatch(r"\(([^()]*)\)|([^-]*)-|-(.*)", word):
         word = "-" + "".join(negative.groups("")).strip()
-    return re.sub(r"(?<=[\d.])d(?=[-+]\d+$)|(?<=\.\d)d(?=\d+$)", "e", word), unit  # Fortran's
+    return re.sub(r"(?<=[\d.])d(?=[-+]\d+$)|(?<=\.\d)d(?=\d+$)", "e", word), unit  # as in 1.5D+03
 
 
 def _choose_decimal_mark(
     name: str, words: Collection[str], evident: set[str], delimiter: str, doubts: list[str]
 ) -> str:
-    """The decimal mark of a column that both would fit, from the rest of the file."""
+    """Choose the decimal mark of a column that could be read with either.
+
+    `evident` holds the marks that other columns prove. A guess is described in `doubts`.
+    """
     doubtful = min((word for word in words if "." in word or "," in word), default=None)
     if len(evident) == 1:
         return next(iter(evident))
@@ -172,6 +185,7 @@ def _to_float(word: str, mark: str) -> float:
 
 
 def _labels(name: str, words: list[str]) -> np.ndarray:
+    """Read words as labels, and warn if two differ only in case, spacing or a final stop."""
     spellings: dict[str, str] = {}
     for word in dict.fromkeys(word for word in words if word.lower() not in _MISSING):
         plain = " ".join(unicodedata.normalize("NFKC", word).casefold().rstrip(".,;").split())

@@ -1,4 +1,4 @@
-"""CSV and its relatives as people save them: finds the encoding and the delimiter."""
+"""Reading CSV and similar text files, whose encoding and delimiter have to be detected."""
 
 import codecs
 import contextlib
@@ -28,7 +28,7 @@ _PROSE_COMMENT = re.compile(r"\s*(#|//|%)[#% ]")
 
 
 def read_cells(path: Path, text: str, target: str | None) -> Cells:
-    """The header is the first line that names `target`. With `names`, the file has no header."""
+    """Split the text of a file into cells. The header is the first line that names `target`."""
     delimiters = _DELIMITERS
     if declared := _DECLARED_DELIMITER.match(text):
         delimiters, text = declared[1], text[declared.end() :]
@@ -37,7 +37,7 @@ def read_cells(path: Path, text: str, target: str | None) -> Cells:
 
 
 def read_text(path: Path, encoding: str | None) -> str:
-    """The text of a file, with every line ending in a line feed."""
+    """Unpack and decode a text file, and turn all its line endings into line feeds."""
     if (kind := table_format(path)) != "text":
         raise ValueError(f"{path} is a {kind} file, where text is needed. Save it as text.")
     text = _decode(path, read_bytes(path), encoding)
@@ -62,6 +62,7 @@ def read_text(path: Path, encoding: str | None) -> str:
 
 
 def _decode(path: Path, data: bytes, encoding: str | None) -> str:
+    """Decode as `encoding`, or as the first bytes suggest, or as UTF-8, or as Windows-1252."""
     marked = next((name for mark, name in _BYTE_ORDER_MARKS.items() if data.startswith(mark)), None)
     even, odd = data[:400:2].count(0), data[1:400:2].count(0)
     if marked is None and max(even, odd) > len(data[:400]) / 4:
@@ -92,7 +93,10 @@ def _decode(path: Path, data: bytes, encoding: str | None) -> str:
 
 
 def _is_western(data: bytes) -> bool:
-    """Other scripts give long runs of bytes beyond ASCII, and damaged UTF-8 some valid pairs."""
+    """Whether bytes that are not UTF-8 are likely to be Windows-1252.
+
+    Other scripts give long runs of bytes beyond ASCII, and damaged UTF-8 has some valid sequences.
+    """
     is_partly_utf8 = not data.decode("utf-8", "ignore").isascii()
     return not is_partly_utf8 and not re.search(rb"[\x81\x8d\x8f\x90\x9d]|[\x80-\xff]{4}", data)
 
@@ -102,7 +106,7 @@ def _lines(text: str) -> Iterator[str]:
 
 
 def _rows(path: Path, text: str, delimiter: str) -> Iterator[Row]:
-    """Each row that is not blank."""
+    """Yield the rows that are not blank, and refuse quotes that do not pair up."""
     lines = _lines(text)
     if delimiter == " ":
         lines = (line.replace("\t", " ").strip() + "\n" for line in lines)
@@ -113,7 +117,7 @@ def _rows(path: Path, text: str, delimiter: str) -> Iterator[Row]:
             if not opening:
                 opening.append(line)
                 if line.count('"') % 2 and _PROSE_COMMENT.match(line):
-                    line = line.replace('"', "")  # It must not swallow the lines that follow.
+                    line = line.replace('"', "")  # Its quote would run on into the next lines.
             yield line
 
     lines_hold_one_cell = delimiter not in text and delimiter != " "  # Then "" is a missing value.
@@ -139,7 +143,7 @@ def _rows(path: Path, text: str, delimiter: str) -> Iterator[Row]:
 
 
 def _layout(text: str, target: str | None, delimiters: str) -> tuple[str, int]:
-    """The delimiter, and how many rows stand above the header."""
+    """Try each delimiter on the first lines. Return the best, and the header's position."""
     lines, plain, size = [], 0, 0
     for line in _lines(text):
         lines.append(line)

@@ -1,4 +1,4 @@
-"""What kind of file a path holds. Its content decides, since suffixes are often wrong."""
+"""Detection of a file's format from its content, since suffixes are often wrong."""
 
 import bz2
 import gzip
@@ -21,7 +21,7 @@ _UNPACK = "Unpack it, and pass the table inside."
 _PLINK = "Convert it with plink2 --make-bed, and pass the .bed file."
 _NUMPY = "Save X alone with numpy.save, and pass the .npy file."
 
-# What it is, how it starts, its suffixes, and the remedy. The first that fits is taken.
+# Each entry has a format's name, its first bytes, its suffixes and a remedy. The first match wins.
 _TEXT_FORMATS = [
     ("a VCF file", rb"##fileformat=VCF", "", _PLINK),
     ("a JSON file", rb'\s*(\[\s*)?\{\s*"[^"\n]*"\s*:|\s*\[\s*\[[-\s\d"]', "", _EXPORT),
@@ -70,7 +70,7 @@ _BINARY_FORMATS = [
 
 
 def table_format(path: Path) -> Literal["text", "parquet", "workbook"]:
-    """Any other format is refused by its name, from the start of the file alone."""
+    """Tell text, Parquet and workbooks apart. Any other format is refused by its name."""
     head = read_bytes(path, 2**14)
     is_binary = bool(re.search(rb"[\0-\x08\x0e-\x19\x1b-\x1f]", head))
     for kind, start, suffixes, remedy in _TEXT_FORMATS + _BINARY_FORMATS * is_binary:
@@ -91,7 +91,7 @@ def first_words(path: Path) -> list[str]:
 
 
 def read_bytes(path: Path, size: int = -1) -> bytes:
-    """The first `size` bytes, or all, unpacked if the file is compressed."""
+    """Read the first `size` bytes of a file, or all of them, unpacking it if it is compressed."""
     with path.open("rb") as file:
         head = file.read(10)
         file.seek(0)

@@ -1,4 +1,4 @@
-"""Finds the table among the rows of a file, apart from titles, comments, units and footers."""
+"""Finding the table in a file's rows, among titles, comments, units and footers."""
 
 import itertools
 import re
@@ -15,7 +15,7 @@ from jaxpic.inputs.cautions import warn
 from jaxpic.inputs.disguises import spells_number, split_units
 from jaxpic.inputs.files.cells import Cells, is_blank
 
-SAMPLE = 200  # Rows in which the header is sought.
+SAMPLE = 200  # The header must be among this many rows.
 _MARK = re.compile(r"\s*(#+|//+|%+)\s*")
 _REMARK = re.compile(r"#|//|%|/\*|-- |[;!*] ?\D")  # Starts a comment if its line is no full row.
 HASH_LABEL = re.compile(r"#(\d+|[0-9a-f]{3}|[0-9a-f]{6}|[0-9a-f]{8})", re.IGNORECASE)
@@ -41,7 +41,7 @@ class Row(NamedTuple):
 class Header(NamedTuple):
     position: int  # among the rows
     names_target: bool
-    width: int  # of most rows
+    width: int  # the number of cells that most rows have
 
 
 def clean_name(name: str) -> str:
@@ -49,16 +49,20 @@ def clean_name(name: str) -> str:
 
 
 def is_marked(text: str) -> bool:
+    """Whether text starts with the mark of a comment: #, // or %."""
     return bool(_MARK.match(text))
 
 
 def unmarked(text: str) -> str:
-    """Without the mark of a comment."""
+    """Remove the mark of a comment from the start of text."""
     return text[mark.end() :] if (mark := _MARK.match(text)) else text
 
 
 def find_header(rows: Sequence[Row], target: str | None) -> Header:
-    """The first full row that names `target`, or else the first full row."""
+    """Find the first full row that names `target`, or else the first full row.
+
+    A row counts as full if it fills at least half as many cells as the fullest row of usual width.
+    """
     plain = [row for row in rows if not row.marked]
     usual = plain if len(plain) > 1 else rows
     width = Counter(len(row.cells) for row in reversed(usual)).most_common(1)[0][0]
@@ -88,7 +92,7 @@ def _names(row: Row) -> set[str]:
 
 
 def arrange(path: Path, rows: Iterator[Row], above: int, delimiter: str) -> Cells:
-    """The header follows `above` rows. With `names`, the file has no header."""
+    """Take the header that follows the first `above` rows, and the rows of data below it."""
     if skipped := len(list(itertools.islice(rows, above))):
         warn(f"Skipped {count(skipped, 'line')} above the header of {path}.")
     header = next(rows, Row(0, [], False))
@@ -131,6 +135,7 @@ def arrange(path: Path, rows: Iterator[Row], above: int, delimiter: str) -> Cell
 
 
 def _note_data(path: Path, rows: list[Row]) -> None:
+    """Note the first of these rows, which look like comments or totals but are kept."""
     for line, cells, _ in rows[:1]:
         warn(f"Line {line} of {path} starts with {cells[0]!r}, but is read as data.")
 
@@ -147,7 +152,7 @@ def _without(path: Path, body: list[Row], skipped: list[Row], what: str) -> list
 
 
 def _are_numbers(words: Collection[str]) -> bool:
-    """Whether the words that are not blank are mostly numbers, judged by the first of them."""
+    """Whether most of the first 20 words that are not blank are numbers."""
     known = list(itertools.islice((word for word in words if not is_blank(word)), 20))
     return 2 * sum(map(spells_number, known)) > len(known)
 
@@ -161,7 +166,10 @@ def _margin(rows: list[Row]) -> int:
 
 
 def _has_row_names(width: int, body: list[Row]) -> bool:
-    """R leaves row names without a header. An empty last cell may be a trailing delimiter."""
+    """Whether the rows start with a name that has no header, as R writes them.
+
+    An extra cell that is empty may come from a trailing delimiter instead.
+    """
     rows = [row.cells for row in body if not row.marked] or [row.cells for row in body]
     if not rows or len(rows[0]) != width + 1:
         return False
@@ -170,7 +178,7 @@ def _has_row_names(width: int, body: list[Row]) -> bool:
 
 
 def _without_headers(path: Path, header: Row, body: list[Row]) -> list[Row]:
-    """Files that were joined repeat their header, and printed tables underline it."""
+    """Remove a rule under the header, and the repeats of it that joining files leaves."""
     rules = [row for row in body[:1] if all(map(_RULE.fullmatch, filter(None, row.cells)))]
     body = _without(path, body, [row for row in rules if any(row.cells)], "a rule under the header")
     names = set(header.cells)
@@ -188,7 +196,10 @@ def _without_headers(path: Path, header: Row, body: list[Row]) -> list[Row]:
 
 
 def _without_comments(path: Path, width: int, body: list[Row]) -> list[Row]:
-    """A full row that starts with # is data if its first cell is a label like the others."""
+    """Remove the comments and the commented rows.
+
+    A full row that starts with # is data if its first cell is a label like those of the other rows.
+    """
 
     def is_full(cells: np.ndarray) -> bool:
         return len(cells) >= width and not any(cells[width:]) and (width < 2 or any(cells[1:]))
@@ -218,7 +229,10 @@ def _without_comments(path: Path, width: int, body: list[Row]) -> list[Row]:
 
 
 def _without_footer(path: Path, width: int, body: list[Row]) -> list[Row]:
-    """Remarks and totals below the table. A last row that was cut short stays, to be refused."""
+    """Remove the remarks and totals below the table.
+
+    A last row of data that was cut short is kept, so that the caller reports it.
+    """
     firsts = [row.cells[0] for row in body]
     times, are_numbers = Counter(firsts), _are_numbers(firsts[: len(firsts) // 2 + 1])
 
@@ -258,7 +272,10 @@ def _without_footer(path: Path, width: int, body: list[Row]) -> list[Row]:
 
 
 def _holds_units(text: np.ndarray) -> bool:
-    """Whether the first row has no number where the others do, and is unlike them elsewhere."""
+    """Whether the first row holds units or descriptions.
+
+    Such a row has words in the numeric columns, and repeats no label of the other columns.
+    """
     if len(text) < 3:
         return False
     units = []
@@ -279,7 +296,10 @@ def _holds_units(text: np.ndarray) -> bool:
 
 
 def _require_header(path: Path, line: int, names: list[str], text: np.ndarray) -> None:
-    """Names may be numbers, such as years or wavelengths, but not numbers like those below."""
+    """Raise an error, or warn if unsure, when the supposed header is a row of data.
+
+    Names may be numbers, such as years or wavelengths, if they differ from the numbers below them.
+    """
     numbers, recurring = [], []
     for j, (name, column) in enumerate(zip(names, text.T, strict=True)):
         if spells_number(name):
@@ -314,7 +334,7 @@ def _require_header(path: Path, line: int, names: list[str], text: np.ndarray) -
 
 
 def _rough_numbers(text: np.ndarray) -> np.ndarray:
-    """The number in each cell, or NaN, without the care that data needs."""
+    """The first number in each cell, or NaN. This is for comparing sizes, not for data."""
     found = (re.search(r"-?\d*[.,]?\d+([eE][-+]?\d\d?)?", word[:40]) for word in text.flat)
     numbers = [float(match[0].replace(",", ".")) if match else np.nan for match in found]
     return np.reshape(numbers, text.shape)

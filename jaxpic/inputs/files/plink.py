@@ -20,7 +20,11 @@ _SEXES = {"1": 1.0, "m": 1.0, "male": 1.0, "2": 2.0, "f": 2.0, "female": 2.0}
 
 
 def without_missing_codes(name: str, column: Column, path: Path, is_pedigree: bool) -> Column:
-    """-9, NA, nan, NONE and a sex of 0 as missing. `is_pedigree` is for .fam, .psam and .raw."""
+    """Turn -9, NA, nan, NONE and a sex of 0 into missing values.
+
+    `is_pedigree` is true for .fam, .psam and .raw files, where any sex but male or female is
+    missing.
+    """
     values = column.values
     words = np.array([label(value) for value in values.tolist()], object)
     if name == "SEX" and is_pedigree:
@@ -45,9 +49,9 @@ def without_missing_codes(name: str, column: Column, path: Path, is_pedigree: bo
 
 
 def read_status(name: str, y: Column, is_binary: bool | None) -> tuple[Column, bool]:
-    """A phenotype of 0, 1 and 2 by PLINK's rules, and whether it is one of cases and controls.
+    """Read 0, 1 and 2 as missing, control and case. Also return whether y is such a status.
 
-    `is_binary` says whether the family that the user named is, and is None if they named none.
+    `is_binary` says whether the user named a binary family, and is None if they named no family.
     """
     codes = set(y.values[~is_missing(y.values)].tolist())
     if not codes <= {0, 1, 2}:
@@ -76,7 +80,10 @@ def read_status(name: str, y: Column, is_binary: bool | None) -> tuple[Column, b
 
 
 def read_raw(path: Path, dialect: Dialect, named: Collection[str]) -> tuple[Genotypes, SampleSheet]:
-    """The allele counts of `--recode A`, and its other columns, among which are those `named`."""
+    """Split a table from `plink --recode A` into its allele counts and its other columns.
+
+    A column that is `named` by a flag is never taken for allele counts.
+    """
     cells = read_cells(path, read_text(path, dialect.encoding), "PHENOTYPE")
     names, counts, others = [], [], []
     for j, (name, words) in enumerate(zip(cells.names, cells.text.T, strict=True)):
@@ -95,6 +102,7 @@ def read_raw(path: Path, dialect: Dialect, named: Collection[str]) -> tuple[Geno
 
 
 def _dosages(words: np.ndarray) -> np.ndarray | None:
+    """Parse a column of allele counts, or return None if it has anything outside 0 to 2."""
     try:
         values = np.array([w if w not in ("NA", "", "-9") else "nan" for w in words.tolist()], "f4")
     except ValueError:
@@ -104,7 +112,7 @@ def _dosages(words: np.ndarray) -> np.ndarray | None:
 
 @dataclass(frozen=True)
 class Filters:
-    """Which variants are candidates."""
+    """The flags that choose which variants are candidates."""
 
     extract: Sequence[Path] = ()
     exclude: Sequence[Path] = ()
@@ -117,7 +125,7 @@ class Filters:
 def filter_variants(
     genotypes: Genotypes, filters: Filters, rows: np.ndarray, spared: Collection[str]
 ) -> Source:
-    """Frequencies are those among `rows`. The variants named in `spared` always stay."""
+    """Apply the filters to all variants but those in `spared`. --maf uses only the `rows`."""
     whole = genotype_source(genotypes)
     if not filters:
         return whole
@@ -155,7 +163,7 @@ def filter_variants(
 
 
 def _minor_frequencies(source: Source, columns: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """Among the genotypes that were called; zero if none was."""
+    """The minor allele frequencies among the called genotypes, or zero if none was called."""
     frequencies = []
     width = max(2**20 // source.shape[0], 1)
     for first in range(0, len(columns), width):

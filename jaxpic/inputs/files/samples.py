@@ -1,4 +1,4 @@
-"""Phenotype and covariate files as PLINK and GEMMA lay them out, and matching their rows to X."""
+"""Reading the phenotype and covariate files of PLINK and GEMMA, and matching their rows to X."""
 
 import csv
 import re
@@ -38,6 +38,7 @@ class SampleSheet(Sheet):
 
     @property
     def is_plink(self) -> bool:
+        """Whether the file is laid out as PLINK's are, so that its missing codes apply."""
         return not self.has_header or bool({"IID", "#IID"} & self.columns.keys())
 
     @property
@@ -57,9 +58,11 @@ class SampleSheet(Sheet):
 def read_samples(
     path: Path, target: str | None, dialect: Dialect, known: Sequence[Sample], stem: str
 ) -> SampleSheet:
-    """`known` are the samples of X. Columns without a header are `stem` with a number.
+    """Read a phenotype or covariate file, with or without a header and IDs.
 
-    Columns in `dialect.categorical` are read as text, and need not be in this file.
+    `known` lists the samples of X, which help to recognise the columns of IDs. Columns without a
+    header are named `stem` plus a number. Those in `dialect.categorical` are read as text, and need
+    not be in this file.
     """
     if path.suffix == ".fam":
         return fam_sheet(path, read_fam(path), dialect)
@@ -104,6 +107,7 @@ def _with_ids(sheet: Sheet, has_header: bool = True, is_pedigree: bool = False) 
 
 
 def fam_sheet(path: Path, rows: Rows, dialect: Dialect) -> SampleSheet:
+    """Make a table from the rows of a .fam file, with phenotypes named PHENO1, PHENO2, ..."""
     names = [*_FAM, *_numbered("PHENO", len(rows[0]) - len(_FAM))]
     return sample_sheet(path, names, rows, dialect)
 
@@ -116,12 +120,12 @@ def sample_sheet(
     delimiter: str = " ",
     has_header: bool = True,
 ) -> SampleSheet:
-    """IDs are taken as they are written, so that 007 is not 7 and NA is not missing."""
+    """Make a table from rows of text. IDs stay as written: 007 is not 7, nor NA missing."""
     if not rows:
         raise ValueError(f"{path} has a header and no samples. It needs a line for each.")
     cells = Cells(names, np.array(rows, np.dtypes.StringDType()), delimiter)
     places = [names.index(name) for name in _id_columns(names)]
-    # IDs that differ only in case are no slip, so they are spared the checks of labels.
+    # IDs may rightly differ only in case, so they are hidden from the check that warns of that.
     cells.text[:, places] = "id"
     sheet = make_sheet(path, cells, None, _keeping_ids(dialect))
     for j in places:
@@ -131,6 +135,7 @@ def sample_sheet(
 
 
 def _id_columns(names: Collection[str]) -> list[str]:
+    """The names of the columns of family and sample IDs. A family ID alone does not count."""
     family, sample = ([name for name in kind if name in names][:1] for kind in (_FAMILY, _SAMPLE))
     return family + sample if sample else []
 
@@ -140,7 +145,11 @@ def _numbered(stem: str, number: int) -> list[str]:
 
 
 def _split(path: Path, text: str, known: Sequence[Sample], wanted: set[str]) -> tuple[Rows, str]:
-    """The rows and their delimiter, or None if the lines do not make a rectangle."""
+    """Return the rows without comments, and their delimiter.
+
+    No rows are returned if the file needs the general reader of tables, as when its lines differ in
+    their number of fields.
+    """
     names = {name for sample in known for name in sample}
     numbered: dict[int, str] = {}
     comments = 0
@@ -164,7 +173,7 @@ def _split(path: Path, text: str, known: Sequence[Sample], wanted: set[str]) -> 
         rows = _fields(lines, delimiter)
         if not _is_rectangle(rows) or any(" " in row[0] and row[0] not in names for row in rows):
             continue
-        # Spaces separate too, unless they fall in different cells from line to line.
+        # Beside tabs, spaces also separate fields, unless their places vary from line to line.
         spaces = {tuple(len(cell.split()) for cell in row) for row in rows}
         spaced_name = any(" " in name for name in wanted & set(rows[0]))
         is_plain = delimiter == "\t" and choices and choices[-1][1] == " "
@@ -185,7 +194,7 @@ def _split(path: Path, text: str, known: Sequence[Sample], wanted: set[str]) -> 
 
 
 def _fields(lines: list[str], delimiter: str) -> Rows:
-    """No rows if the quotes do not pair up within each line."""
+    """Split each line into fields. No rows are returned if a line has an unpaired quote."""
     if delimiter == " ":
         if not any('"' in line for line in lines):
             return [line.split() for line in lines]
@@ -204,7 +213,10 @@ def _is_rectangle(rows: Rows) -> bool:
 def _name_columns(
     path: Path, rows: Rows, known: Sequence[Sample], wanted: set[str], stem: str
 ) -> tuple[list[str], bool] | None:
-    """The names, and whether the first row is a header. None if this is an ordinary table."""
+    """Return the columns' names, and whether the first row is a header.
+
+    The result is None for an ordinary table, which the general reader should take.
+    """
     first, width = [clean_name(cell) for cell in rows[0]], len(rows[0])
     if _HEADER.match(first[0]):
         first[0] = first[0].lstrip("# ")
@@ -216,7 +228,7 @@ def _name_columns(
     n_ids = _count_ids(rows, known)
     id_names = _FAM[2 - n_ids : 2]
     is_sample = is_sample or (n_ids == 1 and first[0] in {sample[-1] for sample in known})
-    # A header's cells are not numbers, nor labels that come again.
+    # The first row is data if it has a number, or a label that recurs in its column.
     holds_data = any(
         _VALUE.fullmatch(rows[0][j]) or any(row[j] == rows[0][j] for row in rows[1:])
         for j in range(n_ids, width)
@@ -245,7 +257,7 @@ def _count_ids(rows: Rows, known: Sequence[Sample]) -> int:
     for j in reversed(range(len(columns))):
         if len(columns[j] & iids) > max(enough, len(columns[0] & iids) / 2 * j):
             return j + 1
-    for j in reversed(range(len(columns))):  # IDs of other samples, which must not pass as values
+    for j in reversed(range(len(columns))):  # Unknown samples' IDs must not be read as values.
         is_whole = all(cell.isdigit() or not _VALUE.fullmatch(cell) for cell in columns[j])
         if is_whole and len(columns[j]) > 0.9 * len(rows):
             return j + 1
@@ -253,7 +265,11 @@ def _count_ids(rows: Rows, known: Sequence[Sample]) -> int:
 
 
 def match_rows(table: SampleSheet, ids: list[Sample] | None, n: int, where: Path) -> SampleSheet:
-    """`table` with a row for each of the `n` samples of `where`, missing where it has none."""
+    """Reorder `table` to have a row for each of the `n` samples of the file `where`.
+
+    Rows are matched by ID if both have IDs, and otherwise by position. A sample that the table
+    lacks gets missing values.
+    """
     path = table.path
     if ids is None or table.ids is None:
         if len(table) != n:

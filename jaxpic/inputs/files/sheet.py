@@ -1,4 +1,4 @@
-"""A table on disk, as named columns, without those that only label its rows."""
+"""Reading a table on disk as named columns, without its row names, IDs and dates."""
 
 import re
 from collections.abc import Collection, Sequence
@@ -25,13 +25,13 @@ _DATES = "dates or times. To use them, turn them into numbers, such as days sinc
 
 @dataclass(frozen=True)
 class Dialect:
-    """What the user says of a file."""
+    """The flags that say how to read a table."""
 
     encoding: str | None = None
     decimal: str | None = None
     categorical: Collection[str] = ()
     drop: Collection[str] = ()
-    used: Collection[str] = ()  # named by other flags, and so not row names
+    used: Collection[str] = ()  # columns that other flags name
     sheet: str | None = None  # of a workbook
     as_text: Collection[str] = ()  # columns that stay text if the file has them, such as IDs
 
@@ -42,10 +42,13 @@ class Dialect:
 
 @dataclass(frozen=True)
 class Sheet:
+    """The columns of a file, by name."""
+
     path: Path
     columns: dict[str, Column]
 
     def require(self, flag: str, name: str) -> None:
+        """Raise an error if the column that `flag` names is not there."""
         if name not in self.columns:
             listed = listing(map(repr, self.columns), 5)
             hint = suggestion(name, self.columns) or f" Its header has {listed}."
@@ -53,6 +56,7 @@ class Sheet:
 
 
 def read_sheet(path: Path, target: str | None, dialect: Dialect) -> Sheet:
+    """Read a text file, a workbook or a Parquet file, which must have the column `target`."""
     kind = table_format(path)
     if kind == "parquet":
         return _read_parquet(path, target, dialect)
@@ -72,7 +76,7 @@ def make_sheet(path: Path, cells: Cells, target: str | None, dialect: Dialect) -
 
 
 def _uncommented(names: list[str], wanted: set[str | None]) -> list[str]:
-    """NumPy writes its header as a comment, but "# of rooms" is a name."""
+    """Remove the # with which NumPy starts a header, but keep a name like "# of rooms"."""
     if not names or names[0] in wanted or not (first := unmarked(names[0])) or first in names:
         return names
     is_comment = re.match(r"(#+|//) (?!of )", names[0]) and not any(map(is_marked, names[1:]))
@@ -168,7 +172,7 @@ def _screen(name: str, column: Column) -> Column | str:
 
 
 def _note_sums(sheet: Sheet) -> None:
-    """A spreadsheet's last row may hold totals under any label, or none."""
+    """Warn if the last row is the sum of the others, whatever its label."""
     found = False
     for values, _ in sheet.columns.values():
         if values.dtype.kind in "iuf" and len(values) > 5 and np.isfinite(values[-1]):

@@ -1,4 +1,4 @@
-"""The files of one analysis, as the arguments of a method."""
+"""Combining the files of one analysis into the arguments of a method."""
 
 import re
 from collections.abc import Sequence
@@ -24,10 +24,12 @@ from jaxpic.inputs.tables import Table, as_table, join
 
 @dataclass(frozen=True)
 class Request:
+    """The flags of `jaxpic select` that concern its input. Most fields are named after one."""
+
     data: Sequence[Path]  # several only if they are .bed files
     pheno: Path | None = None
     target: str | None = None
-    roles: dict[str, str] = field(default_factory=dict)  # the columns of weights, offset or blocks
+    roles: dict[str, str] = field(default_factory=dict)  # weights, offset or blocks -> its column
     keep: Sequence[str] = ()
     family: Any = None  # None if the user named none
     missing: str = "raise"
@@ -39,14 +41,14 @@ class Request:
 
     @property
     def files(self) -> list[Path]:
-        """All that the user named."""
+        """All the input files that the user named."""
         lists = *self.filters.extract, *self.filters.exclude
         return [*self.data, *filter(None, [self.pheno]), *self.covar, *lists]
 
 
 @dataclass
 class _Data:
-    """What DATA holds."""
+    """The content of the main file, which the command line calls DATA."""
 
     path: Path  # of the file that lists the samples
     n: int
@@ -58,14 +60,14 @@ class _Data:
 
 
 def read_study(request: Request) -> dict[str, Any]:
-    """X, y, and the options that depend on the files."""
+    """Read the files, and return X, y and the options that depend on them, by keyword."""
     _require_files(request)
     data = _read_data(request)
-    traits = _read_pheno(request, data) if request.pheno else data.table
-    assert traits is not None
-    target = request.target or _default_target(traits)
-    traits.require("--target", target)
-    table_of, covariates = _locate_columns(request, data, traits, target)
+    phenotypes = _read_pheno(request, data) if request.pheno else data.table
+    assert phenotypes is not None
+    target = request.target or _default_target(phenotypes)
+    phenotypes.require("--target", target)
+    table_of, covariates = _locate_columns(request, data, phenotypes, target)
 
     def column(name: str) -> Column:
         table = table_of[name]
@@ -75,7 +77,7 @@ def read_study(request: Request) -> dict[str, Any]:
         is_factor = name in request.dialect.categorical
         return Column(found.values.astype(object), []) if is_factor else found
 
-    y, family = _response(request, data, traits, target, column(target))
+    y, family = _response(request, data, phenotypes, target, column(target))
     options = {"family": family, "missing": request.missing}
     vectors = {role: column(name) for role, name in request.roles.items()}
     kept = list(dict.fromkeys([*request.keep, *covariates]))
@@ -87,7 +89,7 @@ def read_study(request: Request) -> dict[str, Any]:
     ]
     columns = [*map(column, names)]
     used = {*taken, *names}
-    unused = [name for name in traits.variables if name not in used]
+    unused = [name for name in phenotypes.variables if name not in used]
     if unused and request.pheno and request.pheno not in request.covar:
         warn(f"Not using {listing(unused, 8)} of {request.pheno}. Name covariates with --keep.")
     source = data.matrix
@@ -167,7 +169,10 @@ def _open_npy(path: Path) -> Source:
 
 
 def _read_table(request: Request, path: Path) -> SampleSheet:
-    """A table that is not beside genotypes. Its IDs count if it is PLINK's, or for --covar."""
+    """Read a table in an analysis without genotypes.
+
+    Its IDs are kept if it has PLINK's layout, or if --covar needs them for matching.
+    """
     words, target = first_words(path), request.target or ""
     has_no_header = path == request.pheno and re.fullmatch(r"PHENO\d+", target)
     if words[:1] == ["IID"] or words[:2] == ["FID", "IID"] or has_no_header:
@@ -193,6 +198,7 @@ def _read_pheno(request: Request, data: _Data) -> SampleSheet:
 
 
 def _in_order(table: SampleSheet, data: _Data) -> SampleSheet:
+    """Put the rows of `table` in the order of the samples of `data`."""
     path = table.path
     if data.genotypes and table.ids is None and table.has_header:
         raise ValueError(f"{path} has no IID column, so its rows cannot be matched. Add one.")
@@ -203,21 +209,21 @@ def _in_order(table: SampleSheet, data: _Data) -> SampleSheet:
     return matched
 
 
-def _default_target(traits: SampleSheet) -> str:
-    names = [name for name in traits.variables if name != "SEX"]
+def _default_target(phenotypes: SampleSheet) -> str:
+    names = [name for name in phenotypes.variables if name != "SEX"]
     for name in "PHENO1", "PHENOTYPE", *(names if len(names) == 1 else ()):
         if name in names:
             return name
     raise ValueError(
-        f"Name the response with --target. Besides IDs, {traits.path} has "
-        f"{listing(traits.variables, 8) or 'no columns'}."
+        f"Name the response with --target. Besides IDs, {phenotypes.path} has "
+        f"{listing(phenotypes.variables, 8) or 'no columns'}."
     )
 
 
 def _locate_columns(
-    request: Request, data: _Data, traits: SampleSheet, target: str
+    request: Request, data: _Data, phenotypes: SampleSheet, target: str
 ) -> tuple[dict[str, SampleSheet], list[str]]:
-    """The table that each name refers to, and the names of the covariates of --covar."""
+    """Return the table in which each column's name is found, and the covariates' names."""
     offered: dict[str, SampleSheet] = {}
     for path in request.covar:
         dialect = replace(request.dialect, drop=())
@@ -235,10 +241,10 @@ def _locate_columns(
                 continue
             offered[name] = table
     chosen = _choose_covariates(request, offered, target)
-    tables = [*filter(None, [data.table]), traits]
+    tables = [*filter(None, [data.table]), phenotypes]
     table_of = offered | {name: table for table in tables for name in table.columns}
     table_of |= {name: offered[name] for name in chosen}
-    everything = Sheet(traits.path, {n: t.columns[n] for n, t in table_of.items()})
+    everything = Sheet(phenotypes.path, {n: t.columns[n] for n, t in table_of.items()})
     for role, name in request.roles.items():
         everything.require(f"--{role}", name)
     for name in request.dialect.categorical:
@@ -247,7 +253,7 @@ def _locate_columns(
 
 
 def _choose_covariates(request: Request, offered: dict[str, SampleSheet], target: str) -> list[str]:
-    """As in PLINK, --covar-name takes lists with commas, and ranges such as PC1-PC10."""
+    """Apply --covar-name, which as in PLINK takes lists with commas and ranges like PC1-PC10."""
     names, chosen = list(offered), []
     if not request.covar_name:
         chosen = [name for name in names if name not in (target, *request.roles.values())]
@@ -269,16 +275,16 @@ def _choose_covariates(request: Request, offered: dict[str, SampleSheet], target
 
 
 def _response(
-    request: Request, data: _Data, traits: SampleSheet, target: str, y: Column
+    request: Request, data: _Data, phenotypes: SampleSheet, target: str, y: Column
 ) -> tuple[Column, Any]:
-    """y and the family."""
+    """Return y and the family, reading cases and controls by PLINK's rules where they apply."""
     family = request.family
-    if not (data.genotypes or traits.is_plink):
+    if not (data.genotypes or phenotypes.is_plink):
         return y, family or "gaussian"
     if not set(y.values[~is_missing(y.values)].tolist()) - {0}:
         remedy = "Name another with --target" if request.pheno else "Pass a file as --pheno"
         raise ValueError(
-            f"No sample has a phenotype: {target} of {traits.path} is missing for all "
+            f"No sample has a phenotype: {target} of {phenotypes.path} is missing for all "
             f"{data.n:,}. {remedy}."
         )
     if family is None and not data.genotypes and not np.isin([0, 2], y.values).all():

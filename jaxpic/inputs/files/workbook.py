@@ -1,4 +1,4 @@
-"""One sheet of an Excel or OpenDocument workbook, as the cells that a text table would have."""
+"""Reading one sheet of an Excel or OpenDocument workbook into the cells of a text table."""
 
 import datetime
 import io
@@ -15,7 +15,7 @@ from jaxpic.inputs.files.layout import SAMPLE, Row, arrange, find_header, is_mar
 
 
 def read_workbook(path: Path, target: str | None, sheet: str | None) -> Cells:
-    """Without `sheet`, the first visible one whose header names `target` is read."""
+    """Read `sheet`, or else the first visible sheet whose header names `target`."""
     calamine = import_extra("python_calamine", "python-calamine", "A workbook")
     data = read_bytes(path)
     try:
@@ -73,7 +73,10 @@ def _as_text(value: Any) -> str:
 
 
 def _require_computed(path: Path, data: bytes, position: int) -> None:
-    """Libraries that write formulas leave their results empty or 0, for Excel to fill in."""
+    """Refuse a sheet whose formulas have no stored results.
+
+    Libraries that write formulas leave the results empty or 0, for Excel to fill in.
+    """
     member = f"xl/worksheets/sheet{position + 1}.xml"
     if not data.startswith(b"PK"):
         return

@@ -27,6 +27,7 @@ class Branch:
 def goes_left(
     values: np.ndarray, threshold: float | None, codes: Sequence[int] | None
 ) -> np.ndarray:
+    """Mark the values that are at most `threshold`, or for a factor are among `codes`."""
     return values <= threshold if threshold is not None else np.isin(values, codes or ())
 
 
@@ -46,7 +47,7 @@ def cut(branches: Sequence[Branch], splits: Sequence[bool] | np.ndarray) -> list
 
 
 def paths(branches: Sequence[Branch]) -> list[str]:
-    """Each node's way from the root, in L and R."""
+    """The route from the root to each node, as a string of L and R."""
     ways = [""] * len(branches)
     for i, node in enumerate(branches):
         if node.right is not None:
@@ -57,7 +58,7 @@ def paths(branches: Sequence[Branch]) -> list[str]:
 def descend(
     branches: Sequence[Branch], columns: Mapping[int, np.ndarray] | np.ndarray, rows: np.ndarray
 ) -> Iterator[tuple[int, np.ndarray]]:
-    """Each node that some of the `rows` reach, with those rows. Parents come first.
+    """Yield the position of each node with those of the `rows` that reach it, parents first.
 
     A level that the fit never saw goes to the larger child.
     """

@@ -1,4 +1,4 @@
-"""A tree as boxes and lines, with its leaves evenly spaced."""
+"""Drawing a tree as boxes and lines, with its leaves evenly spaced."""
 
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -21,6 +21,7 @@ class Box(NamedTuple):
 
 
 def draw_tree(ax: "Axes | None", boxes: list[Box], counted: bool) -> "Axes":
+    """Draw a box for each node. `counted` says whether the boxes show permutation counts."""
     leaves = np.array([box.right is None for box in boxes])
     if leaves.sum() > _MOST_LEAVES:
         raise ValueError(

@@ -1,4 +1,4 @@
-"""What `pic_tree` and `cart` return."""
+"""The result of `pic_tree` and `cart`."""
 
 import math
 from dataclasses import dataclass, fields, replace
@@ -29,40 +29,52 @@ class Node:
     feature: int | None
     """The position in X of the column that is split."""
     name: str | None
+    """The name of that column."""
     threshold: float | None
     """Rows up to this value go left. None for a categorical column."""
     levels: tuple[str, ...] | None
     """The levels that go left. None for a numeric column."""
     left: int | None
-    """The child's position in `nodes`."""
+    """The position of the left child in `Tree.nodes`."""
     right: int | None
+    """The position of the right child."""
     depth: int
+    """The number of splits above the node, which is 0 for the root."""
     n: int
+    """The number of rows in the node."""
     value: Any
     """The mean, or the commonest class."""
     impurity: float
-    """Per row."""
+    """The node's impurity per row."""
     reached: int | None
     """How many permuted trees reach the node. None if there were no permutations."""
     split: int | None
-    """How many of those make its best split. In a leaf they were too few, or it was pruned."""
+    """In how many of those the node's best real split beat every fake one."""
 
 
 @dataclass(frozen=True)
 class Pruning:
-    """The weakest-link sequence. Tree i is the best from `penalties[i]` up to the next."""
+    """The nested trees of cost-complexity pruning.
+
+    Tree i is the best one for the penalties from `penalties[i]` up to the next.
+    """
 
     penalty: float
-    """The one that was used."""
+    """The penalty per leaf at which the tree was pruned."""
     penalties: np.ndarray
+    """The smallest penalty at which each tree is the best."""
     leaves: np.ndarray
+    """The number of leaves of each tree."""
     errors: np.ndarray | None
     """The cross-validated squared error or error rate, with `prune="cv"`."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Tree(Result):
-    """A fitted tree. Methods return it; its constructor is not public."""
+    """A fitted regression or classification tree.
+
+    `jaxpic.pic_tree` and `jaxpic.cart` return it; its constructor is not public.
+    """
 
     _grown: tuple[Branch, ...]
     _criterion: str
@@ -74,16 +86,17 @@ class Tree(Result):
 
     @property
     def alpha(self) -> float | None:
+        """The level at which the permutation test cut the tree, or None if it did not."""
         return self._alpha
 
     @property
     def pruning(self) -> Pruning | None:
-        """From `cart`: the sequence of pruned trees, and the penalty that was used."""
+        """The pruned trees of `cart` and the penalty that it used, or None for `pic_tree`."""
         return self._pruning
 
     @property
     def nodes(self) -> list[Node]:
-        """The root first, and each node before its left and then its right subtree."""
+        """All the nodes, with each before its left and then its right subtree."""
         return [self._node(i, branch) for i, branch in enumerate(self._branches)]
 
     def at(self, alpha: float) -> "Tree":
@@ -95,7 +108,7 @@ class Tree(Result):
         return replace(self, _alpha=alpha)
 
     def predict(self, X: Any) -> np.ndarray:
-        """The mean, or the commonest class, of each row's leaf."""
+        """Predict for each row of X the mean, or the commonest class, of its leaf."""
         values = self._leaf_values(X)
         if self.classes is None:
             return values[:, 0]
@@ -112,7 +125,7 @@ class Tree(Result):
         return self._leaf_values(X)[:, : len(self.classes)]
 
     def to_frame(self, backend: str = "auto") -> Any:
-        """A row per node, as a "pandas" or "polars" frame; by default, whichever is there."""
+        """A frame with a row per node. `backend` is "pandas", "polars" or "auto"."""
         nodes = self.nodes
         frame = {f.name: [getattr(n, f.name) for n in nodes] for f in fields(Node)}
         return make_frame(self._with_variants(frame, "name"), backend)
@@ -168,7 +181,7 @@ class Tree(Result):
         return gains
 
     def _leaf_values(self, X: Any) -> np.ndarray:
-        """NaN for a row that is dropped for a missing value."""
+        """The mean or the class shares of each row's leaf, or NaN if the row is incomplete."""
         context, branches = self._context, self._branches
         used = sorted({branch.feature for branch in branches if branch.feature is not None})
         columns = read_new_data(context.schema, X, used, context.treatment.missing)
