@@ -1,6 +1,8 @@
-"""Forward selection on X beside pseudo-variables (Wu, Boos and Stefanski 2007).
+"""The replicates of FSR: forward selection on X beside pseudo-variables.
 
-Replicate b draws its pseudo-variables from `fold_in(key, b)`.
+`methods/fsr.py` has the formula (Wu, Boos and Stefanski 2007). Replicate b draws its
+pseudo-variables from `fold_in(key, b)`, so the result does not depend on how replicates are
+batched.
 """
 
 from functools import partial
@@ -24,7 +26,7 @@ SHIFT = 2**30  # Added to a column's position to name its pseudo-variable.
 
 
 def _draw(normal: bool, key: Array, values: Array) -> Array:
-    """Stand-ins for the unit vectors `values` (..., n), of about that length."""
+    """Permuted copies of the unit vectors `values` (..., n), or normal ones of like length."""
     if not normal:
         return shuffle(values, permutation(key, values.shape[-1]))
     drawn = jax.random.normal(key, values.shape, jnp.float32).astype(values.dtype)
@@ -32,7 +34,7 @@ def _draw(normal: bool, key: Array, values: Array) -> Array:
 
 
 def _pseudo_values(normal: bool, key: Array, values: Array, against: Array | None) -> Array:
-    """Unit stand-ins, less their part in the span of the rows of `against`."""
+    """Pseudo-variables of length one, after regression on the orthonormal rows of `against`."""
     drawn = _draw(normal, key, values)
     if against is not None:
         drawn -= dot(inner(drawn, against.astype(drawn.dtype)), against.astype(drawn.dtype))
@@ -63,8 +65,8 @@ def replicate_paths(
             fakes.append(block._replace(values=values, columns=columns))
         both = [*blocks, *fakes]
         data = Data(response, both, kept, [b.columns for b in both], blocks[0].values.dtype)
-        rows = Stepper(path, data).follow(steps)[0]
-        return StepRecord(rows.columns[:, :1], rows.rank, rows.deviance, rows.status, rows.failures)
+        run = Stepper(path, data).follow(steps)[0]
+        return StepRecord(run.columns[:, :1], run.rank, run.deviance, run.status, run.failures)
 
     size = sum(block.values.size for block in blocks)
     return lax.map(one, numbers, batch_size=batch_size(2**25 // size))
@@ -77,12 +79,12 @@ def replicate_grams(
     basis: AnyArray,
     residual: Array,
     block: Block,
-    cells: Grid,
+    grid: Grid,
     against: Array | None,
     key: Array,
     numbers: AnyArray,
 ) -> StepRecord:
-    """The same for least squares on a few single columns, where a Gram matrix is far quicker.
+    """`replicate_paths` for least squares on a few single columns, by Gram matrices for speed.
 
     `basis` and `residual` are those of the model before the first step.
     """
@@ -102,18 +104,18 @@ def replicate_grams(
         square = (dot(fake.T, fake) if normal else own) - dot(lost.T, lost)
         return forward_order(jnp.block([[square, cross.T], [cross, shared]]), steps)
 
-    def some(keys: Array) -> tuple[Array, Array]:
+    def follow_batch(keys: Array) -> tuple[Array, Array]:
         if normal:
             fakes = jax.vmap(lambda key: _draw(normal, key, values).T, out_axes=1)(keys)
         else:  # The same as `_draw`, but a traced grid keeps the draw out of the gather's loop.
-            orders = jax.vmap(lambda key: padded_permutation(key, n, cells), out_axes=1)(keys)
+            orders = jax.vmap(lambda key: padded_permutation(key, n, grid), out_axes=1)(keys)
             fakes = values.T.at[orders].get(mode="promise_in_bounds")
         products = dot(probes, fakes.reshape(n, -1)).reshape(-1, len(keys), p)
         return jax.vmap(follow, in_axes=1)(products, fakes)
 
     chunks = -(-len(numbers) // power_of_two(2**21 / (p * max(n, 4 * p)), 1, 512))
     padded = jnp.resize(numbers, (chunks, -(-len(numbers) // chunks)))
-    found = lax.map(some, jax.vmap(jax.vmap(partial(jax.random.fold_in, key)))(padded))
+    found = lax.map(follow_batch, jax.vmap(jax.vmap(partial(jax.random.fold_in, key)))(padded))
     order, history = (a.reshape(-1, steps)[: len(numbers)] for a in found)
     names = jnp.concatenate([block.columns[:, 0] + SHIFT, block.columns[:, 0]])
     column = jnp.pad(jnp.where(order >= 0, names[order], -1), ((0, 0), (1, 0)), constant_values=-1)

@@ -1,8 +1,12 @@
 """Least angle regression (Efron et al. 2004), from one knot of its path to the next.
 
-The active columns share the greatest correlation with the residual, the level, and the fit moves so
-that it falls equally for all. A knot is where another column catches up or, for the lasso, where a
-coefficient reaches zero.
+The active columns X_A share the greatest absolute correlation C with the residual, which is called
+the level here. With s the signs of their correlations, the coefficients move as
+
+    b_A(t) = b_A + t (X_A' X_A)^-1 s,
+
+so that all those correlations fall equally, to C - t. A knot is where the correlation of another
+column reaches the level or, for the lasso, where a coefficient reaches zero.
 """
 
 from typing import NamedTuple
@@ -20,6 +24,8 @@ from jaxpic.core.status import Status
 
 
 class Knot(NamedTuple):
+    """The state of the path at a knot. The active columns fill slots, in no fixed order."""
+
     coef: Array  # (p,)
     level: Array  # zero at the end of the path
     active: Array  # (capacity,) columns, or -1
@@ -30,23 +36,18 @@ class Knot(NamedTuple):
 
 
 def first_knot(X: Array, y: Array, capacity: int) -> Knot:
-    """Before the start: a level that no column reaches, from which it falls to the first."""
+    """The empty model, at a level above every correlation, so that the next knot is an entry."""
     level = 2 * jnp.max(jnp.abs(dot(X, y)))
-    slots, nobody = jnp.zeros(capacity, X.dtype), jnp.int32(-1)
-    return Knot(
-        jnp.zeros(len(X), X.dtype),
-        level,
-        jnp.full(capacity, nobody),
-        slots,
-        jnp.diag(slots),
-        nobody,
-        nobody,
-    )
+    coef, signs, none = jnp.zeros(len(X), X.dtype), jnp.zeros(capacity, X.dtype), jnp.int32(-1)
+    return Knot(coef, level, jnp.full(capacity, none), signs, jnp.diag(signs), none, none)
 
 
 @kernel(0)
 def next_knot(lasso: bool, X: Array, y: Array, knot: Knot) -> Knot:
-    """There must be a free slot in `knot.active`. Of tied columns the first joins."""
+    """Move to the next knot, for X (p, n). Of tied columns the first joins.
+
+    There must be a free slot in `knot.active`.
+    """
     coef, level, active, signs, gram, _, _ = knot
     used, small = active >= 0, max(1e-9, 100 * epsilon(X.dtype))
     columns = X[active] * used[:, None]
@@ -80,13 +81,11 @@ def next_knot(lasso: bool, X: Array, y: Array, knot: Knot) -> Knot:
     coef = coef.at[jnp.where(leaves, active[slot], len(X))].set(0, mode="drop")
     free = jnp.where(enters, jnp.argmin(used), len(used))
     row = dot(columns, X[j]).at[free].set(dot(X[j], X[j]), mode="drop")
+    vacated = jnp.where(leaves, slot, len(used))
     return Knot(
         coef,
         level - fall,
-        active.at[free]
-        .set(j, mode="drop")
-        .at[jnp.where(leaves, slot, len(used))]
-        .set(-1, mode="drop"),
+        active.at[free].set(j, mode="drop").at[vacated].set(-1, mode="drop"),
         signs.at[free].set(sides[jnp.argmin(falls[:, j]), 0], mode="drop"),
         gram.at[free].set(row, mode="drop").at[:, free].set(row, mode="drop"),
         jnp.where(enters, j, -1),
@@ -120,9 +119,9 @@ def _lars(steps: int, lasso: bool, X: ArrayLike, y: ArrayLike) -> PenalisedOutpu
 
     first = first_knot(unit.X, unit.y, min(steps, *unit.X.shape) + 1)
     coefs, levels = lax.scan(step, first, length=steps + 1)[1]
-    trouble = jnp.select(
+    status = jnp.select(
         [~jnp.isfinite(coefs).all(), levels[-1] > 0],
         [Status.NOT_FINITE, Status.MAX_STEPS],
         Status.OK,
     )
-    return unit.output(coefs, jnp.nan_to_num(levels) * unit.spread, trouble)
+    return unit.output(coefs, jnp.nan_to_num(levels) * unit.spread, status)

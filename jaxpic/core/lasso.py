@@ -1,4 +1,6 @@
-"""One solver for the lasso, the elastic net and the group lasso. It minimises
+"""One solver for the lasso, the elastic net and the group lasso.
+
+For those methods (Tibshirani 1996; Zou and Hastie 2005; Yuan and Lin 2006) it minimises
 
     |y - b'X|^2 / 2 + l1 * sum_g sqrt(size_g) |b_g| + l2 |b|^2 / 2
 
@@ -28,6 +30,8 @@ _MAX_ROUNDS = 30  # Working sets for one penalty.
 
 
 class Penalty(NamedTuple):
+    """The weights l1 and l2 of the objective, for one fit or for each fit of a path."""
+
     l1: Array
     l2: Array
     groups: Array | None  # (p,) numbers below p; None if each column stands alone
@@ -40,17 +44,23 @@ class Penalty(NamedTuple):
         squares, sizes = jax.ops.segment_sum(both, self.groups, len(vector))[self.groups].T
         return jnp.sqrt(squares), sizes
 
-    def pull(self, slope: Array) -> Array:
-        """The least l1 at which each column's group stays at zero."""
-        norms, sizes = self.norms(slope)
+    def group_rms(self, vector: Array) -> Array:
+        """For each column, the root mean square of `vector` over the column's group.
+
+        A group's coefficients stay at zero for as long as that of the gradient is at most l1.
+        """
+        norms, sizes = self.norms(vector)
         return norms / sizes**0.5
 
     def shrink(self, vector: Array, step: Array) -> Array:
-        share = 1 - step * self.l1 / jnp.maximum(self.pull(vector), 1e-30)
+        """The proximal operator of the penalty: soft thresholding by group, and then scaling."""
+        share = 1 - step * self.l1 / jnp.maximum(self.group_rms(vector), 1e-30)
         return vector * jnp.maximum(share, 0) / (1 + step * self.l2)
 
 
 class Point(NamedTuple):
+    """Coefficients, with what the gradient and the duality gap need of them."""
+
     coef: Array
     residual: Array
     products: Array  # X @ residual
@@ -63,14 +73,14 @@ def point(X: Array, y: Array, coef: Array) -> Point:
 
 def duality_gap(penalty: Penalty, at: Point) -> Array:
     """How far the objective can be above its minimum. The ridge part counts as extra rows."""
-    slope = at.products - penalty.l2 * at.coef
-    feasible = jnp.minimum(penalty.l1 / jnp.maximum(jnp.max(penalty.pull(slope)), 1e-30), 1)
+    gradient = at.products - penalty.l2 * at.coef
+    feasible = jnp.minimum(penalty.l1 / jnp.maximum(jnp.max(penalty.group_rms(gradient)), 1e-30), 1)
     squares = sum_squares(at.residual) + penalty.l2 * sum_squares(at.coef)
-    slack = penalty.l1 * penalty.pull(at.coef) - feasible * at.coef * slope
+    slack = penalty.l1 * penalty.group_rms(at.coef) - feasible * at.coef * gradient
     return squares * (1 - feasible) ** 2 / 2 + jnp.sum(slack)
 
 
-class _Descent(NamedTuple):
+class _Iterate(NamedTuple):
     now: Point
     before: Point
     age: Array  # steps since the last restart
@@ -78,8 +88,10 @@ class _Descent(NamedTuple):
     iterations: Array
 
 
-def descend(X: Array, y: Array, penalty: Penalty, start: Point, tolerance: Array) -> Point:
-    def iterate(state: _Descent) -> _Descent:
+def minimise(X: Array, y: Array, penalty: Penalty, start: Point, tolerance: Array) -> Point:
+    """Iterate from `start` until the duality gap is within `tolerance`, or to the limit."""
+
+    def iterate(state: _Iterate) -> _Iterate:
         now, before, age, curvature, iterations = state
         # Residual and products are linear in the coefficients, so they are carried along.
         ahead = jax.tree.map(lambda a, b: a + age / (age + 3) * (a - b), now, before)
@@ -90,20 +102,20 @@ def descend(X: Array, y: Array, penalty: Penalty, start: Point, tolerance: Array
             sum_squares(new.residual - ahead.residual) <= curvature * sum_squares(move) + rounding
         )
         age = jnp.where(jnp.sum(move * (new.coef - now.coef)) < 0, 0, age + 1)
-        taken = _Descent(new, now, age, 0.98 * curvature, iterations + 1)
+        taken = _Iterate(new, now, age, 0.98 * curvature, iterations + 1)
         return choose(
             fits, taken, state._replace(curvature=1.6 * curvature, iterations=iterations + 1)
         )
 
-    def goes_on(state: _Descent) -> Array:
+    def goes_on(state: _Iterate) -> Array:
         return (duality_gap(penalty, state.now) > tolerance) & (state.iterations < MAX_ITERATIONS)
 
-    first = _Descent(start, start, jnp.zeros((), y.dtype), jnp.full((), 2, y.dtype), jnp.int32(0))
+    first = _Iterate(start, start, jnp.zeros((), y.dtype), jnp.full((), 2, y.dtype), jnp.int32(0))
     return lax.while_loop(goes_on, iterate, first).now
 
 
 class Solutions(NamedTuple):
-    """A path, as far as it has been followed."""
+    """The solutions along a list of penalties, of which the first `done` are final."""
 
     coefs: AnyArray  # (penalties, p)
     gaps: AnyArray
@@ -125,17 +137,17 @@ def follow(
 
     def improve(penalty: Penalty, at: Point, guess: Array) -> Point:
         if width >= p:
-            return descend(X, y, penalty, point(X, y, guess), tolerance)
-        urgency = jnp.where(at.coef != 0, 1e30, penalty.pull(at.products)).astype(jnp.float32)
-        chosen = lax.top_k(urgency, width)[1]
+            return minimise(X, y, penalty, point(X, y, guess), tolerance)
+        priority = jnp.where(at.coef != 0, 1e30, penalty.group_rms(at.products)).astype(jnp.float32)
+        chosen = lax.top_k(priority, width)[1]
         part, own = X[chosen], penalty
-        if groups is not None:  # A group that the cut splits sits this round out.
+        if groups is not None:  # Leave out a group that is only partly in the working set.
             whole = penalty.norms(jnp.zeros(p, y.dtype).at[chosen].set(1))
             part *= (whole[0] ** 2 > whole[1] - 0.5)[chosen, None]
             own = penalty._replace(
                 groups=jnp.searchsorted(jnp.sort(groups[chosen]), groups[chosen])
             )
-        found = descend(part, y, own, point(part, y, guess[chosen]), 0.8 * tolerance)
+        found = minimise(part, y, own, point(part, y, guess[chosen]), 0.8 * tolerance)
         coef = jnp.zeros_like(guess).at[chosen].set(found.coef)
         return Point(coef, found.residual, dot(X, found.residual))
 
@@ -151,7 +163,7 @@ def follow(
             at = improve(penalty, *carry[1:])
             return carry[0] + 1, at, at.coef
 
-        # Between kinks the path is a straight line, so the last stretch points ahead.
+        # The path is linear between knots, so extrapolate from the last two solutions.
         older, oldest = jnp.maximum(i - 1, 0), jnp.maximum(i - 2, 0)
         stretch = (penalties.l1[oldest] - penalties.l1[older]) + (i < 2)
         guess = at.coef + (penalties.l1[older] - penalty.l1) / stretch * (
@@ -215,11 +227,11 @@ def _lasso(
         groups = jnp.searchsorted(jnp.sort(groups), groups)
     penalty = Penalty(strength * ratio / unit.spread, strength * (1 - ratio), groups)
     tolerance = jnp.asarray(max(1e-12, 20 * epsilon(values.dtype)))
-    found = descend(values, unit.y, penalty, point(values, unit.y, 0 * values[:, 0]), tolerance)
+    found = minimise(values, unit.y, penalty, point(values, unit.y, 0 * values[:, 0]), tolerance)
     coef = found.coef
     for members, inverse_r in inverses:
         coef = coef.at[members].set(dot(coef[members], inverse_r))
-    trouble = jnp.where(duality_gap(penalty, found) <= tolerance, Status.OK, Status.NOT_CONVERGED)
+    status = jnp.where(duality_gap(penalty, found) <= tolerance, Status.OK, Status.NOT_CONVERGED)
     return unit.output(
-        coef, strength, jnp.where((ratio > 0) & (ratio <= 1), trouble, Status.OUT_OF_RANGE)
+        coef, strength, jnp.where((ratio > 0) & (ratio <= 1), status, Status.OUT_OF_RANGE)
     )

@@ -29,7 +29,7 @@ def as_key(key: Any) -> Array:
 
 
 def as_generator(key: Any) -> np.random.Generator:
-    """For draws that are made on the host."""
+    """A NumPy generator that is seeded by `key`, for draws that are made on the host."""
     return np.random.default_rng(np.asarray(jax.random.key_data(as_key(key))))
 
 
@@ -42,7 +42,7 @@ def check_choice(name: str, value: Any, choices: Iterable[Any]) -> None:
 
 
 def suggestion(word: Any, known: Iterable[str]) -> str:
-    """A sentence that offers the nearest of `known`, if one is near."""
+    """A sentence that offers the word in `known` that is spelt most like `word`, or ""."""
     lowered = {name.lower(): name for name in known}
     close = difflib.get_close_matches(str(word).lower(), lowered, n=1)
     return f" Did you mean {lowered[close[0]]!r}?" if close else ""

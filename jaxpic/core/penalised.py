@@ -16,7 +16,10 @@ from jaxpic.core.status import Status
 
 
 class PenalisedOutput(NamedTuple):
-    """The leading axes are those of the penalties."""
+    """What `ridge`, `lasso` and `lars` return: coefficients in the user's units, and a status.
+
+    With several penalties or knots, `coef`, `intercept` and `penalty` have a leading axis for them.
+    """
 
     coef: Array  # (..., p)
     intercept: Array
@@ -25,12 +28,15 @@ class PenalisedOutput(NamedTuple):
 
 
 class UnitProblem(NamedTuple):
+    """X and y, centred and scaled to length one, with what undoes that."""
+
     X: Array  # (p, n)
     y: Array
     columns: Scaling
     response: Scaling
 
-    def output(self, coef: Array, penalty: Array, trouble: Array) -> PenalisedOutput:
+    def output(self, coef: Array, penalty: Array, solver: Array) -> PenalisedOutput:
+        """Undo the scaling of `coef`. A fault in the input overrides the `solver`'s status."""
         status = jnp.select(
             [
                 ~(self.columns.finite.all() & self.response.finite),
@@ -38,7 +44,7 @@ class UnitProblem(NamedTuple):
                 self.response.constant,
             ],
             [Status.NOT_FINITE, Status.OUT_OF_RANGE, Status.CONSTANT_RESPONSE],
-            trouble,
+            solver,
         ).astype(jnp.int32)
         coef = jnp.where(
             status < Status.NOT_FINITE, coef * self.response.scale / self.columns.scale, 0

@@ -1,4 +1,10 @@
-"""Ridge regression for many penalties, from one singular value decomposition."""
+"""Ridge regression (Hoerl and Kennard 1970), for many penalties at once.
+
+With the singular value decomposition X = U S V' of X (p, n), the minimum of |y - X'b|^2 + penalty
+|b|^2 is at
+
+    b = U diag(s / (s^2 + penalty)) V'y.
+"""
 
 import jax.numpy as jnp
 from jax import Array
@@ -11,7 +17,10 @@ from jaxpic.core.status import Status
 
 
 def ridge_fits(X: Array, y: Array, penalties: Array) -> tuple[Array, Array, Array]:
-    """For X (p, n): the coefficients, and D and V of the hat matrices V' D V."""
+    """For each penalty the coefficients and s^2 / (s^2 + penalty), and then V'.
+
+    The last two give the hat matrix, V diag(s^2 / (s^2 + penalty)) V'.
+    """
     left, sizes, right = jnp.linalg.svd(X, full_matrices=False)
     sizes = jnp.where(sizes > rank_tolerance(X.dtype), sizes, 0)
     gains = sizes / jnp.where(sizes > 0, sizes**2 + penalties[..., None], 1)

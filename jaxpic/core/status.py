@@ -4,7 +4,10 @@ from enum import IntEnum
 
 
 class Status(IntEnum):
-    """From `NOT_FINITE` on, nothing was selected and the coefficients are zero."""
+    """How a function of `jaxpic.core` ended.
+
+    With `NOT_FINITE` or a later status, nothing was selected and the coefficients are zero.
+    """
 
     OK = 0  # The rule, the rank or an exact fit ended the model.
     MAX_STEPS = 1  # The model might have grown further.

@@ -1,4 +1,8 @@
-"""The exact best subset."""
+"""The exact best subset: the least information criterion among all subsets of the terms.
+
+`core/subsets/best_subset.py` has the branch and bound (Furnival and Wilson 1974), which finds the
+least RSS of each size and rank. The criterion then chooses among those models.
+"""
 
 import math
 from dataclasses import replace
@@ -9,7 +13,7 @@ import numpy as np
 from jaxpic.core.criteria import LABELS
 from jaxpic.core.numerics import GRAM_PIVOT, power_of_two
 from jaxpic.core.options import check_limit
-from jaxpic.core.subsets.best_subset import begin, proceed
+from jaxpic.core.subsets.best_subset import continue_search, start_search
 from jaxpic.methods.linear import LinearForm
 from jaxpic.methods.problem import one_call, prepare
 from jaxpic.methods.running.progress import report
@@ -63,8 +67,8 @@ def best_subset(
         )
     if (count > _MOST_TERMS or p + linear.base_rank >= linear.n) and unpruned > _MOST_WORK:
         raise ValueError(
-            f"An exact search of {count:,} terms on {linear.n:,} rows is out of reach: the limit "
-            f"is {_MOST_TERMS}, and fewer columns than rows. Lower max_size, or use "
+            f"An exact search of {count:,} terms on {linear.n:,} rows is out of reach: it takes "
+            f"up to {_MOST_TERMS} terms, and needs fewer columns than rows. Lower max_size, or use "
             "jaxpic.grouping_search."
         )
     form = GramForm(linear, criterion)
@@ -75,17 +79,16 @@ def best_subset(
     for i in np.lexsort((rss, sizes)):
         if rss[i] < least * (1 - 1e-11):
             closest[int(sizes[i])], least = i, rss[i]
-    leaders = dict(sorted((closest | {int(sizes[best]): best}).items()))
-    course = Course(
-        "size", LABELS[criterion], tuple(map(str, leaders)), scores[[*leaders.values()]]
-    )
+    by_size = dict(sorted((closest | {int(sizes[best]): best}).items()))
+    label = LABELS[criterion]
+    course = Course("size", label, tuple(map(str, by_size)), scores[[*by_size.values()]])
     cut_off = "The model is as large as max_size. Raise it to see whether it would grow."
-    method = f"Best subset by {LABELS[criterion]}"
+    method = f"Best subset by {label}"
     chosen = np.flatnonzero(members[best]).tolist()
     result = form.selection(chosen, method, course, cut_off if len(chosen) == limit else None)
     subsets = {
         size: tuple(j for code in form.codes[members[i]] for j in linear.term(code)[1])
-        for size, i in leaders.items()
+        for size, i in by_size.items()
     }
     return replace(result, _subsets=subsets)
 
@@ -99,13 +102,13 @@ def _search(form: GramForm, most: int) -> tuple[np.ndarray, np.ndarray, np.ndarr
         fits, complete = form.qr.best_subsets(most, most_rank)
         if not complete:
             form.doubts += (_UNFINISHED,)
-        members = np.array([np.isin(np.arange(len(form.codes)), fit.members) for fit in fits])
+        members = np.array([form.mask(fit.members) for fit in fits])
         return np.array([fit.rss for fit in fits]), np.array([fit.rank for fit in fits]), members
     singular = bool(np.linalg.eigvalsh(np.asarray(form.gram)[:-1, :-1])[0] < 10 * GRAM_PIVOT)
     batch = power_of_two(min(2**16 / form.gram.size, 2 ** (len(form.codes) / 2)), 1, 64)
-    search = begin(singular, batch, (most, most_rank), form.terms, form.gram)
+    search = start_search(singular, batch, (most, most_rank), form.terms, form.gram)
     while search.height:
         report(f"{int(search.height):,} branches are open")
-        search = proceed(singular, batch, form.terms, search)
+        search = continue_search(singular, batch, form.terms, search)
     found = np.isfinite(rss := np.asarray(search.rss))
     return rss[found], found.nonzero()[1], np.asarray(search.members)[found]

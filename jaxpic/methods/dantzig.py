@@ -1,4 +1,9 @@
-"""The Dantzig selector, by linear programming."""
+"""The Dantzig selector (Candes and Tao 2007):
+
+    minimise |b|_1  subject to  |x_j' (y - X b)| / n <= penalty  for every column j.
+
+With b split into its positive and negative parts, this is a linear program, which SciPy solves.
+"""
 
 from typing import Any
 
@@ -44,8 +49,7 @@ def dantzig(
     options = PenaltyOptions(penalty, one_se, refit, key, n_folds)
     linear = LinearForm(prepare(locals()))
     columns = linear.X * first_of_equals(linear.X)[:, None]
-    y = linear.residual
-    spread = linear.spread
+    y, spread = linear.residual, linear.spread
     penalties = options.grid(max(np.abs(columns @ y).max(initial=0), 1e-6) * spread, 1e-2, 30)
 
     def solve(
@@ -55,7 +59,7 @@ def dantzig(
         solved = np.ones(len(penalties), bool)
         tight = np.zeros(0, int)
         for i, bound in enumerate(track(share * penalties / spread, "penalties", len(penalties))):
-            coefs[i], tight, solved[i] = _program(X, y / bound, tight)
+            coefs[i], tight, solved[i] = _linear_program(X, y / bound, tight)
             coefs[i] *= bound
         return coefs, solved
 
@@ -68,10 +72,10 @@ def dantzig(
     )
 
 
-def _program(
+def _linear_program(
     X: np.ndarray, y: np.ndarray, working: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, bool]:
-    """For a bound of one: the slopes, the columns that mattered, and whether it was solved.
+    """Solve for a bound of one. Gives the slopes, the next working set, and whether it succeeded.
 
     The program is solved on a `working` set of columns. That set grows until both its solution and
     its dual are feasible for all columns, which proves the optimum.

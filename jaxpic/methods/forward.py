@@ -1,4 +1,7 @@
-"""Forward selection with a classical stopping rule."""
+"""Forward selection with a classical stopping rule.
+
+`core/paths/forward.py` has the formula of the path, and `methods/rules/` those of the rules.
+"""
 
 from typing import Any
 

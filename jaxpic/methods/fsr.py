@@ -39,8 +39,8 @@ class Replicate(NamedTuple):
 
     levels: np.ndarray  # the least entry level at which each step is taken
     is_pseudo: np.ndarray
-    complete: bool
-    failed: bool
+    complete: bool  # whether it was followed to its end
+    failed: bool  # whether a fit did not converge
 
 
 @one_call
@@ -128,7 +128,11 @@ def estimate_curve(
     estimator: str = "er",
     pseudo: str = "auto",
 ) -> Curve:
-    """Replicates are followed a few steps at first, and further only where that could matter."""
+    """The estimated false selection rate at each entry level, and the level that is chosen.
+
+    Replicates are followed a few steps at first, and further only where that could change the
+    level.
+    """
     n, p = record.problem.n, record.problem.p
     if pseudo == "auto":
         pseudo = "permutation_residuals" if n > 2 * p + 1 else "permutation"
@@ -153,8 +157,8 @@ def estimate_curve(
         # Unfinished replicates understate the rate. That matters wherever it looks low enough and
         # the true peak could still lie ahead.
         ahead = (record.n_candidates - sizes) / (1 + sizes) > rates[searched].max(initial=0)
-        doubt = levels[searched & ahead & (rates <= gamma)].max(initial=level)
-        wanted = [b for b, path in paths.items() if not path.complete and path.levels[-1] <= doubt]
+        unsure = levels[searched & ahead & (rates <= gamma)].max(initial=level)
+        wanted = [b for b, path in paths.items() if not path.complete and path.levels[-1] <= unsure]
         steps *= 2
     failures = sum(path.failed for path in paths.values())
     shown = np.unique(np.linspace(0, len(levels) - 1, min(len(levels), 1000)).astype(int))
@@ -178,7 +182,10 @@ def _estimate(
 
 
 def _entry_level(levels: np.ndarray, rates: np.ndarray, gamma: float) -> float:
-    """Past its peak the estimate falls back to zero, so the search ends there."""
+    """The largest level with a rate of at most `gamma`, before the rate's peak.
+
+    Past its peak the estimate falls back to zero, because few real terms are left out.
+    """
     if rates.max(initial=0) <= gamma:
         return float(levels.max(initial=0))
     peak = np.argmax(rates)
@@ -186,6 +193,8 @@ def _entry_level(levels: np.ndarray, rates: np.ndarray, gamma: float) -> float:
 
 
 class Replicates:
+    """Follows forward selection on X beside pseudo-variables, in batches of replicates."""
+
     def __init__(self, record: Driver, pseudo: str) -> None:
         self._record, self._normal = record, pseudo.startswith("normal")
         self._blocks = list(record.problem.blocks)
@@ -209,15 +218,9 @@ class Replicates:
             jax.device_get(self._run(chunks[i // chunk], steps)) for i in counted if not i % chunk
         ]
         found = jax.tree.map(lambda *pieces: np.concatenate(pieces)[: len(numbers)], *parts)
-        column, rank, deviance, failed = (
-            found.columns[..., 0],
-            found.rank,
-            found.deviance,
-            found.failed,
-        )
-        pvalues = entry_tests(
-            deviance, rank, self._record.problem.n, self._record.model.free_scale
-        )[1]
+        column, failed, record = found.columns[..., 0], found.failed, self._record
+        n, free_scale = record.problem.n, record.model.free_scale
+        pvalues = entry_tests(found.deviance, found.rank, n, free_scale)[1]
         # A step counts at a level only if all the steps before it do.
         rows = np.maximum.accumulate(pvalues, axis=1), column[:, 1:] >= SHIFT
         taken = np.sum(column >= 0, axis=1)

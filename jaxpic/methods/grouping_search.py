@@ -1,4 +1,13 @@
-"""The grouping search of Cai, Tsay and Chen (2009)."""
+"""The grouping search (Cai, Tsay and Chen 2009), a randomised search for the best subset.
+
+It keeps q sets of terms, called cores, and repeats these steps until the best model stays the same:
+
+    1. For each core, divide the other terms at random into k groups.
+    2. Run a stepwise search on the core with each of the 2^k combinations of groups.
+    3. Take the q best distinct models, by the criterion, as the next cores.
+
+`core/subsets/local_search.py` runs the q 2^k searches of an iteration in batches.
+"""
 
 from collections.abc import Iterator
 from typing import Any
@@ -41,9 +50,9 @@ def grouping_search(
 ) -> SubsetSelection:
     """Seek the best subset where there are too many to try (Cai, Tsay and Chen 2009).
 
-    Each of q schemes has a core of good terms, and deals the others into k random groups. A quick
+    Each of q schemes has a core of good terms, and splits the others into k random groups. A quick
     search runs on the core with each of the 2^k combinations of groups, and the q best distinct
-    models become the next cores. The result is the best model seen, which need not be the best.
+    models become the next cores. The result is the best model seen, which may not be the optimum.
 
     Args:
         n_groups: k.
@@ -86,12 +95,9 @@ def grouping_search(
             break
     if not form.has_full_model and len(members):
         form.audit(members)
-    course = Course(
-        "iteration", LABELS[criterion], tuple(map(str, range(len(scores)))), np.array(scores)
-    )
-    return form.selection(
-        np.flatnonzero(members).tolist(), f"Grouping search by {LABELS[criterion]}", course
-    )
+    label = LABELS[criterion]
+    course = Course("iteration", label, tuple(map(str, range(len(scores)))), np.array(scores))
+    return form.selection(np.flatnonzero(members).tolist(), f"Grouping search by {label}", course)
 
 
 def _first_cores(form: GramForm, start: Any, q: int, rng: np.random.Generator) -> np.ndarray:
@@ -119,7 +125,7 @@ def _iterate(
         return tuple(map(np.asarray, improve(inner, objective, form.terms, form.gram, *share)))
 
     while True:
-        # The core sorts last, so the other terms are dealt evenly.
+        # The core sorts last, so the other terms are divided evenly.
         places = np.argsort(np.argsort(rng.random(cores.shape) + cores, axis=1), axis=1)
         sets = cores | combinations[:, places % k]
         # Fewer schemes are padded to a few sizes, so that few kernels are compiled.
@@ -131,15 +137,13 @@ def _iterate(
         order = np.argsort(objectives, stable=True)
         _, first = np.unique(np.packbits(members[order], axis=1), return_index=True, axis=0)
         distinct = order[np.sort(first)]
-        if form.qr:  # The quick searches only propose, since they cannot judge collinear terms.
+        if form.qr:  # A Gram matrix cannot judge nearly collinear terms, so search on by QR.
             starts = [*members[distinct[:3]], members[order[0]] | collinear]
             ends = ([*form.moves(objective, start, True)][-1] for start in starts)
             best, score = min(ends, key=lambda end: end[1])
-            yield np.isin(np.arange(len(form.codes)), best), float(score)
+            yield form.mask(best), float(score)
         else:
-            yield (
-                members[order[0]],
-                float(form.score(rss[order[0]], form.rank(members[order[0]]))),
-            )
+            leader = members[order[0]]
+            yield leader, float(form.score(rss[order[0]], form.rank(leader)))
         q *= decay
         cores = members[np.resize(distinct, max(round(q), 1))]

@@ -1,11 +1,12 @@
 """A few huge values in a column, such as a missing-value code, for models fitted by iteration.
 
-Beside a value of 1e10 the rest of a standardised column is all but lost, and Newton's method stalls
-long before it finds what the rest explains. But the size of such a value does not matter to the
-fit. Either its row is fitted perfectly at the slope that the rest asks for, and stays so if the
-value is merely large. Or the row holds the slope at next to zero, and only their product counts.
-So the path runs on columns whose huge values are drawn in. Each model is then taken back to the
-true values, and its deviance on them shows whether the exchange was harmless.
+Beside a value of 1e10 the rest of a standardised column is all but lost, and Newton's method
+stalls. But the exact size of such a value does not matter to the fit. If it agrees with the slope
+that the other rows suggest, its row is fitted perfectly, as it would be with a value that is merely
+large. If it disagrees, it forces the slope to nearly zero, and only the product of the two counts.
+
+So the path runs on columns whose huge values are moved towards the median. Each model is then
+converted back to the true values, and its deviance on them shows whether that changed the fit.
 """
 
 from dataclasses import dataclass, field, fields, replace
@@ -23,8 +24,8 @@ from jaxpic.methods.vectors import is_careful
 from jaxpic.results.records import Equation
 
 # In typical distances from the column's median:
-_NEWTON_TOP, _LOSS_TOP = 1e6, 1e5  # where the farthest value is put, if it was ten times as far;
-_NEAR = 1e3  # and up to where values stay as they are. At ten times this, float32 blurs the rest.
+_NEWTON_TOP, _LOSS_TOP = 1e6, 1e5  # The farthest value is moved here, if it was ten times as far.
+_NEAR = 1e3  # Values up to here are not moved. Beyond ten times this, float32 is too coarse.
 
 _deviance = kernel(0)(lambda model, *arguments: model.deviance(*arguments))
 
@@ -78,7 +79,7 @@ class Clipped(Design):
             return evaluated(replace(trial, slopes=tuple(slopes), intercept=intercept))
 
         def pinned() -> Equation:
-            """The least change that gives the huge rows of moderate prediction that again."""
+            """Change the slopes as little as restores the moderate predictions of huge rows."""
             slopes, clipped = np.array(equation.slopes), self.read(np.array(equation.columns))
             eta, huge = equation.intercept + slopes @ clipped, np.any(clipped != values, axis=0)
             rows = huge & (np.abs(eta) < 100 * (1 + np.median(np.abs(eta))))
@@ -105,7 +106,7 @@ class Clipped(Design):
         )
 
     def doubts(self, model: Model, inputs: Inputs, equations: list[Equation]) -> tuple[str, ...]:
-        """Says so if one of the `equations` does not carry over to the true values."""
+        """A note, if one of the `equations` has another deviance on the true values."""
         restored = [self.restore(model, inputs, equation).deviance for equation in equations]
         if np.allclose(restored, [equation.deviance for equation in equations], 1e-4, 0.01):
             return ()
@@ -128,7 +129,7 @@ def clip_huge_values(model: Model, design: Design) -> Design:
     for slab in np.array_split(columns, len(columns) * n // 2**18 + 1):
         values = design.read(slab)
         values = values.astype(working_dtype(values.dtype), copy=False)
-        with np.errstate(invalid="ignore", over="ignore"):  # `Blocks` reports what is not finite.
+        with np.errstate(invalid="ignore", over="ignore"):  # Values not finite are reported later.
             marked = has_extremes(np, values, 10 * _NEAR if narrow else top)
         for j, column in zip(slab[marked].tolist(), values[marked].astype(float), strict=True):
             distances = np.abs(column - (centre := np.median(column)))
@@ -139,7 +140,7 @@ def clip_huge_values(model: Model, design: Design) -> Design:
                 found[j] = centre, _NEAR * typical, top * typical / peak
     if not found:
         return design
-    # One factor for all columns, as far as it can be, keeps a row of codes pointing as it did.
+    # Columns share one factor where they can, so a row of several huge values keeps its direction.
     common = min(factor for _, _, factor in found.values())
     shrinkages = {
         j: Shrinkage(centre, near, max(common, factor * 10 * _NEAR / top))

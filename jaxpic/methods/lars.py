@@ -1,4 +1,7 @@
-"""Least angle regression, as a path for the stopping rules."""
+"""Least angle regression (Efron et al. 2004), as a path for the stopping rules.
+
+`core/lars.py` has the formula and finds the knots. Here they are joined into steps, one per term.
+"""
 
 from collections.abc import Iterator
 from functools import partial
@@ -56,20 +59,19 @@ def lars(
     is_auto = isinstance(stop, str) and stop == "auto"
     refit = check_flag("refit", refit)
     check_stop(None if is_auto else stop)
-    steps_of = partial(_steps_of, check_flag("lasso", lasso))
-    record = ShrunkenPath(
-        "LARS (lasso)" if lasso else "LARS", steps_of, prepare(locals()), key, max_steps
-    )
+    steps = partial(_lars_steps, check_flag("lasso", lasso))
+    name = "LARS (lasso)" if lasso else "LARS"
+    record = ShrunkenPath(name, steps, prepare(locals()), key, max_steps)
     record.ends_unshrunken = True
-    decision = decide(
-        record, ("cp" if record.problem.has_full_model else "cv") if is_auto else stop
-    )
+    default = "cp" if record.problem.has_full_model else "cv"
+    decision = decide(record, default if is_auto else stop)
     if refit:
         record.unshrink()
     return rule_selection(record, decision)
 
 
-def _steps_of(lasso: bool, linear: LinearForm) -> Iterator[ShrunkenStep]:
+def _lars_steps(lasso: bool, linear: LinearForm) -> Iterator[ShrunkenStep]:
+    """The model at each knot where a new term is about to enter, and at the end of the path."""
     if not len(linear.X):
         return
     X, y = jax.device_put((linear.X, linear.residual))
@@ -77,7 +79,7 @@ def _steps_of(lasso: bool, linear: LinearForm) -> Iterator[ShrunkenStep]:
     for _ in range(50 * min(X.shape) + 50):
         knot = next_knot(lasso, X, y, knot)
         coef = np.asarray(knot.coef)
-        entering = int(knot.entering)
+        entering, leaving = int(knot.entering), int(knot.leaving)
         slots = np.asarray(knot.active)
         if not np.isfinite(coef).all():
             if linear.problem.has_full_model:
@@ -90,18 +92,16 @@ def _steps_of(lasso: bool, linear: LinearForm) -> Iterator[ShrunkenStep]:
             if ends:
                 return
             term = linear.codes[entering]
-        active = (
-            np.append(active, entering) if entering >= 0 else active[active != int(knot.leaving)]
-        )
-        knot = _doubled(knot) if slots.min() >= 0 else knot
+        active = np.append(active, entering) if entering >= 0 else active[active != leaving]
+        knot = _with_more_slots(knot) if slots.min() >= 0 else knot
     raise ValueError(
-        "The LARS path was lost among nearly collinear columns. Lower max_steps, or use "
+        "LARS cannot go on, because some columns are nearly collinear. Lower max_steps, or use "
         "jaxpic.lasso."
     )
 
 
 @kernel()
-def _doubled(knot: Knot) -> Knot:
+def _with_more_slots(knot: Knot) -> Knot:
     more = (0, len(knot.active))
     active = jnp.pad(knot.active, more, constant_values=-1)
     return knot._replace(

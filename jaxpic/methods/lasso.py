@@ -1,4 +1,8 @@
-"""The lasso, the elastic net and the group lasso."""
+"""The lasso, the elastic net and the group lasso, along a grid of penalties.
+
+`core/lasso.py` has their common objective, its sources and the solver. `methods/penalised.py` tunes
+the penalty.
+"""
 
 from typing import Any
 
@@ -57,7 +61,7 @@ def lasso(
     """
     options = PenaltyOptions(penalty, one_se, refit, key, n_folds)
     linear = LinearForm(prepare(locals()))
-    return fit_sparse("Lasso", linear, options, tolerance)
+    return _fit("Lasso", linear, options, tolerance)
 
 
 @one_call
@@ -96,7 +100,7 @@ def elastic_net(
     rescale = check_flag("rescale", rescale)
     linear = LinearForm(prepare(locals()))
     name = f"{'Rescaled elastic' if rescale else 'Elastic'} net (l1_ratio = {l1_ratio:g})"
-    return fit_sparse(name, linear, options, tolerance, l1_ratio, rescale)
+    return _fit(name, linear, options, tolerance, l1_ratio, rescale)
 
 
 @one_call
@@ -130,10 +134,10 @@ def group_lasso(
     """
     options = PenaltyOptions(penalty, one_se, refit, key, n_folds)
     linear = LinearForm(prepare(locals()))
-    return fit_sparse("Group lasso", linear, options, tolerance, grouped=True)
+    return _fit("Group lasso", linear, options, tolerance, grouped=True)
 
 
-def fit_sparse(
+def _fit(
     name: str,
     linear: LinearForm,
     options: PenaltyOptions,
@@ -142,6 +146,7 @@ def fit_sparse(
     rescale: bool = False,
     grouped: bool = False,
 ) -> PenalisedSelection:
+    """Solve along the grid, choose the penalty, and solve for that one to full precision."""
     tolerance = check_level("tolerance", tolerance)
     y = linear.residual
     X, groups, inverses = _orthonormal_terms(linear) if grouped else (linear.X, None, [])
@@ -149,13 +154,13 @@ def fit_sparse(
     alone = np.ones(len(X), bool) if groups is None else np.bincount(groups)[groups] == 1
     if ratio == 1 and (repeats := alone & ~first_of_equals(X, alone)).any():
         X = X * ~repeats[:, None]  # Equal columns may share a slope in any way: the first gets it.
-    pulls = (X @ y) ** 2
+    mean_squares = (X @ y) ** 2
     if groups is not None:
-        pulls = np.bincount(groups, pulls) / np.maximum(np.bincount(groups), 1)
-    largest = max(np.sqrt(pulls.max(initial=0)), 1e-6) * linear.spread / ratio
+        mean_squares = np.bincount(groups, mean_squares) / np.maximum(np.bincount(groups), 1)
+    largest = max(np.sqrt(mean_squares.max(initial=0)), 1e-6) * linear.spread / ratio
     penalties = options.grid(largest * (1 + 1e-9), 1e-3, 100)
 
-    def stretch(penalties: np.ndarray) -> np.ndarray:
+    def rescaling(penalties: np.ndarray) -> np.ndarray:
         return 1 + rescale * (1 - ratio) * penalties
 
     def solve(
@@ -168,30 +173,33 @@ def fit_sparse(
     ) -> tuple[np.ndarray, np.ndarray]:
         l1, l2 = np.outer([ratio / linear.spread, 1 - ratio], share * penalties)
         coefs, gaps = _path(X, y, l1, l2, groups, gap * share, start)
-        return coefs * stretch(penalties)[:, None], gaps <= max(gap, 1e-9) * share
+        return coefs * rescaling(penalties)[:, None], gaps <= max(gap, 1e-9) * share
 
     # Float32 halves the memory traffic, which is all that a large fit's time goes into.
-    narrow = X.size > 2**20 and tolerance >= 1e-5 and 2 * len(X) > linear.n
-    quick = X.astype(np.float32) if narrow else X
+    use_float32 = X.size > 2**20 and tolerance >= 1e-5 and 2 * len(X) > linear.n
+    quick = X.astype(np.float32) if use_float32 else X
     errors = None if options.is_fixed else held_out_errors(linear, quick, solve, penalties, options)
     if 2 * len(X) < linear.n:
         both = compress(np.vstack([X, y]))
         X, quick, y = both[:-1], both[:-1], both[-1]
     coefs, converged = solve(quick, y, penalties, 1.0)
     best = errors.best(options.one_se) if errors else len(penalties) - 1
-    start = coefs[best] / stretch(penalties[best])
+    start = coefs[best] / rescaling(penalties[best])
     (coefs[best],), (converged[best],) = solve(X, y, penalties[[best]], 1.0, _FINAL_GAP, start)
     for members, inverse_r in inverses:
         coefs[:, members] = coefs[:, members] @ inverse_r
     return penalised_selection(
-        linear, name, options, penalties, coefs, errors, converged, None, spare
+        linear, name, options, penalties, coefs, errors, converged, suspects=spare
     )
 
 
 def _orthonormal_terms(
     linear: LinearForm,
 ) -> tuple[np.ndarray, np.ndarray, list[tuple[np.ndarray, np.ndarray]]]:
-    """X with each term orthonormal, each column's group, and the way back for each wide term."""
+    """X with each term's columns made orthonormal, and each column's group.
+
+    Also gives, for each term of several columns, the matrix that turns its coefficients back.
+    """
     X, groups, inverses = linear.X.copy(), linear.codes.copy(), []
     for members in (members for members in linear.members if len(members) > 1):
         adding, basis = independent(X[members])

@@ -24,16 +24,16 @@ from jaxpic.results.records import Context, Equation
 
 
 class Unusable(NamedTuple):
-    """A boolean per design column."""
+    """Why design columns cannot enter, as a boolean per column."""
 
     spanned: np.ndarray  # by the intercept and the kept columns
     constant: np.ndarray
 
 
 class LinearForm:
-    """Holds the kept design columns and the given `columns`, by default all.
+    """The kept design columns and the given `columns`, by default all, held in memory.
 
-    `y` and `weights` replace those of the inputs, for resampling. Use it through
+    `y` and `weights` replace those of the inputs, for resampling. Its members are
 
         free       the design columns that can enter; a position is an index into these
         X          (free, n) those columns at length one, and then adjusted for `basis`
@@ -93,7 +93,7 @@ class LinearForm:
         return np.split(np.argsort(self.codes, stable=True), np.bincount(self.codes).cumsum())[:-1]
 
     def term(self, code: int) -> tuple[str, tuple[int, ...]]:
-        """Its name, and its columns of X."""
+        """A term's name, and its columns of the user's X."""
         owners = self.inputs.design.schema.owners[self.free[self.members[code]]]
         columns = tuple(dict.fromkeys(owners.tolist()))
         return self.inputs.terms.name(columns), columns
@@ -114,7 +114,7 @@ class LinearForm:
         if slopes is None:
             positions, slopes, _ = self.least_squares(positions)
         rest = self._y - slopes @ self._values[self._free[positions]]
-        own = np.linalg.solve(self.basis @ self._values[self._kept].T, self.basis @ rest)
+        own = self._kept_slopes(rest)
         rest = rest - own @ self._values[self._kept]
         unexplained = float(rest @ rest)
         used = np.concatenate([self._kept, self._free[positions]])
@@ -135,11 +135,13 @@ class LinearForm:
     @cached_property
     def base_noise(self) -> float:
         """The rounding error of `residual`."""
-        slopes = np.linalg.solve(self.basis @ self._values[self._kept].T, self.basis @ self._y)
-        return float(self._y_noise + np.abs(slopes) @ self._noise[self._kept])
+        return float(self._y_noise + np.abs(self._kept_slopes(self._y)) @ self._noise[self._kept])
+
+    def _kept_slopes(self, vector: np.ndarray) -> np.ndarray:
+        return np.linalg.solve(self.basis @ self._values[self._kept].T, self.basis @ vector)
 
     def is_exact(self, equation: Equation) -> bool:
-        """Whether this model leaves next to nothing of y, and its columns leave only rounding."""
+        """Whether the model fits y exactly: its least-squares residual is only rounding."""
         if equation.deviance > (rounding_bound(np.inf) * self.unit) ** 2:
             return False
         positions = np.flatnonzero(np.isin(self.free, equation.columns))
@@ -163,10 +165,11 @@ class LinearForm:
         suspects: ArrayLike = (),
         doubts: tuple[str, ...] = (),
     ) -> Context:
-        """For models of these `positions`. `unusable` is needed if not all columns are held.
+        """What a result says about the data, for models of the columns at these `positions`.
 
-        `suspects` are the design columns that the method may have taken for collinear, besides
-        those that the kept columns span. `doubts` are as for `Problem.context`.
+        `unusable` is needed if not all columns are held. `suspects` are the design columns that the
+        method may have taken for collinear, besides those that the kept columns span. `doubts` are
+        as for `Problem.context`.
         """
         design, kept = self.inputs.design, self._columns[self._kept]
         if unusable is None:

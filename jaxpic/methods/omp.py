@@ -1,4 +1,4 @@
-"""Orthogonal matching pursuit in one call. `core/paths/omp.py` has its formula."""
+"""Orthogonal matching pursuit with a stopping rule. `core/paths/omp.py` has its formula."""
 
 from typing import Any
 
@@ -27,7 +27,7 @@ def omp(
     """Orthogonal matching pursuit: the column that correlates most with the residual enters.
 
     Unlike forward selection, it does not adjust the columns for the model. A group competes by its
-    mean squared correlation. The options are those of `jaxpic.forward`.
+    mean squared correlation. The other options are those of `jaxpic.forward`.
 
     >>> import jaxpic
     >>> X, y, names = jaxpic.datasets.diabetes()

@@ -1,4 +1,12 @@
-"""The PC-simple algorithm."""
+"""The PC-simple algorithm (Buhlmann, Kalisch and Maathuis 2010).
+
+It starts from all columns. At order m = 0, 1, ..., column j is removed if some set S of m other
+remaining columns leaves it with a partial correlation r(y, x_j | S) that fails Fisher's z test:
+
+    sqrt(n - m - 3) |atanh r| <= the upper alpha / 2 quantile of the normal distribution.
+
+Kept columns are in every S, and each lowers n by one.
+"""
 
 import itertools
 import math
@@ -62,10 +70,8 @@ def pc_simple(
     gram = vectors @ vectors.T
     # Equal columns would remove each other, so the first stands for all.
     active = np.flatnonzero(distinct := first_of_equals(linear.X))
-    exact = (
-        linear.rounding(active, np.ones(len(active)))
-        / max(float(np.linalg.norm(linear.residual)), 1e-300)
-    ) ** 2
+    length = max(float(np.linalg.norm(linear.residual)), 1e-300)
+    exact = (linear.rounding(active, np.ones(len(active))) / length) ** 2
     sizes, order = [len(active)], 1
     while order < len(active) and order <= min(limit, base.n - base.base_rank - 3):
         if math.comb(len(active), order) * len(active) * order > _MOST_TESTS:
@@ -74,11 +80,9 @@ def pc_simple(
                 f"Lower alpha, or pass max_order={order - 1}."
             )
         with_y = np.append(active, -1)
-        active = active[_withstand(vectors, gram, with_y, order, threshold(order), exact)]
+        active = active[_stay_correlated(vectors, gram, with_y, order, threshold(order), exact)]
         sizes, order = [*sizes, len(active)], order + 1
-    course = Course(
-        "order", "columns left", tuple(map(str, range(len(sizes)))), np.array(sizes, float)
-    )
+    course = Course("order", "columns left", tuple(map(str, range(order))), np.array(sizes, float))
     cut_off = (
         "The tests were cut off by max_order. Raise it to see whether more columns would leave."
     )
@@ -93,7 +97,7 @@ def pc_simple(
     )
 
 
-def _withstand(
+def _stay_correlated(
     vectors: np.ndarray,
     gram: np.ndarray,
     used: np.ndarray,
@@ -115,19 +119,17 @@ def _withstand(
         for i in range(order):
             rows[:, i] -= np.einsum("sk,skj->sj", rows[every, :i, given[:, i]], rows[:, :i])
             pivot = rows[every, i, given[:, i]]
-            rows[:, i] *= np.where(pivot > GRAM_PIVOT, np.maximum(pivot, GRAM_PIVOT) ** -0.5, 0)[
-                :, None
-            ]
+            scale = np.where(pivot > GRAM_PIVOT, np.maximum(pivot, GRAM_PIVOT) ** -0.5, 0)
+            rows[:, i] *= scale[:, None]
         left = 1 - np.einsum("skj,skj->sj", rows, rows)
         shared = gram[-1, :-1] - np.einsum("sk,skj->sj", rows[:, :, -1], rows[:, :, :-1])
-        # Where the Gram matrix has cancelled, the vectors themselves decide.
+        # Where the Gram matrix has lost its digits to cancellation, use the vectors themselves.
         for k in np.flatnonzero(np.count_nonzero(left < GRAM_REACH**2, axis=1) > order):
             basis = independent(vectors[used[given[k]]])[1]
             rest = adjusted(adjusted(vectors[used], basis), basis)
             left[k], shared[k] = squares(rest), rest[:-1] @ rest[-1]
         left[every[:, None], given] = 0
-        explained = (shared**2 <= threshold**2 * left[:, :-1] * left[:, -1:]) | (
-            left[:, -1:] <= exact
-        )
+        explained = shared**2 <= threshold**2 * left[:, :-1] * left[:, -1:]
+        explained |= left[:, -1:] <= exact
         stays &= ~np.any(explained & (left[:, :-1] > cutoff() ** 2), axis=0)
     return stays

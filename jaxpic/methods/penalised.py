@@ -56,24 +56,25 @@ class PenaltyOptions:
 
 
 class Errors(NamedTuple):
-    """Held-out mean squared errors for a unit response, and what made them."""
+    """The held-out mean squared error at each penalty, for a response of length one."""
 
     name: str
     mean: np.ndarray
-    standard: np.ndarray
+    standard_error: np.ndarray
     failures: int = 0
 
     def best(self, one_se: bool) -> int:
+        """The position of the least error, or of the first within one standard error of it."""
         best = int(np.argmin(self.mean))
-        return int(np.argmax(self.mean <= self.mean[best] + one_se * self.standard[best]))
+        return int(np.argmax(self.mean <= self.mean[best] + one_se * self.standard_error[best]))
 
 
 def compress(rows: np.ndarray) -> np.ndarray:
     """Vectors with the same inner products as `rows`, and fewer entries if that is worth it."""
-    return _root(rows @ rows.T) if rows.shape[1] > 2 * len(rows) else rows
+    return _factor(rows @ rows.T) if rows.shape[1] > 2 * len(rows) else rows
 
 
-def _root(gram: np.ndarray) -> np.ndarray:
+def _factor(gram: np.ndarray) -> np.ndarray:
     values, vectors = np.linalg.eigh(gram)
     return vectors * np.sqrt(np.maximum(values, 0))
 
@@ -81,7 +82,10 @@ def _root(gram: np.ndarray) -> np.ndarray:
 def held_out_errors(
     linear: LinearForm, X: np.ndarray, solve: Solver, penalties: np.ndarray, options: PenaltyOptions
 ) -> Errors:
-    """Each fold fits its own intercept and kept columns. The columns keep their scale."""
+    """Cross-validate `solve` along the `penalties`.
+
+    Each fold fits its own intercept and kept columns. The columns keep the scale of all rows.
+    """
     k, total = linear.base_rank, linear.weights.sum()
     rows = np.vstack(
         [np.sqrt(linear.weights / total), linear.basis, X, linear.residual], dtype=X.dtype
@@ -91,7 +95,7 @@ def held_out_errors(
     def one(held_out: np.ndarray) -> tuple[np.ndarray, int]:
         share = linear.weights[held_out].sum() / total
         test = rows.compress(held_out, axis=1)
-        train = rows.compress(~held_out, axis=1) if gram is None else _root(gram - test @ test.T)
+        train = rows.compress(~held_out, axis=1) if gram is None else _factor(gram - test @ test.T)
         loadings = train[k:] @ np.linalg.pinv(train[:k], rtol=1e-6)
         train, test = (part[k:] - loadings @ part[:k] for part in (train, compress(test)))
         coefs, converged = solve(train[:-1], train[-1], penalties, 1 - share)
@@ -102,8 +106,8 @@ def held_out_errors(
     each = partial(across_cores if X.size > 2**16 else map, one)
     found = cross_validate(options.key, linear.n, options.n_folds, each)
     errors, failures = map(np.array, zip(*found, strict=True))
-    standard = errors.std(axis=0, ddof=1) / np.sqrt(options.n_folds)
-    return Errors(f"{options.n_folds}-fold CV", errors.mean(axis=0), standard, int(failures.sum()))
+    spread = errors.std(axis=0, ddof=1) / np.sqrt(options.n_folds)
+    return Errors(f"{options.n_folds}-fold CV", errors.mean(axis=0), spread, int(failures.sum()))
 
 
 def penalised_selection(
@@ -117,9 +121,10 @@ def penalised_selection(
     dfs: np.ndarray | None = None,
     suspects: ArrayLike = (),
 ) -> PenalisedSelection:
-    """`coefs` (penalties, p) are for unit columns and a unit response.
+    """The result at the chosen penalty.
 
-    `suspects` are as for `LinearForm.context`.
+    `coefs` (penalties, p) are for unit columns and a unit response. `suspects` are as for
+    `LinearForm.context`.
     """
     best = errors.best(options.one_se) if errors else len(penalties) - 1
     positions = np.flatnonzero(coefs[best])
@@ -142,9 +147,8 @@ def penalised_selection(
     )
     tuning, variance = None, linear.spread**2
     if errors:
-        tuning = Tuning(
-            errors.name, options.one_se, errors.mean * variance, errors.standard * variance
-        )
+        scaled = errors.mean * variance, errors.standard_error * variance
+        tuning = Tuning(errors.name, options.one_se, *scaled)
     reason = "rule" if len(linear.free) else "rank"
     if linear.is_exact(equation):
         reason = "exact_fit"

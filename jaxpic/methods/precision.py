@@ -29,7 +29,7 @@ from jaxpic.methods.vectors import (
 )
 
 _BARELY = 1e4  # A remainder below this many times the rounding is barely resolved.
-_MOST_FAINT = 100  # Columns with a short remainder that one audit follows up.
+_MOST_SHORT = 100  # Columns with a short remainder that one audit follows up.
 
 
 class Refine(Exception):
@@ -41,12 +41,12 @@ class Refine(Exception):
 
 
 class _Remainders(NamedTuple):
-    """What is left of some columns beside the model."""
+    """The residuals of some columns after regression on the model."""
 
     columns: np.ndarray
     vectors: np.ndarray  # (columns, n)
     errors: np.ndarray  # (columns, 2) bounds on their rounding: see `rounding_errors`
-    crowded: np.ndarray  # whether they depend on columns that are barely resolved themselves
+    ill_conditioned: np.ndarray  # whether they depend on columns that are barely resolved
 
 
 def audit(
@@ -99,24 +99,24 @@ def audit(
         vectors = adjusted(adjusted(theirs.values, basis), basis)
         errors = rounding_errors(theirs) + sizes @ rounding_errors(held)
         # The next power of a variable is a modest combination of the powers before it.
-        leans = (sizes > 1e-3) & (sizes.max(axis=1, initial=0, keepdims=True) < 100)
+        depends = (sizes > 1e-3) & (sizes.max(axis=1, initial=0, keepdims=True) < 100)
         barely = own < np.minimum(_BARELY * np.maximum(noise, theirs.noise[:, None]), SINGLE_REACH)
-        found = columns, vectors, errors, (leans.sum(axis=1) > 1) & (leans & barely).any(axis=1)
+        found = columns, vectors, errors, (depends.sum(axis=1) > 1) & (depends & barely).any(axis=1)
         lengths = np.sqrt(squares(vectors))
-        faint = (lengths < max(cutoff, reach)) & ((lengths > errors[:, 0]) | found[-1])
-        return _Remainders._make(part[faint] for part in found)
+        short = (lengths < max(cutoff, reach)) & ((lengths > errors[:, 0]) | found[-1])
+        return _Remainders._make(part[short] for part in found)
 
     suspects = np.setdiff1d(suspects, model)
     slabs = np.array_split(suspects, len(suspects) * n // 2**22 + 1)
     found = list[_Remainders]()
     for slab in slabs:
-        if len(slab) and sum(len(part.columns) for part in found) < _MOST_FAINT:
+        if len(slab) and sum(len(part.columns) for part in found) < _MOST_SHORT:
             found.append(measure(slab))
     if not found:
         return ()
-    faint = _Remainders._make(np.concatenate(f)[:_MOST_FAINT] for f in zip(*found, strict=True))
-    lost = _follow_up(faint, residual, n - 1 - len(model), cutoff)
-    return (_unresolved(inputs, lost),) if len(lost) else ()
+    short = _Remainders._make(np.concatenate(f)[:_MOST_SHORT] for f in zip(*found, strict=True))
+    lost = _unresolvable(short, residual, n - 1 - len(model), cutoff)
+    return (_note(inputs, lost),) if len(lost) else ()
 
 
 def rounding_errors(columns: Standardised) -> np.ndarray:
@@ -129,12 +129,16 @@ def rounding_errors(columns: Standardised) -> np.ndarray:
     return np.column_stack([stored, stored + 8 * SINGLE * columns.level])
 
 
-def _follow_up(faint: _Remainders, residual: np.ndarray, df: int, cutoff: float) -> np.ndarray:
-    """Let the columns join the model, the longest remainder first. Returns those out of reach."""
-    columns, vectors, errors, crowded = faint
+def _unresolvable(short: _Remainders, residual: np.ndarray, df: int, cutoff: float) -> np.ndarray:
+    """The columns that rounding cannot tell from a combination of others.
+
+    It adds the columns to the model, the longest remainder first, and raises `Refine` if one of
+    them is more than rounding or explains y far beyond chance.
+    """
+    columns, vectors, errors, ill_conditioned = short
     waiting, finer = np.ones(len(columns), bool), list[float]()
-    lost = crowded.copy()
-    # Chance gives such an F about once in 2000 times. A run that is careful already needs less.
+    lost = ill_conditioned.copy()
+    # Chance gives such an F about once in 2000 times. A careful run takes weaker evidence.
     significant = (4 if is_careful() else 12) + 2 * np.log(max(len(columns), 1))
     while waiting.any():
         lengths = np.sqrt(squares(vectors))
@@ -159,7 +163,7 @@ def _follow_up(faint: _Remainders, residual: np.ndarray, df: int, cutoff: float)
     return columns[lost]
 
 
-def _unresolved(inputs: Inputs, columns: np.ndarray) -> str:
+def _note(inputs: Inputs, columns: np.ndarray) -> str:
     """A note on design columns that rounding cannot tell from a combination of others."""
     names = ", ".join(repr(inputs.design.schema.design_name(j)) for j in np.sort(columns)[:5])
     return (

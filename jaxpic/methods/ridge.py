@@ -1,4 +1,8 @@
-"""Ridge regression, tuned in closed form."""
+"""Ridge regression, tuned in closed form. `core/ridge.py` has the formula of the fit.
+
+With residuals e and leverages h, the leave-one-out error is the mean of (e_i / (1 - h_i))^2. GCV
+(Golub, Heath and Wahba 1979) puts the mean leverage in place of each h_i.
+"""
 
 from typing import Any
 
@@ -47,16 +51,12 @@ def ridge(
     linear = LinearForm(prepare(locals()))
     penalties = options.grid(1e4, 1e-10, 100)
     residual = linear.residual
-    coefs, shares, directions = map(
-        np.asarray, _fits(*jax.device_put((linear.X, residual, penalties)))
-    )
+    fits = _fits(*jax.device_put((linear.X, residual, penalties)))
+    coefs, shares, directions = map(np.asarray, fits)
     errors, dfs = None, shares.sum(axis=1)
     if not options.is_fixed:
-        leverages = (
-            linear.weights / linear.weights.sum()
-            + np.sum(linear.basis**2, axis=0)
-            + shares @ directions**2
-        )
+        unpenalised = linear.weights / linear.weights.sum() + np.sum(linear.basis**2, axis=0)
+        leverages = unpenalised + shares @ directions**2
         if criterion == "gcv":
             leverages = leverages.mean(axis=1, keepdims=True)
         left = residual - (shares * (directions @ residual)) @ directions

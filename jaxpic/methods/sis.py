@@ -1,4 +1,9 @@
-"""Sure independence screening, plain and iterated."""
+"""Sure independence screening, plain and iterated (Fan and Lv 2008).
+
+SIS keeps the d = n / log n terms with the greatest |corr(x_j, y)|. ISIS repeats that with partial
+correlations given the model so far, and after each screen selects the model afresh. A term of
+several columns competes by the correlation that would give a single column the same p-value.
+"""
 
 import math
 from typing import Any
@@ -17,7 +22,7 @@ from jaxpic.methods.vectors import adjusted, independent
 from jaxpic.results.subsets import Course, SubsetSelection
 
 _MOST_ROUNDS = 10
-_restate = kernel()(lambda *numbers: equivalent_share(*numbers))
+_equivalent_share = kernel()(lambda *numbers: equivalent_share(*numbers))
 
 
 @one_call
@@ -43,15 +48,14 @@ def sis(
     >>> [names[j] for j in jaxpic.sis(X, y, size=3).selected]
     ['bmi', 's5', 'bp']
     """
-    base, size = _begin(prepare(locals()), size)
+    base, size = _base_and_size(prepare(locals()), size)
     first = correlate(base, base.basis, base.residual)
-    terms, shares = _ranked(base, first, base.basis, base.residual, size)
+    terms, shares = _strongest(base, first, base.basis, base.residual, size)
     linear = LinearForm(base.problem, [j for term in terms for j in term])
     code_of = dict(zip(linear.free.tolist(), linear.codes.tolist(), strict=True))
     codes = [code_of[term[0]] for term in terms]
-    course = Course(
-        "variable", "|correlation|", tuple(linear.term(c)[0] for c in codes), np.sqrt(shares)
-    )
+    names = tuple(linear.term(code)[0] for code in codes)
+    course = Course("variable", "|correlation|", names, np.sqrt(shares))
     return subset_selection(linear, codes, "SIS", course, unusable=first.unusable)
 
 
@@ -72,22 +76,21 @@ def isis(
 
     Each round screens `size` terms by their partial correlation given the model so far. A stepwise
     search by RIC then chooses among those and the model's own. It ends when the model stays the
-    same. X is read once a round. The options are those of `jaxpic.sis`.
+    same. X is read once a round. The other options are those of `jaxpic.sis`.
 
     >>> import jaxpic
     >>> X, y, names = jaxpic.datasets.diabetes()
     >>> [names[j] for j in jaxpic.isis(X, y, size=2).selected[:3]]
     ['sex', 'bmi', 'bp']
     """
-    base, size = _begin(prepare(locals()), size)
-    basis = base.basis
-    residual = base.residual
+    base, size = _base_and_size(prepare(locals()), size)
+    basis, residual = base.basis, base.residual
     model = np.zeros(0, int)
     scores = []
     first = found = correlate(base, basis, residual)
     limit: str | None = f"The model was still changing after {_MOST_ROUNDS} rounds. Raise size."
     for _ in range(_MOST_ROUNDS):
-        screened = _ranked(base, found, basis, residual, size)[0]
+        screened = _strongest(base, found, basis, residual, size)[0]
         linear = LinearForm(base.problem, np.concatenate([model, *screened]))
         form = GramForm(linear, "ric", base.inputs.terms.count)
         start = np.isin(form.codes, linear.codes[np.isin(linear.free, model)])
@@ -103,27 +106,22 @@ def isis(
         found = correlate(base, basis, residual)
     course = Course("round", "RIC", tuple(str(k + 1) for k in range(len(scores))), np.array(scores))
     codes = form.codes[members].tolist()
-    suspects = np.flatnonzero(found.unusable.spanned & ~found.unusable.constant)
+    spanned = np.flatnonzero(found.unusable.spanned & ~found.unusable.constant)
+    suspects = np.setdiff1d(spanned, model)
     return subset_selection(
-        linear,
-        codes,
-        "ISIS",
-        course,
-        limit=limit,
-        unusable=first.unusable,
-        suspects=np.setdiff1d(suspects, model),
+        linear, codes, "ISIS", course, limit=limit, unusable=first.unusable, suspects=suspects
     )
 
 
-def _begin(problem: Problem, size: int | None) -> tuple[LinearForm, int]:
+def _base_and_size(problem: Problem, size: int | None) -> tuple[LinearForm, int]:
     base = LinearForm(problem, [])
     return base, int(base.n / math.log(base.n)) if size is None else check_count("size", size, 1)
 
 
-def _ranked(
+def _strongest(
     base: LinearForm, found: Correlations, basis: np.ndarray, residual: np.ndarray, size: int
 ) -> tuple[list[np.ndarray], np.ndarray]:
-    """The best terms' design columns, and the shares that they explain, restated on one df."""
+    """The design columns of the `size` strongest terms, and their squared partial correlations."""
     useless = found.unusable.spanned
     shares = np.where(useless, -1, found.partial**2)
     codes = base.inputs.terms.design_codes
@@ -136,9 +134,8 @@ def _ranked(
             own = independent(adjusted(values, basis))[1]
             share = np.sum((own @ residual) ** 2) / max(residual @ residual, 1e-300)
             wide[columns[0]], shares[columns] = columns, -1
-            shares[columns[0]] = _restate(
-                share, np.int64(len(own)), np.int64(base.n - 1 - len(basis))
-            )
+            rank, df = np.int64(len(own)), np.int64(base.n - 1 - len(basis))
+            shares[columns[0]] = _equivalent_share(share, rank, df)
     # Rounding the last digits away lets the first of equal columns come first.
     order = np.argsort(-np.round(shares, 14), stable=True)[:size]
     order = order[shares[order] >= 0]

@@ -1,4 +1,11 @@
-"""Two cheaper relatives of forward selection, as paths for the same rules."""
+"""Forward stagewise regression (see Efron et al. 2004), as a path for the stopping rules.
+
+With unit columns x_j and the residual r, it repeats
+
+    j = argmax |x_j' r|,   b_j += step_size * sign(x_j' r)
+
+until no such change lowers the RSS, which is when every |x_j' r| is at most step_size / 2.
+"""
 
 from collections.abc import Iterator
 from functools import partial
@@ -44,28 +51,27 @@ def stagewise(
     check_stop(stop)
     if check_level("step_size", step_size) < 1e-6:
         raise ValueError("step_size must be 1e-6 or more. For its limit, use jaxpic.lars.")
-    steps = partial(_nudge, step_size)
+    steps = partial(_stagewise_steps, step_size)
     record = ShrunkenPath("Forward stagewise", steps, prepare(locals()), key, max_steps)
     return rule_selection(record, decide(record, stop))
 
 
-def _nudge(size: float, linear: LinearForm) -> Iterator[ShrunkenStep]:
+def _stagewise_steps(size: float, linear: LinearForm) -> Iterator[ShrunkenStep]:
+    """The model just before each new term gets a slope, and at the end of the path."""
     products, slopes = linear.X @ linear.residual, dict[int, float]()
-    rows, terms = dict[int, np.ndarray](), list[int]()
+    gram_rows, terms = dict[int, np.ndarray](), list[int]()
     is_open = first_of_equals(linear.X)
     while len(products):
         j = int(np.argmax(np.abs(products) * is_open))
         ends = abs(products[j]) * is_open[j] <= size * 0.5000001
-        if j not in rows or ends:
-            ends |= len(rows) + linear.base_rank >= linear.n - 1
+        if j not in gram_rows or ends:
+            ends |= len(gram_rows) + linear.base_rank >= linear.n - 1
             if terms and (ends or linear.codes[j] not in terms):
-                yield ShrunkenStep(
-                    terms[-1], np.array(list(slopes)), np.array(list(slopes.values()))
-                )
+                yield ShrunkenStep(terms[-1], np.array([*slopes]), np.array([*slopes.values()]))
             if ends:
                 return
-            rows[j] = linear.X @ linear.X[j]
+            gram_rows[j] = linear.X @ linear.X[j]
             terms += [linear.codes[j]] * (linear.codes[j] not in terms)
         nudge = np.copysign(size, products[j])
         slopes[j] = slopes.get(j, 0) + nudge
-        products -= nudge * rows[j]
+        products -= nudge * gram_rows[j]

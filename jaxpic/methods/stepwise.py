@@ -1,4 +1,8 @@
-"""Backward elimination and stepwise selection."""
+"""Backward elimination and stepwise selection (Efroymson 1960; see Miller 2002).
+
+Both make the single move that most lowers a criterion of `core/criteria.py`, until none does.
+`core/subsets/local_search.py` has the formula of a move.
+"""
 
 from itertools import pairwise
 from typing import Any
@@ -86,12 +90,10 @@ def stepwise(
         raise ValueError(
             "f_to_delete needs an f_to_enter at least as large, or the search may cycle."
         )
-    linear = LinearForm(prepare(locals()))
-    form = GramForm(linear, criterion)
+    form = GramForm(LinearForm(prepare(locals())), criterion)
     by = f"F tests ({f_to_enter:g} in, {f_to_delete:g} out)" if f_to_enter else LABELS[criterion]
-    return _search(
-        form, form.objective(f_to_enter, f_to_delete), f"Stepwise selection by {by}", True
-    )
+    objective = form.objective(f_to_enter, f_to_delete)
+    return _search(form, objective, f"Stepwise selection by {by}", True)
 
 
 def _search(form: GramForm, objective: Objective, method: str, adds: bool) -> SubsetSelection:

@@ -1,4 +1,12 @@
-"""Streamwise regression: each column gets one chance."""
+"""Streamwise selection by VIF regression (Lin, Foster and Ungar 2011).
+
+Each unit column x is tested once, in order, against the residual r of the model so far:
+
+    t = x'r / (sigma rho),   rho^2 = 1 - R^2 of x on the model's columns.
+
+rho is estimated on a random subsample of the rows, which saves most of the work. The levels of the
+tests follow the alpha-investing rule that the docstring of `streamwise` gives.
+"""
 
 from typing import Any
 
@@ -20,43 +28,6 @@ from jaxpic.methods.vectors import (
     squares,
 )
 from jaxpic.results.subsets import Course, SubsetSelection
-
-
-class _Model:
-    """The model so far, on all rows and on a sample of them."""
-
-    def __init__(self, base: LinearForm, rows: np.ndarray) -> None:
-        self.rows, self.residual, self.basis = rows, base.residual, base.basis
-        self._noise = base.base_noise
-        self._level = np.sqrt(base.weights[rows] / base.weights[rows].sum())[None]
-
-    def pvalues(self, values: np.ndarray) -> np.ndarray:
-        """The slope on the residual is too small by a factor rho^2, which the sample estimates.
-
-        A column that the model spans gets NaN.
-        """
-        rss = self.residual @ self.residual
-        df = len(self.residual) - len(self.basis) - 1
-        if rss <= rounding_bound(self._noise) ** 2 or df < 2:
-            return np.ones(len(values))
-        rows = self.rows if 4 * len(self.basis) < len(self.rows) else slice(None)
-        sample, known = values[:, rows], self.basis[:, rows]
-        if rows is self.rows:
-            sample = adjusted(sample, self._level)
-            known = independent(adjusted(known, self._level))[1]
-        whole = squares(sample)
-        left = remainders(sample, known, sample @ known.T)
-        spanned = left <= cutoff() ** 2
-        rho = np.sqrt(np.divide(left, whole, out=np.ones_like(left), where=~spanned))
-        pvalues = 2 * special.ndtr(-np.abs(values @ self.residual) / (rho * np.sqrt(rss / df)))
-        rest = squares(adjusted(values[spanned], self.basis))  # The sample may miss a rare value.
-        pvalues[np.flatnonzero(spanned)[rest <= cutoff() ** 2]] = np.nan
-        return pvalues
-
-    def add(self, column: np.ndarray, noise: float) -> None:
-        self._noise += noise
-        self.basis = independent(np.vstack([self.basis, column]))[1]
-        self.residual = adjusted(self.residual, self.basis)
 
 
 @one_call
@@ -121,3 +92,37 @@ def streamwise(
     return screened_selection(
         base.problem, entered, "Streamwise regression", course, seen, None, np.flatnonzero(suspects)
     )
+
+
+class _Model:
+    """The model so far, on all rows and on a sample of them."""
+
+    def __init__(self, base: LinearForm, rows: np.ndarray) -> None:
+        self.rows, self.residual, self.basis = rows, base.residual, base.basis
+        self._noise = base.base_noise
+        self._level = np.sqrt(base.weights[rows] / base.weights[rows].sum())[None]
+
+    def pvalues(self, values: np.ndarray) -> np.ndarray:
+        """The two-sided p-value of t for each column, or NaN if the model spans the column."""
+        rss = self.residual @ self.residual
+        df = len(self.residual) - len(self.basis) - 1
+        if rss <= rounding_bound(self._noise) ** 2 or df < 2:
+            return np.ones(len(values))
+        rows = self.rows if 4 * len(self.basis) < len(self.rows) else slice(None)
+        sample, known = values[:, rows], self.basis[:, rows]
+        if rows is self.rows:
+            sample = adjusted(sample, self._level)
+            known = independent(adjusted(known, self._level))[1]
+        whole = squares(sample)
+        left = remainders(sample, known, sample @ known.T)
+        spanned = left <= cutoff() ** 2
+        rho = np.sqrt(np.divide(left, whole, out=np.ones_like(left), where=~spanned))
+        pvalues = 2 * special.ndtr(-np.abs(values @ self.residual) / (rho * np.sqrt(rss / df)))
+        rest = squares(adjusted(values[spanned], self.basis))  # The sample may miss a rare value.
+        pvalues[np.flatnonzero(spanned)[rest <= cutoff() ** 2]] = np.nan
+        return pvalues
+
+    def add(self, column: np.ndarray, noise: float) -> None:
+        self._noise += noise
+        self.basis = independent(np.vstack([self.basis, column]))[1]
+        self.residual = adjusted(self.residual, self.basis)

@@ -21,7 +21,7 @@ def is_careful() -> bool:
 
 
 def cutoff(usual: float = GRAM_PIVOT**0.5) -> float:
-    """The adjusted length up to which a unit column counts as collinear in this run."""
+    """A unit column is collinear in this run if regression on the model leaves at most this."""
     return min(usual, CAREFUL_CUTOFF.get() or usual)
 
 
@@ -66,7 +66,7 @@ def standardise_response(
 
 
 def rounding_bound(noise: float) -> float:
-    """The longest residual that is only rounding. `noise` is y's and the fitted values'."""
+    """The longest residual that is only rounding, given the `noise` of y and of the fit."""
     return float(min(32 * noise, 1e-6))
 
 
@@ -77,7 +77,7 @@ def read_standardised(design: Design, columns: np.ndarray, weights: np.ndarray) 
 def standardise_checked(
     design: Design, columns: np.ndarray, raw: np.ndarray, weights: np.ndarray
 ) -> Standardised:
-    """`raw` holds these `columns` of the `design`, which names a value that is not finite."""
+    """Standardise `raw`, these `columns` of the `design`. A value that is not finite raises."""
     found = standardise(raw, weights)
     if not (finite := np.isfinite(found.centre + found.scale)).all():
         raise design.not_finite_error(int(columns[~finite].min()))
@@ -95,7 +95,10 @@ def squares(vectors: np.ndarray) -> np.ndarray:
 
 
 def remainders(vectors: np.ndarray, basis: np.ndarray, loadings: np.ndarray) -> np.ndarray:
-    """Each row's squared length beside `basis`, from its `loadings` on it unless that cancels."""
+    """Each row's squared length after regression on `basis`.
+
+    It comes from the row's `loadings` on the basis, unless that would lose digits to cancellation.
+    """
     whole = squares(vectors)
     left = whole - squares(loadings)
     short = left < 1e-6 * whole
@@ -104,7 +107,7 @@ def remainders(vectors: np.ndarray, basis: np.ndarray, loadings: np.ndarray) -> 
 
 
 def independent(vectors: np.ndarray, most: float = np.inf) -> tuple[np.ndarray, np.ndarray]:
-    """Up to `most` rows that add to those before them: their positions, and a basis."""
+    """Up to `most` rows that are not collinear with earlier ones, as positions and a basis."""
     if 8 < len(vectors) <= min(most, vectors.shape[1]):
         with suppress(np.linalg.LinAlgError):  # Far quicker, if the rows are far from dependent.
             root = np.linalg.cholesky(vectors @ vectors.T)

@@ -14,7 +14,7 @@ class Block(NamedTuple):
     """Terms of m columns each. Without the leading axis it is one term."""
 
     values: Array  # (terms, m, n) centred columns of length one; zero if constant or padding
-    columns: Array  # (terms, m) positions in X, -1 for padding; a term goes by its first
+    columns: Array  # (terms, m) positions in X, -1 for padding; the first identifies the term
     noise: Array  # (terms, m) the input's rounding error, relative to the column's spread
     floor: Array  # (terms, m) the adjusted length up to which a column adds nothing to the model
 
@@ -77,7 +77,8 @@ def standardise(
 def is_whole(xp: Any, sample: Any, peak: Any, dtype: np.dtype) -> Any:
     """Whether vectors hold whole numbers that `dtype` stores without rounding, in NumPy or JAX.
 
-    It goes by a `sample` (..., some) of each, and its `peak`, the greatest distance from the first.
+    It judges each vector by a `sample` (..., some) of its entries, and by `peak`, the greatest
+    distance of any entry from the first.
     """
     whole = xp.all(sample == xp.floor(sample), axis=-1) & (peak == xp.floor(peak))
     return whole & (xp.abs(sample[..., 0]) + peak <= 2 / epsilon(dtype))
@@ -107,8 +108,8 @@ def make_block(
     raw: AnyArray, columns: AnyArray, weights: Array | None, dtype: np.dtype
 ) -> tuple[Block, Scaling, Standardiser]:
     """A block in `dtype` from `raw` (terms * m, n). What stands in the padding is ignored."""
-    # Integers carry no rounding. Half-precision input is taken at its word too: its spacing is
-    # too coarse to tell from signal.
+    # Integers carry no rounding. Half-precision input is treated as exact too, because its
+    # rounding is so coarse that allowing for it would discard real signal.
     rounding = epsilon(dtype) if raw.dtype == dtype else 0.0
     raw = jnp.where(columns.reshape(-1, 1) >= 0, raw.astype(dtype), 0)
     values, noise, scaling, standardiser = standardise(raw, weights, rounding)
@@ -122,7 +123,7 @@ def make_block(
 def remake_block(
     raw: Array, made: Block, standardiser: Standardiser, weights: Array | None
 ) -> Block:
-    """The block `made` with its values again, in one sweep over `raw`."""
+    """Restore the values of the block `made` from `raw`, with the scaling found before."""
     values = _apply(standardiser, raw.astype(made.noise.dtype), weights)
     return made._replace(values=values.reshape(*made.columns.shape, -1))
 
@@ -146,10 +147,11 @@ def working_dtype(dtype: np.dtype) -> np.dtype:
 def plan_blocks(
     columns: np.ndarray, labels: np.ndarray | None, width: int, shards: int = 1
 ) -> list[np.ndarray]:
-    """Deal `columns` into blocks of at most about `width` columns, each (terms, m), padded with -1.
+    """Divide `columns` into blocks of about `width` columns, each (terms, m), padded with -1.
 
     Columns with one integer in `labels` form a term. Terms are padded to a power of two and the
-    blocks of one m to one shape, so that few kernels are compiled. `shards` divides terms.
+    blocks of one m to one shape, so that few kernels are compiled. The number of terms in a block
+    is a multiple of `shards`.
     """
     if labels is None:
         return _split(columns[:, None], width, shards)

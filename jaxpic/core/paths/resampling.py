@@ -13,9 +13,10 @@ from jaxpic.core.paths.stepper import Stepper
 
 
 def batch_size(most: int) -> int | None:
-    """For `lax.map` over paths.
+    """How many paths `lax.map` runs at once: `most` on an accelerator, and one on a CPU.
 
-    In step with one another they waste work, which only a GPU repays.
+    Paths in a batch all run as long as the slowest, and only an accelerator makes up for that
+    waste.
     """
     return None if jax.default_backend() == "cpu" or most < 2 else most
 
@@ -39,10 +40,10 @@ def refit(
     def one(drawn: tuple[Array, Array]) -> tuple[Array, Array]:
         response = path.model.response(*drawn, None if offset is None else jnp.asarray(offset))
         data, centre, scale = lay_out(path.model, layout, X, response)
-        rows, state = Stepper(path, data).follow(steps)
-        used, slots = state.active.qr.columns, dot(rows.coef, state.active.qr.inverse_r)
+        records, state = Stepper(path, data).follow(steps)
+        used, slots = state.active.qr.columns, dot(records.coef, state.active.qr.inverse_r)
         level, slopes = user_units(slots, jnp.zeros(()), scale[used], response)
         eta = level[:, None] + dot(slopes, X[used] - centre[used, None])
-        return eta if offset is None else eta + offset, jnp.any(rows.failed)
+        return eta if offset is None else eta + offset, jnp.any(records.failed)
 
     return lax.map(one, (ys, weights), batch_size=batch_size(2**26 // X.size))

@@ -1,6 +1,11 @@
 """Statistics on several degrees of freedom, restated on one with the same p-value.
 
-Everything is on the log scale, so a p-value of 1e-5000 ranks as well as one of 0.05.
+This lets terms of different sizes compete. A statistic s on k degrees of freedom becomes the t with
+
+    P(S_1 > t) = P(S_k > s),
+
+where S is chi-square, or the beta-distributed share of the residual that an F test uses. Everything
+is on the log scale, so a p-value of 1e-5000 ranks as well as one of 0.05.
 """
 
 from collections.abc import Callable
@@ -16,7 +21,7 @@ from jaxpic.core.numerics import epsilon
 _NODES, _WEIGHTS = np.polynomial.laguerre.laggauss(24)
 
 
-class _Law(NamedTuple):
+class _Distribution(NamedTuple):
     """A distribution on s > 0 whose tail decays about exponentially."""
 
     tail: Callable[[Array], Array]  # may underflow
@@ -24,7 +29,7 @@ class _Law(NamedTuple):
     decay: Callable[[Array], Array]  # minus the slope of the log density
 
     def log_tail(self, s: Array) -> Array:
-        """Far out, the density is exp(-t) times a smooth function: Gauss-Laguerre quadrature."""
+        """log P(S > s). Where the tail may underflow, it comes from Gauss-Laguerre quadrature."""
         near = self.tail(s)
         rate = jnp.maximum(self.decay(s), 1e-6)
         axes = (-1,) + (1,) * near.ndim
@@ -35,7 +40,10 @@ class _Law(NamedTuple):
 
 
 def equivalent_share(share: Array, rank: Array, df: Array) -> Array:
-    """For the F test of a term that explains `share` of a residual with `df` degrees of freedom."""
+    """The share that one column must explain to have the same F-test p-value as a term.
+
+    The term has this `rank`, and explains `share` of a residual with `df` degrees of freedom.
+    """
     dtype = share.dtype
     a = jnp.maximum(rank, 1).astype(dtype) / 2
     df = jnp.maximum(df, 2).astype(dtype)
@@ -47,7 +55,7 @@ def equivalent_share(share: Array, rank: Array, df: Array) -> Array:
 
 
 def equivalent_chi_square(statistic: Array, rank: Array) -> Array:
-    """For the likelihood-ratio test of a term that adds `rank` dimensions."""
+    """The chi-square on one degree of freedom with the p-value of `statistic` on `rank`."""
     dtype = statistic.dtype
     a = jnp.maximum(rank, 1).astype(dtype) / 2
     log_p = _gamma(a).log_tail(jnp.maximum(statistic, 1e-20) / 2)
@@ -55,24 +63,24 @@ def equivalent_chi_square(statistic: Array, rank: Array) -> Array:
     return jnp.where(rank > 1, 2 * single, statistic)
 
 
-def _log_beta(a: Array, b: Array) -> _Law:
+def _log_beta(a: Array, b: Array) -> _Distribution:
     """-log(1 - B) for B ~ Beta(a, b)."""
-    return _Law(
+    return _Distribution(
         lambda s: betainc(b, a, jnp.exp(-s)),
         lambda s: (a - 1) * jnp.log(-jnp.expm1(-s)) - b * s - betaln(a, b),
         lambda s: b - (a - 1) / jnp.expm1(s),
     )
 
 
-def _gamma(a: Array) -> _Law:
-    return _Law(
+def _gamma(a: Array) -> _Distribution:
+    return _Distribution(
         lambda s: gammaincc(a, s),
         lambda s: (a - 1) * jnp.log(s) - s - gammaln(a),
         lambda s: 1 - (a - 1) / s,
     )
 
 
-def _invert(law: _Law, log_p: Array, rate: Array) -> Array:
+def _invert(distribution: _Distribution, log_p: Array, rate: Array) -> Array:
     """Solve log_tail(s) = log_p, where the tail is at most exp(-rate * s).
 
     The log tail is concave in sqrt(s), so Newton's method closes in from that bound's side.
@@ -80,8 +88,8 @@ def _invert(law: _Law, log_p: Array, rate: Array) -> Array:
     log_p = jnp.minimum(log_p, -1e-6)
 
     def improve(_: Array, root: Array) -> Array:
-        log_tail = law.log_tail(root**2)
-        slope = 2 * root * jnp.exp(law.log_density(root**2) - log_tail)
+        log_tail = distribution.log_tail(root**2)
+        slope = 2 * root * jnp.exp(distribution.log_density(root**2) - log_tail)
         return jnp.maximum(root + (log_tail - log_p) / slope, 1e-10)
 
     return lax.fori_loop(0, 6, improve, jnp.sqrt(-log_p / rate)) ** 2

@@ -1,9 +1,13 @@
-"""The exact best subset of each size and rank, by branch and bound on a batch of nodes at a time.
+"""The exact best subset of each size and rank, by branch and bound (Furnival and Wilson 1974).
 
-A node stands for the models that hold its fixed terms and any of its free ones. It carries two
-swept matrices: `least` for the fixed terms alone, and `most` for all (Furnival and Wilson 1974).
-`least` gives every model with one more term. `most` bounds the others: a model that lacks a term
-has at least the RSS of `most` without that term.
+A node stands for the models that hold all its fixed terms and any of its free ones. Dropping terms
+never lowers the RSS, so each of those models that lacks term j has
+
+    RSS(model) >= RSS(fixed and free terms, without j).
+
+A node is discarded if these bounds show that none of its models beats the best of its size so far.
+Otherwise it is split on one free term, which one child fixes and the other drops. Nodes wait on a
+stack, and are expanded a batch at a time.
 """
 
 from functools import partial
@@ -21,8 +25,8 @@ _ROUNDS = 200  # Batches per call, between which Python can be interrupted.
 
 
 class Node(NamedTuple):
-    least: Array
-    most: Array
+    least: Array  # the Gram matrix, swept on the fixed terms
+    most: Array  # the same, swept on the fixed and the free terms
     fixed: Array  # (T,)
     free: Array  # (T,)
     branch: Array  # the free term to decide on next
@@ -36,7 +40,7 @@ class Search(NamedTuple):
 
 
 def _without(terms: Array, singular: bool, node: Node, free: Array) -> Array:
-    """`most`, once the branching term is gone."""
+    """The matrix `node.most` with the branching term swept out."""
     columns = terms[node.branch]
     if not singular:
         return toggle(node.most, columns, -jnp.ones((), int))
@@ -45,7 +49,10 @@ def _without(terms: Array, singular: bool, node: Node, free: Array) -> Array:
 
 
 def _examine(terms: Array, singular: bool, best: Array, node: Node) -> tuple[Array, ...]:
-    """Whether to expand a node, on which term, and the RSS and cell with each one term more."""
+    """Whether a node must be expanded, and on which term.
+
+    Also gives the RSS and the table index of each model of the fixed terms and one more.
+    """
     gains, sizes = changes(node.least, terms)
     costs = changes(node.most, terms)[0]
     if singular:  # Another column may stand in for a term, whose loss then costs nothing.
@@ -55,48 +62,53 @@ def _examine(terms: Array, singular: bool, best: Array, node: Node) -> tuple[Arr
         costs = jnp.where(jnp.any(replaceable[terms] & (terms >= 0), axis=1), 0, costs)
     free = node.free & (sizes > 0)
     rank = jnp.sum(is_swept(node.least))
-    # If the dearest term that a model lacks is i, it lacks at most the terms no dearer than i.
-    dearer = jnp.vstack([free & (costs > costs[:, None]), free])
+    # A term's cost is the rise in RSS without it. If i is the costliest term that a model lacks,
+    # the model holds every costlier term, which bounds its size and rank from below.
+    costlier = jnp.vstack([free & (costs > costs[:, None]), free])
     at_least = jnp.append(jnp.full(len(terms), 2), 0)
-    ranks = rank + jnp.maximum(jnp.sum(sizes * dearer, axis=1), at_least)
-    counts = jnp.sum(node.fixed) + jnp.maximum(jnp.sum(dearer, axis=1), at_least)
+    ranks = rank + jnp.maximum(jnp.sum(sizes * costlier, axis=1), at_least)
+    counts = jnp.sum(node.fixed) + jnp.maximum(jnp.sum(costlier, axis=1), at_least)
     bounds = node.most[-1, -1] + jnp.append(jnp.where(free, costs, jnp.inf), 0)
-    hopeful = jnp.maximum(bounds, GRAM_EXACT) < _at(best, _cell(terms, best, counts, ranks))
+    to_beat = _at(best, _table_index(terms, best, counts, ranks))
+    can_improve = jnp.maximum(bounds, GRAM_EXACT) < to_beat
     branch = jnp.argmax(jnp.where(free, costs + 1e-9 * gains, -1))
     rss = jnp.where(free, jnp.maximum(node.least[-1, -1] - gains, GRAM_EXACT), jnp.inf)
-    cells = _cell(terms, best, jnp.sum(node.fixed) + 1, rank + sizes)
-    return jnp.any(hopeful) & (jnp.sum(free) > 1), branch, rss, cells
+    indices = _table_index(terms, best, jnp.sum(node.fixed) + 1, rank + sizes)
+    return jnp.any(can_improve) & (jnp.sum(free) > 1), branch, rss, indices
 
 
-def _cell(terms: Array, table: Array, count: Array, rank: Array) -> Array:
+def _table_index(terms: Array, table: Array, count: Array, rank: Array) -> Array:
     """The flat position in `table` of models of `count` terms; its size if they are too large."""
     rows, ranks = table.shape
     row = count if terms.shape[1] > 1 else 0
     return jnp.where((row < rows) & (rank < ranks), row * ranks + rank, table.size)
 
 
-def _at(table: Array, cells: Array) -> Array:
-    return table.ravel().at[cells].get(mode="fill", fill_value=-jnp.inf)
+def _at(table: Array, indices: Array) -> Array:
+    return table.ravel().at[indices].get(mode="fill", fill_value=-jnp.inf)
 
 
 def _admit(terms: Array, singular: bool, search: Search, nodes: Node, real: Array) -> Search:
-    """Record the models that `nodes` reveal, and stack those that may hide better ones."""
+    """Record the best models of `nodes`, and stack those that must be expanded.
+
+    `real` is False for the nodes that only pad the batch.
+    """
     # A model is of no use if one with no more terms and no greater rank is as good.
     best = lax.cummin(lax.cummin(search.rss, axis=0), axis=1) * (1 - 1e-11)
-    alive, branch, rss, cells = jax.vmap(partial(_examine, terms, singular, best))(nodes)
+    alive, branch, rss, indices = jax.vmap(partial(_examine, terms, singular, best))(nodes)
     rss = jnp.where(real[:, None], rss, jnp.inf).ravel()
-    cells = cells.ravel()
+    indices = indices.ravel()
 
     def record(known: tuple[Array, Array]) -> tuple[Array, Array]:
-        least = jnp.full(best.size, jnp.inf).at[cells].min(rss, mode="drop").reshape(best.shape)
-        winners = jnp.where(rss == _at(least, cells), jnp.arange(len(rss)), len(rss))
-        winner = jnp.full(best.size, len(rss)).at[cells].min(winners, mode="drop")
+        least = jnp.full(best.size, jnp.inf).at[indices].min(rss, mode="drop").reshape(best.shape)
+        winners = jnp.where(rss == _at(least, indices), jnp.arange(len(rss)), len(rss))
+        winner = jnp.full(best.size, len(rss)).at[indices].min(winners, mode="drop")
         node, term = jnp.divmod(winner.reshape(best.shape), len(terms))
         members = nodes.fixed[node] | (jnp.arange(len(terms)) == term[..., None])
         better = least < best
         return jnp.where(better, least, known[0]), jnp.where(better[..., None], members, known[1])
 
-    known = when(jnp.any(rss < _at(best, cells)), record, (search.rss, search.members))
+    known = when(jnp.any(rss < _at(best, indices)), record, (search.rss, search.members))
     alive &= real
     places = jnp.where(alive, search.height + jnp.cumsum(alive) - 1, len(search.stack.branch))
     stack = jax.tree.map(
@@ -108,8 +120,13 @@ def _admit(terms: Array, singular: bool, search: Search, nodes: Node, real: Arra
 
 
 @kernel(0, 1, 2)
-def begin(singular: bool, batch: int, most: tuple[int, int], terms: Array, gram: Array) -> Search:
-    """`most` is the greatest size and rank."""
+def start_search(
+    singular: bool, batch: int, most: tuple[int, int], terms: Array, gram: Array
+) -> Search:
+    """The search with only its root. `most` is the greatest size and rank of a model.
+
+    `singular` says whether some columns of `gram` are collinear.
+    """
     count = len(terms)
     everything = refill(gram, jnp.arange(len(gram)) < len(gram) - 1)
     root = Node(gram, everything, jnp.zeros(count, bool), jnp.ones(count, bool), jnp.zeros((), int))
@@ -122,8 +139,8 @@ def begin(singular: bool, batch: int, most: tuple[int, int], terms: Array, gram:
 
 
 @kernel(0, 1)
-def proceed(singular: bool, batch: int, terms: Array, search: Search) -> Search:
-    """The search is over when its height is zero."""
+def continue_search(singular: bool, batch: int, terms: Array, search: Search) -> Search:
+    """Expand up to `_ROUNDS` batches. The search is over when its `height` is zero."""
 
     def split(node: Node) -> Node:
         is_branch = jnp.arange(len(terms)) == node.branch

@@ -1,4 +1,12 @@
-"""Searches that add or delete one term at a time, on a swept Gram matrix."""
+"""Searches that add or delete one term at a time, on a swept Gram matrix (see Miller 2002).
+
+Each move is the addition or deletion that most lowers
+
+    RSS * factor[rank] + addend[rank],
+
+and a search ends when no move lowers it. With suitable factors and addends, this orders the models
+as any information criterion does, or as F tests do.
+"""
 
 from typing import NamedTuple
 
@@ -15,17 +23,17 @@ _DELAY = 12  # Moves between updates of the whole matrix.
 
 
 class Objective(NamedTuple):
-    """RSS * factor + addend, each by rank from 0 to the greatest allowed. That covers all criteria.
+    """The factors and addends, by rank from 0 to the greatest allowed.
 
-    Deleting may be judged by a smaller factor than entering. Every move then still lowers the
-    objective for entering, so no search can cycle (Miller 2002).
+    Deletions may be judged by a smaller factor than additions. Every move then still lowers the
+    objective for additions, so no search can cycle (Miller 2002).
     """
 
-    enter: Array
-    delete: Array
+    enter: Array  # the factors for additions
+    delete: Array  # the factors for deletions
     addend: Array
-    deletes_first: Array
-    overlapping: Array  # the terms that share a direction with others, if some term is wide
+    deletes_first: Array  # whether any deletion that helps comes before any addition
+    overlapping: Array  # the terms collinear with others, if any has several columns
 
     def value(self, rss: Array, rank: Array) -> Array:
         return jnp.maximum(rss, GRAM_EXACT) * self.enter[rank] + self.addend[rank]
@@ -40,16 +48,16 @@ class Subset(NamedTuple):
 def _best_move(
     objective: Objective,
     model: tuple[Array, Array, Array],
-    offers: tuple[Array, Array],
+    effects: tuple[Array, Array],
     allowed: Array,
     moves: str,
 ) -> tuple[Array, Array]:
     """The term to toggle and the sign for `toggle`, which is 0 if no move helps.
 
-    `model` is the members, rank and RSS, and `offers` what `changes` gives. `moves` is "fill",
+    `model` is the members, rank and RSS, and `effects` what `changes` gives. `moves` is "fill",
     which adds every `allowed` term that fits, or "backward", "forward" or "stepwise".
     """
-    (members, rank, rss), (change, sizes) = model, offers
+    (members, rank, rss), (change, sizes) = model, effects
     up, down = rank + sizes, rank - sizes
     adds = allowed & ~members & (sizes > 0) & (up < len(objective.enter)) & (moves != "backward")
     gains = jnp.where(adds, change, -1)
@@ -91,12 +99,12 @@ def _moved(terms: Array, subset: Subset, term: Array, sign: Array) -> Subset:
     return Subset(matrix, members, jnp.sum(is_swept(matrix)))
 
 
-def _descend(
+def _search(
     objective: Objective, terms: Array, subset: Subset, allowed: Array, moves: str
 ) -> Subset:
-    """Move while that helps, under a `vmap` over _BATCH.
+    """Make moves for as long as one helps. It runs under a `vmap` over `_BATCH`.
 
-    A search that has ended idles, which is cheaper than masking it.
+    A search that has ended makes empty moves until all have, which is cheaper than masking it.
     """
 
     def go_on(carry: tuple[Subset, Array]) -> tuple[Subset, Array]:
@@ -114,17 +122,17 @@ def _descend(
 def _several_moves(
     objective: Objective, subset: Subset, allowed: Array, moves: str
 ) -> tuple[Subset, Array]:
-    """For single columns. Also gives the last move's sign.
+    """Make `_DELAY` moves among single columns. Also gives the last move's sign.
 
     Off the diagonal a sweep subtracts u u' / pivot. A move needs only the diagonal and two rows, so
-    the matrix takes several of those updates at once.
+    the updates of the rest of the matrix are saved up and applied at once.
     """
     matrix, places = subset.matrix, jnp.arange(len(subset.matrix))
 
     def one(k: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
         us, inverses, diagonal, along, members, rank, _ = carry
-        offers = single_changes(diagonal[:-1], along[:-1])
-        j, sign = _best_move(objective, (members, rank, diagonal[-1]), offers, allowed, moves)
+        effects = single_changes(diagonal[:-1], along[:-1])
+        j, sign = _best_move(objective, (members, rank, diagonal[-1]), effects, allowed, moves)
         is_j = (places == j) & (sign != 0)
         u = jnp.where(is_j, diagonal - sign, _row(matrix, j) - dot(_row(us.T, j) * inverses, us))
         inverse = jnp.where(sign != 0, 1 / jnp.where(sign != 0, diagonal[j], 1), 0)
@@ -132,16 +140,9 @@ def _several_moves(
         rest = along - u[-1] * inverse * u, members ^ is_j[:-1], rank + sign, sign
         return us.at[k].set(u), inverses.at[k].set(inverse), diagonal, *rest
 
-    none = jnp.zeros((_DELAY, len(matrix)))
-    start = (
-        none,
-        none[:, 0],
-        jnp.diagonal(matrix),
-        matrix[-1],
-        subset.members,
-        subset.rank,
-        subset.rank,
-    )
+    updates = jnp.zeros((_DELAY, len(matrix))), jnp.zeros(_DELAY)
+    model = jnp.diagonal(matrix), matrix[-1], subset.members, subset.rank
+    start = *updates, *model, jnp.zeros_like(subset.rank)
     us, inverses, diagonal, _, members, rank, sign = lax.fori_loop(0, _DELAY, one, start)
     for u, scaled in zip(us, us * inverses[:, None], strict=True):  # Fuses into one sweep.
         matrix -= scaled[:, None] * u
@@ -155,7 +156,7 @@ def _row(matrix: Array, j: Array) -> Array:
 
 def _fill(objective: Objective, terms: Array, gram: AnyArray, sets: AnyArray) -> Subset:
     empty = Subset(jnp.asarray(gram), jnp.zeros(len(terms), bool), jnp.zeros((), int))
-    return jax.vmap(lambda s: _descend(objective, terms, empty, s, "fill"), axis_name=_BATCH)(sets)
+    return jax.vmap(lambda s: _search(objective, terms, empty, s, "fill"), axis_name=_BATCH)(sets)
 
 
 @kernel()
@@ -188,8 +189,8 @@ def improve(
         subset = jax.tree.map(lambda a: a[number % q], starts)
         allowed = jnp.asarray(sets).reshape(count, -1)[number]
         if moves != "forward":
-            subset = _descend(objective, terms, subset, allowed, "fill")
-        matrix, members, rank = _descend(objective, terms, subset, allowed, moves)
+            subset = _search(objective, terms, subset, allowed, "fill")
+        matrix, members, rank = _search(objective, terms, subset, allowed, moves)
         rss = matrix[-1, -1]
         return members, objective.value(rss, rank), rss
 

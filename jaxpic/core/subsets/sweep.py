@@ -1,7 +1,12 @@
-"""Least squares on a Gram matrix, whose cost does not depend on the number of rows.
+"""Least squares by the sweep operator (Goodnight 1979), at a cost that does not depend on n.
 
-The matrix is that of unit columns and, last, a unit response. Forming it squares the condition
-number, so all of this runs in float64.
+The matrix A starts as the Gram matrix of unit columns and, last, a unit response. Sweeping column j
+into the model sets, for i and k other than j,
+
+    A[i, k] -= A[i, j] A[j, k] / A[j, j],   A[i, j] /= A[j, j],   A[j, j] = -1 / A[j, j].
+
+The last row then holds the model's slopes and its RSS. Forming A squares the condition number, so
+all of this runs in float64.
 """
 
 import jax.numpy as jnp
@@ -53,7 +58,7 @@ def sweep(matrix: Array, j: Array, sign: Array) -> Array:
 
 
 def is_swept(matrix: Array) -> Array:
-    """A boolean per row. The inverse of a matrix of unit columns has a diagonal of at least one."""
+    """Whether each column is in the model: its diagonal entry is then -1 or less."""
     return jnp.diagonal(matrix) < -0.5
 
 
@@ -93,13 +98,12 @@ def refill(matrix: Array, wanted: Array) -> Array:
 def single_changes(diagonal: Array, along: Array) -> tuple[Array, Array]:
     """`changes` for single columns, from the diagonal and the last row."""
     pivots = jnp.abs(diagonal)
-    return jnp.where(pivots > GRAM_PIVOT, along**2 / jnp.maximum(pivots, GRAM_PIVOT), 0), 1 * (
-        pivots > GRAM_PIVOT
-    )
+    counts = pivots > GRAM_PIVOT
+    return jnp.where(counts, along**2 / jnp.maximum(pivots, GRAM_PIVOT), 0), 1 * counts
 
 
 def changes(matrix: Array, terms: Array) -> tuple[Array, Array]:
-    """By how much toggling each of the `terms` (T, m) moves the RSS, and the rank."""
+    """How much the RSS and the rank change if each of the `terms` (T, m) enters or leaves."""
     m = terms.shape[1]
     if m == 1:
         return single_changes(jnp.diagonal(matrix)[:-1], matrix[-1, :-1])

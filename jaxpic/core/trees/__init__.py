@@ -1,1 +1,1 @@
-"""What real and permuted splits gain."""
+"""The gains of real and permuted splits in a tree."""

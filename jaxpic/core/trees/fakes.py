@@ -1,5 +1,6 @@
 """The best split of a node's permuted columns, for many permutations (Lysen 2009, section 7.1).
 
+For each permutation it is the greatest drop in impurity (`impurity.py`) over all columns and cuts.
 Permuting y instead of X leaves each column's sort in place. One scan down the sorted rows then
 keeps a running sum for every column and permutation. Nodes are padded to a few sizes.
 """
@@ -21,7 +22,7 @@ _ROWS_PER_STEP = 8
 
 
 class PaddedNode(NamedTuple):
-    """The first `totals.n` rows are the node's."""
+    """A node's data, padded to a fixed size. The first `totals.n` rows are real."""
 
     y: AnyArray  # (size,) centred values or class codes
     order: AnyArray  # (size, numeric columns) the rows by increasing value
@@ -36,7 +37,10 @@ class PaddedNode(NamedTuple):
 def best_fakes(
     criterion: Criterion, levels: tuple[int, ...], key: Array, node: PaddedNode, wanted: AnyArray
 ) -> Array:
-    """The greatest gain (N,) of each `wanted` permutation. `levels` belong to `node.codes`."""
+    """The greatest gain (N,) of a permuted column, under each `wanted` permutation.
+
+    `levels` holds the most levels of a factor in each group of `node.codes`.
+    """
     size, p = node.order.shape
     key = jax.random.fold_in(key, node.label)
 
@@ -60,7 +64,7 @@ def best_fakes(
 
 
 def _best_cuts(criterion: Criterion, node: PaddedNode, y: Array) -> Array:
-    """Over all numeric columns, for the permuted responses y (size, c)."""
+    """The greatest gain of a numeric column, for each of the permuted responses y (size, c)."""
 
     def scan(step: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         left, best = carry

@@ -1,7 +1,13 @@
-"""What a split gains. Real splits use this with NumPy, and permuted ones with JAX.
+"""The gain of a split (Breiman et al. 1984), in NumPy for real splits and JAX for permuted ones.
 
-A set of rows is summed up in channels: the centred response for regression, or the count of each
-class but the last. Impurity is a total over rows, so that gains add up along a tree.
+    gain = impurity(node) - impurity(left) - impurity(right)
+
+For n rows with the class shares q, the impurity is n (1 - sum q^2) for Gini, -n sum q log2(q) for
+entropy, and n (1 - max q) for misclassification. For regression it is the sum of squares about the
+mean. These are totals over rows, so gains add up along a tree.
+
+A gain depends on the rows only through the sums of their *channels*: the centred response for
+regression, or an indicator of each class but the last.
 """
 
 from typing import Any, NamedTuple
@@ -19,7 +25,7 @@ class Criterion(NamedTuple):
     min_leaf: int
 
     def channels(self, y: Any) -> Any:
-        """(channels, *y.shape)"""
+        """The values (channels, *y.shape) whose sums decide the gain."""
         if not self.n_classes:
             return y[None]
         classes = np.arange(max(self.n_classes - 1, 1), dtype=y.dtype)
@@ -65,17 +71,21 @@ class Criterion(NamedTuple):
 
 
 class Totals(NamedTuple):
+    """The counts of a whole node."""
+
     n: Any
     counts: Any  # per class
     xlogx: Any  # k log2(k) for k = 0, 1, ...: a look-up is far faster than a logarithm
 
 
 def subsets(xp: Any, sums: Any, sizes: Any, classify: bool) -> tuple[Any, Any, Any]:
-    """Ways to send levels left, from their channel `sums` (channels, levels, c) and `sizes`.
+    """The candidate splits of a factor, from its levels' channel `sums` and `sizes`.
 
-    Returns each way's channel sums (channels, ways, c), its rows (ways, c), and what `members`
-    needs. With many levels, the ways are the cuts along each class's share or the mean. That finds
-    the best subset for regression and for two classes (Breiman et al. 1984).
+    `sums` is (channels, levels, c), for c responses. Returns the channel sums (channels, ways, c)
+    and the number of rows (ways, c) that each way of splitting sends left, and the order that
+    `members` needs. With few levels every subset is a way. With many, the levels are sorted by
+    their mean or by each class's share and cut in two, which finds the best subset for regression
+    and for two classes (Breiman et al. 1984).
     """
     channels, levels, c = sums.shape
     if levels <= ALL_SUBSETS:
@@ -91,7 +101,7 @@ def subsets(xp: Any, sums: Any, sizes: Any, classify: bool) -> tuple[Any, Any, A
 
 
 def members(way: int, order: np.ndarray | None, levels: int) -> np.ndarray:
-    """A boolean per level, for one of the ways that `subsets` gave with c = 1."""
+    """Whether each level goes left, in one of the ways that `subsets` gave with c = 1."""
     if order is None:
         return _bits(levels)[way]
     return np.isin(np.arange(levels), order[way // levels, : way % levels + 1, 0])

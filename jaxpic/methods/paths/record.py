@@ -19,7 +19,7 @@ from jaxpic.results.records import Context, Equation, Step
 
 
 class PathRecord(ABC):
-    """Subclasses fill `deviances`, `ranks`, `total` and `n_candidates` when they are made."""
+    """A path so far. A subclass must set `deviances`, `ranks`, `total` and `n_candidates`."""
 
     name: str
     is_shrunken = False  # Whether its models are shrunken, and not the plain fits of their columns.
@@ -39,7 +39,7 @@ class PathRecord(ABC):
 
     @abstractmethod
     def step(self) -> None:
-        """Add to `deviances` and `ranks`."""
+        """Take one step, and append its model to `deviances` and `ranks`."""
 
     @abstractmethod
     def models(self) -> tuple[Equation, tuple[Step, ...]]:
@@ -61,7 +61,10 @@ class PathRecord(ABC):
         return int(min(steps, len(self.ranks) - 1))
 
     def reach_search_limit(self) -> int:
-        """The whole path; but where it could fit the data exactly, half the rows' worth of it."""
+        """Follow the path as far as a rule may search it, and return the number of steps.
+
+        That is to its end if the full model can be fitted, and else to a rank of half the rows.
+        """
         if self.problem.has_full_model:
             return self.reach(math.inf)
         steps = 0
@@ -72,9 +75,8 @@ class PathRecord(ABC):
         return steps
 
     def setting(self, variance: float = math.nan) -> Setting:
-        return Setting(
-            self.problem.n, max(self.n_candidates, 1), self.ranks[0], self.total, variance
-        )
+        p = max(self.n_candidates, 1)
+        return Setting(self.problem.n, p, self.ranks[0], self.total, variance)
 
     def tests(self, steps: int) -> tuple[np.ndarray, np.ndarray]:
         """The first steps' statistics per degree of freedom, and their ordinary p-values."""

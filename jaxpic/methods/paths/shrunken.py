@@ -22,27 +22,29 @@ class ShrunkenStep(NamedTuple):
 
 
 class ShrunkenPath(PathRecord):
+    """The record of LARS or stagewise regression, whose steps `make_steps` yields."""
+
     is_shrunken = True
     ends_unshrunken = False  # Whether the whole path leads to the least-squares fit.
 
     def __init__(
         self,
         name: str,
-        steps_of: Callable[[LinearForm], Iterator[ShrunkenStep]],
+        make_steps: Callable[[LinearForm], Iterator[ShrunkenStep]],
         problem: Problem,
         key: Any,
         max_steps: int | None,
     ) -> None:
         super().__init__(problem, key, max_steps)
         self.name = name
-        self._steps_of = steps_of
+        self._make_steps = make_steps
         self.linear = LinearForm(problem)
-        self._coming, self.taken = steps_of(self.linear), list[ShrunkenStep]()
+        self._remaining, self.steps = make_steps(self.linear), list[ShrunkenStep]()
         self._equations = [self.linear.base]
         self.deviances, self.ranks = [self._equations[0].deviance], [self.linear.base_rank]
         self.total = self.linear.unit**2
         self.n_candidates = len(self.linear.members)
-        self._next = next(self._coming, None)
+        self._next = next(self._remaining, None)
 
     @property
     def ending(self) -> str | None:
@@ -51,44 +53,43 @@ class ShrunkenPath(PathRecord):
         if self.linear.is_exact(self._equations[-1]):
             return "exact_fit"
         X, n = self.linear.X, self.linear.n
-        used = len(self.taken[-1].positions) if self.taken else 0
+        used = len(self.steps[-1].positions) if self.steps else 0
         if used + self.linear.base_rank >= n - 1 or used == len(X) or self.ends_unshrunken:
             return "rank"
         return "rank" if len(independent(X, used + 1)[0]) <= used else "step_size"
 
     def step(self) -> None:
         assert self._next is not None
-        self.taken.append(step := self._next)
+        self.steps.append(step := self._next)
         self._equations.append(self.linear.equation(step.positions, step.slopes))
         self.deviances.append(self._equations[-1].deviance)
         self.ranks.append(self.linear.base_rank + len(step.positions))
-        self._next = next(self._coming, None)
+        self._next = next(self._remaining, None)
 
     def unshrink(self) -> None:
         """Give the models that `models` reports their least-squares coefficients."""
-        self._equations[1:] = [self.linear.equation(step.positions) for step in self.taken]
+        self._equations[1:] = [self.linear.equation(step.positions) for step in self.steps]
         self.name += " with least-squares coefficients"
 
     def models(self) -> tuple[Equation, tuple[Step, ...]]:
-        statistics = self.tests(len(self.taken))[0].tolist()
+        statistics = self.tests(len(self.steps))[0].tolist()
         dfs = np.diff(self.ranks).tolist()
         steps = tuple(
             Step(*self.linear.term(step.code), df, statistic, statistic, equation, 0)
             for step, df, statistic, equation in zip(
-                self.taken, dfs, statistics, self._equations[1:], strict=True
+                self.steps, dfs, statistics, self._equations[1:], strict=True
             )
         )
         return self._equations[0], steps
 
     def context(self) -> Context:
-        """It says if a path that should end at the least-squares fit has fallen short of it."""
-        used = np.array(sorted({j for step in self.taken for j in step.positions}), int)
+        """Adds a note if a path that should end at the least-squares fit has fallen short."""
+        used = np.array(sorted({j for step in self.steps for j in step.positions}), int)
         linear, everything = self.linear, np.arange(len(self.linear.X))
-        if not (
-            self.ends_unshrunken and self.taken and self.problem.has_full_model and self.ending
-        ):
+        should_be_full = self.ends_unshrunken and self.problem.has_full_model
+        if not (should_be_full and self.steps and self.ending):
             return linear.context(used)
-        _, positions, slopes = self.taken[-1]
+        _, positions, slopes = self.steps[-1]
         if len(positions) == len(everything) and np.abs(slopes).max() < 1e3:
             return linear.context(used)
         full = linear.equation(everything)
@@ -106,7 +107,7 @@ class ShrunkenPath(PathRecord):
         for y, own in zip(ys, weights, strict=True):
             linear = LinearForm(self.problem, None, y, own)
             fits = [linear.base]
-            fits += [linear.equation(*step[1:]) for step in islice(self._steps_of(linear), steps)]
+            fits += [linear.equation(*step[1:]) for step in islice(self._make_steps(linear), steps)]
             fits += fits[-1:] * (steps + 1 - len(fits))
             X = self.problem.columns
             etas = [fit.intercept + np.array(fit.slopes) @ X[list(fit.columns)] for fit in fits]

@@ -1,4 +1,15 @@
-"""Rules that select afresh on resampled data, and so allow for the selection itself."""
+"""Rules that select afresh on resampled data, and so allow for the selection itself.
+
+Each takes the number of steps k with the least estimate of the prediction error:
+
+    cross-validation   the mean held-out deviance after k steps (Stone 1974)
+    bootstrap          (deviance_k + optimism_k) / n (Efron 1983)
+    little bootstrap   (RSS_k - RSS_full + rank_full variance - 2 bias_k) / n (Breiman 1992)
+    CIC                (RSS_k + 2 variance df_k) / n (Tibshirani and Knight 1999)
+
+For linear models the optimism, the bias and df come from the covariance of simulated errors with
+the fitted values that they lead to. The variance is that of the full model.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -19,10 +30,12 @@ _unit_deviances = kernel(0)(lambda model, eta, y: model.row_deviances(eta, y))
 
 
 def _losses(
-    record: PathRecord, label: str, counts: np.ndarray, judges: np.ndarray
+    record: PathRecord, label: str, counts: np.ndarray, scoring_weights: np.ndarray
 ) -> Iterator[np.ndarray]:
-    """Per resample, the losses along its path. It fits the rows `counts` (B, n) times each, and
-    sums their deviances with the weights `judges`.
+    """For each resample, the loss of every model on its path.
+
+    A resample fits each row as many times as `counts` (B, n) says. Its loss is the sum of the rows'
+    deviances times its `scoring_weights`.
     """
     if not record.model.sums_over_rows:
         raise Unsuitable(f'{label} needs a loss per row. Pass a Family, or use "bic".')
@@ -31,28 +44,26 @@ def _losses(
         yield np.zeros(1)
         return
     etas = record.refit(np.broadcast_to(y, counts.shape), counts * weights, steps)
-    for eta, judge in zip(etas, judges, strict=True):
-        rows, used = np.asarray(_unit_deviances(record.model, eta, y.astype(float))), judge != 0
+    for eta, scoring in zip(etas, scoring_weights, strict=True):
+        rows, used = np.asarray(_unit_deviances(record.model, eta, y.astype(float))), scoring != 0
         with np.errstate(over="ignore", invalid="ignore"):  # A wild prediction scores infinity.
-            losses = (weights * rows)[:, used] @ judge[used]
+            losses = (weights * rows)[:, used] @ scoring[used]
         yield losses
 
 
 def _covariances(record: PathRecord, centre: np.ndarray, errors: np.ndarray) -> np.ndarray:
-    """The mean of e'(fit - centre) along the paths for y = centre + e, in the weighted space."""
+    """The mean of e'(fit - centre) along the paths for y = centre + e, with rows weighted."""
     steps, problem = record.reach_search_limit(), record.problem
     if not steps:
         return np.zeros(1)
-    etas = record.refit(
-        centre + errors / problem.root, np.broadcast_to(problem.weights, errors.shape), steps
-    )
-    etas = track(etas, "resamples", len(errors))
-    return np.mean(
-        [(eta - centre) @ (e * problem.root) for eta, e in zip(etas, errors, strict=True)], 0
-    )
+    ys, weights = centre + errors / problem.root, np.broadcast_to(problem.weights, errors.shape)
+    etas = track(record.refit(ys, weights, steps), "resamples", len(errors))
+    products = [(eta - centre) @ (e * problem.root) for eta, e in zip(etas, errors, strict=True)]
+    return np.mean(products, axis=0)
 
 
-def _apparent(record: PathRecord, like: np.ndarray) -> np.ndarray:
+def _deviances(record: PathRecord, like: np.ndarray) -> np.ndarray:
+    """The training deviances of the first models, as many as `like` has entries."""
     return np.array(record.deviances[: len(like)])
 
 
@@ -102,10 +113,12 @@ class Bootstrap(Rule):
         else:
             require_linear(record, "The bootstrap of residuals")
             residual, _ = problem.full_residual("The bootstrap of residuals")
-            pool = residual / np.sqrt(np.maximum(1 - (problem.full_basis**2).sum(axis=0), 1e-10))
-            fitted = record.problem.y - residual / problem.root
-            optimism = 2 * _covariances(record, fitted, (pool - pool.mean())[rows])
-        return lowest(record, label, (_apparent(record, optimism) + optimism) / problem.n)
+            studentised = residual / np.sqrt(
+                np.maximum(1 - (problem.full_basis**2).sum(axis=0), 1e-10)
+            )
+            fitted = problem.y - residual / problem.root
+            optimism = 2 * _covariances(record, fitted, (studentised - studentised.mean())[rows])
+        return lowest(record, label, (_deviances(record, optimism) + optimism) / problem.n)
 
 
 @dataclass(frozen=True)
@@ -122,18 +135,13 @@ class LittleBootstrap(Rule):
     def _decide(self, record: PathRecord) -> Decision:
         require_linear(record, "The little bootstrap")
         problem = record.problem
-        residual, variance = record.problem.full_residual("The little bootstrap")
-        noise = as_generator(record.key).normal(
-            0, self.t * variance**0.5, (self.n_replicates, problem.n)
-        )
+        residual, variance = problem.full_residual("The little bootstrap")
+        shape = self.n_replicates, problem.n
+        noise = as_generator(record.key).normal(0, self.t * variance**0.5, shape)
         full = np.mean(((noise @ problem.full_basis.T) ** 2).sum(axis=1) - noise @ residual)
-        gap = (full - _covariances(record, record.problem.y, noise)) / self.t**2
-        error = (
-            _apparent(record, gap)
-            - residual @ residual
-            + len(problem.full_basis) * variance
-            - 2 * gap
-        )
+        bias = (full - _covariances(record, problem.y, noise)) / self.t**2
+        excess = _deviances(record, bias) - residual @ residual
+        error = excess + len(problem.full_basis) * variance - 2 * bias
         return lowest(record, "little bootstrap error", error / problem.n)
 
 
@@ -150,10 +158,9 @@ class CovarianceInflation(Rule):
         require_linear(record, "CIC")
         problem, variance = record.problem, record.problem.full_residual("CIC")[1]
         residual = adjusted(problem.net_response, problem.nested_basis(record.models()[0].columns))
-        errors = as_generator(record.key).permuted(
-            np.tile(residual, (self.n_replicates, 1)), axis=1
-        )
-        overfit = _covariances(record, record.problem.y - residual / problem.root, errors)
+        copies = np.tile(residual, (self.n_replicates, 1))
+        errors = as_generator(record.key).permuted(copies, axis=1)
+        overfit = _covariances(record, problem.y - residual / problem.root, errors)
         base_variance = record.deviances[0] / (problem.n - record.ranks[0])
         df = (overfit - overfit[0]) / base_variance + record.ranks[0]
-        return lowest(record, "CIC", (_apparent(record, df) + 2 * variance * df) / problem.n)
+        return lowest(record, "CIC", (_deviances(record, df) + 2 * variance * df) / problem.n)

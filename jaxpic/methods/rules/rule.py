@@ -1,4 +1,4 @@
-"""What every rule is."""
+"""The base class of the stopping rules, and what several of them share."""
 
 from abc import ABC, abstractmethod
 
@@ -19,7 +19,7 @@ class Rule(ABC):
 
 
 def lowest(record: PathRecord, label: str, scores: np.ndarray) -> Decision:
-    """The first step with the least score. Nothing follows an exact fit, so none is compared."""
+    """The decision for the first step with the least score. A score of NaN never wins."""
     scores = np.nan_to_num(scores, nan=np.inf, posinf=np.inf, neginf=-np.inf)
     size, last = int(np.argmin(scores)), len(scores) - 1
     notes: tuple[str, ...] = ()

@@ -1,4 +1,7 @@
-"""Rules that minimise a formula along the path."""
+"""Rules that take the model on the path with the least score.
+
+`core/criteria.py` has the formulas of the scores, except that of leave-one-out cross-validation.
+"""
 
 from dataclasses import dataclass
 
@@ -36,9 +39,8 @@ class Minimum(Rule):
         setting = record.setting(record.problem.full_residual(label)[1] if name == "cp" else np.nan)
         points = record.reach_search_limit() + 1
         deviances, ranks = np.array(record.deviances[:points]), np.array(record.ranks[:points])
-        return lowest(
-            record, label, score(np, name, record.model.free_scale, setting, deviances, ranks)
-        )
+        scores = score(np, name, record.model.free_scale, setting, deviances, ranks)
+        return lowest(record, label, scores)
 
 
 def _leave_one_out(record: PathRecord) -> np.ndarray:

@@ -43,6 +43,7 @@ def check_stop(stop: Any) -> None:
 
 
 def decide(record: PathRecord, stop: Any) -> Decision:
+    """Apply `stop`, in any of its forms, to the path. It is followed only as far as needed."""
     if isinstance(stop, str | Rule):
         rule = NAMED[stop] if isinstance(stop, str) else stop
         decision = rule._decide(record)
@@ -65,6 +66,7 @@ def decide(record: PathRecord, stop: Any) -> Decision:
 
 
 def rule_selection(record: PathRecord, decision: Decision) -> RuleSelection:
+    """The result for the steps that were followed, cut where the `decision` says."""
     context, (base, steps) = record.context(), record.models()
     ending = record.ending or ("max_steps" if len(steps) >= record.limit else "rule")
     columns = sorted({*base.columns}.union(*(step.equation.columns for step in steps)))

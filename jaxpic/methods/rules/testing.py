@@ -1,4 +1,11 @@
-"""Rules that test each entering term."""
+"""Rules that test each entering term (see Lysen 2009, chapter 2).
+
+A term that adds d coefficients to give a model of rank r has
+
+    F = (drop in deviance / d) / (deviance / (n - r)),
+
+or a likelihood-ratio statistic if the family's scale is fixed. Each rule below gives its threshold.
+"""
 
 import math
 from collections.abc import Callable
@@ -60,19 +67,13 @@ class FToEnter(Rule):
             notes = ('With so few candidates RIC\'s penalty, 2 log p, lets noise in. Use "bic".',)
         name = f"the {LABELS[given]} penalty" if isinstance(given, str) else f"{given:g}"
         label = "F" if record.model.free_scale else "drop per df"
-        thresholds = [*map(penalty, range(1, steps + 1))]
-        return Decision(
-            size,
-            f"the first {label} below {name}",
-            label,
-            record.tests(steps)[0],
-            np.array(thresholds),
-            notes,
-        )
+        rule, statistics = f"the first {label} below {name}", record.tests(steps)[0]
+        thresholds = np.array([*map(penalty, range(1, steps + 1))])
+        return Decision(size, rule, label, statistics, thresholds, notes)
 
 
 @dataclass(frozen=True)
-class _Level(Rule):
+class _AtLevel(Rule):
     alpha: float = 0.05
 
     def __post_init__(self) -> None:
@@ -91,23 +92,22 @@ class _Level(Rule):
         return Decision(size, f"{name} at {self.alpha:g}", name, values, thresholds)
 
 
-def _log_unbeaten(record: PathRecord) -> np.ndarray:
+def _log_complements(record: PathRecord) -> np.ndarray:
     """log(1 - q) for p-values q that allow for the search: Sidak's, over the candidates left."""
     pvalues = record.tests(record.reach_search_limit())[1]
     left = np.maximum(record.n_candidates - np.arange(len(pvalues)), 1)
     return special.xlog1py(left, -np.minimum(pvalues, 1 - 1e-16))
 
 
-class PToEnter(_Level):
+class PToEnter(_AtLevel):
     """Stop at the first term whose ordinary p-value is above `alpha`. It ignores the search."""
 
     def _decide(self, record: PathRecord) -> Decision:
-        return self._first_above(
-            record, f"the first p-value above {self.alpha:g}", lambda _: self.alpha
-        )
+        name = f"the first p-value above {self.alpha:g}"
+        return self._first_above(record, name, lambda _: self.alpha)
 
 
-class BenjaminiHochberg(_Level):
+class BenjaminiHochberg(_AtLevel):
     """Stop at the first step k whose ordinary p-value is above alpha k / p."""
 
     def _decide(self, record: PathRecord) -> Decision:
@@ -115,26 +115,26 @@ class BenjaminiHochberg(_Level):
         return self._first_above(record, name, lambda k: self.alpha * k / record.n_candidates)
 
 
-class ForwardStop(_Level):
+class ForwardStop(_AtLevel):
     """The last k with -mean(log(1 - q_1), ..., log(1 - q_k)) <= alpha (G'Sell et al. 2016).
 
     q_k = 1 - (1 - p_k)^m allows for the choice among the m candidates that were left (Sidak).
     """
 
     def _decide(self, record: PathRecord) -> Decision:
-        logs = _log_unbeaten(record)
+        logs = _log_complements(record)
         means = 0.0 - logs.cumsum() / np.arange(1, len(logs) + 1)
         return self._last_below("ForwardStop", means, np.full(len(logs), self.alpha))
 
 
-class StrongStop(_Level):
+class StrongStop(_AtLevel):
     """The last k with exp(sum over j >= k of log(q_j) / j) <= alpha k / m (G'Sell et al. 2016).
 
     The q are those of `ForwardStop`, and m is the number of steps.
     """
 
     def _decide(self, record: PathRecord) -> Decision:
-        q = np.maximum(-np.expm1(_log_unbeaten(record)), 1e-300)
+        q = np.maximum(-np.expm1(_log_complements(record)), 1e-300)
         k = np.arange(1, len(q) + 1)
         tails = np.exp((np.log(q) / k)[::-1].cumsum()[::-1])
         return self._last_below("StrongStop", tails, self.alpha * k / max(len(q), 1))

@@ -23,11 +23,13 @@ def available_bytes(device: Any = None) -> int:
 
 
 def require(needed: float, job: str, remedy: str) -> None:
+    """Raise `MemoryError` unless the default device has `needed` bytes free."""
     if needed >= 2**26:  # Less is not worth the system calls.
         _require(needed, available_bytes(), "is free", job, remedy)
 
 
 def require_of_host(needed: float, job: str, remedy: str) -> None:
+    """Raise `MemoryError` if `needed` bytes are more than the machine has at all."""
     if needed >= 2**26:
         _require(needed, psutil.virtual_memory().total, "is installed", job, remedy)
 

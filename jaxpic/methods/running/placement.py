@@ -22,6 +22,8 @@ T = TypeVar("T")
 
 @dataclass(frozen=True)
 class Placement:
+    """The devices that the columns of X are spread over."""
+
     mesh: Mesh | None = None  # None for the default device
 
     @property
@@ -30,7 +32,7 @@ class Placement:
 
     @property
     def device(self) -> Any:
-        """One that this process drives."""
+        """One of the devices that belong to this process."""
         return jax.local_devices()[0] if self.mesh is None else self.mesh.local_devices[0]
 
     @property
@@ -59,7 +61,7 @@ class Placement:
         return jax.tree.map(copy, tree)
 
     def fetch(self, tree: Any) -> Any:
-        """Spread arrays, whole and in NumPy."""
+        """Gather arrays that are spread over the devices into whole NumPy arrays."""
         if self.spans_hosts:
             return multihost_utils.process_allgather(tree, tiled=True)
         return jax.device_get(tree)
@@ -80,19 +82,14 @@ def as_placement(devices: Any) -> Placement:
         chosen = list(devices.devices.flat)
     elif not (isinstance(devices, str) and devices == "all"):
         chosen = list(devices) if isinstance(devices, list | tuple | np.ndarray) else [devices]
-    if (
-        not chosen
-        or not all(isinstance(d, jax.Device) for d in chosen)
-        or len({*chosen}) < len(chosen)
-    ):
+    are_devices = all(isinstance(d, jax.Device) for d in chosen)
+    if not chosen or not are_devices or len({*chosen}) < len(chosen):
         raise ValueError(
             f'devices must be "all", a number from 1 to {len(known)}, or a list of distinct JAX '
             f"devices, not {devices!r}."
         )
-    if {d.process_index for d in chosen} not in (
-        {jax.process_index()},
-        {*range(jax.process_count())},
-    ):
+    processes = {d.process_index for d in chosen}
+    if processes not in ({jax.process_index()}, {*range(jax.process_count())}):
         raise ValueError('devices must all be local, or include every process. Pass devices="all".')
     return Placement(Mesh(np.array(chosen), (AXIS,)))
 
@@ -102,7 +99,7 @@ def count_workers() -> int:
 
 
 def across_cores(work: Callable[[S], T], items: Sequence[S]) -> Iterator[T]:
-    """`work` on each item, for kernels that keep only one CPU core busy."""
+    """Map `work` over the `items` in threads, for kernels that keep only one CPU core busy."""
     if len(items) == 1:
         yield work(items[0])
         return

@@ -26,7 +26,7 @@ class _Display:
     due: float  # the time before which nothing is shown
     start: float = field(default_factory=time.monotonic)
     bar: Any = None
-    outer: str = ""  # what a tracked loop shows. The loops within it only keep its clock running.
+    outer: str = ""  # the text of the outermost tracked loop, shown in place of inner loops' text
     share: float = 0.0
 
     def show(self, text: str, share: float, milestone: bool) -> None:

@@ -58,11 +58,11 @@ class GramForm:
         self._setting = Setting(linear.n, candidates, linear.base_rank, linear.unit**2, variance)
 
     def audit(self, members: Any) -> None:
-        """Ask for a careful run if the Gram matrix cannot hold this model and the columns by it."""
+        """Ask for a careful run if this model, or a column beside it, is too nearly collinear."""
         linear, gram = self.linear, np.asarray(self.gram)
         rows = np.asarray(self.terms)[members]
         rows = np.append(rows[rows >= 0], -1)
-        # A pivoted Cholesky factorisation takes the columns and y for as long as they are clear.
+        # A pivoted Cholesky factorisation takes the columns and y until their remainders are short.
         rank = dpstrf(gram[np.ix_(rows, rows)], tol=GRAM_REACH**2)[2]
         if rank == len(rows) > len(linear.free) and gram.diagonal().min() > GRAM_REACH**2:
             return
@@ -79,12 +79,11 @@ class GramForm:
 
     def score(self, rss: Any, rank: Any) -> Any:
         deviance = np.maximum(rss, 0 if self.qr else GRAM_EXACT) * self.linear.unit**2
-        return score(
-            np, self.criterion, True, self._setting, deviance, rank + self.linear.base_rank
-        )
+        whole_rank = rank + self.linear.base_rank
+        return score(np, self.criterion, True, self._setting, deviance, whole_rank)
 
     def objective(self, enter: float | None = None, delete: float | None = None) -> Objective:
-        """One that orders the models as the criterion does, or else as F tests do."""
+        """An objective that orders models as the criterion does, or as these F thresholds do."""
         ranks, n = np.arange(self.most_rank + 1), self.linear.n
         addend = np.zeros(len(ranks))
         if enter is not None and delete is not None:
@@ -114,13 +113,15 @@ class GramForm:
         terms = np.asarray(self.terms)
         return np.flatnonzero((involved[terms] & (terms >= 0)).any(axis=1))
 
+    def mask(self, members: Sequence[int]) -> np.ndarray:
+        return np.isin(np.arange(len(self.codes)), members)
+
     def rank(self, members: Any) -> int:
         terms = np.asarray(self.terms)[members]
         if terms.shape[1] == 1 or not len(columns := terms[terms >= 0]):
             return len(terms)
-        return int(
-            np.sum(np.linalg.eigvalsh(np.asarray(self.gram)[np.ix_(columns, columns)]) > GRAM_PIVOT)
-        )
+        values = np.linalg.eigvalsh(np.asarray(self.gram)[np.ix_(columns, columns)])
+        return int(np.sum(values > GRAM_PIVOT))
 
     def moves(
         self, objective: Objective, start: np.ndarray, adds: bool
@@ -135,7 +136,7 @@ class GramForm:
             return
         subset = local_search.fill(objective, self.terms, self.gram, start)
         members, seen = np.flatnonzero(subset.members).tolist(), set()
-        while frozenset(members) not in seen:  # Rounding cannot make it cycle either.
+        while frozenset(members) not in seen:  # It ends at a repeat, even one due to rounding.
             seen.add(frozenset(members))
             yield members, self.score(np.asarray(subset.matrix)[-1, -1], int(subset.rank))
             subset, term, sign = local_search.move(objective, self.terms, subset, np.array(adds))

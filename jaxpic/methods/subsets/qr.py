@@ -28,12 +28,15 @@ class Fitted(NamedTuple):
     rank: int
     rows: np.ndarray  # the columns that add something, in order
     basis: np.ndarray  # orthonormal, one row for each of those
-    inverse_r: np.ndarray  # basis = recipe @ columns
+    inverse_r: np.ndarray  # basis = inverse_r @ columns
     exact: float  # the greatest RSS that is only rounding
 
 
 class QRSearch:
-    """`positions` are the columns of `linear` in use, and `terms` (T, m) index them, or are -1."""
+    """Stepwise and exact searches among the columns of `linear` at these `positions`.
+
+    `terms` (T, m) holds each term's indices into `positions`, padded with -1.
+    """
 
     def __init__(self, linear: LinearForm, positions: np.ndarray, terms: np.ndarray) -> None:
         self._linear, self._positions, self._terms = linear, positions, terms
@@ -57,9 +60,8 @@ class QRSearch:
         inverse_r = np.linalg.inv(triangle)
         exact = self._linear.rounding(self._positions[rows], basis @ self._y @ inverse_r) ** 2
         rss = float(np.sum(adjusted(self._y, basis) ** 2))
-        return Fitted(
-            members, rss if rss > exact else _EXACT, len(rows), rows, basis, inverse_r, exact
-        )
+        rss = rss if rss > exact else _EXACT
+        return Fitted(members, rss, len(rows), rows, basis, inverse_r, exact)
 
     def _without_each(self, fit: Fitted) -> np.ndarray:
         """The RSS and the rank, (2, members), of the model without each one of its terms."""
@@ -70,7 +72,7 @@ class QRSearch:
         return np.array([np.where(rss > fit.exact, rss, _EXACT), np.full(fit.rank, fit.rank - 1)])
 
     def _with_each(self, fit: Fitted, terms: np.ndarray) -> np.ndarray:
-        """The same, for the model with each one of these `terms` more."""
+        """The RSS and the rank, (2, terms), of the model with each one of these `terms` added."""
         residual = adjusted(self._y, fit.basis)
         rest = adjusted(adjusted(self._X, fit.basis), fit.basis)
         found = np.zeros((2, len(terms)))
@@ -113,18 +115,16 @@ class QRSearch:
 
         A node stands for the models that hold its fixed terms and any of its free ones, none of
         which fits better than the model of all. Its i-th child lacks the i-th free term and fixes
-        those before. With the dearest terms first, the largest branches are the easiest to cut.
+        those before. The terms whose loss raises the RSS most come first, so that the largest
+        branches are the easiest to cut.
         """
         least = np.full((most_terms + 1, most_rank + 1), np.inf)  # Up to each size and rank.
         best: dict[tuple[int, int], Fitted] = {}
 
         def record(fit: Fitted) -> None:
             size, rank = len(fit.members), fit.rank
-            if (
-                size <= most_terms
-                and rank <= most_rank
-                and fit.rss < least[size, rank] * (1 - _TIED)
-            ):
+            is_allowed = size <= most_terms and rank <= most_rank
+            if is_allowed and fit.rss < least[size, rank] * (1 - _TIED):
                 best[size, rank] = fit._replace(members=sorted(fit.members))
                 least[size:, rank:] = np.minimum(least[size:, rank:], fit.rss)
 
@@ -133,7 +133,7 @@ class QRSearch:
         while stack and fits < MOST_FITS:
             report(f"{len(stack):,} branches are open")
             fixed, members, bound = stack.pop()
-            # Its models beyond the fixed terms alone, which are on record, have one term more.
+            # The model of the fixed terms is recorded, and the others have at least one term more.
             if fixed >= min(most_terms, most_rank) or bound >= least[fixed + 1, fixed + 1]:
                 continue
             without = self._without_each(self.fit(members))[0][fixed:]

@@ -66,7 +66,7 @@ def screened_selection(
     limit: str | None = None,
     suspects: ArrayLike = (),
 ) -> SubsetSelection:
-    """A factor is selected if any of its dummies is among the design `columns`."""
+    """The least-squares fit of these design `columns`. A factor is in if any of its dummies is."""
     schema = problem.design.schema
     linear = LinearForm(problem, schema.design_columns(np.unique(schema.owners[columns])))
     codes = range(len(linear.members))

@@ -1,4 +1,8 @@
-"""The one-call functions for trees."""
+"""Regression and classification trees: `pic_tree` (Lysen 2009, chapter 7) and `cart`.
+
+Both split each node where impurity drops most (`core/trees/impurity.py`). `pic_tree` stops by
+permutations (`growth.py`), and `cart` prunes the whole tree afterwards (`pruning.py`).
+"""
 
 import math
 from dataclasses import replace
@@ -20,7 +24,7 @@ from jaxpic.methods.resampling import check_permutations, cross_validate
 from jaxpic.methods.running.placement import Placement
 from jaxpic.methods.trees.growth import PermutedTrees, grow
 from jaxpic.methods.trees.pruning import collapse_penalties, held_out_losses
-from jaxpic.methods.trees.splits import NodeRows, Splitter
+from jaxpic.methods.trees.splits import NodeRows, TreeData
 from jaxpic.results.pic import warn_if_coarse
 from jaxpic.results.records import Context
 from jaxpic.results.trees.branches import cut, paths
@@ -60,7 +64,8 @@ def pic_tree(
         min_leaf: The fewest rows in a leaf.
         max_depth: The most splits on the way to a leaf.
         missing: "raise"; "drop" the rows; or "mean", which gives a factor its commonest level.
-        progress: As for `jaxpic.pic`.
+
+    The other options are those of `jaxpic.pic`.
 
     >>> import jaxpic
     >>> X, y, names = jaxpic.datasets.diabetes()
@@ -71,12 +76,10 @@ def pic_tree(
     alpha = check_level("alpha", alpha)
     count = check_permutations(n_permutations)
     depth, key = check_limit("max_depth", max_depth), as_key(key)
-    splitter, context = _prepare(X, y, criterion, min_leaf, missing)
+    data, context = _prepare(X, y, criterion, min_leaf, missing)
     warn_if_coarse(alpha, count)
-    branches = grow(
-        NodeRows(splitter, np.arange(len(splitter.y))), depth, PermutedTrees(splitter, key, count)
-    )
-    return Tree(context, tuple(branches), splitter.criterion.name, max_depth, alpha, None)
+    branches = grow(NodeRows(data, np.arange(len(data.y))), depth, PermutedTrees(data, key, count))
+    return Tree(context, tuple(branches), data.criterion.name, max_depth, alpha, None)
 
 
 @one_call
@@ -103,6 +106,8 @@ def cart(
         n_permutations: If given, each node also records how many of that many permuted trees reach
             it and split it, as in `pic_tree`.
 
+    The other options are those of `jaxpic.pic_tree`.
+
     >>> import jaxpic
     >>> X, y, names = jaxpic.datasets.diabetes()
     >>> len(jaxpic.cart(X, y, prune=None, max_depth=2).nodes)
@@ -113,28 +118,28 @@ def cart(
         raise ValueError(f"prune must be 'cv', a penalty of 0 or more, or None, not {prune!r}.")
     count = None if n_permutations is None else check_permutations(n_permutations)
     depth, key = check_limit("max_depth", max_depth), as_key(key)
-    splitter, context = _prepare(X, y, criterion, min_leaf, missing)
-    root = NodeRows(splitter, np.arange(len(splitter.y)))
+    data, context = _prepare(X, y, criterion, min_leaf, missing)
+    root = NodeRows(data, np.arange(len(data.y)))
     branches = grow(root, depth)
     collapse = collapse_penalties(branches)
     penalties, errors = np.unique(collapse), None
     leaves = 1 + len(collapse) - np.searchsorted(np.sort(collapse), penalties, side="right")
     if prune == "cv":
-        each, n = partial(map, partial(held_out_losses, splitter, depth, penalties)), len(root.rows)
+        each, n = partial(map, partial(held_out_losses, data, depth, penalties)), len(root.rows)
         errors = np.sum(cross_validate(key, n, min(_FOLDS, n), each), axis=0) / n
         prune = penalties[errors <= errors.min() * (1 + 1e-12)][-1]
     penalty = float(prune or 0)
     branches = cut(branches, collapse > penalty)
     if count:
         splits = {path for path, node in zip(paths(branches), branches, strict=True) if node.right}
-        branches = grow(root, depth, PermutedTrees(splitter, key, count), splits.__contains__)
+        branches = grow(root, depth, PermutedTrees(data, key, count), splits.__contains__)
     pruning = Pruning(penalty, penalties, leaves, errors)
-    return Tree(context, tuple(branches), splitter.criterion.name, max_depth, None, pruning)
+    return Tree(context, tuple(branches), data.criterion.name, max_depth, None, pruning)
 
 
 def _prepare(
     X: Any, y: Any, criterion: str, min_leaf: int, missing: str
-) -> tuple[Splitter, Context]:
+) -> tuple[TreeData, Context]:
     check_choice("criterion", criterion, ["auto", *CRITERIA])
     min_leaf = check_count("min_leaf", min_leaf, 1)
     X, y = split_response(X, y)
@@ -153,9 +158,8 @@ def _prepare(
         )
     with np.errstate(over="ignore"):
         require_squarable(1.0 if classify else float(np.ptp(problem.y.astype(float))) or 1.0)
-    splitter = Splitter(problem, Criterion(criterion, n_classes and max(n_classes, 2), min_leaf))
-    constant = np.flatnonzero(np.equal(splitter.X, splitter.X[:, :1]).all(axis=1)).tolist()
-    context = problem.context(
-        dict.fromkeys(constant, "constant") | inputs.excluded, np.zeros(0, int)
-    )
-    return splitter, replace(context, means=problem.coded[1])
+    data = TreeData(problem, Criterion(criterion, n_classes and max(n_classes, 2), min_leaf))
+    constant = np.flatnonzero(np.equal(data.X, data.X[:, :1]).all(axis=1)).tolist()
+    excluded = dict.fromkeys(constant, "constant") | inputs.excluded
+    context = problem.context(excluded, np.zeros(0, int))
+    return data, replace(context, means=problem.coded[1])

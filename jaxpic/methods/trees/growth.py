@@ -1,4 +1,12 @@
-"""Grows a tree level by level, and counts the permuted trees that make each of its splits."""
+"""Grows a tree level by level, and counts the permuted trees that make each of its splits.
+
+A permuted tree that reaches a node makes its split, and so reaches both children, if
+
+    gain of the best real split > gain of the best split of a permuted column,
+
+with the node's rows permuted afresh (Lysen 2009, section 7.1). So all N trees are parts of the one
+real tree, and only a boolean per tree and node is needed.
+"""
 
 import zlib
 from collections.abc import Callable
@@ -12,7 +20,7 @@ from jaxpic.core.trees.fakes import PaddedNode, best_fakes
 from jaxpic.core.trees.impurity import ALL_SUBSETS
 from jaxpic.methods.running.placement import across_cores
 from jaxpic.methods.running.progress import track
-from jaxpic.methods.trees.splits import NodeRows, Split, Splitter
+from jaxpic.methods.trees.splits import NodeRows, Split, TreeData
 from jaxpic.results.trees.branches import Branch
 
 _Pending = tuple[NodeRows, str, np.ndarray]  # A node to be, its path, and the trees that reach it.
@@ -21,27 +29,24 @@ _Pending = tuple[NodeRows, str, np.ndarray]  # A node to be, its path, and the t
 class PermutedTrees:
     """N permuted trees. One follows a split only if no permuted column splits the node as well."""
 
-    def __init__(self, splitter: Splitter, key: Array, count: int) -> None:
-        self.splitter, self.key, self.count = splitter, key, count
-        few = [j for j, levels in splitter.levels.items() if levels <= ALL_SUBSETS]
-        self._groups = [
-            group for group in (few, [j for j in splitter.levels if j not in few]) if group
-        ]
-        self._levels = tuple(max(splitter.levels[j] for j in group) for group in self._groups)
+    def __init__(self, data: TreeData, key: Array, count: int) -> None:
+        self.data, self.key, self.count = data, key, count
+        few = [j for j, levels in data.levels.items() if levels <= ALL_SUBSETS]
+        many = [j for j in data.levels if j not in few]
+        self._groups = [np.array(group) for group in (few, many) if group]
+        self._levels = tuple(max(data.levels[j] for j in group) for group in self._groups)
 
-    def follows(
-        self, node_rows: NodeRows, split: Split, path: str, reached: np.ndarray
-    ) -> np.ndarray:
+    def follows(self, node: NodeRows, split: Split, path: str, reached: np.ndarray) -> np.ndarray:
         """Which of the trees that `reached` the node make its split. Ties go to the fake."""
         if not reached.any():
             return reached
-        node = self._pad(node_rows, path)
-        fakes = best_fakes(self.splitter.criterion, self._levels, self.key, node, reached)
-        return reached & (np.asarray(fakes) < split.gain - node_rows.tie)
+        padded = self._pad(node, path)
+        fakes = best_fakes(self.data.criterion, self._levels, self.key, padded, reached)
+        return reached & (np.asarray(fakes) < split.gain - node.tie)
 
-    def _pad(self, node_rows: NodeRows, path: str) -> PaddedNode:
-        """To a power of two, so that few kernels are compiled."""
-        n = len(node_rows.rows)
+    def _pad(self, node: NodeRows, path: str) -> PaddedNode:
+        """The node's data, padded to a power of two so that few kernels are compiled."""
+        n = len(node.rows)
         size = max(1 << (n - 1).bit_length(), 32)
 
         def padded(rows: np.ndarray, fill: int = 0) -> np.ndarray:
@@ -49,21 +54,15 @@ class PermutedTrees:
             array[:n] = rows
             return array
 
-        codes = tuple(
-            padded(
-                self.splitter.X[np.array(group)[:, None], node_rows.rows].T.astype(np.int32), levels
-            ).T
-            for group, levels in zip(self._groups, self._levels, strict=True)
-        )
-        totals = node_rows.totals._replace(
-            xlogx=np.resize(node_rows.totals.xlogx[: size + 1], size + 1)
-        )
-        columns = padded(node_rows.places.T), padded(node_rows.cuts.T)
-        return PaddedNode(padded(node_rows.y), *columns, codes, totals, grid(n), node_label(path))
+        factors = (self.data.X[js[:, None], node.rows].astype(np.int32) for js in self._groups)
+        codes = tuple(padded(f.T, fill).T for f, fill in zip(factors, self._levels, strict=True))
+        totals = node.totals._replace(xlogx=np.resize(node.totals.xlogx[: size + 1], size + 1))
+        columns = padded(node.places.T), padded(node.cuts.T)
+        return PaddedNode(padded(node.y), *columns, codes, totals, grid(n), node_label(path))
 
 
 def node_label(path: str) -> np.ndarray:
-    """`path` spells the way from the root in L and R."""
+    """The number that seeds a node's permutations. `path` is its way from the root in L and R."""
     return np.array(zlib.crc32(path.encode()), np.uint32)
 
 
@@ -73,26 +72,23 @@ def grow(
     permuted: PermutedTrees | None = None,
     wanted: Callable[[str], bool] | None = None,
 ) -> list[Branch]:
-    """The nodes, each before its left and then its right subtree.
+    """Grow a tree. Its nodes are listed each before its left and then its right subtree.
 
-    Those are split whose path is `wanted`; without that, those that some tree of the jury splits.
+    With `wanted`, the nodes whose path it accepts are split. Otherwise those are split that some
+    `permuted` tree splits, or without permuted trees all that can be.
     """
 
     def expand(pending: _Pending) -> tuple[Branch, list[_Pending]]:
-        node_rows, path, reached = pending
-        split = node_rows.best_split() if len(path) < max_depth else None
-        follows = (
-            permuted.follows(node_rows, split, path, reached)
-            if permuted and split
-            else reached & False
-        )
+        node, path, reached = pending
+        split = node.best_split() if len(path) < max_depth else None
+        follows = np.zeros_like(reached)
+        if permuted and split:
+            follows = permuted.follows(node, split, path, reached)
         counts = (int(reached.sum()), int(follows.sum())) if permuted else (None, None)
-        branch = Branch(
-            len(node_rows.rows), len(path), node_rows.value, node_rows.impurity, *counts
-        )
+        branch = Branch(len(node.rows), len(path), node.value, node.impurity, *counts)
         if not (split and (wanted(path) if wanted else permuted is None or follows.any())):
             return branch, []
-        left, right = node_rows.children(split)
+        left, right = node.divide(split)
         branch = replace(
             branch, feature=split.feature, threshold=split.threshold, codes=split.codes
         )

@@ -1,11 +1,14 @@
-"""Weakest-link pruning (Breiman et al. 1984): minimise impurity / n + penalty * leaves."""
+"""Weakest-link pruning (Breiman et al. 1984): minimise impurity / n + penalty * leaves.
+
+A subtree collapses into a leaf once the penalty reaches its gain per split, divided by n.
+"""
 
 import heapq
 
 import numpy as np
 
 from jaxpic.methods.trees.growth import grow
-from jaxpic.methods.trees.splits import NodeRows, Splitter
+from jaxpic.methods.trees.splits import NodeRows, TreeData
 from jaxpic.results.trees.branches import Branch, descend
 
 
@@ -36,15 +39,18 @@ def collapse_penalties(branches: list[Branch]) -> np.ndarray:
 
 
 def held_out_losses(
-    splitter: Splitter, max_depth: float, penalties: np.ndarray, held_out: np.ndarray
+    data: TreeData, max_depth: float, penalties: np.ndarray, held_out: np.ndarray
 ) -> np.ndarray:
-    """One fold's squared errors or misclassified rows, from each of the `penalties` on."""
+    """One fold's squared error or misclassified rows, for each interval between `penalties`.
+
+    An interval is represented by the geometric mean of its ends.
+    """
     typical = np.append(np.sqrt(penalties[:-1]) * np.sqrt(penalties[1:]), np.finfo(float).max)
-    branches = grow(NodeRows(splitter, np.flatnonzero(~held_out)), max_depth)
+    branches = grow(NodeRows(data, np.flatnonzero(~held_out)), max_depth)
     losses = np.zeros(len(branches))
-    for i, rows in descend(branches, splitter.X, np.flatnonzero(held_out)):
-        y, value = splitter.y[rows], branches[i].value
-        wrong = y != np.argmax(value) if splitter.criterion.n_classes else (y - value[0]) ** 2
+    for i, rows in descend(branches, data.X, np.flatnonzero(held_out)):
+        y, value = data.y[rows], branches[i].value
+        wrong = y != np.argmax(value) if data.criterion.n_classes else (y - value[0]) ** 2
         losses[i] = wrong.sum()
     # A split changes the loss for every penalty below that at which it collapses.
     ends = np.searchsorted(typical, collapse_penalties(branches))

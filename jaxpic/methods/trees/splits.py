@@ -1,5 +1,6 @@
-"""The exact best split of a node's real columns."""
+"""The exact best split of a node's real columns, by the gain of `core/trees/impurity.py`."""
 
+from collections.abc import Iterator
 from functools import cached_property
 from typing import NamedTuple
 
@@ -20,8 +21,8 @@ class Split(NamedTuple):
     codes: tuple[int, ...] | None  # of the levels that go left
 
 
-class Splitter:
-    """A problem under one criterion. For trees, factors stay codes and nothing is standardised."""
+class TreeData:
+    """The data and the criterion of a tree. Factors stay codes, and nothing is standardised."""
 
     def __init__(self, problem: Problem, criterion: Criterion) -> None:
         self.X, self.criterion = problem.coded[0], criterion
@@ -35,13 +36,11 @@ class Splitter:
 class NodeRows:
     """The rows of one node, in increasing order and sorted by each numeric column."""
 
-    def __init__(
-        self, splitter: Splitter, rows: np.ndarray, order: np.ndarray | None = None
-    ) -> None:
+    def __init__(self, data: TreeData, rows: np.ndarray, order: np.ndarray | None = None) -> None:
         if order is None:
-            order = rows[np.argsort(splitter.X[np.ix_(splitter.numeric, rows)], axis=1)]
-        self.splitter, self.rows, self.order = splitter, rows, order
-        criterion, y = splitter.criterion, splitter.y[rows]
+            order = rows[np.argsort(data.X[np.ix_(data.numeric, rows)], axis=1)]
+        self.data, self.rows, self.order = data, rows, order
+        criterion, y = data.criterion, data.y[rows]
         counts = np.zeros(2, int)
         self.value: tuple[float, ...]
         if criterion.n_classes:
@@ -50,14 +49,14 @@ class NodeRows:
         else:
             shift = (y - y[0]).mean()  # Exactly zero in a pure node.
             self.value, self.y = (float(y[0] + shift),), y - y[0] - shift
-        self.totals = Totals(len(y), counts, splitter.xlogx)
+        self.totals = Totals(len(y), counts, data.xlogx)
         self.impurity = criterion.impurity(self.y, self.totals)
         self.tie = TIE * self.impurity
 
     @cached_property
     def cuts(self) -> np.ndarray:
         """(numeric columns, rows) whether the next value in the order is larger."""
-        values = self.splitter.X[self.splitter.numeric[:, None], self.order]
+        values = self.data.X[self.data.numeric[:, None], self.order]
         cuts = np.zeros(values.shape, bool)
         np.less(values[:, :-1], values[:, 1:], out=cuts[:, :-1])
         return cuts
@@ -65,52 +64,47 @@ class NodeRows:
     @cached_property
     def places(self) -> np.ndarray:
         """`order` as positions in `rows`."""
-        places = np.empty(len(self.splitter.y), np.int32)
+        places = np.empty(len(self.data.y), np.int32)
         places[self.rows] = np.arange(len(self.rows))
         return places[self.order]
 
     def best_split(self) -> Split | None:
-        """Of tied splits, that of the first column and then the lowest threshold."""
-        if len(self.rows) < 2 * self.splitter.criterion.min_leaf or self.impurity <= 0:
+        """The split with the greatest gain, if any gains. Ties go to the first column and cut."""
+        if len(self.rows) < 2 * self.data.criterion.min_leaf or self.impurity <= 0:
             return None
-        splits = [*self._best_cuts(), *map(self._best_subset, self.splitter.levels)]
+        splits = [*self._best_cuts(), *map(self._best_subset, self.data.levels)]
         top = max((split.gain for split in splits), default=0)
         tied = (split for split in splits if split.gain >= top - self.tie)
         return min(tied, key=lambda split: split.feature) if top > self.tie else None
 
-    def children(self, split: Split) -> tuple["NodeRows", "NodeRows"]:
-        left = goes_left(self.splitter.X[split.feature, self.rows], split.threshold, split.codes)
-        sorted_left, p = left[self.places], len(self.order)
-        return (
-            NodeRows(
-                self.splitter, self.rows[left], self.order[sorted_left].reshape(p, left.sum())
-            ),
-            NodeRows(
-                self.splitter, self.rows[~left], self.order[~sorted_left].reshape(p, (~left).sum())
-            ),
-        )
+    def divide(self, split: Split) -> Iterator["NodeRows"]:
+        """The left and the right child. They inherit the order, so nothing is sorted again."""
+        left = goes_left(self.data.X[split.feature, self.rows], split.threshold, split.codes)
+        sorted_left = left[self.places]
+        for side, sorted_side in (left, sorted_left), (~left, ~sorted_left):
+            order = self.order[sorted_side].reshape(len(self.order), side.sum())
+            yield NodeRows(self.data, self.rows[side], order)
 
     def _best_cuts(self) -> list[Split]:
         """The best of each slab of numeric columns."""
-        splitter, n, splits = self.splitter, len(self.rows), []
-        width = max(_SLAB_ENTRIES // (n * max(splitter.criterion.n_classes, 1)), 1)
+        data, n, splits = self.data, len(self.rows), []
+        width = max(_SLAB_ENTRIES // (n * max(data.criterion.n_classes, 1)), 1)
         for first in range(0, len(self.order), width):
             slab = slice(first, first + width)
-            left = splitter.criterion.channels(self.y[self.places[slab]]).cumsum(axis=-1)
-            gains = splitter.criterion.gain(np, left, np.arange(1, n + 1), self.totals)
+            left = data.criterion.channels(self.y[self.places[slab]]).cumsum(axis=-1)
+            gains = data.criterion.gain(np, left, np.arange(1, n + 1), self.totals)
             gains[~self.cuts[slab]] = -1
             j, i = divmod(int(np.argmax(gains >= gains.max() - self.tie)), n)
-            feature = int(splitter.numeric[first + j])
-            low, high = splitter.X[feature, self.order[first + j, i : i + 2]].tolist()
+            feature = int(data.numeric[first + j])
+            low, high = data.X[feature, self.order[first + j, i : i + 2]].tolist()
             middle = low / 2 + high / 2
-            splits.append(
-                Split(gains[j, i], feature, middle if low <= middle < high else low, None)
-            )
+            threshold = middle if low <= middle < high else low
+            splits.append(Split(gains[j, i], feature, threshold, None))
         return splits
 
     def _best_subset(self, feature: int) -> Split:
-        criterion, levels = self.splitter.criterion, self.splitter.levels[feature]
-        codes = self.splitter.X[feature, self.rows].astype(int)
+        criterion, levels = self.data.criterion, self.data.levels[feature]
+        codes = self.data.X[feature, self.rows].astype(int)
         sizes = np.bincount(codes, minlength=levels)
         channels = criterion.channels(self.y)
         sums = np.array([np.bincount(codes, row, levels) for row in channels], channels.dtype)
