@@ -43,11 +43,31 @@ def all_but(*names):
 
 
 SCREENING = ("sis", "pc_simple", "streamwise")
+PENALISED = ("lasso", "elastic_net", "group_lasso", "dantzig", "ridge")
+
+# With the slopes 1, 2, 4, ..., 2048 and next to no noise, a method selects all 12 columns, except
+# for these. Each finds at least so many of the strongest, and selects at most so many in all.
+ALL_SIGNAL = {
+    "sis": (4, 4),  # Its size is given.
+    "pc_simple": (2, 5),  # These two test a column while stronger ones are still in the residual.
+    "streamwise": (2, 5),
+    "pic on lars": (7, 11),  # Shrinkage leaves strong signals in the residual, which hide the weak.
+    "stagewise": (10, 10),  # A slope below half a step, which is about 2.4, is never nudged.
+    "lasso": (10, 11),  # The grid ends at a penalty of about 2.
+    "group_lasso": (10, 11),
+    "dantzig": (7, 7),  # The grid ends at a penalty of about 21.
+}
 
 
 @pytest.fixture(params=SELECTORS)
 def select(request):
     return METHODS[request.param]
+
+
+@pytest.fixture
+def name(request):
+    """That of the method under test."""
+    return request.node.callspec.params["select"]
 
 
 @pytest.fixture
@@ -82,21 +102,26 @@ def test_nothing_but_constant_columns(select, data):
 
 
 @all_but("sis", "ridge", "elastic_net")
-def test_of_equal_columns_the_first_enters(select, data):
+def test_of_equal_columns_the_first_enters(select, data, name):
     X, y = data
     X = np.tile(X[:, :3], 4) * np.repeat([1, -3, 0.1, 1], 3)
     result = select(X, y)
     assert sorted(result.selected) == [0, 1, 2]
-    assert result.stop_reason == "rank" or not hasattr(result, "order")
+    # These do not look for a column that could still enter, so their own rule ends them.
+    assert result.stop_reason == ("rule" if name in (*PENALISED, *SCREENING, "isis") else "rank")
     assert_usable(result, X)
 
 
 @all_but(*SCREENING, *SHRINKING)
-def test_duplicated_rows_stop_at_the_rank(select, data):
+def test_duplicated_rows_stop_at_the_rank(select, data, name):
     X, y = np.tile(data[0][:4], (15, 1)), np.tile(data[1][:4], 15)
     result = select(X, y + 1e-3 * data[1])
-    assert 2 <= result.size <= 3
-    assert not hasattr(result, "order") or "ended at the rank" in result.summary()
+    # Four distinct rows leave room for three slopes. The third is too weak for RIC on this path.
+    expected = (2, "rule") if name in ("forward", "isis") else (3, "rank")
+    assert (result.size, result.stop_reason) == expected
+    if hasattr(result, "order"):
+        assert len(result.order) == 3
+        assert "ended at the rank" in result.summary()
     assert_usable(result, X)
 
 
@@ -128,18 +153,20 @@ def test_column_order_and_the_sign_of_y_do_not_matter(select, data):
     assert_array_equal(select(X, -y).mask, chosen)
 
 
-def test_no_signal_and_all_signal_are_valid_results(select, data, request):
+def test_no_signal_and_all_signal_are_valid_results(select, data, name):
     X, y = data
     design = np.column_stack([np.ones(60), X])
     noise = y - design @ np.linalg.lstsq(design, y)[0]
-    for response, size in [(noise, 0), (X @ 2.0 ** np.arange(12) + noise / 100, 12)]:
-        result = select(X, response)
-        assert result.size == size or request.node.callspec.id in (
-            *SCREENING,
-            *SHRINKING,
-            "pic on lars",
-        )
-        assert_usable(result, X)
+    nothing = select(X, noise)
+    assert nothing.size == {"sis": 4, "ridge": 12}.get(name, 0)  # Their sizes are fixed.
+    assert_allclose(nothing.coef, 0, atol=1e-12)
+    assert_usable(nothing, X)
+
+    everything = select(X, X @ 2.0 ** np.arange(12) + noise / 100)
+    strongest, most = ALL_SIGNAL.get(name, (12, 12))
+    assert everything.mask[-strongest:].all()
+    assert everything.size <= most
+    assert_usable(everything, X)
 
 
 @only("backward", "best_subset")
@@ -202,11 +229,14 @@ def test_unusable_data_gets_a_clear_error(select, data):
 
 
 @pytest.mark.parametrize("keep", [[0], [0, 1]])
-def test_five_rows_and_kept_columns_give_a_result(select, data, keep):
+def test_five_rows_and_kept_columns_give_a_result(select, data, keep, name):
     X, y = data[0][:5, :2], data[1][:5]
     result = select(X, y, keep=keep)
     assert result.mask[keep].all()
-    assert result.stop_reason == "rank" or len(keep) == 1
+    if len(keep) == 2:
+        assert (result.size, result.stop_reason) == (0, "rank")
+    else:  # With one candidate RIC's penalty is zero, and sis and ridge leave nothing out.
+        assert result.size == (name in ("forward", "omp", "sis", "ridge"))
     assert np.isfinite(result.predict(X)).all()
     assert "nan" not in result.summary()
     result.plot().figure.canvas.draw()

@@ -4,6 +4,7 @@
 or release are added beside them.
 """
 
+import ast
 import importlib
 import inspect
 import json
@@ -30,6 +31,10 @@ EXPORTS = {
     f"{module.__name__}.{name}": getattr(module, name)
     for module in map(importlib.import_module, MODULES)
     for name in module.__all__
+}
+WITHOUT_EXAMPLE = {
+    f"jaxpic.datasets.{name}"
+    for name in ("quadratic_diabetes", "scenario", "sparse_wide", "two_clusters")
 }
 
 
@@ -73,11 +78,26 @@ def test_every_released_name_and_default_is_still_there():
         assert present[name][: len(by_position)] == by_position, line
 
 
+def written_docstring(item):
+    """The docstring in the source. Dataclasses and named tuples make up a `__doc__` without one."""
+    tree = ast.parse(inspect.getsource(item))
+    return ast.get_docstring(tree if inspect.ismodule(item) else tree.body[0])
+
+
 def test_every_export_is_documented_and_in_the_manual():
     listed = re.findall(r"`(\w+)`", (FIXTURES.parents[1] / "docs" / "api.md").read_text())
     for name, item in EXPORTS.items():
-        assert item.__doc__, name
+        assert written_docstring(item), name
         assert name.rpartition(".")[2] in listed
+
+
+def test_every_function_has_an_example_and_says_where_its_options_are():
+    functions = {name: item for name, item in EXPORTS.items() if inspect.isfunction(item)}
+    texts = {name: " ".join(written_docstring(item).split()) for name, item in functions.items()}
+    assert {name for name, text in texts.items() if ">>> " not in text} == WITHOUT_EXAMPLE
+    for name, function in functions.items():
+        if "progress" in inspect.signature(function).parameters:
+            assert re.search("progress: |other options are those of `jaxpic", texts[name]), name
 
 
 def test_every_kind_of_result_has_a_fixture():
