@@ -67,9 +67,9 @@ def best_subset(
         )
     if (count > _MOST_TERMS or p + linear.base_rank >= linear.n) and unpruned > _MOST_WORK:
         raise ValueError(
-            f"An exact search of {count:,} terms on {linear.n:,} rows is out of reach: it takes "
-            f"up to {_MOST_TERMS} terms, and needs fewer columns than rows. Lower max_size, or use "
-            "jaxpic.grouping_search."
+            f"An exact search of {count:,} terms on {linear.n:,} rows is out of reach: the limit "
+            f"is {_MOST_TERMS} terms, and there must be fewer columns than rows. Lower max_size, "
+            "or use jaxpic.grouping_search."
         )
     form = GramForm(linear, criterion)
     rss, ranks, members = _search(form, most)
