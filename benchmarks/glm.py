@@ -46,7 +46,7 @@ def counted(X: np.ndarray, y: np.ndarray, family: str) -> tuple[jaxpic.Selection
 
     def counting(*arguments):
         state, info = step(*arguments)
-        fitted.append(int(info.diagnostics.maxima.fits.sum()))
+        fitted.append(int(info.diagnostics[0].maxima.fits.sum()))
         return state, info
 
     with patch.object(PIC, "step", counting):

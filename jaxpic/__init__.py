@@ -6,6 +6,7 @@ from jaxpic.core.families.loss import Loss
 from jaxpic.methods.best_subset import best_subset
 from jaxpic.methods.compare import compare
 from jaxpic.methods.dantzig import dantzig
+from jaxpic.methods.discover.function import discover
 from jaxpic.methods.forward import forward
 from jaxpic.methods.fsr import fsr
 from jaxpic.methods.grouping_search import grouping_search
@@ -13,7 +14,7 @@ from jaxpic.methods.lars import lars
 from jaxpic.methods.lasso import elastic_net, group_lasso, lasso
 from jaxpic.methods.omp import omp
 from jaxpic.methods.pc_simple import pc_simple
-from jaxpic.methods.pic import pic
+from jaxpic.methods.pic.function import pic
 from jaxpic.methods.ridge import ridge
 from jaxpic.methods.sis import isis, sis
 from jaxpic.methods.stagewise import stagewise
@@ -36,6 +37,7 @@ __all__ = [
     "core",
     "dantzig",
     "datasets",
+    "discover",
     "elastic_net",
     "forward",
     "fsr",

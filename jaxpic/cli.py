@@ -9,7 +9,7 @@ import os
 import re
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from importlib.metadata import version
 from itertools import chain
 from pathlib import Path
@@ -29,14 +29,17 @@ from jaxpic.inputs.files.plink import Filters
 from jaxpic.inputs.files.sheet import Dialect
 from jaxpic.inputs.files.study import Request, read_study
 from jaxpic.inputs.schema import Schema
-from jaxpic.methods.pic import pic
+from jaxpic.methods.discover.function import discover
+from jaxpic.methods.pic.function import pic
 from jaxpic.results.report import printable
 from jaxpic.results.storage import check_writable
 
 T = TypeVar("T")
 _PASSED_ON = (
-    "key alpha n_permutations event adjust reference path max_steps exhaustive devices checkpoint"
+    "key alpha coverage n_permutations event adjust reference statistic path max_steps exhaustive "
+    "devices checkpoint"
 )
+_ROLES = ("weights", "offset", "blocks", "clusters")
 _LESS_MEMORY = "Use fewer rows or permutations, or give X as .npy or .bed, which is read in blocks."
 
 
@@ -51,7 +54,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     parser.add_argument("--version", action="version", version=f"jaxpic {version('jaxpic')}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
     commands.add_parser("demo", help="run PIC on the diabetes data").set_defaults(run=_demo)
-    _describe_select(commands.add_parser("select", help="run PIC on a file", allow_abbrev=False))
+    for name, job in ("discover", "find signals and their credible sets"), ("select", "run PIC"):
+        command = commands.add_parser(name, help=f"{job} in a file", allow_abbrev=False)
+        _describe(command, discovers=name == "discover")
     options = parser.parse_args(arguments)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
@@ -92,8 +97,8 @@ def _is_out_of_memory(error: Exception) -> bool:
     )
 
 
-def _describe_select(parser: argparse.ArgumentParser) -> None:
-    parser.set_defaults(run=_select)
+def _describe(parser: argparse.ArgumentParser, discovers: bool) -> None:
+    parser.set_defaults(run=_select, discovers=discovers, tsv=None)
     names: dict[str, Any] = {"nargs": "+", "action": "extend", "default": [], "metavar": "NAME"}
     name: dict[str, Any] = {"type": clean_name, "metavar": "NAME"}
     file: dict[str, Any] = {"type": Path, "metavar": "FILE"}
@@ -106,6 +111,8 @@ def _describe_select(parser: argparse.ArgumentParser) -> None:
     add("--covar-name", **names | name, help="the columns of --covar to use; by default all")
     add("--sheet", metavar="NAME", help="the sheet to read of a workbook")
     add("--output", **file, help="save the result as JSON")
+    if discovers:
+        add("--tsv", **file, help="save a table with a row per signal; so does --output X.tsv")
     add("--plot", **file, help="save the plot as .png, .svg or .pdf")
     add("--checkpoint", **file, help="save each step here, and resume from it")
     add("--drop", **names | name, help="columns to leave out")
@@ -116,16 +123,21 @@ def _describe_select(parser: argparse.ArgumentParser) -> None:
     add("--extract", **names | file, help="use only the variants whose IDs are listed")
     add("--exclude", **names | file, help="leave out the variants whose IDs are listed")
     add("--maf", type=float, metavar="F", help="leave out minor allele frequencies below F")
-    add = parser.add_argument_group("PIC").add_argument
-    add("--alpha", type=float, default=0.2, help="default 0.2")
+    add = parser.add_argument_group("selection").add_argument
+    add("--alpha", type=float, default=0.05 if discovers else 0.2, help="default %(default)s")
     add("--n-permutations", type=int, default=1000, metavar="N", help="default 1000")
     add("--key", type=int, default=0, help="the random seed; default 0")
     add("--family", choices=[*FAMILIES, "negative_binomial"])
     add("--event", metavar="LABEL", help="the label of a binomial response that is the event")
     add("--dispersion", type=float, help="of the negative binomial")
-    add("--adjust", choices=["paired", "calibrated"], default="paired")
-    add("--reference", choices=[*REFERENCES], default="permutation")
-    add("--path", choices=["forward", "lars"], default="forward")
+    if discovers:
+        add("--coverage", type=float, default=0.95, help="of each credible set; default 0.95")
+    else:
+        add("--adjust", choices=["paired", "calibrated"], default="paired")
+        add("--reference", choices=[*REFERENCES], default="permutation")
+        add("--statistic", choices=["deviance", "score"], default="deviance")
+        add("--path", choices=["forward", "lars"], default="forward")
+        add("--exhaustive", action="store_true", help="score every permutation at every step")
     add("--keep", **names | name, help="columns that are always in the model")
     add(
         "--group",
@@ -135,11 +147,10 @@ def _describe_select(parser: argparse.ArgumentParser) -> None:
         **name,
         help="columns that enter together",
     )
-    for role in "weights", "offset", "blocks":
+    for role in _ROLES:
         add(f"--{role}", **name, help=f"the column that holds the {role}")
     add("--missing", choices=["raise", "drop", "mean"], default="raise")
     add("--max-steps", type=int, metavar="K")
-    add("--exhaustive", action="store_true", help="score every permutation at every step")
     add = parser.add_argument_group("running").add_argument
     add("--devices", type=lambda s: int(s) if s.isdigit() else s, help="how many to use, or 'all'")
     add("--distributed", action="store_true", help="join the job's other hosts; use all devices")
@@ -163,6 +174,8 @@ def _select(options: argparse.Namespace) -> None:
         family = Family.negative_binomial(options.dispersion)
     if options.maf is not None and not 0 <= options.maf <= 0.5:
         raise ValueError(f"--maf must be from 0 to 0.5, not {options.maf:g}.")
+    if options.discovers:
+        check_level("--coverage", options.coverage)
     request = _request(options, family)
     _check_outputs(options, request.files)
     if options.distributed:
@@ -170,25 +183,31 @@ def _select(options: argparse.Namespace) -> None:
         options.devices = options.devices or "all"
     study = read_study(request)
     is_first_host = not options.distributed or jax.process_index() == 0
-    result = pic(
+    if options.discovers and family is None and study["family"] == "gaussian":
+        study["family"] = "auto"
+    method: Callable[..., Any] = discover if options.discovers else pic
+    result = method(
         **study,
-        **{name: vars(options)[name] for name in _PASSED_ON.split()},
+        **{name: vars(options)[name] for name in _PASSED_ON.split() if name in options},
         groups=_group_labels(Schema(study["X"].shape[1], study["X"].names), options.group),
         progress=is_first_host and not options.quiet,
     )
     if not is_first_host:
         return
     try:
+        if options.tsv:
+            result._write_tsv(options.tsv)
         if options.output:
-            result.save(options.output)
+            is_table = options.discovers and options.output.suffix.lower() == ".tsv"
+            (result._write_tsv if is_table else result.save)(options.output)
         if options.plot:
-            result.plot().figure.savefig(options.plot, dpi=150)  # type: ignore[union-attr]
+            result.plot().figure.savefig(options.plot, dpi=150)
     finally:
         print(result)
 
 
 def _request(options: argparse.Namespace, family: Any) -> Request:
-    roles = {r: vars(options)[r] for r in ("weights", "offset", "blocks") if vars(options)[r]}
+    roles = {r: vars(options)[r] for r in _ROLES if vars(options)[r]}
     used = [*options.keep, *options.categorical, *roles.values(), *chain(*options.group)]
     used += [*options.covar_name, *filter(None, [options.target])]
     given = vars(options) | {"roles": roles, "used": used, "family": family, "as_text": ()}
@@ -211,7 +230,7 @@ def _check_outputs(options: argparse.Namespace, inputs: list[Path]) -> None:
     """Before the run, make sure that each output can be written and overwrites no input."""
     beside = [path.parent / (path.stem + end) for path in options.data for end in (".bim", ".fam")]
     taken = set(map(_identity, [*inputs, *beside]))
-    for path in filter(None, (options.output, options.plot, options.checkpoint)):
+    for path in filter(None, (options.output, options.tsv, options.plot, options.checkpoint)):
         check_writable(path)
         if _identity(path) in taken:
             raise ValueError(

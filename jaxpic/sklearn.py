@@ -11,12 +11,14 @@ from jaxpic.core.options import check_choice
 from jaxpic.core.trees.impurity import CRITERIA
 from jaxpic.inputs.arrays import as_array
 from jaxpic.inputs.cautions import import_extra, warn
-from jaxpic.inputs.columns import is_missing, label, read_column
-from jaxpic.inputs.response import encode_classes
+from jaxpic.inputs.columns import label
+from jaxpic.inputs.response import encode_classes, read_present
 from jaxpic.inputs.sources import as_source
 from jaxpic.inputs.tables import as_table
-from jaxpic.methods.pic import pic
+from jaxpic.methods.discover.function import discover
+from jaxpic.methods.pic.function import pic
 from jaxpic.methods.trees.fit import cart, pic_tree
+from jaxpic.results.selection import Selection
 from jaxpic.results.trees.tree import Tree
 
 import_extra("sklearn", "scikit-learn", "jaxpic.sklearn")
@@ -31,6 +33,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data  # noqa: E40
 __all__ = [
     "CARTClassifier",
     "CARTRegressor",
+    "DiscoverSelector",
     "PICClassifier",
     "PICRegressor",
     "PICSelector",
@@ -115,16 +118,9 @@ def _is_table(X: Any) -> bool:
     return array.dtype.kind in "OST" and any(isinstance(v, str | bytes) for v in array.flat)
 
 
-def _read_response(y: Any) -> np.ndarray:
-    """The values of y that are not missing."""
-    is_frame = hasattr(y, "columns") and as_table(y).shape[1] == 1
-    values = read_column("y", as_table(y).column(0) if is_frame else y).values.ravel()
-    return values[~is_missing(values)]
-
-
 def _find_classes(y: Any) -> np.ndarray:
     """The distinct labels of y in their own type, ordered as `encode_classes` orders them."""
-    values = _read_response(y)
+    values = read_present(y)
     if values.dtype != object:
         check_classification_targets(values)
     labels = values[np.unique(encode_classes(values)[0], return_index=True)[1]]
@@ -163,8 +159,84 @@ class _Classifier(ClassifierMixin, _Estimator):
         return self.classes_[probabilities.argmax(axis=1)]
 
 
-class _PIC(_Estimator):
-    event: Any = None  # For estimators that were pickled before it was an option.
+class _Selection(_Estimator):
+    """What the estimators around `jaxpic.pic` and `jaxpic.discover` share."""
+
+    family: Any
+
+    def fit(
+        self,
+        X: Any,
+        y: Any,
+        sample_weight: Any = None,
+        *,
+        weights: Any = None,
+        blocks: Any = None,
+        clusters: Any = None,
+    ) -> Self:
+        """Run the function, and keep its result as `result_`.
+
+        `sample_weight` is scikit-learn's name for `weights`. They are precisions, not counts of
+        repeated rows: a row of weight two is still permuted as one row.
+        """
+        if sample_weight is not None and weights is not None:
+            raise ValueError("sample_weight and weights are one option. Pass only one of them.")
+        rows = {"weights": weights if sample_weight is None else sample_weight}
+        rows |= {"blocks": blocks, "clusters": clusters}
+        options = self.get_params(deep=False) | rows | {"progress": False}
+        self.result_ = self._select(self._training_data(X, y), y, options)
+        self.coef_, self.intercept_ = self.result_.coef, self.result_.intercept
+        return self
+
+    def _select(self, X: Any, y: Any, options: dict[str, Any]) -> Selection:
+        raise NotImplementedError
+
+
+class _Selector(SelectorMixin, _Selection):
+    def transform(self, X: Any) -> Any:
+        """The selected and the kept columns of X. A masked value becomes NaN."""
+        return super().transform(as_array("X", X) if np.ma.isMaskedArray(X) else X)
+
+    def _get_support_mask(self) -> np.ndarray:
+        check_is_fitted(self)
+        return self.result_.mask
+
+
+class DiscoverSelector(_Selector):
+    """A feature selector that keeps the lead of each signal that `jaxpic.discover` finds.
+
+    The parameters are those of `jaxpic.discover`. After `fit`, `result_.signals` has the sets.
+    """
+
+    def __init__(
+        self,
+        *,
+        key: Any = 0,
+        alpha: float = 0.05,
+        coverage: float = 0.95,
+        n_permutations: int = 1000,
+        family: Any = "auto",
+        event: Any = None,
+        keep: Any = None,
+        groups: Any = None,
+        missing: str = "raise",
+        max_steps: int | None = None,
+    ) -> None:
+        self.key, self.alpha, self.coverage = key, alpha, coverage
+        self.n_permutations, self.family, self.event = n_permutations, family, event
+        self.keep, self.groups, self.missing, self.max_steps = keep, groups, missing, max_steps
+
+    def _select(self, X: Any, y: Any, options: dict[str, Any]) -> Selection:
+        result = discover(X, y, **options)
+        if self.family == "auto" and result.classes is None:
+            _warn_if_labels(self, read_present(y))
+        return result
+
+
+class _PIC(_Selection):
+    # For estimators that were pickled before these were options.
+    event: Any = None
+    statistic = "deviance"
 
     def __init__(
         self,
@@ -176,6 +248,7 @@ class _PIC(_Estimator):
         event: Any = None,
         adjust: str = "paired",
         reference: str = "permutation",
+        statistic: str = "deviance",
         path: str = "forward",
         keep: Any = None,
         groups: Any = None,
@@ -189,68 +262,49 @@ class _PIC(_Estimator):
         self.event = event
         self.adjust = adjust
         self.reference = reference
+        self.statistic = statistic
         self.path = path
         self.keep = keep
         self.groups = groups
         self.missing = missing
         self.max_steps = max_steps
 
-    def fit(
-        self, X: Any, y: Any, sample_weight: Any = None, *, weights: Any = None, blocks: Any = None
-    ) -> Self:
-        """Run `jaxpic.pic`, and keep its result as `result_`.
-
-        `sample_weight` is scikit-learn's name for `weights`. They are precisions, not counts of
-        repeated rows: a row of weight two is still permuted as one row.
-        """
-        if sample_weight is not None and weights is not None:
-            raise ValueError("sample_weight and weights are one option. Pass only one of them.")
-        weights = weights if sample_weight is None else sample_weight
+    def _select(self, X: Any, y: Any, options: dict[str, Any]) -> Selection:
         classifies = isinstance(self, ClassifierMixin)
         if classifies and self.family not in (None, "binomial", "probit", "cloglog"):
             raise ValueError(
                 f"family must be 'binomial', 'probit' or 'cloglog', not {self.family!r}."
             )
-        X = self._training_data(X, y)
         if classifies and (found := len(self.classes_)) != 2:
             raise ValueError(
                 f"Only binary classification is supported, and y has {found} class(es). "
                 "For more, use sklearn.multiclass.OneVsRestClassifier."
             )
-        options = self.get_params(deep=False)
         options["family"] = self.family or ("binomial" if classifies else "gaussian")
-        self.result_ = pic(X, y, weights=weights, blocks=blocks, progress=False, **options)
-        self.coef_, self.intercept_ = self.result_.coef, self.result_.intercept
+        result = pic(X, y, **options)
         if isinstance(self, SelectorMixin) and self.family is None:
-            _warn_if_labels(_read_response(y))
-        return self
+            _warn_if_labels(self, read_present(y))
+        return result
 
 
-def _warn_if_labels(y: np.ndarray) -> None:
+def _warn_if_labels(selector: BaseEstimator, y: np.ndarray) -> None:
     """Warn if y may hold classes coded 0, 1, 2, ..., as it does in a classifier's pipeline."""
     distinct = len(np.unique(y))
     if np.all(y == np.round(y.astype(float))) and distinct <= min(len(y) / 3, 30):
         remedy = 'pass family="binomial"' if distinct == 2 else "select for each against the rest"
         warn(
-            f"y has only {distinct} distinct whole values, which PICSelector takes as numbers. If "
-            f'they are classes, {remedy}. If they are numbers, say so with family="gaussian".'
+            f"y has only {distinct} distinct whole values, which {type(selector).__name__} takes "
+            f"as numbers. If they are classes, {remedy}. If they are numbers, say so with "
+            'family="gaussian".'
         )
 
 
-class PICSelector(SelectorMixin, _PIC):
+class PICSelector(_Selector, _PIC):
     """A feature selector that keeps the columns that `jaxpic.pic` selects.
 
     The parameters are those of `jaxpic.pic`, and the default family is "gaussian". After `fit`,
     `result_` holds the whole result.
     """
-
-    def transform(self, X: Any) -> Any:
-        """The selected and the kept columns of X. A masked value becomes NaN."""
-        return super().transform(as_array("X", X) if np.ma.isMaskedArray(X) else X)
-
-    def _get_support_mask(self) -> np.ndarray:
-        check_is_fitted(self)
-        return self.result_.mask
 
 
 class PICRegressor(_Regressor, _PIC):

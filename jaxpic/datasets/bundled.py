@@ -36,6 +36,10 @@ def quadratic_diabetes() -> Dataset:
     """The diabetes data with 64 columns: the ten, their 45 products, and nine squares.
 
     Products and squares are those of the centred columns. Sex has two values, and so no square.
+
+    >>> import jaxpic
+    >>> jaxpic.datasets.quadratic_diabetes()[2][9:12]
+    ['s6', 'age*sex', 'age*bmi']
     """
     X, y, names = diabetes()
     centred = X - X.mean(axis=0)

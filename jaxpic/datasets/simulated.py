@@ -21,6 +21,11 @@ def two_clusters(n: int = 150, *, h: int = 2, rho: float = 0.0, key: Any = 0) ->
     There are 21 normal columns with correlations rho^|i - j|. Around the 7th and the 14th, the
     slope at distance j, |j| < h, is proportional to (h - j)^2. The errors have variance 1, and R^2
     is 0.75 unless h is 0.
+
+    >>> import jaxpic
+    >>> X, y, coef = jaxpic.datasets.two_clusters(h=2)
+    >>> coef.nonzero()[0].tolist()
+    [5, 6, 7, 12, 13, 14]
     """
     if check_count("h", h, 0) > 4 or not -1 < rho < 1:
         raise ValueError(f"h must be from 0 to 4 and rho between -1 and 1, not {h} and {rho}.")
@@ -38,6 +43,11 @@ def sparse_wide(*, key: Any = 0) -> Simulation:
 
     There are 72 rows and 256 normal columns of length one. Eight have slopes of random sign and
     size 1 + |normal|. The errors have standard deviation 1/9.
+
+    >>> import jaxpic
+    >>> X, y, coef = jaxpic.datasets.sparse_wide()
+    >>> X.shape, len(coef.nonzero()[0])
+    ((72, 256), 8)
     """
     rng, coef = as_generator(key), np.zeros(256)
     X = rng.standard_normal((72, 256))
@@ -53,6 +63,11 @@ def scenario(name: str, n: int | None = None, *, p: int = 60, key: Any = 0) -> S
 
     A has six clusters of correlated columns. In B, y depends on 30 columns that are sums of the
     others. C is like B, but has nearly collinear decoys for p = 90, 120, ..., 300.
+
+    >>> import jaxpic
+    >>> X, y, coef = jaxpic.datasets.scenario("B")
+    >>> X.shape
+    (300, 60)
     """
     check_choice("name", name, ["A", "B", "C"])
     check_choice("p", p, range(60, 301 if name == "C" else 61, 30))

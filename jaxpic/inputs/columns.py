@@ -96,7 +96,7 @@ def holds_labels(y: Any, booleans: bool = True) -> bool:
     if isinstance(y, Column):
         y = y.values
     listed = y.to_pylist() if hasattr(y, "to_pylist") else y
-    known = np.ravel(np.array(listed, object) if hasattr(y, "__len__") else y)
+    known = (np.array(listed, object) if hasattr(y, "__len__") else np.asarray(y)).ravel()
     return booleans and any(isinstance(v, bool | np.bool_) for v in known)
 
 

@@ -15,6 +15,7 @@ from jaxpic.inputs.tables import as_table
 
 Label = bool | int | float | str
 _FOR_CLASSES = 'For two classes, use PIC, FSR or forward selection with family="binomial".'
+_LABELS = ("blocks", "clusters")
 _RANGES = {"poisson": "0 or more", "negative": "0 or more", "gamma": "above 0"}
 
 
@@ -28,6 +29,7 @@ class Outcome:
     has_offset: bool
     has_weights: bool
     n_blocks: int
+    n_clusters: int = 0
 
 
 @dataclass(frozen=True)
@@ -38,6 +40,7 @@ class Observed:
     weights: np.ndarray | None
     offset: np.ndarray | None
     strata: np.ndarray | None  # the blocks as codes
+    clusters: np.ndarray | None  # as codes
     outcome: Outcome
 
 
@@ -56,10 +59,10 @@ def read_vectors(model: Model | None, n: int, **given: Any) -> dict[str, Column]
             continue
         if hasattr(value, "columns") and as_table(value).shape[1] == 1:
             value = as_table(value).column(0)
-        values, declared = read_column(name, value, dates=name == "blocks")
+        values, declared = read_column(name, value, dates=name in _LABELS)
         if not (name == "y" and model and model.takes == "columns" and values.shape[:-1] == (n,)):
             values = as_vector(name, values, n)
-        is_label = name == "blocks" or (
+        is_label = name in _LABELS or (
             name == "y" and (model is None or model.takes == "two labels")
         )
         if not is_label and values.dtype == object:
@@ -107,10 +110,14 @@ def observe(
                 "blocks has a different label in every row, so no rows can be permuted. "
                 "Give the rows of one site, batch or family one label."
             )
-    outcome = Outcome(family, link, classes, offset is not None, weights is not None, n_blocks)
-    return Observed(
-        y if y.dtype == np.float32 else y.astype(float), weights, offset, strata, outcome
-    )
+    clusters, n_clusters = None, 0
+    if "clusters" in vectors:
+        codes, labels = encode(Column(vectors["clusters"]))
+        clusters, n_clusters = codes.astype(np.int32), len(labels)
+    given = offset is not None, weights is not None
+    outcome = Outcome(family, link, classes, *given, n_blocks, n_clusters)
+    y = y if y.dtype == np.float32 else y.astype(float)
+    return Observed(y, weights, offset, strata, clusters, outcome)
 
 
 def require_finite(name: str, values: np.ndarray, rows: np.ndarray, remedy: str) -> None:
@@ -148,10 +155,9 @@ def require_squarable(spread: float) -> None:
         raise ValueError("y is so large or so small that its squares overflow. Rescale it.")
 
 
-def constant_error(value: Any) -> ValueError:
+def constant_error(value: Any, remedy: str = "Check that it is the right column.") -> ValueError:
     return ValueError(
-        f"y is constant ({value!r} in every row), so there is nothing to explain. "
-        "Check that it is the right column."
+        f"y is constant ({value!r} in every row), so there is nothing to explain. {remedy}"
     )
 
 
@@ -178,7 +184,7 @@ def _events(
         )
     codes, classes = encode_classes(y)
     if len(classes) == 1:
-        raise constant_error(classes[0])
+        raise constant_error(classes[0], "Check that both classes are among the rows in use.")
     if len(classes) > 2:
         outside = (y < 0) | (y > 1) if numeric else np.zeros(0, bool)
         i = np.argmax(outside if outside.any() else codes == np.argmin(np.bincount(codes)))
@@ -215,3 +221,10 @@ def _with_event(
     raise ValueError(
         f"event is {event!r}, and y has the labels {classes[0]!r} and {classes[1]!r}. Pass one."
     )
+
+
+def read_present(y: Any) -> np.ndarray:
+    """The values of y that are not missing."""
+    is_frame = hasattr(y, "columns") and as_table(y).shape[1] == 1
+    values = read_column("y", as_table(y).column(0) if is_frame else y).values.ravel()
+    return values[~is_missing(values)]

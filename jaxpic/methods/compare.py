@@ -1,16 +1,17 @@
 """Where many rules stop on one forward path."""
 
+import inspect
 import math
 from collections.abc import Sequence
 from typing import Any
 
 from jaxpic.core.paths.forward import Forward
 from jaxpic.core.paths.stepper import Stepper
-from jaxpic.core.pic.rule import check_options
 from jaxpic.inputs.response import require_squarable
 from jaxpic.methods.fsr import doubts, estimate_curve
 from jaxpic.methods.paths.driver import Driver, follow
-from jaxpic.methods.pic import PICRun
+from jaxpic.methods.pic.function import pic
+from jaxpic.methods.pic.run import PICRun
 from jaxpic.methods.problem import Problem, Unsuitable, one_call, prepare
 from jaxpic.methods.rules.stop import NAMED, check_stop, decide
 from jaxpic.results.compare import Comparison
@@ -85,12 +86,10 @@ def compare(
 
 def _follow_with_pic(problem: Problem, key: Any) -> tuple[Driver, int]:
     """PIC with its defaults takes the first steps. The other rules go on from where it ended."""
-    path, draws = check_options(
-        problem.model, key, "paired", "permutation", "forward", False, False
-    )
-    run = PICRun(problem, path, draws, 1000)
+    options = {**inspect.unwrap(pic).__kwdefaults__, "key": key}
+    run = PICRun(problem, options)
     require_squarable(run.scale)
     run.finish(math.inf)
-    size = steps_kept(count_stopped(run.stops, len(run.records) - 1), 1000, 0.2)
-    run.stepper, run.key, run.status = Stepper(path, problem.data), draws.reference.key, ""
-    return run, size
+    stopped = count_stopped(run.stops, len(run.records) - 1)
+    run.stepper = Stepper(run.rule.path, problem.data)
+    return run, steps_kept(stopped, options["n_permutations"], options["alpha"])

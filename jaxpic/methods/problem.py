@@ -17,13 +17,15 @@ import jax
 import numpy as np
 
 from jaxpic.core.design.blocks import plan_blocks, working_dtype
-from jaxpic.core.design.qr import round_capacity
+from jaxpic.core.design.qr import QRFactor, round_capacity
 from jaxpic.core.families import as_model
 from jaxpic.core.families.model import ActiveSet, Model, Response, fit_subset
 from jaxpic.core.kernels import driving, kernel
 from jaxpic.core.numerics import rank_tolerance
+from jaxpic.core.paths.coefficients import user_units
 from jaxpic.core.paths.data import Data, Layout
 from jaxpic.core.paths.forward import Forward
+from jaxpic.core.paths.stepper import StepRecord
 from jaxpic.inputs.arrays import count
 from jaxpic.inputs.cautions import warn
 from jaxpic.inputs.checked import Inputs, check_inputs
@@ -45,12 +47,22 @@ from jaxpic.methods.vectors import (
     standardise,
     standardise_response,
 )
-from jaxpic.results.records import Context
+from jaxpic.results.records import Context, Equation
 
 P = ParamSpec("P")
 T = TypeVar("T")
 
-_SHARED = ("keep", "covariates", "groups", "event", "weights", "offset", "blocks", "missing")
+_SHARED = (
+    "keep",
+    "covariates",
+    "groups",
+    "event",
+    "weights",
+    "offset",
+    "blocks",
+    "clusters",
+    "missing",
+)
 _response = kernel(0)(lambda model, *vectors: model.response(*vectors))
 
 
@@ -136,11 +148,31 @@ class Problem:
         dtype = block_dtype(self.design.dtype)
         return Data(self.response, blocks, kept, blocks.plans, dtype, self.placement.mesh)
 
-    def fit(self, columns: Sequence[int]) -> ActiveSet:
-        """The family's fit of the kept and these design columns. `drop_term` takes one out."""
+    def fit(self, columns: Sequence[int], capacity: int | None = None) -> ActiveSet:
+        """The family's fit of the kept and these design columns. `drop_term` takes one out.
+
+        Fits of one `capacity` share their compiled code.
+        """
         used = np.array([*self.inputs.kept_columns, *columns], int)
-        term = self.blocks.term(used, wide=True) if len(used) else None
-        return fit_subset(self.model, self.response, term, round_capacity(len(used) + 1))[0]
+        capacity = capacity or round_capacity(len(used) + 1)
+        used = np.pad(used, (0, max(capacity - len(used), 0)), constant_values=-1)
+        return fit_subset(self.model, self.response, self.blocks.term(used, True), capacity)[0]
+
+    def equations(self, qr: QRFactor, records: Sequence[StepRecord], null: float) -> list[Equation]:
+        """In the user's units, the models on the first slots of `qr`. `null` is a deviance."""
+        inverse_r, columns = np.asarray(qr.inverse_r), np.asarray(qr.columns)
+        response, blocks, equations = jax.device_get(self.response), self.blocks, []
+        for record in records:
+            rank, scale = int(record.rank), float(response.scale)
+            used, slots = columns[:rank], np.asarray(record.coef)[:rank] @ inverse_r[:rank, :rank]
+            intercept, slopes = user_units(slots, blocks.centre[used], blocks.scale[used], response)
+            terms, deviance = (
+                (tuple(used[1:].tolist()), tuple(slopes[1:].tolist())),
+                float(record.deviance),
+            )
+            fit = deviance * scale * scale, 1 - deviance / null if null else 0.0, int(record.status)
+            equations.append(Equation(terms[0], terms[1], float(intercept), *fit))
+        return equations
 
     @cached_property
     def columns(self) -> np.ndarray:

@@ -80,4 +80,4 @@ class Comparison(Result):
         notes += [f"Skipped {rule}: {reason}" for rule, reason in self._skipped.items()]
         heading = [f"The rules agree on {agreed}.", self._data_line()]
         header = [name.replace("_", " ") for name in frame]
-        return Report(heading, header, rows, [*notes, *self._notes, *self._data_notes()], 0)
+        return Report(heading, header, rows, [*notes, *self._notes, *self._data_notes()], (0,))

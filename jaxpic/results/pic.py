@@ -17,6 +17,8 @@ from jaxpic.results.report import Report
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_SHARES = {"flip": "share of sign flips", "robust": "lower share, of permutations or sign flips,"}
+
 
 @dataclass(frozen=True)
 class Permutations:
@@ -27,6 +29,9 @@ class Permutations:
     path: str
     stops: np.ndarray  # (N,)
     fake_statistics: np.ndarray | None  # (steps, N)
+    statistic: str = "deviance"
+    twins: tuple[int, ...] = ()  # for each step, a nearly equal design column, or -1
+    unequal_variances: bool = False
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -80,6 +85,7 @@ class PICSelection(PathSelection):
     def at(self, alpha: float) -> "PICSelection":
         """The result at another `alpha`, from the same permutations."""
         alpha = check_level("alpha", alpha)
+        require_clusters(self._context.outcome.n_clusters, alpha)
         warn_if_coarse(alpha, len(self._run.stops))
         return replace(self, _alpha=alpha)
 
@@ -126,15 +132,17 @@ class PICSelection(PathSelection):
 
     def _report(self) -> Report:
         run = self._run
+        scheme = run.adjust + ", score statistic" * (run.statistic == "score")
+        share = _SHARES.get(run.reference, f"share of {run.reference}s")
         heading = [
             self._headline("PIC on LARS" if run.path == "lars" else "PIC"),
-            f"{self._data_line()}, {count(len(run.stops), run.reference)} "
-            f"({run.adjust}), alpha = {self._alpha:g}",
+            f"{self._data_line()}, {count_draws(len(run.stops), run.reference)} ({scheme}), "
+            f"alpha = {self._alpha:g}",
         ]
         pairs = zip(self.survival[1:], self._errors[1:], strict=True)
         header, rows = self._table({"survival": [f"{s:.3f} +/- {e:.3f}" for s, e in pairs]})
         meaning = (
-            f"Survival is the share of {run.reference}s in which no fake column has won yet, +/- "
+            f"Survival is the {share} in which no fake column has won yet, +/- "
             f"its Monte Carlo error. The model keeps steps with at least {1 - self._alpha:.10g}."
         )
         notes = [*self._model_notes(), *([meaning] if rows else []), *self._path_notes()]
@@ -152,7 +160,35 @@ class PICSelection(PathSelection):
                 "The model is large for the number of rows, so the paired scheme lets in "
                 'more noise than alpha says. adjust="calibrated" is the safer choice.'
             )
+        if run.unequal_variances:
+            cautions.append(
+                "The residuals show unequal variances, so noise may enter far more often than "
+                'alpha says. Use jaxpic.discover, or reference="robust".'
+            )
+        name = context.schema.design_name
+        twins = zip(self._steps[:cut], run.twins, strict=False)
+        if pairs := [f"{name(twin)} for {step.name}" for step, twin in twins if twin >= 0]:
+            cautions.append(
+                f"A near twin would do almost as well: {listing(pairs, 6)}. Use jaxpic.discover, "
+                "which lists the columns that could stand for each signal."
+            )
         return cautions
+
+
+def count_draws(number: int, reference: str) -> str:
+    if reference == "robust":
+        return f"{count(number, 'permutation')} and as many sign flips"
+    return count(number, "sign flip" if reference == "flip" else reference)
+
+
+def require_clusters(n_clusters: int, alpha: float) -> None:
+    """Of the 2^G ways to flip G clusters, two give the real data back, and tie with it."""
+    if n_clusters and 0.5 ** (n_clusters - 1) > alpha:
+        raise ValueError(
+            f"With {count(n_clusters, 'cluster')} no p-value can be below "
+            f"{0.5 ** (n_clusters - 1):.3g}, so alpha = {alpha:g} needs at least "
+            f"{math.ceil(1 - math.log2(alpha))} clusters. Raise alpha, or use smaller clusters."
+        )
 
 
 def count_stopped(stops: np.ndarray, steps: int) -> np.ndarray:

@@ -15,7 +15,7 @@ class Report:
     header: list[str]
     rows: list[list[str] | str]  # A lone string is a rule across the table, with that label.
     notes: list[str]
-    label_column: int = 1  # This column holds names, and is aligned left.
+    label_columns: tuple[int, ...] = (1,)  # These hold names, and are aligned left.
 
     def text(self) -> str:
         table = [self.header, *self.rows] if self.rows else []
@@ -27,7 +27,7 @@ class Report:
                 lines.append(f" {row} ".center(sum(widths) + 2 * len(widths) - 2, "-"))
                 continue
             padded = [
-                cell.ljust(width) if i == self.label_column else cell.rjust(width)
+                cell.ljust(width) if i in self.label_columns else cell.rjust(width)
                 for i, (cell, width) in enumerate(zip(next(remaining), widths, strict=True))
             ]
             lines.append("  ".join(padded).rstrip())
@@ -36,7 +36,7 @@ class Report:
 
     def html(self) -> str:
         def cells(tag: str, row: list[str]) -> str:
-            sides = ["left" if i == self.label_column else "right" for i in range(len(row))]
+            sides = ["left" if i in self.label_columns else "right" for i in range(len(row))]
             return "".join(
                 f'<{tag} style="text-align:{side};white-space:pre">{_escape(cell)}</{tag}>'
                 for side, cell in zip(sides, row, strict=True)

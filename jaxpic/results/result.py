@@ -20,9 +20,12 @@ FORMAT = 2
 
 
 def _to_format_2(content: dict[str, Any]) -> None:
-    """Format 1 knew no variants, no counts of levels and no notes on the data."""
+    """Format 1 knew no variants, clusters, counts of levels, notes on the data or checks of PIC."""
     context = content["context"]
     context["notes"], context["schema"]["variants"] = [], None
+    context["outcome"]["n_clusters"] = 0
+    if "run" in content:
+        content["run"] |= {"statistic": "deviance", "twins": [], "unequal_variances": False}
     for factor in context["schema"]["factors"]:
         factor["counts"], factor["declared"] = [], []
 
@@ -81,6 +84,7 @@ class Result(ABC):
             outcome.family, f", {outcome.family} family ({outcome.link} link)"
         )
         blocks = f" in {count(outcome.n_blocks, 'block')}" if outcome.n_blocks else ""
+        blocks += f" in {count(outcome.n_clusters, 'cluster')}" if outcome.n_clusters else ""
         extras = ", weights" * outcome.has_weights + ", an offset" * outcome.has_offset
         return count(self._context.n_rows, "row") + blocks + family + extras
 

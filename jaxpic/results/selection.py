@@ -155,7 +155,7 @@ class Selection(Result):
         variables = count(self._context.n_terms, "variable")
         return f"{method} selected {self.size} of {variables}" + (f": {chosen}" if chosen else ".")
 
-    def _model_notes(self) -> list[str]:
+    def _model_notes(self, variants: bool = True) -> list[str]:
         """What the summary says below its table, whatever the method."""
         schema, notes = self._context.schema, [f"Intercept {self.intercept:.5g}."]
         if self.classes and self.classes != (0, 1):
@@ -169,4 +169,4 @@ class Selection(Result):
             f"{schema.name(j)}[{v[0]}]" for j, v in schema.levels.items() if mask[j] and v
         ]:
             notes.append(f"Levels are compared with {listing(first)}.")
-        return notes + self._variant_notes(self.selected) + self._data_notes()
+        return notes + self._variant_notes(self.selected) * variants + self._data_notes()

@@ -54,14 +54,19 @@ def decode(kind: Any, value: Any) -> Any:
 
 
 def write(path: FilePath, number: int, kind: str, content: Any) -> None:
-    """Write `content` in format `number`, to a temporary file that then replaces `path`."""
     document = {"format": number, "kind": kind, "checksum": _checksum(content), "content": content}
+    text = json.dumps(document, allow_nan=False, separators=(",", ":")) + "\n"
+    replace_file(path, text.encode("ascii"))
+
+
+def replace_file(path: FilePath, content: bytes) -> None:
+    """Write a draft beside the file and then rename it, so that a failure leaves any old file."""
     target = Path(path).expanduser().resolve()
     check_writable(target)
     draft = target.with_name(f".{secrets.token_hex(8)}.tmp")
     try:
-        with draft.open("x", encoding="ascii") as file:
-            file.write(json.dumps(document, allow_nan=False, separators=(",", ":")) + "\n")
+        with draft.open("xb") as file:
+            file.write(content)
             file.flush()
             os.fsync(file.fileno())
         os.replace(draft, target)

@@ -82,7 +82,11 @@ class SetSelection(Selection):
             rows[_MOST_ROWS:] = [f"and {len(rows) - _MOST_ROWS:,} more"]
         reason = [_REASONS[self._reason]] if self._reason in _REASONS else []
         return Report(
-            heading, ["variable", "coefficient"], rows, [*self._model_notes(), *reason, *notes], 0
+            heading,
+            ["variable", "coefficient"],
+            rows,
+            [*self._model_notes(), *reason, *notes],
+            (0,),
         )
 
 

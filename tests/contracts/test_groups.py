@@ -134,7 +134,7 @@ def test_blocks_hold_the_null_rate_under_a_strong_block_effect():
         ({"groups": GROUPS[1:]}, "one label for each of the 8 columns"),
         ({"blocks": np.arange(60)}, "different label in every row"),
         ({"blocks": [None, *"a" * 59]}, "blocks has 1 missing value"),
-        ({"blocks": np.arange(60) % 2, "reference": "rotation"}, "Rotations mix all rows"),
+        ({"blocks": np.arange(60) % 2, "reference": "rotation"}, "takes no account of blocks"),
         ({"missing": "omit"}, "missing must be one of"),
     ],
 )

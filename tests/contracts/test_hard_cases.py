@@ -14,6 +14,7 @@ SHRINKING = ("stagewise", "lars", "lasso", "elastic_net", "group_lasso", "dantzi
 SELECTORS = {
     "pic": partial(jaxpic.pic, n_permutations=99),
     "pic with rotations": partial(jaxpic.pic, n_permutations=99, reference="rotation"),
+    "discover": partial(jaxpic.discover, n_permutations=99),
     "fsr": partial(jaxpic.fsr, n_replicates=40),
     "forward": jaxpic.forward,
     "forward by bic": partial(jaxpic.forward, stop="bic"),
@@ -116,8 +117,8 @@ def test_of_equal_columns_the_first_enters(select, data, name):
 def test_duplicated_rows_stop_at_the_rank(select, data, name):
     X, y = np.tile(data[0][:4], (15, 1)), np.tile(data[1][:4], 15)
     result = select(X, y + 1e-3 * data[1])
-    # Four distinct rows leave room for three slopes. The third is too weak for RIC on this path.
-    expected = (2, "rule") if name in ("forward", "isis") else (3, "rank")
+    # Four distinct rows leave room for three slopes. The third is too weak for RIC and discover.
+    expected = (2, "rule") if name in ("forward", "isis", "discover") else (3, "rank")
     assert (result.size, result.stop_reason) == expected
     if hasattr(result, "order"):
         assert len(result.order) == 3

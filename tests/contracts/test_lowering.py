@@ -13,11 +13,14 @@ import pytest
 
 import jaxpic
 from jaxpic.core import kernels
+from jaxpic.core.families.gaussian import Gaussian
+from jaxpic.core.families.model import drop_term, fit_subset
 from jaxpic.methods import problem
 from tests.support import regression, survey
 
 X, y = regression()
 SQUARES = jaxpic.Loss(lambda eta, y: jnp.sum((eta - y) ** 2))
+UNDRIVEN = {"_pic", "_ridge", "_lasso", "_lars", "drop_term"}  # Each is lowered by itself below.
 
 
 def faults(function, *arguments):
@@ -41,6 +44,8 @@ def test_the_check_finds_what_it_looks_for():
         {"family": "binomial", "groups": [0, 0, *range(1, 11)]},
         {"family": "probit"},
         {"path": "lars"},
+        {"reference": "robust", "clusters": np.arange(60) // 2},
+        {"reference": "robust", "family": "poisson", "statistic": "score"},
         {"family": SQUARES},
     ],
 )
@@ -51,12 +56,31 @@ def test_the_compiled_function_and_its_gradient(options):
     assert not faults(jax.jit(jax.grad(total)), X, y)
 
 
+def test_the_other_compiled_functions():
+    def fits(X, y):
+        core, model = jaxpic.core, Gaussian()
+        response = model.response(y, None, None)
+        active, _ = fit_subset(model, response, None, 4)
+        dropped = drop_term(model, response, active, jnp.zeros(1, int))
+        return (
+            core.ridge(X, y, 1.0).coef,
+            core.lasso(X, y, 1.0).coef,
+            core.lars(X, y).coef,
+            dropped.fit.coef,
+        )
+
+    assert not faults(jax.jit(fits), X, y)
+
+
 def every_method(folder):
     jaxpic.pic(X, y, devices=1, checkpoint=folder / "c", max_steps=1)
+    jaxpic.discover(X, y > 0, n_permutations=99), jaxpic.forward(X, np.exp(y), family="poisson")
     jaxpic.forward(X, y, stop="cv", max_steps=2), jaxpic.fsr(X, y, n_replicates=4)
     jaxpic.fsr(X[:, :3], y, n_replicates=4)
     jaxpic.stepwise(X, y), jaxpic.best_subset(X, y), jaxpic.grouping_search(X, y, patience=1)
     jaxpic.lars(X, y, stop=1), jaxpic.ridge(X, y), jaxpic.lasso(*regression(p=600), penalty=1)
+    jaxpic.lars(*regression(n=150, p=100), stop=70)
+    jaxpic.forward(*regression(n=200, p=140), stop=135)
     table, response = survey(60)
     jaxpic.cart(pd.DataFrame(table), response, n_permutations=9)
 
@@ -79,4 +103,4 @@ def test_every_kernel(monkeypatch, tmp_path):
         for node in ast.walk(ast.parse(path.read_text()))
         if any(ast.unparse(d).startswith("kernel(") for d in getattr(node, "decorator_list", []))
     }
-    assert declared <= set(seen)
+    assert declared - UNDRIVEN <= set(seen)

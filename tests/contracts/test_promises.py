@@ -20,6 +20,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import jaxpic
+from jaxpic.results.discover import Signal
 from jaxpic.results.result import Result
 from jaxpic.results.trees.tree import Node, Pruning
 
@@ -31,10 +32,6 @@ EXPORTS = {
     f"{module.__name__}.{name}": getattr(module, name)
     for module in map(importlib.import_module, MODULES)
     for name in module.__all__
-}
-WITHOUT_EXAMPLE = {
-    f"jaxpic.datasets.{name}"
-    for name in ("quadratic_diabetes", "scenario", "sparse_wide", "two_clusters")
 }
 
 
@@ -50,7 +47,8 @@ def public_surface():
         elif callable(item) and item not in (jaxpic.Selection, jaxpic.Tree):
             yield f"{name}{signature(item)}"
     yield f"jaxpic.Family.negative_binomial{signature(jaxpic.Family.negative_binomial)}"
-    for kind, result in sorted({**Result._kinds, "node": Node, "pruning": Pruning}.items()):
+    parts = {"node": Node, "pruning": Pruning, "signal": Signal}
+    for kind, result in sorted((Result._kinds | parts).items()):
         for name in sorted({*dir(result), *result.__dataclass_fields__}):
             member = getattr(result, name, None)
             if not name.startswith("_"):
@@ -94,14 +92,24 @@ def test_every_export_is_documented_and_in_the_manual():
 def test_every_function_has_an_example_and_says_where_its_options_are():
     functions = {name: item for name, item in EXPORTS.items() if inspect.isfunction(item)}
     texts = {name: " ".join(written_docstring(item).split()) for name, item in functions.items()}
-    assert {name for name, text in texts.items() if ">>> " not in text} == WITHOUT_EXAMPLE
+    assert not [name for name, text in texts.items() if ">>> " not in text]
     for name, function in functions.items():
         if "progress" in inspect.signature(function).parameters:
             assert re.search("progress: |other options are those of `jaxpic", texts[name]), name
 
 
 def test_every_kind_of_result_has_a_fixture():
-    assert {json.loads(path.read_text())["kind"] for path in SAVED} == set(Result._kinds)
+    saved = FIXTURES.glob("format-*/result-*.json")
+    assert {json.loads(path.read_text())["kind"] for path in saved} == set(Result._kinds)
+
+
+def test_a_result_of_discover_opens_whole():
+    result = jaxpic.load(FIXTURES / "format-2" / "result-discover.json")
+    X, y, _ = jaxpic.datasets.diabetes()
+    assert [signal.members.tolist() for signal in result.signals][:3] == [[2], [8], [3]]
+    assert_allclose(result.predict(X).mean(), y.mean())
+    assert len(result.to_frame()) == result.size
+    result.plot().figure.canvas.draw()
 
 
 @pytest.mark.parametrize("path", SAVED, ids=lambda path: path.stem)

@@ -54,12 +54,12 @@ class Multinomial(Differentiable):
 
 
 def test_a_reference_without_a_bound_has_no_sure_steps(monkeypatch):
-    monkeypatch.setitem(REFERENCES, "shift", Shift)
+    monkeypatch.setitem(REFERENCES, "shift", [Shift])
     contested, step = [], PIC.step
 
     def spy(*arguments):
         state, record = step(*arguments)
-        contested.append(bool(record.diagnostics.contested))
+        contested.append(bool(record.diagnostics[0].contested))
         return state, record
 
     monkeypatch.setattr(PIC, "step", spy)
@@ -76,13 +76,13 @@ def test_a_reference_without_a_bound_has_no_sure_steps(monkeypatch):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"blocks": np.arange(60) % 2}, "A shift mixes all rows"),
+        ({"blocks": np.arange(60) % 2}, "A shift takes no account"),
         ({"family": "poisson"}, 'reference="shift" exists for family="gaussian" only'),
         ({"path": "lars"}, 'path="lars" takes no'),
     ],
 )
 def test_what_a_reference_does_not_declare_is_refused(options, message, monkeypatch):
-    monkeypatch.setitem(REFERENCES, "shift", Shift)
+    monkeypatch.setitem(REFERENCES, "shift", [Shift])
     with pytest.raises(ValueError, match=message):
         jaxpic.pic(X, y, reference="shift", **options)
 

@@ -89,7 +89,7 @@ def test_shortcuts_change_no_result(dtype, monkeypatch):
 
     def spy(*arguments):
         state, info = step(*arguments)
-        contested.append(bool(info.diagnostics.contested))
+        contested.append(bool(info.diagnostics[0].contested))
         return state, info
 
     monkeypatch.setattr(rule.PIC, "step", spy)

@@ -21,6 +21,7 @@ from tests.support import regression, survey
 
 @parametrize_with_checks(
     [getattr(estimators, name)(n_permutations=19) for name in estimators.__all__ if "PIC" in name]
+    + [estimators.DiscoverSelector(n_permutations=19, alpha=0.2)]
     + [estimators.CARTRegressor(), estimators.CARTClassifier()],
     expected_failed_checks=lambda estimator: dict.fromkeys(
         [f"check_sample_weight_equivalence_on_{kind}_data" for kind in ("dense", "sparse")],

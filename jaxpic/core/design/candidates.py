@@ -61,6 +61,14 @@ def adjust(
     return norms, products[..., 1]
 
 
+def measure(
+    block: Block, qr: QRFactor, residual: Array, is_open: Array | bool = True
+) -> tuple[CandidateNorms, Array]:
+    """What `adjust` gives, for any model and from nothing. Terms that are not open stay closed."""
+    norms = initial_norms(block)
+    return adjust(block, norms._replace(rank=norms.rank * is_open), qr, jnp.int32(-1), residual)
+
+
 def projected_length(norms: CandidateNorms, products: Array) -> Array:
     """The length (terms, c) of c residuals' projections on each adjusted term.
 

@@ -1,13 +1,20 @@
 """How good is this fit? A new family is one file here and one line in `FAMILIES`."""
 
+from pkgutil import resolve_name
 from typing import Any
 
-from jaxpic.core.families import gaussian, glm, loss
+from jaxpic.core.families import glm, loss
 from jaxpic.core.families.model import Model
 from jaxpic.core.options import suggestion
 
+
+def _load(name: str) -> Model:
+    """A model of this folder, from its "module:Class"."""
+    return resolve_name(f"{__name__}.{name}")()
+
+
 FAMILIES: dict[str, Model] = {
-    "gaussian": gaussian.Gaussian(),
+    "gaussian": _load("gaussian:Gaussian"),
     "binomial": glm.GLM(glm.LOGIT),
     "probit": glm.GLM(glm.PROBIT),
     "cloglog": glm.GLM(glm.CLOGLOG),

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.special import log_ndtr, logit, logsumexp, ndtri, xlogy
+from jax.scipy.special import expit, log_ndtr, logit, logsumexp, ndtr, ndtri, xlogy
 from scipy import special
 
 from jaxpic.core.design.qr import QRFactor
@@ -34,16 +34,19 @@ from jaxpic.core.options import check_choice
 
 class Link(NamedTuple):
     of_mean: Callable[[Array], Array]  # in JAX, for the start of a fit
-    inverse: Callable[[np.ndarray], np.ndarray]  # in NumPy, for predictions
+    mean: Callable[[Array], Array]  # its inverse in JAX
+    inverse: Callable[[np.ndarray], np.ndarray]  # the same in NumPy, for predictions
 
 
 LINKS = {
-    "identity": Link(lambda mean: mean, lambda eta: eta),
-    "log": Link(jnp.log, np.exp),
-    "logit": Link(logit, special.expit),
-    "probit": Link(ndtri, special.ndtr),
+    "identity": Link(lambda mean: mean, lambda eta: eta, lambda eta: eta),
+    "log": Link(jnp.log, jnp.exp, np.exp),
+    "logit": Link(logit, expit, special.expit),
+    "probit": Link(ndtri, ndtr, special.ndtr),
     "cloglog": Link(
-        lambda mean: jnp.log(-jnp.log1p(-mean)), lambda eta: -np.expm1(-np.exp(np.minimum(eta, 40)))
+        lambda mean: jnp.log(-jnp.log1p(-mean)),
+        lambda eta: -jnp.expm1(-jnp.exp(jnp.minimum(eta, 40))),
+        lambda eta: -np.expm1(-np.exp(np.minimum(eta, 40))),
     ),
 }
 
@@ -212,6 +215,10 @@ class GLM(Model):
             negligible(deviance, floor),
             before | separated,
         )
+
+    def information(self, response: Response, eta: Array) -> Array:
+        """Fisher's expected information, which unlike the observed one does not follow y."""
+        return self.derivatives(response._replace(y=LINKS[self.link].mean(eta)), eta)[2]
 
     def refitter(self, response: Response, qr: QRFactor, fit: Fit) -> Refit:
         eta = linear_predictor(response, qr, fit.coef)

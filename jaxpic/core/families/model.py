@@ -16,6 +16,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxpic.core.design.blocks import Block
@@ -99,7 +100,7 @@ class Model(ABC):
         return jnp.sum((1 if weights is None else weights) * self.row_deviances(eta, y))
 
     def row_deviances(self, eta: Array, y: Array) -> Array:
-        """Each row's unweighted share of the deviance, if the family `sums_over_rows`."""
+        """Each row's unweighted deviance, zero at a perfect fit, if the family `sums_over_rows`."""
         raise NotImplementedError
 
     def derivatives(self, response: Response, eta: Array) -> tuple[Array, Array, Array]:
@@ -113,6 +114,17 @@ class Model(ABC):
         weights = 1 if response.weights is None else response.weights
         # The absolute value keeps Newton's step downhill where a user's deviance is not convex.
         return weights * deviance, -weights * slope / 2, weights * jnp.abs(curvature) / 2
+
+    def information(self, response: Response, eta: Array) -> Array:
+        """Each row's weight W (n,) in the working linear model."""
+        if self.sums_over_rows:
+            return self.derivatives(response, eta)[2]
+        # The rows' average curvature, from the curvature along one vector of signs.
+        signs = jnp.asarray(np.random.default_rng(0).choice([-1, 1], len(eta)), eta.dtype)
+        gradient = jax.grad(lambda eta: self.deviance(eta, response.y, response.weights))
+        slope, change = jax.jvp(gradient, (eta,), (signs,))
+        curvature = jnp.mean(signs * change) / 2
+        return jnp.full_like(eta, jnp.where(curvature > 0, curvature, jnp.mean(slope**2) / 4))
 
     def refitter(self, response: Response, qr: QRFactor, fit: Fit) -> Refit:
         """What fits `qr` with more columns, starting from `fit`. Least squares needs none."""

@@ -7,8 +7,8 @@ At each step the term with the greatest drop in deviance enters:
 A path only ranks the real terms. It knows nothing of blocks, devices or when to stop.
 """
 
-from dataclasses import dataclass
-from typing import ClassVar
+from dataclasses import dataclass, replace
+from typing import ClassVar, Self
 
 from jax import Array
 
@@ -16,41 +16,49 @@ from jaxpic.core.design.blocks import Block
 from jaxpic.core.design.candidates import CandidateNorms
 from jaxpic.core.design.qr import extend
 from jaxpic.core.families.model import ActiveSet, Model, Response
+from jaxpic.core.references.reference import Reference
 from jaxpic.core.statistics.projection import Projection
 from jaxpic.core.statistics.refit import Refitting
+from jaxpic.core.statistics.score import Score
 from jaxpic.core.statistics.statistic import Candidates, Statistic, StepTest
 
 
 @dataclass(frozen=True)
 class Forward:
     model: Model
+    by_score: bool = False  # Whether the score statistic stands in for the drop in deviance.
 
     name: ClassVar[str] = "Forward selection"
     scores_drops: ClassVar[bool] = True  # Whether a term's score is its drop in deviance.
 
     @property
     def statistic(self) -> Statistic:
-        return Projection(self.model) if self.model.least_squares else Refitting(self.model)
+        if self.model.least_squares:  # The two are the same.
+            return Projection(self.model)
+        return Score(self.model) if self.by_score else Refitting(self.model)
+
+    def for_reference(self, reference: Reference) -> Self:
+        """The path as this reference tests it. Only permuted columns can be refitted."""
+        can_refit = self.model.least_squares or reference.permutes_rows
+        return self if can_refit else replace(self, by_score=True)
 
     def start(self, kept: ActiveSet) -> ActiveSet:
         """The model of the kept columns, with any `extra` that the path carries along."""
         return kept
 
     def scores(self, candidates: Candidates) -> tuple[Array, Array]:
-        """Each term's score (terms,), and how many fits failed. See `Statistic.real_drops`."""
-        drops, failures = self.statistic.real_drops(candidates)
-        _, block, norms, active, _ = candidates
-        is_wide = block.columns.shape[1] > 1
-        return self.statistic.score(drops, norms.rank, active) if is_wide else drops, failures
+        """Each term's score (terms,), and how many of their fits did not converge."""
+        return self.statistic.real_scores(candidates)
 
     def enter(self, response: Response, active: ActiveSet, term: Block) -> ActiveSet:
         qr = extend(active.qr, term)
         return ActiveSet(qr, self.model.fit(response, qr, active.fit))
 
-    def entry_score(self, before: ActiveSet, after: ActiveSet, is_wide: bool) -> Array:
-        """The score of the term that has just entered, from the exact fit."""
-        drop, rank = after.fit.drop, after.qr.rank - before.qr.rank
-        return self.statistic.score(drop, rank, before) if is_wide else drop
+    def entry_score(
+        self, response: Response, before: ActiveSet, after: ActiveSet, term: Block
+    ) -> Array:
+        """The score of the `term` that has just entered, at full precision."""
+        return self.statistic.entry_score(response, before, after, term)
 
     def fake_test(self, test: StepTest) -> StepTest:
         """The model and the residual that the fake terms meet."""

@@ -55,7 +55,9 @@ class LARS(Forward):
         direction += (sign - rate) * inverse_r[slot, slot] * qr.basis[slot]
         return ActiveSet(qr, fit, Equiangular(direction, _level(product, rate)))
 
-    def entry_score(self, before: ActiveSet, after: ActiveSet, is_wide: bool) -> Array:
+    def entry_score(
+        self, response: Response, before: ActiveSet, after: ActiveSet, term: Block
+    ) -> Array:
         return after.extra.level**2
 
     def fake_test(self, test: StepTest) -> StepTest:

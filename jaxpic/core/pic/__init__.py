@@ -1,1 +1,1 @@
-"""The Permuted Inclusion Criterion: `rule` is its step, and `function` is `jaxpic.core.pic`."""
+"""The Permuted Inclusion Criterion: its `options`, its `rule`, and the pure `function`."""

@@ -21,7 +21,8 @@ from jaxpic.core.options import check_count, check_level
 from jaxpic.core.paths.coefficients import differentiable_coefficients
 from jaxpic.core.paths.data import Layout, lay_out, term_codes
 from jaxpic.core.paths.forward import Forward
-from jaxpic.core.pic.rule import PIC, Draws, check_options, check_terms
+from jaxpic.core.pic.options import check_options, check_terms
+from jaxpic.core.pic.rule import PIC, Draws, lowest_stops
 from jaxpic.core.status import Status
 
 
@@ -59,12 +60,14 @@ def pic(
     family: str | Family | Loss = "gaussian",
     adjust: str = "paired",
     reference: str = "permutation",
+    statistic: str = "deviance",
     path: str = "forward",
     keep: Sequence[int] | None = None,
     groups: Sequence[Any] | None = None,
     weights: ArrayLike | None = None,
     offset: ArrayLike | None = None,
     blocks: ArrayLike | None = None,
+    clusters: ArrayLike | None = None,
     exhaustive: bool = False,
 ) -> PICOutput:
     """The Permuted Inclusion Criterion on X (n, p) and y (n,), for use inside JAX code.
@@ -84,9 +87,7 @@ def pic(
     """
     X, y = jnp.asarray(X), jnp.asarray(y)
     model = as_model(family, weights is not None)
-    order, draws = check_options(
-        model, key, adjust, reference, path, exhaustive, blocks is not None
-    )
+    order, draws = check_options(model, locals())
     check_terms(order, groups is None)
     if y.ndim == 2 and y.shape[1] == 1:
         y = y[:, 0]
@@ -114,13 +115,19 @@ def pic(
         Layout(kept, None if groups is None else term_codes(groups, p)),
     )
     vectors = _vector("weights", weights, n), _vector("offset", offset, n)
-    return _pic(shape, draws, X, y, *vectors, _vector("blocks", blocks, n, None), alpha)
+    labels = _vector("blocks", blocks, n, None), _vector("clusters", clusters, n, None)
+    return _pic(shape, draws, X, y, *vectors, labels, alpha)
 
 
 def _vector(name: str, value: ArrayLike | None, n: int, dtype: Any = float) -> Array | None:
     if value is not None and jnp.shape(value) not in [(n,), (n, 1)]:
         raise ValueError(f"{name} must have shape ({n},), not {jnp.shape(value)}.")
     return None if value is None else jnp.asarray(value, dtype).reshape(n)
+
+
+def _codes(labels: Array) -> Array:
+    """0, 1, 2 and so on, in the order of the labels."""
+    return jnp.unique(labels, return_inverse=True, size=len(labels))[1]
 
 
 def _positions(keep: Any, p: int) -> tuple[int, ...]:
@@ -138,7 +145,7 @@ def _pic(
     y: Array,
     weights: Array | None,
     offset: Array | None,
-    blocks: Array | None,
+    labels: tuple[Array | None, Array | None],
     alpha: Any,
 ) -> PICOutput:
     model, p, count = shape.path.model, X.shape[1], shape.n_permutations
@@ -152,17 +159,21 @@ def _pic(
     X, y, weights, offset = jax.tree.map(lambda a: jnp.where(sound, a, jnp.ones_like(a)), given)
     response = model.response(*lax.stop_gradient((y, weights, offset)))
     data, centre, scale = lay_out(model, shape.layout, lax.stop_gradient(X).T, response)
+    strata, clusters = jax.tree.map(_codes, labels)
+    if clusters is not None:
+        in_range &= 0.5 ** jnp.max(clusters) <= alpha
     status = jnp.select(
         [~finite, ~(in_range & (alpha > 0) & (alpha < 1)), response.noise >= 1],
         [Status.NOT_FINITE, Status.OUT_OF_RANGE, Status.CONSTANT_RESPONSE],
         Status.OK,
     ).astype(jnp.int32)
     valid = status == Status.OK
-    strata = None if blocks is None else jnp.searchsorted(jnp.sort(blocks), blocks)
-    rule = PIC(shape.path, data, draws.on_rows(strata, len(y), count), count, shape.exhaustive)
+    rule = PIC(
+        shape.path, data, draws.on_rows(strata, clusters, len(y), count), count, shape.exhaustive
+    )
     history, state = rule.follow(shape.max_steps, valid)
 
-    stops, steps = state.rule.stops, jnp.arange(shape.max_steps + 1)
+    stops, steps = lowest_stops(jnp, state.rule.stops), jnp.arange(shape.max_steps + 1)
     stopped = jnp.sum(stops < steps[:, None], axis=1)
     # The nudge keeps a product such as 0.29 * 100 from falling just short of a whole number.
     size = jnp.sum(valid & (stopped[1:] <= alpha * count * (1 + 2e-7)), dtype=jnp.int32)

@@ -8,6 +8,7 @@ as much is stopped. With N_k of the N draws lasting at least k steps, the model 
 terms. The fakes meet each block of X during the same pass that finds the next real term.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -19,14 +20,12 @@ from jax import Array
 from jax.sharding import Mesh
 
 from jaxpic.core.design.blocks import Block
-from jaxpic.core.design.candidates import CandidateNorms
-from jaxpic.core.families.model import ActiveSet, Fit, Model
+from jaxpic.core.design.candidates import CandidateNorms, measure
+from jaxpic.core.families.model import ActiveSet, Fit
 from jaxpic.core.kernels import kernel
-from jaxpic.core.numerics import power_of_two, when
-from jaxpic.core.options import as_key, check_choice, check_flag
+from jaxpic.core.numerics import power_of_two, rank_tolerance, when
 from jaxpic.core.paths.data import NORMS, SPLIT, WHOLE, on_shards
 from jaxpic.core.paths.forward import Forward
-from jaxpic.core.paths.lars import LARS
 from jaxpic.core.paths.stepper import (
     Candidate,
     PathState,
@@ -36,7 +35,6 @@ from jaxpic.core.paths.stepper import (
     enter,
     record_step,
 )
-from jaxpic.core.references import REFERENCES
 from jaxpic.core.references.reference import Reference
 from jaxpic.core.statistics.statistic import NullMaxima, StepTest, no_maxima, unfitted
 
@@ -46,140 +44,170 @@ _WORK_PER_CALL = 5e10  # Operations in one watched kernel call: a fraction of a 
 class Draws(NamedTuple):
     """The options that are arrays."""
 
-    reference: Reference
+    references: tuple[Reference, ...]  # Each makes a run of its own, with N draws.
     calibrated: Any  # whether the fakes are rescaled for the whole model, or for `keep` alone
 
-    def on_rows(self, strata: Any, n: int, count: int) -> "Draws":
-        return self._replace(reference=replace(self.reference, strata=strata).prepared(n, count))
+    def on_rows(self, strata: Any, clusters: Any, n: int, count: int) -> "Draws":
+        placed = (replace(each, strata=strata, clusters=clusters) for each in self.references)
+        return self._replace(references=tuple(each.prepared(n, count) for each in placed))
 
 
 class SurvivalState(NamedTuple):
     steps: Array  # how many were taken
-    stops: Array  # (N,) real terms entered before a fake won; `steps` for a survivor
+    stops: Array  # (references, N) real terms entered before a fake won; `steps` for a survivor
     kept_rank: Array  # the rank before the first step
-    reference: Any  # its own state
+    references: tuple[Any, ...]  # their own states
 
 
 class Diagnostics(NamedTuple):
+    """What one reference did at one step."""
+
     maxima: NullMaxima
-    contested: Array  # False for a sure step, at which single columns need no fakes
+    alive: Array  # (N,) the draws that had survived until then
+    contested: Any  # False for a sure step, at which single columns need no fakes
 
 
-def check_options(
-    model: Model, key: Any, adjust: str, reference: str, path: str, exhaustive: Any, blocks: bool
-) -> tuple[Forward, Draws]:
-    """The path and the draws that these options name. What a part does not support is refused."""
-    check_choice("adjust", adjust, ["paired", "calibrated"])
-    check_choice("reference", reference, REFERENCES)
-    check_choice("path", path, ["forward", "lars"])
-    check_flag("exhaustive", exhaustive)
-    drawn, forward = REFERENCES[reference](as_key(key)), Forward(model)
-    if forward.statistic.needs_row_order and (adjust != "paired" or not drawn.permutes_rows):
-        option = f'adjust="{adjust}"' if adjust != "paired" else f'reference="{reference}"'
-        raise ValueError(f'{option} exists for family="gaussian" only. Leave it out.')
-    if blocks and not drawn.respects_blocks:
-        raise ValueError(f'A {reference} mixes all rows, so blocks needs reference="permutation".')
-    if path == "lars" and not (model.least_squares and adjust == "paired" and drawn.permutes_rows):
-        raise ValueError('path="lars" takes no family, adjust or reference. Leave them out.')
-    return LARS(model) if path == "lars" else forward, Draws(drawn, np.bool_(adjust != "paired"))
-
-
-def check_terms(path: Forward, single_columns: bool) -> None:
-    if not (path.scores_drops or single_columns):
-        raise ValueError(
-            'path="lars" takes single columns only. Keep the factors and groups, pass their '
-            'dummies as columns of their own, or use path="forward".'
-        )
+def lowest_stops(xp: Any, stops: Any) -> Any:
+    """Stops (N,) whose survival curve is the lowest of those of `stops` (references, N)."""
+    return stops[0] if len(stops) == 1 else xp.sort(stops, axis=1).min(axis=0)
 
 
 @dataclass(frozen=True)
 class PIC(Stepper):
     draws: Draws
     n_permutations: int
-    exhaustive: bool
+    exhaustive: bool = False
+    # Once more draws of a reference have stopped than this, the rest of its curve is not wanted.
+    most_stopped: int = 2**30
 
     def init(self, capacity: int, watch: Watch | None = None) -> tuple[PathState, StepRecord, Fit]:
         state, first, null = super().init(capacity, watch)
-        survival = _all_alive(self.n_permutations, self.draws.reference, state.active)
+        survival = _all_alive(self.n_permutations, self.draws.references, state.active)
         return state._replace(rule=survival), first, null
 
     def running(self, state: PathState) -> Array:
-        return super().running(state) & jnp.any(state.rule.stops == state.rule.steps)
+        return state.can_advance & (state.rule.stops == state.rule.steps).any(axis=1).all()
 
     def step(self, state: PathState, watch: Watch | None = None) -> tuple[PathState, StepRecord]:
-        data, count = self.data, self.n_permutations
-        test, active, nobody, (maxima, contested) = self._enter(state)
+        tests, active, nobody, found = self._enter(state)
 
         def meet_fakes(i: int, block: Block, norms: CandidateNorms) -> None:
-            nonlocal maxima
-            batch, is_wide = self._batch(block) if watch else count, block.columns.shape[1] > 1
-            for first in range(0, count, batch):
-                share = block, norms, first, first + batch
-                meet = partial(_meet_fakes, self.path, data.mesh, test, state.rule, *share)
-                maxima = meet(maxima) if is_wide else when(contested, meet, maxima)
-                if watch and first + batch < count:
-                    watch((i + first / count) / len(data.plans), maxima.score)
+            for k, test in enumerate(tests):
+                found[k] = self._meet(test, found[k], i, block, norms, watch)
 
         after = self.survey(active, state, nobody, watch, meet_fakes)
-        survival, failures = _finish(test, state.rule, maxima, active.fit, state.best.failures)
-        record = record_step(active, Candidate(test.threshold, state.best.term, failures))
-        diagnostics = Diagnostics(maxima, contested)
-        return after._replace(rule=survival), record._replace(diagnostics=diagnostics)
+        survival, failures = _finish(tests, state.rule, found, active.fit, state.best.failures)
+        record = record_step(active, Candidate(tests[0].threshold, state.best.term, failures))
+        return after._replace(rule=survival), record._replace(diagnostics=found)
 
     def replay(self, state: PathState, term: Block) -> tuple[PathState, StepRecord]:
         """Let a block of one term enter unopposed, as on resuming. `reopen` must follow."""
         best = state.best._replace(term=jax.tree.map(lambda field: field[0], term))
-        test, active, _, (maxima, _) = self._enter(state._replace(best=best))
-        survival, _ = _finish(test, state.rule, maxima, active.fit, best.failures)
-        record = record_step(active, best._replace(score=test.threshold))
+        tests, active, _, found = self._enter(state._replace(best=best))
+        survival, _ = _finish(tests, state.rule, found, active.fit, best.failures)
+        record = record_step(active, best._replace(score=tests[0].threshold))
         return state._replace(active=active, rule=survival), record
 
-    def _enter(self, state: PathState) -> tuple[StepTest, ActiveSet, Candidate, Diagnostics]:
-        active, _, best, survival = state
-        singles = sum(plan.size for plan in self.data.plans if plan.shape[1] == 1)
-        test = StepTest(
-            reference=self.draws.reference,
-            reference_state=survival.reference,
-            response=self.data.response,
-            active=active,
-            threshold=best.score,
-            kept_rank=survival.kept_rank,
-            calibrated=self.draws.calibrated,
-            exhaustive=self.exhaustive,
-        )
-        count = self.n_permutations
-        threshold, after, nobody, diagnostics = _begin(self.path, count, singles, test, best)
-        return replace(test, threshold=threshold), after, nobody, diagnostics
+    def null_maxima(self, models: Sequence[ActiveSet], watch: Watch) -> list[list[Array]]:
+        """For each of these models and each reference, every draw's best fake score (N,).
 
-    def _batch(self, block: Block) -> int:
-        """How many draws one watched call takes on."""
-        terms, m, n = block.values.shape
-        shards = self.data.mesh.size if self.data.mesh else 1
-        work = self.path.statistic.cost(n, m) * terms * m / shards + 400 * n
-        return power_of_two(_WORK_PER_CALL / work, 8, 2**30)
+        It takes one pass over X, in float32, and needs references that keep no state.
+        """
+        zero, count = np.float64(0), self.n_permutations
+        states = [None] * len(self.draws.references)
+        tests = [self._tests(active, active.qr.rank, states, zero, True) for active in models]
+        nothing = Diagnostics(*_no_fakes_yet(count, zero), np.True_)
+        found = [[nothing] * len(each) for each in tests]
+        for i, block in enumerate(self.data.blocks):
+            for active, own, results in zip(models, tests, found, strict=True):
+                narrow, norms = _in_float32(self.data.mesh, block, active)
+                for k, test in enumerate(own):
+                    results[k] = self._meet(test, results[k], i, narrow, norms, watch)
+                watch((i + 1) / len(self.data.plans), results[-1].maxima.score)
+        return [[each.maxima.score for each in results] for results in found]
+
+    def _tests(
+        self, active: ActiveSet, kept_rank: Array, states: Any, threshold: Any, exhaustive: bool
+    ) -> list[StepTest]:
+        singles = sum(plan.size for plan in self.data.plans if plan.shape[1] == 1)
+        shared = self.data.response, active, threshold, kept_rank, self.draws.calibrated
+        pairs = zip(self.draws.references, states, strict=True)
+        return [StepTest(each, state, *shared, exhaustive, singles) for each, state in pairs]
+
+    def _enter(
+        self, state: PathState
+    ) -> tuple[list[StepTest], ActiveSet, Candidate, list[Diagnostics]]:
+        active, _, best, survival = state
+        tests = self._tests(
+            active, survival.kept_rank, survival.references, best.score, self.exhaustive
+        )
+        thresholds, after, nobody, found = _begin(self.path, tests, survival, best)
+        tests = [replace(t, threshold=own) for t, own in zip(tests, thresholds, strict=True)]
+        return tests, after, nobody, found
+
+    def _meet(
+        self,
+        test: StepTest,
+        found: Diagnostics,
+        i: int,
+        block: Block,
+        norms: CandidateNorms,
+        watch: Watch | None,
+    ) -> Diagnostics:
+        """Score the fakes of block i. A watched call takes on a fraction of a second's draws."""
+        data, path, count = self.data, self.path.for_reference(test.reference), self.n_permutations
+        (terms, m, n), (maxima, alive, contested) = block.values.shape, found
+        work = path.statistic.cost(n, m) * terms * m / (data.mesh.size if data.mesh else 1)
+        batch = power_of_two(_WORK_PER_CALL / (work + 400 * n), 8, 2**30) if watch else count
+        for first in range(0, count, batch):
+            limits = first, first + batch, self.most_stopped
+            meet = partial(_meet_fakes, path, data.mesh, test, block, norms, alive, limits)
+            maxima = meet(maxima) if m > 1 else when(contested, meet, maxima)
+            if watch and first + batch < count:
+                watch((i + first / count) / len(data.plans), maxima.score)
+        return found._replace(maxima=maxima)
 
 
 @kernel(0)
-def _all_alive(count: int, reference: Reference, kept: ActiveSet) -> SurvivalState:
-    state = reference.init(kept.qr.basis.shape[1])
-    return SurvivalState(jnp.int32(0), jnp.zeros(count, jnp.int32), kept.qr.rank, state)
+def _all_alive(count: int, references: tuple[Reference, ...], kept: ActiveSet) -> SurvivalState:
+    states = tuple(reference.init(kept.qr.basis.shape[1]) for reference in references)
+    stops = jnp.zeros((len(references), count), jnp.int32)
+    return SurvivalState(jnp.int32(0), stops, kept.qr.rank, states)
 
 
-@kernel(0, 1, 2)
+@kernel(0)
+def _no_fakes_yet(count: int, like: Any) -> tuple[NullMaxima, Array]:
+    return no_maxima(count, like), jnp.ones(count, bool)
+
+
+@kernel(0)
+def _in_float32(mesh: Mesh | None, block: Block, active: ActiveSet) -> tuple[Block, CandidateNorms]:
+    def narrow(_: Any, block: Block, active: ActiveSet) -> tuple[Block, CandidateNorms]:
+        values, noise, floor = (a.astype(jnp.float32) for a in (block.values, *block[2:]))
+        block = Block(values, block.columns, noise, jnp.maximum(floor, rank_tolerance(floor.dtype)))
+        return block, measure(block, active.qr, active.fit.residual)[0]
+
+    return on_shards(mesh, narrow, (SPLIT, WHOLE), (SPLIT, NORMS))(block, active)
+
+
+@kernel(0)
 def _begin(
-    path: Forward, count: int, singles: int, test: StepTest, best: Candidate
-) -> tuple[Array, ActiveSet, Candidate, Diagnostics]:
-    """Let the best term enter, and set the threshold for the fakes from its exact fit.
-
-    Also says whether the fakes of the `singles`, the terms of one column, stand a chance.
-    """
-    active, nobody = enter(path, test.response, test.active, best)
-    threshold = path.entry_score(test.active, active, len(best.term.columns) > 1)
-    contested = jnp.asarray(True)
-    if singles and not test.exhaustive:
-        test = path.fake_test(replace(test, threshold=threshold))
-        contested = ~path.statistic.is_sure(test, singles)
-    return threshold, active, nobody, Diagnostics(no_maxima(count, threshold), contested)
+    path: Forward, tests: list[StepTest], survival: SurvivalState, best: Candidate
+) -> tuple[list[Array], ActiveSet, Candidate, list[Diagnostics]]:
+    """Let the best term enter, set each reference's threshold, and see if the step is sure."""
+    response, before = tests[0].response, tests[0].active
+    active, nobody = enter(path, response, before, best)
+    thresholds, found = [], []
+    for test, stops in zip(tests, survival.stops, strict=True):
+        own = path.for_reference(test.reference)
+        thresholds.append(threshold := own.entry_score(response, before, active, best.term))
+        contested = jnp.asarray(True)
+        if test.n_singles and not test.exhaustive:
+            contested = ~own.statistic.is_sure(own.fake_test(replace(test, threshold=threshold)))
+        found.append(
+            Diagnostics(no_maxima(len(stops), threshold), stops == survival.steps, contested)
+        )
+    return thresholds, active, nobody, found
 
 
 @kernel(0, 1)
@@ -189,17 +217,17 @@ def _meet_fakes(path: Forward, mesh: Mesh | None, *arguments: Any) -> NullMaxima
     def meet(
         gather: Any,
         test: StepTest,
-        survival: SurvivalState,
         block: Block,
         norms: CandidateNorms,
-        first: int,
-        last: int,
+        alive: Array,
+        limits: tuple[int, int, int],
         maxima: NullMaxima,
     ) -> NullMaxima:
-        numbers = jnp.arange(len(maxima.score))
+        numbers, (first, last, most_stopped) = jnp.arange(len(alive)), limits
         wanted = (first <= numbers) & (numbers < last)
         if not test.exhaustive:
-            wanted &= _survivors(test, survival, maxima)
+            alive &= maxima.score < test.threshold
+            wanted &= alive & (jnp.sum(~alive) <= most_stopped)
         fakes = path.fake_test(test), block, path.fake_norms(norms)
         if gather is None:
             return path.statistic.null_maxima(*fakes, maxima, wanted)
@@ -207,21 +235,22 @@ def _meet_fakes(path: Forward, mesh: Mesh | None, *arguments: Any) -> NullMaxima
         fits, failures = (jnp.sum(counts, axis=0, dtype=jnp.int32) for counts in each[1:])
         return NullMaxima(each.score.max(axis=0), maxima.fits + fits, maxima.failures + failures)
 
-    inputs = WHOLE, WHOLE, SPLIT, NORMS, WHOLE, WHOLE, WHOLE
-    return on_shards(mesh, meet, inputs, WHOLE)(*arguments)
+    return on_shards(mesh, meet, (WHOLE, SPLIT, NORMS, WHOLE, WHOLE, WHOLE), WHOLE)(*arguments)
 
 
 @kernel()
 def _finish(
-    test: StepTest, survival: SurvivalState, maxima: NullMaxima, fit: Fit, failures: Array
+    tests: list[StepTest],
+    survival: SurvivalState,
+    found: list[Diagnostics],
+    fit: Fit,
+    failures: Array,
 ) -> tuple[SurvivalState, Array]:
     """The state after the step, and how many of its real and fake fits failed."""
-    steps, stops, kept_rank, state = survival
-    state = test.reference.update(state, fit.drop / test.active.fit.deviance)
-    stops += _survivors(test, survival, maxima)
-    failures += jnp.sum(maxima.failures, dtype=jnp.int32)
-    return SurvivalState(steps + 1, stops, kept_rank, state), failures
-
-
-def _survivors(test: StepTest, survival: SurvivalState, maxima: NullMaxima) -> Array:
-    return (survival.stops == survival.steps) & (maxima.score < test.threshold)
+    share, survivors, states = fit.drop / tests[0].active.fit.deviance, [], []
+    for test, (maxima, alive, _) in zip(tests, found, strict=True):
+        survivors.append(alive & (maxima.score < test.threshold))
+        states.append(test.reference.update(test.reference_state, share))
+        failures += jnp.sum(maxima.failures, dtype=jnp.int32)
+    stops = survival.stops + jnp.stack(survivors)
+    return SurvivalState(survival.steps + 1, stops, survival.kept_rank, tuple(states)), failures

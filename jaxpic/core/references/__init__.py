@@ -1,9 +1,18 @@
 """What would noise have scored? A new reference is one file here and one line in `REFERENCES`."""
 
-from jaxpic.core.references import permutation, rotation
+from pkgutil import resolve_name
+
 from jaxpic.core.references.reference import Reference
 
-REFERENCES: dict[str, type[Reference]] = {
-    "permutation": permutation.Permutation,
-    "rotation": rotation.Rotation,
+
+def _load(*names: str) -> list[type[Reference]]:
+    """Classes of this folder, as "module:Class". Of several, the lowest survival curve counts."""
+    return [resolve_name(f"{__name__}.{name}") for name in names]
+
+
+REFERENCES = {
+    "permutation": _load("permutation:Permutation"),
+    "rotation": _load("rotation:Rotation"),
+    "flip": _load("flip:Flip"),
+    "robust": _load("permutation:Permutation", "flip:Flip"),
 }

@@ -34,7 +34,7 @@ class Permutation(Reference):
     table: Array | None = None  # (N, n) every order, if they are few enough to keep
 
     name = "permutation"
-    respects_blocks = permutes_rows = True
+    permutes_rows = True
 
     def order(self, number: Array, n: int) -> Array:
         if self.table is None:

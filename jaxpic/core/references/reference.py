@@ -30,10 +30,14 @@ class Reference(ABC):
 
     key: Array
     strata: Array | None = None  # (n,) each row's block, as a code
+    clusters: Array | None = None  # (n,) each row's cluster, as a code
 
-    name: ClassVar[str]  # as in reference="..."; the summary counts the draws by this noun
-    respects_blocks: ClassVar[bool] = False  # Whether no draw mixes rows of different `strata`.
-    permutes_rows: ClassVar[bool] = False  # Whether it has `order`, which a GLM or a loss needs.
+    name: ClassVar[str]  # a noun for one draw, as errors use it
+    # A family other than least squares needs one of these two.
+    permutes_rows: ClassVar[bool] = False  # It has `order`, and permutes within any `strata`.
+    keeps_rows: ClassVar[bool] = (
+        False  # Each residual stays in its row, and `clusters` move as one.
+    )
 
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_dataclass(dataclass(frozen=True)(cls))
@@ -51,11 +55,14 @@ class Reference(ABC):
         """
 
     def order(self, number: Array, n: int) -> Array:
-        """The rows (n,) of the response that the fake columns of draw `number` meet."""
+        """If it `permutes_rows`: the rows (n,) for which `draw` gives `residual[order]`."""
         raise NotImplementedError
 
     def tail_variance(self, residual: Array, weighted: bool) -> Array | None:
-        """The v of the bound above for this unit `residual`, or None if none is proved."""
+        """The v of the bound above for this unit `residual`, or None if none is proved.
+
+        It may also be a value w_i per row, if column x has the variance sum_i x_i^2 w_i.
+        """
         return None
 
     def prepared(self, n: int, count: int) -> Self:
@@ -71,14 +78,15 @@ class Reference(ABC):
         return state
 
 
-def sure_share(variance: Array, n_columns: int, rescaled_for: Array) -> Array:
+def sure_share(variance: Array, in_model: Array, n_columns: int, rescaled_for: Array) -> Array:
     """The c^2 of the bound above at which it equals `RISK`.
 
     Fakes may be rescaled for what `rescaled_for` basis vectors take from the moved residual. The
-    tail bound of Hsu, Kakade and Zhang (2012) limits that loss.
+    tail bound of Hsu, Kakade and Zhang (2012) limits that loss, given the variance `in_model` of
+    any direction of the model.
     """
     level = math.log(2 / RISK)
-    lost = variance * (rescaled_for + 2 * jnp.sqrt(rescaled_for * level) + 2 * level)
+    lost = in_model * (rescaled_for + 2 * jnp.sqrt(rescaled_for * level) + 2 * level)
     left = jnp.where(rescaled_for > 0, 1 - lost, 1)
     share = 2 * variance * (math.log(2 * n_columns) + level)
     return jnp.where(left > 0, share / jnp.where(left > 0, left, 1), jnp.inf)

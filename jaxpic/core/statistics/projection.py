@@ -10,6 +10,7 @@ where the rows of Q span the model and d_j is the length of column j adjusted fo
 """
 
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -38,16 +39,18 @@ _LOSES, _UNSURE, _WINS = 0.0, 1.0, 2.0
 
 
 class Projection(Statistic):
-    def real_drops(self, candidates: Candidates) -> tuple[Array, Array]:
+    def real_scores(self, candidates: Candidates) -> tuple[Array, Array]:
         _, _, norms, active, products = candidates
         shares = projected_length(norms, products[..., None])[:, 0] ** 2
-        return active.fit.deviance * shares, jnp.int32(0)
+        return self.block_scores(active.fit.deviance * shares, candidates), jnp.int32(0)
 
     def null_maxima(
         self, test: StepTest, block: Block, norms: CandidateNorms, maxima: NullMaxima, wanted: Array
     ) -> NullMaxima:
         terms, m, n = block.values.shape
         sizes = _chunk_sizes(terms * m, n, len(wanted), test.exhaustive)
+        if m == 1 and not test.exhaustive and test.reference.keeps_rows:
+            wanted &= ~_is_sure(test, block, norms)
         screened = block.values.size >= _LARGE and m == 1 and not test.exhaustive
         if screened and block.values.dtype == jnp.float64:
             # Float32 is twice as fast on a CPU and far faster on most GPUs. It settles all but
@@ -72,12 +75,8 @@ class Projection(Statistic):
         score = partial(self.score, active=test.active)
         return unfitted(best_score(scale * lengths**2, norms.rank[:, None], m, score))
 
-    def is_sure(self, test: StepTest, n_columns: int) -> Array:
-        fit, weighted = test.active.fit, test.response.weights is not None
-        if (variance := test.reference.tail_variance(unit(fit.residual), weighted)) is None:
-            return jnp.asarray(False)
-        share = sure_share(variance, n_columns, test.rescaled_for - 1)
-        return test.threshold > fit.deviance * share
+    def is_sure(self, test: StepTest) -> Array:
+        return _is_sure(test)
 
     def tie(self, score: Array, fit: Fit, block: Block) -> Array:
         rounding = epsilon(block.values.dtype) * (32 + len(fit.residual) ** 0.5)
@@ -88,6 +87,27 @@ class Projection(Statistic):
 
     def cost(self, n: int, m: int) -> float:
         return 2 * n
+
+
+def _is_sure(test: StepTest, block: Block | None = None, norms: Any = None) -> Array:
+    """By the reference's tail bound. One with a variance w per row is tighter for a given `block`.
+
+    For a unit column x with the part x - d z in the model, the triangle inequality gives
+
+        d |sqrt(w) z| <= |sqrt(w) x| + sqrt(1 - d^2) * (the greatest |sqrt(w) q| in the model).
+    """
+    (qr, fit, _), weighted = test.active, test.response.weights is not None
+    if (rows := test.reference.tail_variance(unit(fit.residual), weighted)) is None:
+        return jnp.asarray(False)
+    variance = in_model = jnp.max(rows)
+    if block is not None and rows.ndim:
+        spread = jnp.sum(jnp.abs(inner(qr.basis * rows, qr.basis)), axis=1)  # Gershgorin's bound.
+        in_model = jnp.minimum(in_model, jnp.max(spread))
+        own = jnp.sum(block.values[:, 0] ** 2 * rows.astype(block.values.dtype), axis=1)
+        lengths = jnp.sqrt(own) + jnp.sqrt(in_model * jnp.maximum(1.001 - norms.square, 0))
+        variance = jnp.minimum(variance, 1.01 * jnp.max(lengths * norms.whitener[:, 0, 0]) ** 2)
+    share = sure_share(variance, in_model, test.n_singles, test.rescaled_for - 1)
+    return test.threshold > fit.deviance * share
 
 
 def _fake_products(test: StepTest, block: Block, numbers: Array) -> tuple[Array, Array]:

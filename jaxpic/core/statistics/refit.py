@@ -53,14 +53,12 @@ class PairFits(NamedTuple):
 
 
 class Refitting(Statistic):
-    needs_row_order = True
-
-    def real_drops(self, candidates: Candidates) -> tuple[Array, Array]:
+    def real_scores(self, candidates: Candidates) -> tuple[Array, Array]:
         response, block, norms, active, _ = candidates
         fit = active.fit
         limits = _any_drop(block, self.tie(jnp.abs(fit.deviance), fit, block))
         found = self._searcher(response, block, norms, active, limits)(None, ~fit.exact[None])
-        return found.drops[:, 0], found.failures[0]
+        return self.block_scores(found.drops[:, 0], candidates), found.failures[0]
 
     def null_maxima(
         self, test: StepTest, block: Block, norms: CandidateNorms, maxima: NullMaxima, wanted: Array

@@ -7,7 +7,7 @@ a single column the same p-value, so that terms of any size compete fairly.
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -43,6 +43,7 @@ class StepTest:
     kept_rank: Array  # the rank before the first step
     calibrated: Any
     exhaustive: bool = field(metadata={"static": True})  # whether every maximum is wanted exactly
+    n_singles: int = field(metadata={"static": True})  # how many terms have one column
 
     @property
     def rescaled_for(self) -> Array:
@@ -60,13 +61,11 @@ class NullMaxima(NamedTuple):
 class Statistic(ABC):
     model: Model
 
-    needs_row_order: ClassVar[bool] = False  # It moves the columns, so it needs `Reference.order`.
-
     @abstractmethod
-    def real_drops(self, candidates: Candidates) -> tuple[Array, Array]:
-        """Each term's drop in deviance (terms,), and how many of their fits did not converge.
+    def real_scores(self, candidates: Candidates) -> tuple[Array, Array]:
+        """Each term's score (terms,), and how many of their fits did not converge.
 
-        A drop that cannot be the best may be understated.
+        A score that cannot be the best may be understated.
         """
 
     @abstractmethod
@@ -90,8 +89,15 @@ class Statistic(ABC):
     def cost(self, n: int, m: int) -> float:
         """Rough operations per draw and column, in terms of m columns."""
 
-    def is_sure(self, test: StepTest, n_columns: int) -> Array:
-        """Whether the real term provably beats the fakes of `n_columns` single columns."""
+    def entry_score(
+        self, response: Response, before: ActiveSet, after: ActiveSet, term: Block
+    ) -> Array:
+        """The score of the `term` that has just entered, at full precision."""
+        drop, rank = after.fit.drop, after.qr.rank - before.qr.rank
+        return self.score(drop, rank, before) if len(term.columns) > 1 else drop
+
+    def is_sure(self, test: StepTest) -> Array:
+        """Whether the real term provably beats the fakes of all single columns."""
         return jnp.asarray(False)
 
     def score(self, drop: Array, rank: Array, active: ActiveSet) -> Array:
@@ -100,6 +106,11 @@ class Statistic(ABC):
             return equivalent_chi_square(drop, rank)
         deviance, df = active.fit.deviance, active.qr.basis.shape[1] - active.qr.rank
         return deviance * equivalent_share(drop / deviance, rank, df)
+
+    def block_scores(self, drops: Array, candidates: Candidates) -> Array:
+        """`score` for a block. Single columns are spared its compilation."""
+        _, block, norms, active, _ = candidates
+        return self.score(drops, norms.rank, active) if block.columns.shape[1] > 1 else drops
 
 
 def unfitted(score: Array) -> NullMaxima:

@@ -8,14 +8,12 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
-import jax
 import numpy as np
 from jax import Array
 
 from jaxpic.core.design.qr import round_capacity
 from jaxpic.core.families.model import with_capacity
 from jaxpic.core.numerics import GRAM_REACH, SINGLE_REACH
-from jaxpic.core.paths.coefficients import user_units
 from jaxpic.core.paths.forward import Forward
 from jaxpic.core.paths.resampling import refit
 from jaxpic.core.paths.stepper import PathState, Stepper, StepRecord
@@ -40,7 +38,7 @@ class Driver(PathRecord):
     ) -> None:
         super().__init__(problem, key, max_steps)
         self.stepper, self.name = stepper, stepper.path.name
-        self.status = ""  # What the progress bar says besides the step.
+        self.stage = self.status = ""  # What the bar says in place of the step, and after it.
         self.records: list[StepRecord] = []
         self._running: Array | None = None
         self._most = min(problem.p + 1, problem.n)
@@ -49,8 +47,8 @@ class Driver(PathRecord):
         capacity = self._capacity(max(stepper.path.statistic.first_capacity(problem.n), least))
         self.state, first, null = stepper.init(capacity, self.watch)
         problem.blocks.check()
-        self.kept, self._null_deviance = self.state.active, float(null.deviance)
-        self.total = self._null_deviance * self.scale * self.scale
+        self.kept, self.null_deviance = self.state.active, float(null.deviance)
+        self.total = self.null_deviance * self.scale * self.scale
         ranks = [problem.placement.fetch(norms.rank) for norms in self.state.norms]
         self.n_candidates = sum(int(np.count_nonzero(rank)) for rank in ranks)
         self._excluded = self._find_excluded(ranks)
@@ -87,7 +85,9 @@ class Driver(PathRecord):
         if self._running is not None:
             self._running.block_until_ready()
         self._running = running
-        report(f"step {max(len(self.records), 1)}: {share:4.0%}{self.status}", share)
+        report(
+            f"{self.stage or f'step {max(len(self.records), 1)}'}: {share:4.0%}{self.status}", share
+        )
 
     def statistic(self, step: int, score: np.ndarray | float) -> np.ndarray:
         """The F-to-enter, or the drop in deviance, of a column with this `score` at `step`."""
@@ -100,27 +100,37 @@ class Driver(PathRecord):
         return score / (left / (n - before.rank - 1))
 
     def models(self) -> tuple[Equation, tuple[Step, ...]]:
-        problem, equations, steps = self.problem, self._equations(), []
-        if isinstance(design := problem.design, Clipped):
-            equations = [design.restore(self.model, problem.inputs, e) for e in equations]
+        problem, equations, steps = self.problem, self.restored(self._equations()), []
         for k, (record, equation) in enumerate(zip(self.records[1:], equations[1:], strict=True)):
             df, statistic = max(record.rank - self.ranks[k], 1), record.drop
             if self.model.least_squares:
                 statistic /= df * record.deviance / (problem.n - record.rank)
-            plain = df == 1 and self.stepper.path.scores_drops
+            plain = df == 1 and self.stepper.path.scores_drops and not self.stepper.path.by_score
             equivalent = statistic if plain else float(self.statistic(k, record.score))
-            owners = design.schema.owners[record.columns].tolist()
-            columns = tuple(j for j in dict.fromkeys(owners) if j not in self._excluded)
-            name = problem.inputs.terms.name(columns)
-            steps.append(Step(name, columns, df, statistic, equivalent, equation, record.failures))
+            term = self.name_term(record.columns)
+            steps.append(Step(*term, df, statistic, equivalent, equation, record.failures))
         return equations[0], tuple(steps)
 
-    def context(self) -> Context:
+    def name_term(self, design_columns: np.ndarray) -> tuple[str, tuple[int, ...]]:
+        """A term's name, and its columns of X without any that are excluded."""
+        owners = self.problem.design.schema.owners[design_columns].tolist()
+        columns = tuple(j for j in dict.fromkeys(owners) if j not in self._excluded)
+        return self.problem.inputs.terms.name(columns), columns
+
+    def restored(self, equations: list[Equation]) -> list[Equation]:
+        """The same models for the true values of X, if huge ones were drawn in."""
+        if not isinstance(design := self.problem.design, Clipped):
+            return equations
+        return [design.restore(self.model, self.problem.inputs, each) for each in equations]
+
+    def context(self, used: np.ndarray | None = None) -> Context:
+        """`used` are the design columns of the result's models, if not those of the path."""
         problem, doubts = self.problem, self._audit()
-        used = np.concatenate([problem.inputs.kept_columns, *(r.columns for r in self.records)])
+        entered = [record.columns for record in self.records] if used is None else [used]
         if isinstance(problem.design, Clipped):
             doubts += problem.design.doubts(self.model, problem.inputs, self._equations())
-        return problem.context(self._excluded, used, doubts)
+        needed = np.concatenate([problem.inputs.kept_columns, *entered])
+        return problem.context(self._excluded, needed, doubts)
 
     def refit(self, ys: np.ndarray, weights: np.ndarray, steps: int) -> Iterator[np.ndarray]:
         problem, failures = self.problem, 0
@@ -141,19 +151,7 @@ class Driver(PathRecord):
             )
 
     def _equations(self) -> list[Equation]:
-        qr, blocks, equations = self.state.active.qr, self.problem.blocks, []
-        inverse_r, columns = np.asarray(qr.inverse_r), np.asarray(qr.columns)
-        response, null = jax.device_get(self.problem.response), self._null_deviance
-        for record, deviance in zip(self.records, self.deviances, strict=True):
-            used, slots = (
-                columns[: record.rank],
-                record.coef @ inverse_r[: record.rank, : record.rank],
-            )
-            intercept, slopes = user_units(slots, blocks.centre[used], blocks.scale[used], response)
-            explained = 1 - record.deviance / null if null else 0.0
-            terms = tuple(used[1:].tolist()), tuple(slopes[1:].tolist())
-            equations.append(Equation(*terms, float(intercept), deviance, explained, record.status))
-        return equations
+        return self.problem.equations(self.state.active.qr, self.records, self.null_deviance)
 
     def _audit(self) -> tuple[str, ...]:
         """Look again at the columns that the path has closed, or has barely resolved."""

@@ -13,12 +13,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxpic.core.paths.stepper import StepRecord
 from jaxpic.inputs.checked import Inputs
 from jaxpic.methods.running.placement import Placement
 from jaxpic.results import storage
 
-FORMAT = 1
+FORMAT = 2
 _AFRESH = "Delete it to start afresh, or name another file."
 
 
@@ -29,6 +28,7 @@ class Entry:
     columns: tuple[int, ...]  # of the design
     deviance: float
     failures: int
+    twin: int  # the design column that is nearly equal to the term, or -1
 
 
 @dataclass(frozen=True)
@@ -36,8 +36,16 @@ class Saved:
     options: dict[str, str]
     digests: dict[str, str]
     entries: tuple[Entry, ...]
-    stops: np.ndarray
-    fakes: np.ndarray  # (steps, N) if the run is exhaustive, else (0, N)
+    stops: np.ndarray  # each reference's N in turn
+    fakes: np.ndarray  # a row of as many per step, if the run is exhaustive
+
+
+def _to_format_2(content: dict[str, Any]) -> None:
+    """Format 1 knew one statistic, no clusters and no twins."""
+    content["options"] += [["statistic", "deviance"], ["method", "pic"]]
+    content["digests"].append(["clusters", ""])
+    for entry in content["entries"]:
+        entry["twin"] = -1
 
 
 class Checkpoint:
@@ -61,11 +69,14 @@ class Checkpoint:
             "weights": _digest(observed.weights),
             "offset": _digest(observed.offset),
             "blocks": _digest(observed.strata),
+            "clusters": _digest(observed.clusters),
             "groups": _digest(inputs.terms.design_codes),
         }
         self.saved: Saved | None = None
         if Path(path).expanduser().exists():
-            self.saved = storage.read(path, FORMAT, {"checkpoint": Saved}, "checkpoint")
+            self.saved = storage.read(
+                path, FORMAT, {"checkpoint": Saved}, "checkpoint", [_to_format_2]
+            )
         self._compare()
         if np.ptp(placement.poll(len(self.saved.entries) if self.saved else 0)):
             raise ValueError(f"The hosts see different files at {path}. Use a shared file system.")
@@ -80,10 +91,9 @@ class Checkpoint:
         if not np.isclose(deviance, entry.deviance, rtol=1e-4, atol=1e-9):
             raise ValueError(f"The checkpoint {self.path} is of another family or loss. {_AFRESH}")
 
-    def write(self, steps: list[StepRecord], stops: np.ndarray, fakes: np.ndarray) -> None:
+    def write(self, entries: tuple[Entry, ...], stops: np.ndarray, fakes: np.ndarray) -> None:
         if not self._writes:
             return
-        entries = tuple(Entry(tuple(s.columns.tolist()), s.deviance, s.failures) for s in steps)
         saved = Saved(self._options, self._digests, entries, stops, fakes)
         try:
             storage.write(self.path, FORMAT, "checkpoint", storage.encode(saved))

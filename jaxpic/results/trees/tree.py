@@ -229,7 +229,7 @@ class Tree(Result):
         header += ["split/reached"] if total else []
         features = dict.fromkeys(node.feature for node in nodes if node.feature is not None)
         notes = self._notes(nodes) + self._variant_notes(features) + self._data_notes()
-        return Report(heading, header, rows, notes, 0)
+        return Report(heading, header, rows, notes, (0,))
 
     def _notes(self, nodes: list[Node]) -> list[str]:
         notes, total, alpha = [], self._grown[0].reached, self._alpha

@@ -58,7 +58,7 @@ class Study(dict):
 
     def __init__(self, line):
         parser = cli._Parser()
-        cli._describe_select(parser)
+        cli._describe(parser, discovers=False)
         options = parser.parse_args(line.split())
         with warnings.catch_warnings(record=True) as notes:
             warnings.simplefilter("always")

@@ -3,21 +3,15 @@
 import os
 from typing import Any
 
-import jax
-import numpy as np
-
 from jaxpic.core.families import as_model
 from jaxpic.core.families.glm import Family
 from jaxpic.core.families.loss import Loss
 from jaxpic.core.options import check_level, check_limit
-from jaxpic.core.paths.forward import Forward
-from jaxpic.core.pic.rule import PIC, Draws, check_options, check_terms
-from jaxpic.methods.paths.driver import Driver
-from jaxpic.methods.problem import Problem, one_call, prepare
+from jaxpic.core.pic.options import check_options
+from jaxpic.methods.pic.checks import has_unequal_variances
+from jaxpic.methods.pic.run import PICRun
+from jaxpic.methods.problem import one_call, prepare
 from jaxpic.methods.resampling import check_permutations
-from jaxpic.methods.running.checkpoint import Checkpoint
-from jaxpic.methods.running.progress import report
-from jaxpic.methods.vectors import cutoff, is_careful
 from jaxpic.results.pic import Permutations, PICSelection, warn_if_coarse
 
 
@@ -33,6 +27,7 @@ def pic(
     event: Any = None,
     adjust: str = "paired",
     reference: str = "permutation",
+    statistic: str = "deviance",
     path: str = "forward",
     keep: Any = None,
     covariates: Any = None,
@@ -40,6 +35,7 @@ def pic(
     weights: Any = None,
     offset: Any = None,
     blocks: Any = None,
+    clusters: Any = None,
     missing: str = "raise",
     max_steps: int | None = None,
     exhaustive: bool = False,
@@ -72,7 +68,11 @@ def pic(
         event: Which of y's two labels is modelled. By default it is the later in sorted order.
         adjust: "paired" is the thesis's scheme. "calibrated" rescales the permuted scores, which
             holds alpha when the model is large beside n.
-        reference: "permutation", or "rotation", which assumes spherical errors.
+        reference: How the fakes are made. "permutation" needs exchangeable rows, and "rotation"
+            spherical errors. "flip" gives the residuals random signs, which allows for unequal
+            variances. "robust" runs permutations and flips, and takes the lower survival curve.
+        statistic: "deviance" ranks and tests terms by their exact drop in deviance, and "score" by
+            the score statistic, which needs no fit per term. The model's own fit is always exact.
         path: "forward", or "lars", which stops where a permuted column would join LARS first. The
             coefficients are those of least squares either way.
         keep: Columns that are always in the model, by name or position.
@@ -82,6 +82,7 @@ def pic(
         weights: Precision weights (n,); for a binomial proportion, its number of trials.
         offset: A known part (n,) of the linear predictor.
         blocks: A label per row. Rows are permuted within a label only.
+        clusters: A label per row, for dependent rows. Those with one label share their sign flip.
         missing: "raise"; "drop" the rows; or "mean", to fill X with its columns' means.
         max_steps: The most terms to try. By default the path goes on while any permutation does.
         exhaustive: Score every permutation at every step, and return those scores as
@@ -97,91 +98,19 @@ def pic(
     """
     alpha, count = check_level("alpha", alpha), check_permutations(n_permutations)
     limit = check_limit("max_steps", max_steps)
-    model = as_model(family, weights is not None)
-    order, draws = check_options(
-        model, key, adjust, reference, path, exhaustive, blocks is not None
-    )
+    check_options(as_model(family, weights is not None), locals())  # Before any data is read.
     problem = prepare(locals())
-    check_terms(order, problem.inputs.has_single_columns)
     warn_if_coarse(alpha, count)
-    saved = None
-    if checkpoint is not None:
-        saved = Checkpoint(
-            f"{checkpoint}.careful-{cutoff():.0e}" if is_careful() else checkpoint,
-            problem.inputs,
-            problem.placement,
-            key=np.asarray(jax.random.key_data(draws.reference.key)).tolist(),
-            n_permutations=count,
-            adjust=adjust,
-            reference=reference,
-            exhaustive=exhaustive,
-            path=path,
-        )
-    run = PICRun(problem, order, draws, count, bool(exhaustive), saved)
+    run = PICRun(problem, locals())
     ending = run.finish(limit)
-    drawn = Permutations(adjust, reference, path, run.stops, run.fakes if exhaustive else None)
+    drawn = Permutations(
+        adjust,
+        reference,
+        path,
+        run.stops,
+        run.fakes if exhaustive else None,
+        statistic,
+        tuple(run.twins),
+        reference in ("permutation", "rotation") and has_unequal_variances(run),
+    )
     return PICSelection(run.context(), *run.models(), ending, drawn, alpha)
-
-
-class PICRun(Driver):
-    """A path that carries PIC. With a checkpoint, it resumes from it and saves each step."""
-
-    def __init__(
-        self,
-        problem: Problem,
-        path: Forward,
-        draws: Draws,
-        count: int,
-        exhaustive: bool = False,
-        checkpoint: Checkpoint | None = None,
-    ) -> None:
-        problem.blocks.hashes = checkpoint is not None
-        strata, draws = problem.placement.replicate((problem.inputs.observed.strata, draws))
-        self.rule = PIC(
-            path, problem.data, draws.on_rows(strata, problem.n, count), count, exhaustive
-        )
-        self._checkpoint, self._fakes = checkpoint, list[np.ndarray]()
-        super().__init__(problem, self.rule)
-
-    @property
-    def stops(self) -> np.ndarray:
-        return np.asarray(self.state.rule.stops, int)
-
-    @property
-    def fakes(self) -> np.ndarray:
-        """Each draw's best statistic at each step of an exhaustive run."""
-        return np.reshape(self._fakes, (-1, self.rule.n_permutations))
-
-    def finish(self, limit: float) -> str:
-        """Take steps until no draw is left or the path ends, and say which it was."""
-        if self._checkpoint:
-            self._checkpoint.check_columns(self.problem.blocks.digests[:-1])
-            self._resume(self._checkpoint, limit)
-        while True:
-            steps, count = len(self.records) - 1, self.rule.n_permutations
-            stopped = int(np.sum(self.stops < steps))
-            self.status = f", {stopped}/{count} permutations stopped"
-            if steps:
-                report(f"step {steps}: {self.status[2:]}", 1.0, milestone=True)
-            if (ending := "rule" if stopped == count else self.ending) or steps >= limit:
-                return ending or "max_steps"
-            self.step()
-            if self.rule.exhaustive:
-                self._fakes.append(self.statistic(steps, np.asarray(self.diagnostics.maxima.score)))
-            if self._checkpoint:
-                self._checkpoint.write(self.records[1:], self.stops, self.fakes)
-
-    def _resume(self, checkpoint: Checkpoint, limit: float) -> None:
-        """Let the saved terms enter again, and then survey X once."""
-        if (saved := checkpoint.saved) is None or limit == 0:
-            return
-        for entry in saved.entries[: int(min(limit, len(saved.entries)))]:
-            columns = np.full(self.problem.data.widest, -1)
-            columns[: len(entry.columns)] = entry.columns
-            state, record = self.rule.replay(self.with_room(), self.problem.blocks.term(columns))
-            self.add(state, record._replace(failures=entry.failures))
-            checkpoint.check_fit(entry, self.records[-1].deviance)
-        steps = len(self.records) - 1
-        stops = self.problem.placement.replicate(np.minimum(saved.stops, steps).astype(np.int32))
-        survival, self._fakes = self.state.rule._replace(stops=stops), list(saved.fakes[:steps])
-        self.state = self.rule.reopen(self.state.active, self.watch)._replace(rule=survival)

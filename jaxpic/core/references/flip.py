@@ -1,0 +1,36 @@
+"""The sign-flip reference (Hemerik, Goeman and Finos 2020): draw b gives each row a random sign.
+
+    r_b = s_b * r
+
+Every residual stays in its own row, so the fake score of a unit column z has the variance
+sum_i z_i^2 r_i^2, which is right even if the rows' variances differ. The rows of a cluster share
+one sign, which keeps their dependence. By Hoeffding's inequality that score is sub-Gaussian with
+variance at most sum_i z_i^2 w_i, where w_i is the sum of r^2 over the cluster of row i.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxpic.core.references.reference import Reference
+
+
+class Flip(Reference):
+    name = "sign flip"
+    keeps_rows = True
+
+    def draw(self, state: None, number: Array, residual: Array, intercept: Array) -> Array:
+        # A keyed hash of the row or cluster gives its sign, and needs neither a gather nor storage.
+        mixed = jnp.arange(len(residual)) if self.clusters is None else self.clusters
+        mixed = mixed.astype(jnp.uint32)
+        for word in jax.random.key_data(self.key_of(number)):
+            mixed += word
+            for factor in (0x85EBCA6B, 0xC2B2AE35):
+                mixed = (mixed ^ (mixed >> 15)) * np.uint32(factor)
+        return jnp.where(mixed >> 31 == 1, -residual, residual)
+
+    def tail_variance(self, residual: Array, weighted: bool) -> Array:
+        if self.clusters is None:
+            return residual**2
+        return jax.ops.segment_sum(residual**2, self.clusters, len(residual))[self.clusters]

@@ -1,0 +1,156 @@
+"""Rao's (1948) score statistic, which estimates a term's drop in deviance without fitting it.
+
+With the rows' scores r and information W at the present fit, and a W-orthonormal basis B of the
+model, a column z has
+
+    U = z'r        V = z'Wz - |B W z|^2        statistic = U^2 / V.
+
+That is its drop in the residual sum of squares in the working linear model, whose residual is
+Pearson's, r / sqrt(W), and whose columns are sqrt(W) z. So real terms and sign flips go through
+`Projection`. A permutation moves the columns against r, W and the model, which stay together. That
+takes rank + 2 matrix products, and holds its level where permuting Pearson's residuals does not.
+"""
+
+from dataclasses import replace
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxpic.core.design.blocks import Block
+from jaxpic.core.design.candidates import CandidateNorms, measure
+from jaxpic.core.design.qr import orthogonalise, orthonormalise
+from jaxpic.core.families.gaussian import Gaussian
+from jaxpic.core.families.model import ActiveSet, Fit, Model, Response, linear_predictor
+from jaxpic.core.kernels import kernel
+from jaxpic.core.numerics import (
+    epsilon,
+    inner,
+    power_of_two,
+    rank_tolerance,
+    shuffle,
+    sum_squares,
+    unit,
+)
+from jaxpic.core.statistics.projection import Projection
+from jaxpic.core.statistics.statistic import (
+    Candidates,
+    NullMaxima,
+    Statistic,
+    StepTest,
+    best_score,
+    over_chunks,
+    unfitted,
+)
+
+_LINEAR = Projection(Gaussian())
+
+
+@kernel(0)
+def working_model(model: Model, response: Response, active: ActiveSet) -> tuple[ActiveSet, Array]:
+    """The working linear model at this fit, and sqrt(W). Least squares is its own."""
+    qr, fit, _ = active
+    if model.least_squares:
+        return active, jnp.ones_like(fit.residual)
+    information = model.information(response, linear_predictor(response, qr, fit.coef))
+    root = jnp.sqrt(jnp.maximum(information, 1e-12 * jnp.mean(information) + 1e-30))
+    vectors = qr.basis * root
+    basis = orthonormalise(vectors, rank_tolerance(root.dtype) * jnp.sqrt(sum_squares(vectors)))[0]
+    residual = orthogonalise(basis, fit.residual / root)[0]
+    fit = fit._replace(residual=residual, deviance=jnp.maximum(sum_squares(residual), 1e-30))
+    return ActiveSet(qr._replace(basis=basis), fit), root
+
+
+def _working_terms(
+    response: Response, working: ActiveSet, root: Array, block: Block, is_open: Array | bool
+) -> Candidates:
+    block = block._replace(
+        values=unit(block.values * (root / root.max()).astype(block.values.dtype))
+    )
+    norms, products = measure(block, working.qr, unit(working.fit.residual), is_open)
+    return Candidates(response, block, norms, working, products)
+
+
+class Score(Statistic):
+    def real_scores(self, candidates: Candidates) -> tuple[Array, Array]:
+        response, block, norms, active, _ = candidates
+        working = working_model(self.model, response, active)
+        return _LINEAR.real_scores(_working_terms(response, *working, block, norms.rank > 0))
+
+    def entry_score(
+        self, response: Response, before: ActiveSet, after: ActiveSet, term: Block
+    ) -> Array:
+        block = jax.tree.map(lambda field: field[None], term)
+        block = block._replace(values=block.values.astype(before.qr.basis.dtype))
+        working = working_model(self.model, response, before)
+        return _LINEAR.real_scores(_working_terms(response, *working, block, True))[0][0]
+
+    def null_maxima(
+        self, test: StepTest, block: Block, norms: CandidateNorms, maxima: NullMaxima, wanted: Array
+    ) -> NullMaxima:
+        working, root = working_model(self.model, test.response, test.active)
+        test = replace(test, active=working)
+        if not test.reference.permutes_rows:
+            _, block, norms, _, _ = _working_terms(
+                test.response, working, root, block, norms.rank > 0
+            )
+            return _LINEAR.null_maxima(test, block, norms, maxima, wanted)
+        terms, m, n = block.values.shape
+        size = power_of_two(min(2**20 / (terms * m * m), 2**21 / n, 2 * len(wanted) - 1), 8, 128)
+        return over_chunks(partial(_permuted, test, root, block, norms), maxima, wanted, [size])
+
+    def is_sure(self, test: StepTest) -> Array:
+        """A permuted column's V has no lower bound, so only flips have sure steps."""
+        if test.reference.permutes_rows:
+            return jnp.asarray(False)
+        working, _ = working_model(self.model, test.response, test.active)
+        return _LINEAR.is_sure(replace(test, active=working))
+
+    def tie(self, score: Array, fit: Fit, block: Block) -> Array:
+        return _LINEAR.tie(score, fit, block)
+
+    def first_capacity(self, n: int) -> int:
+        return 32 if n <= 2**13 else 16
+
+    def cost(self, n: int, m: int) -> float:
+        return 20 * n * m
+
+
+def _permuted(
+    test: StepTest, root: Array, block: Block, norms: CandidateNorms, numbers: Array
+) -> NullMaxima:
+    """Each permutation's greatest score. `test.active` is the working model."""
+    (qr, fit, _), (_, m, n), dtype = test.active, block.values.shape, block.values.dtype
+    orders = jax.vmap(partial(test.reference.order, n=n))(numbers)
+    root = root / jnp.sqrt(jnp.mean(root**2))
+    z = jnp.where(jnp.diagonal(norms.whitener, axis1=1, axis2=2)[..., None] != 0, block.values, 0)
+
+    def products(columns: Array, vector: Array) -> Array:
+        return inner(columns, shuffle((vector * root).astype(dtype), orders))
+
+    def adjust(slot: Array, information: Array) -> Array:
+        loadings = products(z, qr.basis[slot])
+        return information - loadings[:, :, None] * loadings[:, None]
+
+    whole = products(z[:, :, None] * z[:, None], root)  # (terms, m, m, c)
+    information = lax.fori_loop(jnp.int32(0), qr.rank, adjust, whole)
+    rounding = epsilon(dtype) * (16 + n**0.5)
+
+    def eliminate(i: Array | int, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        """Adds column i's part to U' V^-1 U. Ties go to the fake, so it gets the rounding error."""
+        information, scores, total = carry
+        pivot = information[:, i, i]
+        inverse = jnp.where(pivot > 4 * rounding * whole[:, i, i], 1 / pivot, 0)
+        row = information[:, i] * inverse[:, None]
+        total += (jnp.abs(scores[:, i]) + rounding) ** 2 * inverse
+        rest = information - information[:, :, i, None] * row[:, None]
+        return rest, scores - scores[:, i, None] * row, total
+
+    scores = products(z, unit(fit.residual))
+    carry = information, scores, jnp.zeros_like(scores[:, 0])
+    if m == 1:
+        return unfitted(fit.deviance * jnp.max(eliminate(0, carry)[2], axis=0))
+    drops = fit.deviance * lax.fori_loop(0, m, eliminate, carry)[2]
+    score = partial(_LINEAR.score, active=test.active)
+    return unfitted(best_score(drops, norms.rank[:, None], m, score))

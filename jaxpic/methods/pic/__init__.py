@@ -1,0 +1,1 @@
+"""`jaxpic.pic`: the `function`, its `run`, and the `checks` behind the cautions in its summary."""

@@ -1,0 +1,82 @@
+"""Simulated designs on which selection is known to be hard, for the tests and the benchmarks."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import signal, special, stats
+
+LINEAR = (
+    "independent",
+    "correlated",
+    "heavy-tailed",
+    "unequal variance",
+    "genotypes",
+    "common factor",
+    "rare and skewed",
+    "clusters",
+)
+GLMS = ("logistic", "rare cases", "overdispersed", "unequal overdispersion")
+
+
+def draw_linear(design, n, p, rng):
+    """X and errors of variance about one."""
+    X, errors = rng.standard_normal((n, p)), rng.standard_normal(n)
+    if design == "correlated":  # Neighbours at 0.8.
+        X = signal.lfilter([0.6], [1, -0.8], X)
+    elif design == "heavy-tailed":
+        X, errors = rng.standard_t(3, (n, p)) / 3**0.5, rng.standard_t(3, n) / 3**0.5
+    elif design == "unequal variance":  # Rows that are wide in X are wide in y too.
+        scale = np.exp(0.5 * rng.standard_normal(n) - 0.25)
+        X, errors = X * scale[:, None], errors * scale
+    elif design == "genotypes":  # Two linked haplotypes, with frequencies from 0.05 to 0.5.
+        latent = signal.lfilter([0.6], [1, -0.8], rng.standard_normal((2, n, p)))
+        X = (latent < stats.norm.ppf(rng.uniform(0.05, 0.5, p))).sum(axis=0)
+        X = (X - X.mean(axis=0)) / np.maximum(X.std(axis=0), 1e-9)
+    elif design == "common factor":  # Log-normal columns, whose common factor scales the error.
+        factor = 0.5 * rng.standard_normal(n)
+        X, errors = np.exp(factor[:, None] + 0.5 * X), errors * np.exp(factor - 0.25)
+    elif design == "rare and skewed":  # 3% binary columns, and exponential errors.
+        X, errors = (rng.random((n, p)) < 0.03) / 0.17, rng.exponential(size=n) - 1
+    elif design == "clusters":  # Five rows share half of their variance, in X and in the error.
+        X = (X + rng.standard_normal((n // 5, p))[np.arange(n) // 5]) / 2**0.5
+        errors = (errors + rng.standard_normal(n // 5)[np.arange(n) // 5]) / 2**0.5
+    return X, errors
+
+
+class Study(NamedTuple):
+    X: np.ndarray
+    y: np.ndarray
+    true: np.ndarray
+    options: dict
+
+
+def draw_study(design, n, p, seed, effects=0, slope=1.0):
+    """`effects` evenly spaced columns have this `slope`, with random signs."""
+    rng = np.random.default_rng([seed, n, p])
+    true = np.arange(effects) * (p // max(effects, 1)) + p // max(2 * effects, 2)
+    slopes = slope * rng.choice([-1, 1], effects)
+    if design in LINEAR:
+        X, errors = draw_linear(design, n, p, rng)
+        options = {"clusters": np.arange(n) // 5} if design == "clusters" else {}
+        return Study(X, X[:, true] @ slopes + errors, true, options)
+    X, age, scale = rng.standard_normal((n, p)), rng.standard_normal(n), np.ones(n)
+    if design == "rare cases":  # 5% cases, and 3% binary columns.
+        X, slopes = 1.0 * (rng.random((n, p)) < 0.03), 4 * np.abs(slopes)
+    elif design == "unequal overdispersion":
+        scale = np.exp(0.5 * rng.standard_normal(n) - 0.25)
+        X = X * scale[:, None]
+    if design in ("logistic", "rare cases"):
+        eta = 0.5 * age + X[:, true] @ slopes - 3.05 * (design == "rare cases")
+        y, family = rng.random(n) < special.expit(eta), "binomial"
+    else:  # Gamma noise of variance scale^2 multiplies the mean.
+        mean = np.exp(1 + 0.3 * age + X[:, true] @ slopes / 3)
+        y, family = rng.poisson(mean * rng.gamma(scale**-2, scale**2)), "poisson"
+    return Study(X, y, true, {"family": family, "covariates": age})
+
+
+def is_unrelated(signal, study):
+    """Whether a signal's set has no true column, and its lead correlates with none at 0.5."""
+    if np.isin(signal.members, study.true).any():
+        return False
+    correlations = np.corrcoef(study.X[:, [signal.lead, *study.true]].T)
+    return not len(study.true) or np.abs(correlations[0, 1:]).max() < 0.5
