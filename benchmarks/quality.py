@@ -1,40 +1,33 @@
-"""How good the selections are: false and true selections, test error and time.
+"""How good the selections are: false and true selections, credible sets, test error and time.
 
-Each design has ten signals of equal size and R^2 = 0.75. A cell is the mean of 20 data sets.
+In `tall` and `wide` each design has ten signals of equal size and R^2 = 0.75, and a cell is the
+mean of 20 data sets. The rates of `discover` are of 500, or of as many as the variable DATA_SETS
+says.
 """
 
+import os
 import warnings
 from collections.abc import Callable
 from functools import partial
 
 import numpy as np
-from abess import LinearRegression
-from knockpy import KnockoffFilter
-from scipy import signal, stats
 from sklearn.linear_model import LassoCV
 
 import jaxpic
-from benchmarks.harness import main, seconds
+from benchmarks import finemapping
+from benchmarks.harness import equal_signals, main, race, seconds, show
+from jaxpic.methods.discover.pvalues import NullDistribution
+from tests.designs import GLMS, LINEAR, draw_linear, draw_study, is_unrelated
 
 RUNS, TEST_ROWS = 20, 1000
-DESIGNS = ("independent", "correlated", "heavy-tailed", "unequal variance", "genotypes")
+DESIGNS = LINEAR[:5]
+DATA_SETS = int(os.environ.get("DATA_SETS", 500))
 
 
 def draw(design: str, n: int, p: int, seed: int) -> tuple[np.ndarray, ...]:
     """X, its mean response, errors of variance one, and the true columns."""
     rng = np.random.default_rng(seed)
-    X, errors = rng.standard_normal((n, p)), rng.standard_normal(n)
-    if design == "correlated":  # Neighbours at 0.8.
-        X = signal.lfilter([0.6], [1, -0.8], X)
-    elif design == "heavy-tailed":
-        X, errors = rng.standard_t(3, (n, p)) / 3**0.5, rng.standard_t(3, n) / 3**0.5
-    elif design == "unequal variance":  # Rows that are wide in X are wide in y too.
-        scale = np.exp(0.5 * rng.standard_normal(n) - 0.25)
-        X, errors = X * scale[:, None], errors * scale
-    elif design == "genotypes":  # Two linked haplotypes, with frequencies from 0.05 to 0.5.
-        latent = signal.lfilter([0.6], [1, -0.8], rng.standard_normal((2, n, p)))
-        X = (latent < stats.norm.ppf(rng.uniform(0.05, 0.5, p))).sum(axis=0)
-        X = (X - X.mean(axis=0)) / np.maximum(X.std(axis=0), 1e-9)
+    X, errors = draw_linear(design, n, p, rng)
     true = np.arange(10) * (p // 10) + p // 20
     return X, X[:, true] @ rng.choice([-1, 1], 10) * 0.3**0.5, errors, true
 
@@ -49,8 +42,16 @@ def peer(estimator: Callable, X: np.ndarray, y: np.ndarray) -> tuple[np.ndarray,
     return fit.coef_, float(fit.intercept_)
 
 
+def abess() -> object:
+    from abess import LinearRegression
+
+    return LinearRegression()
+
+
 def knockoffs(X: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, float]:
     """Model-X knockoffs at a false discovery rate of 0.2, then least squares."""
+    from knockpy import KnockoffFilter
+
     np.random.seed(0)  # noqa: NPY002 - It has no other seed.
     options = {
         "ksampler": "gaussian",
@@ -68,7 +69,7 @@ METHODS = {
     "PIC, calibrated": partial(ours, partial(jaxpic.pic, adjust="calibrated")),
     "FSR": partial(ours, partial(jaxpic.fsr, n_replicates=50)),
     "forward, BIC": partial(ours, partial(jaxpic.forward, stop="bic")),
-    "abess": partial(peer, LinearRegression),
+    "abess": partial(peer, abess),
     "LassoCV": partial(peer, LassoCV),
     "knockoffs": knockoffs,
 }
@@ -122,6 +123,167 @@ def level() -> None:
         )
 
 
+def rates(designs: tuple[str, ...], n: int, p: int) -> None:
+    print(f"  {'':<24}    pure noise    strong signals   true found  pic on noise")
+    print(f"  {'alpha':<24}   0.05    0.2     0.05    0.2         0.05           0.2")
+    for design in designs:
+        rows = []
+        for seed in range(DATA_SETS):
+            noise, strong = (draw_study(design, n, p, seed, effects) for effects in (0, 3))
+            options = {"key": seed, "n_permutations": 199}
+            found = [
+                [jaxpic.discover(*s[:2], alpha=a, **s.options, **options) for a in (0.05, 0.2)]
+                for s in (noise, strong)
+            ]
+            unrelated = [any(is_unrelated(s, strong) for s in each.signals) for each in found[1]]
+            members = np.concatenate([[], *(signal.members for signal in found[1][0].signals)])
+            plain = {k: v for k, v in noise.options.items() if k != "clusters"}
+            default = jaxpic.pic(*noise[:2], max_steps=1, **plain, **options).size
+            rows.append(
+                [
+                    *(r.size > 0 for r in found[0]),
+                    *unrelated,
+                    np.isin(strong.true, members).mean(),
+                    default,
+                ]
+            )
+        cells = (
+            f"{rate:>{width}.3f}"
+            for rate, width in zip(np.mean(rows, 0), (7, 7, 9, 7, 13, 14), strict=True)
+        )
+        print(f"  {design:<24}{''.join(cells)}", flush=True)
+
+
+def linear_rates() -> None:
+    """discover's chance of a false signal; n = 150, p = 600, N = 199; three slopes of one"""
+    rates(LINEAR, 150, 600)
+
+
+def glm_rates() -> None:
+    """the same for GLMs with one covariate; n = 600, p = 300"""
+    rates(GLMS, 600, 300)
+
+
+def power() -> None:
+    """true columns found of five slopes of 0.5, at alpha = 0.2; n = 150, p = 600, N = 199"""
+    for design in "independent", "heavy-tailed", "correlated":
+        rows = []
+        for seed in range(DATA_SETS):
+            X, y, true, _ = draw_study(design, 150, 600, seed, 5, 0.5)
+            options = {"key": seed, "alpha": 0.2, "n_permutations": 199}
+            both = (
+                jaxpic.discover(X, y, **options),
+                jaxpic.pic(X, y, adjust="calibrated", **options),
+            )
+            rows.append([np.isin(true, result.selected).sum() for result in both])
+        leads, calibrated = np.mean(rows, axis=0)
+        print(
+            f"  {design:<14}discover's leads {leads:.2f}, calibrated PIC {calibrated:.2f}: "
+            f"{leads / calibrated:.1%}",
+            flush=True,
+        )
+
+
+def beside_susie(design: str, family: str) -> None:
+    ours, pure, truths = [], [], []
+    for seed in range(DATA_SETS):
+        X, y, true = finemapping.plant(design, family, seed)
+        found = []
+        taken = seconds(lambda: found.extend(jaxpic.discover(X, y, key=seed).signals))  # noqa: B023
+        ours.append((taken, [signal.members for signal in found]))
+        pure.append((taken, [signal.members for signal in found if not signal.diffuse]))
+        truths.append(true)
+    theirs = finemapping.susie(design, family, DATA_SETS)
+    print(
+        f"  {design + ', ' + family:<24} coverage   power  median size  mean size  seconds  first"
+    )
+    for name, runs in ("all sets", ours), ("purity of 0.5 or more", pure), ("susieR", theirs):
+        pairs = list(zip(runs, truths, strict=True))
+        covered = [np.isin(own, true).any() for (_, sets), true in pairs for own in sets]
+        caught = [np.isin(true, np.concatenate([[], *sets])).mean() for (_, sets), true in pairs]
+        sizes, times = [len(own) for _, sets in runs for own in sets], [t for t, _ in runs]
+        print(
+            f"    {name:<22}{np.mean(covered):>9.3f}{np.mean(caught):>8.3f}"
+            f"{np.median(sizes):>13.0f}{np.mean(sizes):>11.1f}"
+            f"{np.median(times):>9.2f}{times[0]:>7.1f}",
+            flush=True,
+        )
+
+
+def linear_sets() -> None:
+    """discover's credible sets beside susieR's, with the defaults of both"""
+    beside_susie("real", "gaussian"), beside_susie("correlated", "gaussian")
+
+
+def logistic_sets() -> None:
+    """the same for two classes"""
+    beside_susie("real", "binomial"), beside_susie("correlated", "binomial")
+
+
+def tails() -> None:
+    """p-values fitted to 1,000 draws, where a million give 1e-4 and 1e-5; n = 150, p = 60"""
+    for design in "independent", "correlated", "genotypes", "unequal variance":
+        X, y, _, _ = draw_study(design, 150, 60, 0)
+        for reference in "permutation", "flip":
+            options = {"reference": reference, "exhaustive": True, "max_steps": 1}
+            F = jaxpic.pic(X, y, n_permutations=10**6, **options).fake_statistics[0]
+            shares = F / (F + 148)
+            fits = [NullDistribution(part, 148) for part in shares[:50_000].reshape(50, -1)]
+            cells = []
+            for p in 1e-4, 1e-5:
+                ratios = [fit.fitted_tail(np.quantile(shares, 1 - p)) / p for fit in fits]
+                cells.append(
+                    "{:.2g} ({:.2g} to {:.2g})".format(*np.quantile(ratios, [0.5, 0.1, 0.9]))
+                )
+            print(f"  {design:<18}{reference:<13}fitted / true: {cells[0]}; {cells[1]}", flush=True)
+
+
+def estimated_weights(X: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """A power of each row's mean square in X, fitted to the logs of y's squared deviations."""
+    scale = np.log(np.mean(((X - X.mean(axis=0)) / X.std(axis=0).clip(1e-9)) ** 2, axis=1) + 0.01)
+    slope = np.polyfit(scale, np.log((y - np.median(y)) ** 2 + 1e-3 * y.var()), 1)[0]
+    return np.exp(-np.clip(slope, 0, 1) * scale)
+
+
+def reweighting() -> None:
+    """discover with weights estimated from X's rows; alpha = 0.2, N = 199, five slopes of 0.5"""
+    for design in "independent", "unequal variance", "common factor", "rare and skewed":
+        rows = []
+        for seed in range(DATA_SETS):
+            noise, weak = (draw_study(design, 150, 600, seed, k, 0.5) for k in (0, 5))
+            run = partial(jaxpic.discover, key=seed, alpha=0.2, n_permutations=199)
+            empty, weighted = (
+                run(*s[:2], weights=estimated_weights(*s[:2])) for s in (noise, weak)
+            )
+            found = (np.isin(weak.true, r.selected).sum() for r in (run(*weak[:2]), weighted))
+            rows.append([empty.size > 0, *found])
+        print(
+            "  {:<18}pure noise {:.3f}; true columns {:.2f} without, {:.2f} with".format(
+                design, *np.mean(rows, axis=0)
+            ),
+            flush=True,
+        )
+
+
+def cautions() -> None:
+    """how often pic warns of unequal variances, on pure noise; n = 150, p = 600, N = 99"""
+    for design in LINEAR[:-1]:
+        studies = (draw_study(design, 150, 600, seed) for seed in range(DATA_SETS))
+        said = ["unequal variances" in str(jaxpic.pic(*s[:2], n_permutations=99)) for s in studies]
+        print(f"  {design:<18}{np.mean(said):.3f}", flush=True)
+
+
+def speed() -> None:
+    """n = 2,000, p = 20,000, ten signals"""
+    X, y = equal_signals(2000, 20_000)
+    for data in X, X.astype(float):
+        calls = {"pic": partial(jaxpic.pic, data, y), "discover": partial(jaxpic.discover, data, y)}
+        first = {name: seconds(call) for name, call in calls.items()}
+        print(f"  {data.dtype}; first calls {first['pic']:.1f} s and {first['discover']:.1f} s")
+        show(race(calls, 3), "pic")
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    main(tall, wide, level)
+    discovering = linear_rates, glm_rates, power, linear_sets, logistic_sets, tails, reweighting
+    main(tall, wide, level, *discovering, cautions, speed)
