@@ -3,7 +3,7 @@
 With b of the N draws at least as strong as the real term, the p-value is (b + 1) / (N + 1). If no
 draw is, it is read off a fitted tail. One column's share s of the residual has the ordinary p-value
 
-    u(s) = P(Beta(1/2, df / 2) >= s),
+    u(s) = P(chi-square on one degree of freedom >= -df log(1 - s)),
 
 and the least u of m independent columns is Beta(1, m). The effective df is chosen so that the
 draws' first shape is one, and the effective m by maximum likelihood. Then p = 1 - (1 - u)^m.
@@ -40,15 +40,19 @@ class NullDistribution:
     def fitted_tail(self, share: float) -> float:
         df, m = self._tail = self._tail or self._fit()
         with np.errstate(divide="ignore"):
-            return float(-np.expm1(m * np.log1p(-special.betaincc(0.5, df / 2, min(share, 1)))))
+            return float(-np.expm1(m * np.log1p(-_ordinary_pvalue(min(share, 1), df))))
 
     def _fit(self) -> tuple[float, float]:
         """The effective df, by bisection, and the effective number of columns."""
         low, high = np.log(self._df / 1000), np.log(self._df * 4)
         for _ in range(16):
             df = np.exp((low + high) / 2)
-            u = np.minimum(special.betaincc(0.5, df / 2, self._shares), 1 - 1e-16)
+            u = np.minimum(_ordinary_pvalue(self._shares, df), 1 - 1e-16)
             # The first shape by moments. It falls as df grows.
             shape = u.mean() * (u.mean() * (1 - u.mean()) / max(u.var(), 1e-300) - 1)
             low, high = (np.log(df), high) if shape > 1 else (low, np.log(df))
         return float(df), float(-1 / min(np.log1p(-u).mean(), -1e-300))
+
+
+def _ordinary_pvalue(share: np.ndarray | float, df: float) -> np.ndarray:
+    return special.erfc(np.sqrt(-df / 2 * np.log1p(-share)))

@@ -21,7 +21,7 @@ from jaxpic.methods.vectors import squares
 
 Terms = frozenset[int]  # Each term goes by its first design column.
 
-_SHORTLIST = 60  # Columns, by each of two measures, among which the best pair is sought.
+_SHORTLIST = 120  # Columns, by each of two measures, among which the best pair is sought.
 
 
 class Significance(NamedTuple):
@@ -124,16 +124,16 @@ class SignalSearch:
             evidence.terms, [-1, *(t for t, own in self._wide.items() if len(own) > 1)]
         )
         beside, removals, near = evidence.without([]).shares, [], {}
+        least = np.clip(15 / fit.df, 0.02, 0.1)  # Chance alone seldom gives this much likeness.
         for term in sorted(terms):
             removals.append([term])
-            near[term] = is_single & (evidence.without(self.columns(term)).likeness > 0.1)
-            near[term] &= evidence.terms != term
+            near[term] = is_single & (evidence.without(self.columns(term)).likeness > least)
         removals += [
             [a, b] for a, b in itertools.combinations(near, 2) if (near[a] & near[b]).any()
         ]
         for removed in removals:
             alike = np.flatnonzero(np.any([near[term] for term in removed], axis=0))
-            if len(alike) < 2:
+            if len(alike) < len(removed) + 2:
                 continue
             instead = evidence.without(self.columns(*removed)).shares
             best = (alike[np.argsort(-by[alike])[:_SHORTLIST]] for by in (instead, beside))
