@@ -17,6 +17,7 @@ import jaxpic
 from benchmarks import finemapping
 from benchmarks.harness import equal_signals, main, race, seconds, show
 from jaxpic.methods.discover.pvalues import NullDistribution
+from jaxpic.results.discover import Signal
 from tests.designs import GLMS, LINEAR, draw_linear, draw_study, is_unrelated
 
 RUNS, TEST_ROWS = 20, 1000
@@ -184,20 +185,28 @@ def power() -> None:
         )
 
 
+def shortened(signal: Signal, coverage: float) -> np.ndarray:
+    """The set that a lower coverage gives, with any ties."""
+    chances = signal.probabilities
+    return signal.members[chances >= chances[np.searchsorted(chances.cumsum(), coverage)] * 0.9999]
+
+
 def beside_susie(design: str, family: str) -> None:
-    ours, pure, truths = [], [], []
+    ours, pure, smaller, truths = [], [], [], []
     for seed in range(DATA_SETS):
         X, y, true = finemapping.plant(design, family, seed)
         found = []
         taken = seconds(lambda: found.extend(jaxpic.discover(X, y, key=seed).signals))  # noqa: B023
         ours.append((taken, [signal.members for signal in found]))
         pure.append((taken, [signal.members for signal in found if not signal.diffuse]))
+        smaller.append((taken, [shortened(signal, 0.9) for signal in found if not signal.diffuse]))
         truths.append(true)
-    theirs = finemapping.susie(design, family, DATA_SETS)
+    rows = {"all sets": ours, "purity of 0.5 or more": pure, "those cut to 90%": smaller}
+    rows["susieR"] = finemapping.susie(design, family, DATA_SETS)
     print(
         f"  {design + ', ' + family:<24} coverage   power  median size  mean size  seconds  first"
     )
-    for name, runs in ("all sets", ours), ("purity of 0.5 or more", pure), ("susieR", theirs):
+    for name, runs in rows.items():
         pairs = list(zip(runs, truths, strict=True))
         covered = [np.isin(own, true).any() for (_, sets), true in pairs for own in sets]
         caught = [np.isin(true, np.concatenate([[], *sets])).mean() for (_, sets), true in pairs]

@@ -1,6 +1,7 @@
 """Variable selection in JAX that says how sure it is."""
 
 from jaxpic import _moved, core, datasets, rules
+from jaxpic.core.cache import enable_cache
 from jaxpic.core.families.glm import Family
 from jaxpic.core.families.loss import Loss
 from jaxpic.methods.best_subset import best_subset
@@ -39,6 +40,7 @@ __all__ = [
     "datasets",
     "discover",
     "elastic_net",
+    "enable_cache",
     "forward",
     "fsr",
     "group_lasso",

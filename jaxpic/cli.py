@@ -17,6 +17,7 @@ from typing import Any, NoReturn, TypeVar
 
 import jax
 
+from jaxpic.core.cache import caching
 from jaxpic.core.families import FAMILIES
 from jaxpic.core.families.glm import Family
 from jaxpic.core.options import check_choice, check_count, check_level
@@ -57,11 +58,13 @@ def main(arguments: Sequence[str] | None = None) -> int:
     for name, job in ("discover", "find signals and their credible sets"), ("select", "run PIC"):
         command = commands.add_parser(name, help=f"{job} in a file", allow_abbrev=False)
         _describe(command, discovers=name == "discover")
+    for command in commands.choices.values():
+        command.add_argument("--no-cache", action="store_true", help="keep no compiled programs")
     options = parser.parse_args(arguments)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), caching(not options.no_cache):
             warnings.simplefilter("always", UserWarning)
             note = functools.cache(lambda text: _say("note", text))  # Repeats are not printed.
             warnings.showwarning = lambda message, *_, **__: note(str(message))

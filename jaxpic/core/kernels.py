@@ -1,21 +1,23 @@
 """Compiled functions that Python drives one at a time, and that other JAX code can also trace.
 
-`jax.jit` keeps a program for every shape that it has met, and each takes memory and memory maps, of
-which a process has a fixed number. So a kernel is jitted afresh for each shape, and the programs
-that were used longest ago are dropped. The caller's own JAX caches are never touched.
+A first call spends most of its time compiling. Three things shorten that: small data gets less
+optimisation, a `rehearsal` compiles a run's kernels side by side, and `cache` keeps them on disk.
 """
 
-import threading
-from collections import OrderedDict
-from collections.abc import Callable, Hashable, Iterator
+import itertools
+import math
+import os
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar, copy_context
-from dataclasses import dataclass
 from functools import cache, wraps
 from typing import Any, ParamSpec, TypeVar
 
 import jax
 import numpy as np
+
+from jaxpic.core.programs import Program, Programs
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -23,11 +25,19 @@ T = TypeVar("T")
 # JAX before 0.8 has this context manager under `experimental`.
 enable_x64 = vars(jax if hasattr(jax, "enable_x64") else jax.experimental)["enable_x64"]
 
-MOST_EQUATIONS = 16_000  # In the programs that are kept: about 350 MB and 8,000 memory maps.
+_SMALL = 2**15  # The most entries of any array of floats that small data has.
 
+_programs = Programs()
+_epochs = itertools.count(1)
 _driven = ContextVar("driven", default=False)
 _tracing = ContextVar("tracing", default=False)
 _callers_x64 = ContextVar("callers_x64", default=False)
+_epoch = ContextVar("epoch", default=0)
+_compilers = ContextVar[ThreadPoolExecutor | None]("compilers", default=None)
+
+# JAX traces this again after a change of its settings and after `jax.clear_caches()`, which is just
+# when a program that was compiled ahead must be made anew.
+_marker = jax.jit(lambda: np.zeros((0, next(_epochs)), bool))
 
 
 @contextmanager
@@ -39,7 +49,12 @@ def driving() -> Iterator[None]:
     if not _driven.get():
         _programs.begin_call()
     outer = _callers_x64.get() if _driven.get() else bool(jax.config.read("jax_enable_x64"))
-    with enable_x64(True), _set(_driven, True), _set(_callers_x64, outer):
+    with (
+        enable_x64(True),
+        _set(_driven, True),
+        _set(_callers_x64, outer),
+        _set(_epoch, _marker.eval_shape().shape[1]),
+    ):
         yield
 
 
@@ -61,97 +76,75 @@ def not_driving() -> Iterator[None]:
         yield
 
 
-def kernel(*static: int) -> Callable[[Callable[P, T]], Callable[P, T]]:
-    """`jax.jit` with these static arguments. When driven, it compiles with `_quick_options`."""
+@contextmanager
+def rehearsal() -> Iterator[None]:
+    """In this scope a kernel only starts to compile, in another thread, and returns shapes."""
+    compilers = ThreadPoolExecutor(min(os.cpu_count() or 1, 8))
+    try:
+        with _set(_compilers, compilers):
+            yield
+    finally:
+        compilers.shutdown(wait=False)
+
+
+def kernel(*static: int, if_small: int | None = None) -> Callable[[Callable[P, T]], Callable[P, T]]:
+    """`jax.jit` with these static arguments.
+
+    `if_small` is LLVM's level of optimisation for small data: 0 for a kernel that then has next to
+    nothing to do, and 1 for one that loops over the draws.
+    """
 
     def decorate(function: Callable[P, T]) -> Callable[P, T]:
-        def jit(driven: bool) -> Any:
-            @wraps(function)
-            def traced(*arguments: Any) -> T:
-                # JAX takes options from the outermost function only.
-                with _set(_driven, False), _set(_tracing, True):
-                    return function(*arguments)  # type: ignore[call-arg]
-
-            options = _quick_options() if driven else None
-            return jax.jit(traced, static_argnums=static, compiler_options=options)
-
         @wraps(function)
         def call(*arguments: P.args, **keywords: P.kwargs) -> T:
             if not (driven := _driven.get()) and not _tracing.get():
                 _programs.begin_call()
             leaves, tree = jax.tree.flatten([a for i, a in enumerate(arguments) if i not in static])
-            shapes = ((getattr(a, "shape", ()), getattr(a, "dtype", None)) for a in leaves)
-            key = function, driven, tree, *(arguments[i] for i in static), *shapes
-            if (compiled := _programs.find(key)) is None:
-                compiled = jit(driven)
-                _programs.add(key, compiled, _count_equations(compiled.trace(*arguments).jaxpr))
-            return launch(compiled, *arguments, **keywords)
+            form = tree, *(arguments[i] for i in static), *map(_signature, leaves)
+            ahead = driven and not any(getattr(leaf, "committed", False) for leaf in leaves)
+
+            def make() -> Program:
+                @wraps(function)
+                def traced(*arguments: Any) -> T:
+                    # JAX takes options from the outermost function only.
+                    with _set(_driven, False), _set(_tracing, True), _set(_compilers, None):
+                        return function(*arguments)  # type: ignore[call-arg]
+
+                options = _options(if_small if all(map(_is_small, leaves)) else None, driven)
+                jitted = jax.jit(traced, static_argnums=static, compiler_options=options)
+                name = function.__module__, function.__code__.co_firstlineno
+                is_plain = jax.config.values["jax_disable_jit"] or not ahead
+                return Program(jitted, static, None if is_plain else (name, form, options))
+
+            program = _programs.find((function, driven, ahead and _epoch.get(), form), make)
+            if compilers := _compilers.get():
+                program.prepare(arguments, lambda work: compilers.submit(in_any_thread(work)))
+                return program.shapes or program.jitted.eval_shape(*arguments)
+            return launch(program, *arguments, **keywords)
 
         return call
 
     return decorate
 
 
-def launch(compiled: Callable[..., T], *arguments: Any) -> T:
+def launch(program: Program, *arguments: Any) -> Any:
     """Every kernel call passes here, where a test can lower it for other platforms."""
-    return compiled(*arguments)
+    return program(*arguments)
 
 
-@dataclass
-class _Program:
-    compiled: Any
-    equations: int  # stands for its size
-    call: int  # the latest that used it
+def _signature(leaf: Any) -> tuple[Any, ...]:
+    if not hasattr(leaf, "dtype"):
+        return (type(leaf),)
+    return leaf.shape, leaf.dtype, getattr(leaf, "weak_type", False)
 
 
-class _Programs:
-    """The jitted kernels, from the one that was used longest ago.
-
-    They are dropped between the user's calls, and never those of the latest call. So however many
-    a call needs, it compiles none twice, and none at all when it is repeated.
-    """
-
-    def __init__(self) -> None:
-        self._kept = OrderedDict[Hashable, _Program]()
-        self._equations = self._call = 0
-        self._lock = threading.Lock()
-
-    def find(self, key: Hashable) -> Any:
-        with self._lock:
-            if (program := self._kept.get(key)) is None:
-                return None
-            self._kept.move_to_end(key)
-            program.call = self._call
-            return program.compiled
-
-    def add(self, key: Hashable, compiled: Any, equations: int) -> None:
-        with self._lock:
-            if key not in self._kept:  # Another thread may have been quicker.
-                self._kept[key] = _Program(compiled, equations, self._call)
-                self._equations += equations
-
-    def begin_call(self) -> None:
-        with self._lock:
-            while self._equations > MOST_EQUATIONS:
-                if next(iter(self._kept.values())).call == self._call:
-                    break
-                self._equations -= self._kept.popitem(last=False)[1].equations
-            self._call += 1
-
-
-_programs = _Programs()
-
-
-def _count_equations(part: Any) -> int:
-    """Of a jaxpr, with those of its loops, branches and calls."""
-    if isinstance(part, tuple):
-        return sum(map(_count_equations, part))
-    equations = getattr(part, "eqns", ())
-    return sum(1 + _count_equations(tuple(equation.params.values())) for equation in equations)
+def _is_small(leaf: Any) -> bool:
+    is_float = hasattr(leaf, "dtype") and jax.dtypes.issubdtype(leaf.dtype, np.floating)
+    return not is_float or math.prod(leaf.shape) <= _SMALL
 
 
 @contextmanager
-def _set(variable: ContextVar[bool], value: bool) -> Iterator[None]:
+def _set(variable: ContextVar[T], value: T) -> Iterator[None]:
     token = variable.set(value)
     try:
         yield
@@ -159,12 +152,21 @@ def _set(variable: ContextVar[bool], value: bool) -> Iterator[None]:
         variable.reset(token)
 
 
+def _options(level: int | None, driven: bool) -> dict[str, Any] | None:
+    if not driven or jax.default_backend() != "cpu":
+        return None
+    if level is None or jax.config.values["jax_disable_most_optimizations"]:
+        return _older_generator()
+    quick = {"xla_backend_optimization_level": level, "xla_llvm_disable_expensive_passes": True}
+    return _older_generator() | quick
+
+
 @cache
-def _quick_options() -> dict[str, Any] | None:
+def _older_generator() -> dict[str, Any]:
     """XLA's older CPU code generator compiles these kernels in little over half the time."""
     options = {"xla_cpu_use_fusion_emitters": False}
     try:
         jax.jit(lambda x: x, compiler_options=options).lower(np.float32(0)).compile()
     except (RuntimeError, ValueError):  # This XLA does not have the option.
-        return None
+        return {}
     return options

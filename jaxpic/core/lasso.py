@@ -123,7 +123,7 @@ class Solutions(NamedTuple):
     at: Point  # the latest, perhaps on the way to the next penalty's solution
 
 
-@kernel(0)
+@kernel(0, if_small=1)
 def follow(
     width: int, X: Array, y: Array, penalties: Penalty, tolerance: Array, solutions: Solutions
 ) -> Solutions:

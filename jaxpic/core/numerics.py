@@ -70,7 +70,7 @@ def when(condition: Array, update: Callable[[T], T], value: T) -> T:
     """`update(value)` if `condition`, else `value`, in compiled code and from Python alike."""
     if isinstance(condition, jax.core.Tracer):
         return lax.cond(condition, update, lambda same: same, value)
-    return update(value) if condition else value
+    return update(value) if isinstance(condition, jax.ShapeDtypeStruct) or condition else value
 
 
 def choose(condition: Array, if_true: T, if_false: T) -> T:

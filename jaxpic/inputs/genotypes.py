@@ -10,6 +10,7 @@ import re
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import chain, dropwhile
 from pathlib import Path
 from typing import Any
@@ -44,6 +45,8 @@ class Genotypes:
     ids: Sequence[str]  # of the variants, as in the file
     variants: Variants | None  # None if the file does not say where they are
     read: Callable[[np.ndarray], np.ndarray]  # columns -> allele counts (samples, columns)
+    # columns -> their bytes in a .bed file (columns, bytes), if those are the counts in row order
+    packed: Callable[[np.ndarray], np.ndarray] | None = None
 
     @property
     def samples(self) -> list[Sample]:
@@ -132,7 +135,22 @@ def _open(
             "as its .fam and .bim say. Copy all three files again."
         )
     bed = reader.open_bed(path.resolve(), n, p, skip_format_check=True, **options)
-    return Genotypes(rows, ids, variants, lambda columns: bed.read(np.s_[:, columns]))
+    packed = partial(_read_packed, path.resolve(), -(-n // 4))
+    is_plain = by_variant and options.get("count_A1", True)
+    return Genotypes(
+        rows, ids, variants, lambda j: bed.read(np.s_[:, j]), packed if is_plain else None
+    )
+
+
+def _read_packed(path: Path, width: int, columns: np.ndarray) -> np.ndarray:
+    codes = np.empty((len(columns), width), np.uint8)
+    starts = np.flatnonzero(np.diff(columns, prepend=-2) != 1)
+    with path.open("rb") as file:
+        for first, run in zip(columns[starts].tolist(), np.split(codes, starts[1:]), strict=False):
+            file.seek(3 + first * width)
+            if file.readinto(run.data) != run.size:
+                raise OSError(f"{path} has become shorter while it was read. Copy it again.")
+    return codes
 
 
 def _is_variant_major(path: Path) -> bool:
@@ -203,10 +221,22 @@ def _join(parts: list[Genotypes], labels: list[str]) -> Genotypes:
             values[:, owners == k] = parts[k].read(columns[owners == k] - starts[k])[orders[k]]
         return values
 
+    readers = [part.packed for part in parts if part.packed and part.samples == ours]
+
+    def packed(columns: np.ndarray) -> np.ndarray:
+        codes = np.empty((len(columns), -(-len(ours) // 4)), np.uint8)
+        owners = np.searchsorted(starts, columns, side="right") - 1
+        for k in np.unique(owners):
+            codes[owners == k] = readers[k](columns[owners == k] - starts[k])
+        return codes
+
     known = [part.variants.fields for part in parts if part.variants]
     fields = (tuple(chain(*field)) for field in zip(*known, strict=True))
     variants = Variants(*fields) if len(known) == len(parts) else None
-    return Genotypes(parts[0].fam, [*chain(*(part.ids for part in parts))], variants, read)
+    ids = [*chain(*(part.ids for part in parts))]
+    return Genotypes(
+        parts[0].fam, ids, variants, read, packed if len(readers) == len(parts) else None
+    )
 
 
 def require_unique(samples: Sequence[Sample], where: object) -> None:

@@ -28,6 +28,7 @@ class Source:
     variants: Variants | None = None
     excluded: dict[int, str] = field(default_factory=dict)  # columns that read as zeros, and why
     ids: Sequence[str] = ()  # of variants, which unlike their names may be missing or repeated
+    packed: Callable[[np.ndarray], np.ndarray] | None = None  # as for `Genotypes`; -1 is padding
 
     def current_name(self, name: Any) -> Any:
         """Translate ID#column, as older results name a variant. Other names are unchanged."""
@@ -100,5 +101,12 @@ def genotype_source(genotypes: Genotypes, chosen: np.ndarray | None = None) -> S
         values[:, ignored[first:last]] = 0
         return values
 
-    shape = len(genotypes.fam), len(names)
-    return Source(shape, np.dtype(np.float32), slab, "genotypes", names, variants, excluded, ids)
+    def packed(wanted: np.ndarray) -> np.ndarray:
+        assert genotypes.packed
+        codes = genotypes.packed(columns[np.maximum(wanted, 0)])
+        codes[(wanted < 0) | ignored[wanted]] = 0xFF  # No copies, in any row.
+        return codes
+
+    shape, dtype = (len(genotypes.fam), len(names)), np.dtype(np.float32)
+    described = names, variants, excluded, ids
+    return Source(shape, dtype, slab, "genotypes", *described, packed if genotypes.packed else None)

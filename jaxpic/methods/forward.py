@@ -49,5 +49,5 @@ def forward(
     ['bmi', 's5', 'bp', 's1', 'sex', 's2']
     """
     check_stop(stop)
-    record = follow(prepare(locals()), Forward, key, max_steps)
+    record = follow(prepare(locals(), pads=True), Forward, key, max_steps)
     return rule_selection(record, decide(record, stop))

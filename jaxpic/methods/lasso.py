@@ -9,6 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxpic.core.design.padding import pad_rows, padded_size
 from jaxpic.core.lasso import Penalty, Point, Solutions, follow
 from jaxpic.core.options import check_flag, check_level, check_positive
 from jaxpic.methods.linear import LinearForm
@@ -222,7 +223,12 @@ def _path(
     p, dtype = len(X), X.dtype
     if not p:
         return np.zeros((len(l1), 0)), np.zeros(len(l1))
-    coef, y = np.broadcast_to(start, p).astype(dtype), y.astype(dtype)
+    coef, y, real = np.broadcast_to(start, p).astype(dtype), y.astype(dtype), p
+    p, n = padded_size(p, X.size), padded_size(len(y), X.size, 32)
+    if (p, n) != X.shape:  # Zeros change no solution.
+        X, y = np.pad(X, ((0, p - real), (0, n - len(y)))), pad_rows(y, n, 0)
+        coef = pad_rows(coef, p, 0)
+        groups = None if groups is None else np.append(groups, np.arange(real, p))
     residual = y - coef @ X if coef.any() else y
     widest = 1 if groups is None else np.bincount(groups).max()
     penalties = Penalty._make([l1.astype(dtype), l2.astype(dtype), groups])
@@ -236,4 +242,4 @@ def _path(
         solutions = follow(
             p if 2 * width > p else width, columns, response, penalties, goal, solutions
         )
-    return np.array(solutions.coefs, float), np.asarray(solutions.gaps)
+    return np.array(solutions.coefs, float)[:, :real], np.asarray(solutions.gaps)

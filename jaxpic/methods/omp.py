@@ -35,5 +35,5 @@ def omp(
     ['bmi', 's5', 'bp', 's3', 'sex']
     """
     check_stop(stop)
-    record = follow(prepare(locals()), OMP, key, max_steps)
+    record = follow(prepare(locals(), pads=True), OMP, key, max_steps)
     return rule_selection(record, decide(record, stop))

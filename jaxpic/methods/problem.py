@@ -17,10 +17,11 @@ import jax
 import numpy as np
 
 from jaxpic.core.design.blocks import plan_blocks, working_dtype
+from jaxpic.core.design.padding import MOST_PADDED, pad_rows, padded_size
 from jaxpic.core.design.qr import QRFactor, round_capacity
 from jaxpic.core.families import as_model
-from jaxpic.core.families.model import ActiveSet, Model, Response, fit_subset
-from jaxpic.core.kernels import driving, kernel
+from jaxpic.core.families.model import ActiveSet, Model, Response, fit_subset, make_response
+from jaxpic.core.kernels import driving
 from jaxpic.core.numerics import rank_tolerance
 from jaxpic.core.paths.coefficients import user_units
 from jaxpic.core.paths.data import Data, Layout
@@ -63,7 +64,6 @@ _SHARED = (
     "clusters",
     "missing",
 )
-_response = kernel(0)(lambda model, *vectors: model.response(*vectors))
 
 
 class Unsuitable(ValueError):
@@ -92,22 +92,35 @@ def one_call(method: Callable[P, T]) -> Callable[P, T]:
     return call
 
 
-def prepare(arguments: Mapping[str, Any]) -> "Problem":
-    """The problem in a public method's `locals()`. An option that it lacks takes its default."""
+def prepare(arguments: Mapping[str, Any], pads: bool = False) -> "Problem":
+    """The problem in a public method's `locals()`. An option that it lacks takes its default.
+
+    `pads` says that the method can take `data` with padded rows and columns.
+    """
     model = as_model(arguments.get("family", "gaussian"), arguments.get("weights") is not None)
     options = {name: arguments[name] for name in _SHARED if name in arguments}
     inputs = check_inputs(model, arguments["X"], arguments["y"], **options)
-    return Problem(model, inputs, as_placement(arguments.get("devices")))
+    return Problem(model, inputs, as_placement(arguments.get("devices")), pads)
 
 
 class Problem:
-    def __init__(self, model: Model, inputs: Inputs, placement: Placement) -> None:
+    def __init__(
+        self, model: Model, inputs: Inputs, placement: Placement, pads: bool = False
+    ) -> None:
         self.model, self.inputs, self.placement = model, inputs, placement
         observed, (self.n, self.p) = inputs.observed, inputs.design.shape
         self.y = observed.y
         self.weights = np.ones(self.n) if observed.weights is None else observed.weights
         self.offset = np.zeros(self.n) if observed.offset is None else observed.offset
         self.root = np.sqrt(self.weights)
+        self.pads = pads and self.n * self.p <= MOST_PADDED and placement.mesh is None
+        self.pads &= model.sums_over_rows and model.takes_weights
+        self.n_rows = np.int32(self.n) if self.pads else None
+        self.length = self.padded(self.n, 32)  # of a column in `data`
+
+    def padded(self, size: int, least: int = 8) -> int:
+        """A number of rows or columns, with the padding that it gets in `data`."""
+        return padded_size(size, self.n * self.p, least) if self.pads else size
 
     @cached_property
     def design(self) -> Design:
@@ -115,18 +128,27 @@ class Problem:
         design = self.inputs.design
         return design if self.model.least_squares else clip_huge_values(self.model, design)
 
-    @cached_property
+    @property
     def response(self) -> Response:
+        return self._weighted_response[0]
+
+    @cached_property
+    def _weighted_response(self) -> tuple[Response, Any]:
         observed, y = self.inputs.observed, self.y.astype(float) if is_careful() else self.y
-        response = _response(self.model, y, observed.weights, observed.offset)
+        vectors = (
+            pad_rows(a, self.length) if self.pads else a
+            for a in (y, observed.weights, observed.offset)
+        )
+        response, weights = make_response(self.model, *vectors, self.n_rows)  # type: ignore[call-arg]
         if y.dtype != self.y.dtype and self.model.least_squares:  # y keeps its rounding.
             noise = standardise_response(observed, np.ones(self.n)).noise[0]
             response = response._replace(noise=jax.device_put(noise))
         if not (in_range := np.asarray(response.in_range)).all():
+            in_range = in_range[: self.n] if in_range.ndim else in_range
             raise out_of_range_error(observed, self.design.rows, in_range)
         if response.noise.item() >= 1:
             raise constant_error(self.y[0].tolist())
-        return self.placement.replicate(response)
+        return self.placement.replicate((response, weights))
 
     @cached_property
     def blocks(self) -> Blocks:
@@ -138,8 +160,11 @@ class Problem:
         if len(free):
             plans = plan_blocks(free, None if codes is None else codes[free], width, shards)
         holds = "standardised" if sum(plan.size for plan in plans) <= width else holds
-        weights = self.model.column_weights(self.response)
-        return Blocks(self.design, plans, weights, self.placement, holds)
+        if len(singles := [i for i, plan in enumerate(plans) if plan.shape[1] == 1]) == 1:
+            terms = plans[singles[0]].T
+            plans[singles[0]] = pad_rows(terms, self.padded(terms.size), -1).T
+        weights = self._weighted_response[1]
+        return Blocks(self.design, plans, weights, self.placement, holds, self.length)
 
     @cached_property
     def data(self) -> Data:

@@ -88,10 +88,10 @@ def every_method(folder):
 def test_every_kernel(monkeypatch, tmp_path):
     seen = {}
 
-    def launch(compiled, *arguments):
-        if kernels._driven.get() and compiled.__name__ not in seen:
-            seen[compiled.__name__] = faults(compiled, *arguments)
-        return compiled(*arguments)
+    def launch(program, *arguments):
+        if kernels._driven.get() and program.jitted.__name__ not in seen:
+            seen[program.jitted.__name__] = faults(program.jitted, *arguments)
+        return program(*arguments)
 
     monkeypatch.setattr(kernels, "launch", launch)
     monkeypatch.setattr(problem, "budget", lambda *_: (6, "nothing"))

@@ -8,7 +8,7 @@ import pytest
 from jax.extend.backend import get_backend
 
 import jaxpic
-from jaxpic.core import kernels
+from jaxpic.core import programs
 from tests.support import regression
 
 X, y = regression(p=5)
@@ -23,7 +23,7 @@ CALLS = {
 
 @pytest.fixture(autouse=True)
 def _no_room(monkeypatch):
-    monkeypatch.setattr(kernels, "MOST_EQUATIONS", 0)
+    monkeypatch.setattr(programs, "MOST_EQUATIONS", 0)
 
 
 def count_programs():

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxpic.core.design.packed import Packed, unpacked
 from jaxpic.core.kernels import kernel
 from jaxpic.core.numerics import AnyArray, epsilon, rank_tolerance, sum_squares
 
@@ -103,13 +104,14 @@ def _apply(standardiser: Standardiser, x: Array, weights: Array | None) -> Array
     return jnp.where(gain != 0, values, 0)
 
 
-@kernel(3)
+@kernel(3, if_small=0)
 def make_block(
-    raw: AnyArray, columns: AnyArray, weights: Array | None, dtype: np.dtype
+    raw: AnyArray | Packed, columns: AnyArray, weights: Array | None, dtype: np.dtype
 ) -> tuple[Block, Scaling, Standardiser]:
     """A block in `dtype` from `raw` (terms * m, n). What stands in the padding is ignored."""
     # Integers carry no rounding. Half-precision input is treated as exact too, because its
     # rounding is so coarse that allowing for it would discard real signal.
+    raw = unpacked(raw)
     rounding = epsilon(dtype) if raw.dtype == dtype else 0.0
     raw = jnp.where(columns.reshape(-1, 1) >= 0, raw.astype(dtype), 0)
     values, noise, scaling, standardiser = standardise(raw, weights, rounding)
@@ -119,23 +121,25 @@ def make_block(
     return block, scaling, standardiser
 
 
-@kernel()
+@kernel(if_small=0)
 def remake_block(
-    raw: Array, made: Block, standardiser: Standardiser, weights: Array | None
+    raw: Array | Packed, made: Block, standardiser: Standardiser, weights: Array | None
 ) -> Block:
     """Restore the values of the block `made` from `raw`, with the scaling found before."""
-    values = _apply(standardiser, raw.astype(made.noise.dtype), weights)
+    values = _apply(standardiser, unpacked(raw).astype(made.noise.dtype), weights)
     return made._replace(values=values.reshape(*made.columns.shape, -1))
 
 
-@kernel()
-def digest(raw: Array) -> Array:
-    """A hash of each row of `raw` that is the same for equal values of any type. It needs x64."""
+@kernel(if_small=0)
+def digest(raw: Array | Packed, n_rows: int) -> Array:
+    """Each column's hash, which is the same for equal values of any type. It needs x64."""
+    raw = unpacked(raw)
     bits = lax.bitcast_convert_type(raw.astype(jnp.float64), jnp.uint64)
     mixed = bits + jnp.arange(raw.shape[1], dtype=jnp.uint64) * np.uint64(0x9E3779B97F4A7C15)
     for factor in (0xBF58476D1CE4E5B9, 0x94D049BB133111EB):
         mixed = (mixed ^ (mixed >> 31)) * np.uint64(factor)
-    return jnp.sum((mixed >> 32).astype(jnp.uint32), axis=1, dtype=jnp.uint32)
+    real = jnp.arange(raw.shape[1]) < n_rows
+    return jnp.sum((mixed >> 32).astype(jnp.uint32), axis=1, dtype=jnp.uint32, where=real)
 
 
 def working_dtype(dtype: np.dtype) -> np.dtype:

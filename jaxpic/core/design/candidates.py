@@ -24,27 +24,31 @@ class CandidateNorms(NamedTuple):
     rank: Array  # (terms,) the dimensions that a term would add; 0 once it cannot enter
     square: Array  # (terms,) d^2, the squared adjusted length, if m = 1
     measured: Array  # (terms,) d^2 when it was last computed outright
+    promise: Array  # (terms,) the share of the residual that it would explain, per dimension
     model_rank: Array  # the rank of the span that all this is adjusted for
 
 
-@kernel()
+@kernel(if_small=0)
 def initial_norms(block: Block) -> CandidateNorms:
     terms, m, _ = block.values.shape
     ones = jnp.ones(terms, block.values.dtype)
     rank = jnp.sum(block.noise < 1, axis=1, dtype=jnp.int32)
-    return CandidateNorms(jnp.zeros((terms, m, m), ones.dtype), rank, ones, ones, jnp.int32(0))
+    whitener = jnp.zeros((terms, m, m), ones.dtype)
+    return CandidateNorms(whitener, rank, ones, ones, ones, jnp.int32(0))
+
+
+def probes(qr: QRFactor, residual: Array) -> Array:
+    """The two vectors (2, n) whose products with X are all that a step needs."""
+    return jnp.stack([qr.basis[qr.rank - 1], residual])
 
 
 def adjust(
-    block: Block, norms: CandidateNorms, qr: QRFactor, entered: Array, residual: Array
+    block: Block, norms: CandidateNorms, qr: QRFactor, entered: Array, products: Array
 ) -> tuple[CandidateNorms, Array]:
-    """Bring `norms` up to `qr`, which the term `entered` has just joined, in one pass over X.
+    """Bring `norms` up to `qr`, which the term `entered` has just joined.
 
-    Also returns the columns' inner products (terms, m) with `residual`.
+    `products` (terms, m, 2) are those of the columns with the `probes`. The second are returned.
     """
-    n = block.values.shape[-1]
-    vectors = jnp.stack([qr.basis[qr.rank - 1], residual]).astype(block.values.dtype)
-    products = inner(block.values, vectors)
     is_open = (norms.rank > 0) & (block.columns[:, 0] != entered)
     if block.values.shape[1] == 1:
         norms = _downdate(block, norms, qr, is_open, products[:, 0, 0])
@@ -52,13 +56,14 @@ def adjust(
         adjusted, _ = project(qr, block.values)
         _, whitener, rank = jax.vmap(orthonormalise)(adjusted, block.floor)
         norms = norms._replace(whitener=whitener, rank=rank)
-    is_open &= qr.rank + norms.rank < n  # One degree of freedom stays with the residual.
+    is_open &= qr.rank + norms.rank < qr.n_rows  # One degree of freedom stays with the residual.
     norms = norms._replace(
         whitener=jnp.where(is_open[:, None, None], norms.whitener, 0),
         rank=jnp.where(is_open, norms.rank, 0),
         model_rank=qr.rank,
     )
-    return norms, products[..., 1]
+    promise = projected_length(norms, products[..., 1:])[:, 0] ** 2 / jnp.maximum(norms.rank, 1)
+    return norms._replace(promise=promise.astype(norms.promise.dtype)), products[..., 1]
 
 
 def measure(
@@ -66,7 +71,8 @@ def measure(
 ) -> tuple[CandidateNorms, Array]:
     """What `adjust` gives, for any model and from nothing. Terms that are not open stay closed."""
     norms = initial_norms(block)
-    return adjust(block, norms._replace(rank=norms.rank * is_open), qr, jnp.int32(-1), residual)
+    products = inner(block.values, probes(qr, residual).astype(block.values.dtype))
+    return adjust(block, norms._replace(rank=norms.rank * is_open), qr, jnp.int32(-1), products)
 
 
 def projected_length(norms: CandidateNorms, products: Array) -> Array:
@@ -98,5 +104,5 @@ def _downdate(
     adds = square > block.floor[:, 0] ** 2
     whitener = jnp.where(adds, lax.rsqrt(jnp.where(adds, square, 1)), 0)
     return CandidateNorms(
-        whitener[:, None, None], adds.astype(jnp.int32), square, measured, qr.rank
+        whitener[:, None, None], adds.astype(jnp.int32), square, measured, norms.promise, qr.rank
     )

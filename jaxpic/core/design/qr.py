@@ -26,6 +26,7 @@ class QRFactor(NamedTuple):
     columns: Array  # (capacity,) each slot's position in X, or -1
     noise: Array  # (capacity,) each slot's `Block.noise`
     rank: Array
+    n_rows: Array  # without any padding
 
 
 def round_capacity(slots: int) -> int:
@@ -33,7 +34,7 @@ def round_capacity(slots: int) -> int:
     return slots if slots <= SLAB else -(-slots // SLAB) * SLAB
 
 
-def intercept_qr(intercept: Array, capacity: int) -> QRFactor:
+def intercept_qr(intercept: Array, capacity: int, n_rows: Array | None = None) -> QRFactor:
     """The span of the one vector `intercept` (n,)."""
     dtype = intercept.dtype
     return QRFactor(
@@ -42,6 +43,7 @@ def intercept_qr(intercept: Array, capacity: int) -> QRFactor:
         columns=jnp.full(capacity, -1, jnp.int32),
         noise=jnp.zeros(capacity, dtype),
         rank=jnp.int32(1),
+        n_rows=jnp.int32(len(intercept)) if n_rows is None else n_rows,
     )
 
 
@@ -53,6 +55,7 @@ def grow(qr: QRFactor, capacity: int) -> QRFactor:
         jnp.pad(qr.columns, more, constant_values=-1),
         jnp.pad(qr.noise, more),
         qr.rank,
+        qr.n_rows,
     )
 
 
@@ -101,6 +104,7 @@ def extend(qr: QRFactor, term: Block) -> QRFactor:
             qr.columns.at[slot].set(term.columns[i], mode="drop"),
             qr.noise.at[slot].set(term.noise[i].astype(dtype), mode="drop"),
             qr.rank + adds,
+            qr.n_rows,
         )
 
     return lax.fori_loop(jnp.int32(0), jnp.sum(term.columns >= 0, dtype=jnp.int32), add, qr)
@@ -113,7 +117,8 @@ def without(qr: QRFactor, columns: Array) -> QRFactor:
     stays = (qr.columns >= 0) & ~jnp.any(qr.columns[:, None] == columns, axis=1)
     order = jnp.argsort(~stays, stable=True)
     rest = Block(values, jnp.where(stays, qr.columns, -1), qr.noise, jnp.zeros_like(qr.noise))
-    return extend(intercept_qr(qr.basis[0], len(slots)), Block._make(a[order] for a in rest))
+    empty = intercept_qr(qr.basis[0], len(slots), qr.n_rows)
+    return extend(empty, Block._make(a[order] for a in rest))
 
 
 def orthonormalise(vectors: Array, floor: Array) -> tuple[Array, Array, Array]:

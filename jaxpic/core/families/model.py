@@ -40,6 +40,7 @@ class Response(NamedTuple):
     scale: Array
     noise: Array  # y's rounding error relative to its spread; 1 if y is constant
     in_range: Array  # (n,) or (), whether the family can take y
+    n_rows: Array | None = None  # if the rows are padded, how many are real
 
 
 class FitStatus(IntEnum):
@@ -149,12 +150,31 @@ def plain_response(
     return Response(y, weights, offset, jnp.full(len(y), one), centre, one, constant, in_range)
 
 
-@kernel(0, 3)
+@kernel(0, if_small=0)
+def make_response(
+    model: Model, y: Any, weights: Any | None, offset: Any | None, n_rows: Any | None
+) -> tuple[Response, Array | None]:
+    """The response, and the weights of X's columns. Any rows from `n_rows` on are padding."""
+    if n_rows is None:
+        response = model.response(y, weights, offset)
+        return response, model.column_weights(response)
+    real = (jnp.arange(len(y)) < n_rows).astype(float)
+    response = model.response(y, real if weights is None else real * weights, offset)
+    columns = model.column_weights(response)
+    if (
+        columns is not None and weights is None
+    ):  # Least squares has taken them in, and is unweighted.
+        response = response._replace(weights=None)
+    response = response._replace(intercept=response.intercept * real, n_rows=n_rows)
+    return response, real if columns is None else columns
+
+
+@kernel(0, 3, if_small=0)
 def fit_subset(
     model: Model, response: Response, columns: Block | None, capacity: int
 ) -> tuple[ActiveSet, Fit]:
     """The fit of any `columns`, given as a block of one term, and that of the intercept alone."""
-    qr = intercept_qr(response.intercept, capacity)
+    qr = intercept_qr(response.intercept, capacity, response.n_rows)
     null = model.fit(response, qr, None)
     if columns is None:
         return ActiveSet(qr, null), null
@@ -169,7 +189,7 @@ def drop_term(model: Model, response: Response, active: ActiveSet, columns: Arra
     return ActiveSet(qr, model.fit(response, qr, None))
 
 
-@kernel(1)
+@kernel(1, if_small=0)
 def with_capacity(active: ActiveSet, capacity: int) -> ActiveSet:
     fit = active.fit._replace(coef=pad_to(active.fit.coef, capacity))
     return active._replace(qr=grow(active.qr, capacity), fit=fit)

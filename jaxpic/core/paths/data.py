@@ -22,7 +22,7 @@ from jaxpic.core.numerics import AnyArray, epsilon
 
 AXIS = "terms"
 SPLIT, WHOLE = P(AXIS), P()
-NORMS = CandidateNorms._make([SPLIT, SPLIT, SPLIT, SPLIT, WHOLE])
+NORMS = CandidateNorms._make([SPLIT, SPLIT, SPLIT, SPLIT, SPLIT, WHOLE])
 
 
 class Data(NamedTuple):

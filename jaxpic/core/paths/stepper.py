@@ -4,11 +4,15 @@ A survey is one pass over X. It adjusts each block for the term that has just en
 block's terms, and keeps the best so far. `step` is plain Python around compiled kernels. Called
 directly, it streams X and can be watched and interrupted. In `follow`, it is the body of a `lax`
 loop.
+
+Given guesses of the terms that will follow, `steps` surveys a block for all of them while it is at
+hand, and keeps the steps whose guess was right.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 from functools import partial
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import jax
@@ -18,15 +22,17 @@ from jax import Array, lax
 from jax.sharding import Mesh
 
 from jaxpic.core.design.blocks import Block
-from jaxpic.core.design.candidates import CandidateNorms, adjust, initial_norms
+from jaxpic.core.design.candidates import CandidateNorms, adjust, initial_norms, probes
 from jaxpic.core.families.model import ActiveSet, Fit, FitStatus, Response, fit_subset
 from jaxpic.core.kernels import kernel
-from jaxpic.core.numerics import unit
+from jaxpic.core.numerics import inner, unit
 from jaxpic.core.paths.data import NORMS, SPLIT, WHOLE, Data, on_shards
 from jaxpic.core.paths.forward import Forward
 from jaxpic.core.statistics.statistic import Candidates
 
 Watch = Callable[[float, Array], None]  # Gets the share of a pass done and an array to wait for.
+
+_TOGETHER = 16  # Steps that share one product with a block.
 
 
 class Candidate(NamedTuple):
@@ -72,6 +78,17 @@ def record_step(active: ActiveSet, entered: Candidate) -> StepRecord:
     return StepRecord(entered.term.columns, *figures, fit.coef)
 
 
+@dataclass
+class OpenStep:
+    """A step whose survey is under way."""
+
+    entered: Candidate
+    active: ActiveSet  # with that term
+    best: Candidate  # of the blocks so far
+    rule: Any = None  # what a rule has found in them
+    norms: list[CandidateNorms] = field(default_factory=list)
+
+
 @dataclass(frozen=True)
 class Stepper:
     """A path on some data. It goes on while any term can enter; a subclass may add a rule."""
@@ -89,35 +106,79 @@ class Stepper:
     def reopen(self, active: ActiveSet, watch: Watch | None) -> PathState:
         """The state that goes on from any model, after one pass over X."""
         nobody = _first_candidate(active.fit, self.data.widest, self.data.dtype)
-        return self.survey(active, PathState(active, (), nobody), nobody, watch)
+        step = OpenStep(nobody, active, nobody)
+        Stepper(self.path, self.data).survey([step], (), watch)
+        return PathState(active, tuple(step.norms), step.best)
 
     def step(self, state: PathState, watch: Watch | None = None) -> tuple[PathState, StepRecord]:
-        active, nobody = enter(self.path, self.data.response, state.active, state.best)
-        return self.survey(active, state, nobody, watch), record_step(active, state.best)
+        return self.steps(state, (), watch)[0]
+
+    def steps(
+        self, state: PathState, guesses: Sequence[Candidate], watch: Watch | None
+    ) -> list[tuple[PathState, StepRecord]]:
+        """The next step, and one more for each of the first `guesses` that are right."""
+        steps, supposed = [self.begin(state)], state
+        for guess in guesses:
+            supposed = self.end(steps[-1], supposed)[0]._replace(best=guess)
+            steps.append(self.begin(supposed))
+        self.survey(steps, state.norms, watch)
+        taken = [self.end(steps[0], state)]
+        for step in steps[1:]:
+            if not _is_same(step.entered, (state := taken[-1][0]).best):
+                break
+            taken.append(self.end(step, state))
+        return taken
+
+    def begin(self, state: PathState) -> OpenStep:
+        return OpenStep(state.best, *enter(self.path, self.data.response, state.active, state.best))
+
+    def visit(
+        self,
+        steps: list[OpenStep],
+        i: int,
+        block: Block,
+        norms: CandidateNorms,
+        watch: Watch | None,
+    ) -> None:
+        """A rule's look at block i for the last of the `steps`, with the `norms` before it."""
+
+    def end(self, step: OpenStep, before: PathState) -> tuple[PathState, StepRecord]:
+        state = PathState(step.active, tuple(step.norms), step.best)
+        return state, record_step(step.active, before.best)
 
     def running(self, state: PathState) -> Array:
         return state.can_advance
 
+    def worth_finishing(self, steps: list[OpenStep], share: float) -> int:
+        """How many of the `steps` are still wanted, after this `share` of the pass."""
+        for k, (step, guess) in enumerate(pairwise(steps)):
+            if float(step.best.score) > 1.001 * float(guess.entered.score) and not _is_same(
+                step.best, guess.entered
+            ):
+                return k + 1
+        return len(steps)
+
     def survey(
-        self,
-        active: ActiveSet,
-        before: PathState,
-        best: Candidate,
-        watch: Watch | None,
-        visit: Callable[[int, Block, CandidateNorms], None] | None = None,
-    ) -> PathState:
-        """One pass over X for the model `active`. `visit` sees each block as it stood `before`."""
-        path, data, found = self.path, self.data, []
+        self, steps: list[OpenStep], before: Sequence[CandidateNorms], watch: Watch | None
+    ) -> None:
+        """One pass over X for these consecutive `steps`. It drops those that are not wanted."""
+        path, data, together = self.path, self.data, 1 if len(steps) == 1 else _TOGETHER
         for i, block in enumerate(data.blocks):
-            norms = before.norms[i] if before.norms else initial_norms(block)
-            if visit:
-                visit(i, block, norms)
-            arguments = data.response, block, norms, active, before.best, best
-            norms, best = _survey(path, data.mesh, *arguments)
-            found.append(norms)
+            norms = before[i] if before else initial_norms(block)
+            for k, step in enumerate(steps):
+                if k % together == 0:
+                    models = [(s.active.qr, s.active.fit.residual) for s in steps[k : k + together]]
+                    products = _probe(data.mesh, block, (models * together)[:together])
+                self.visit(steps[: k + 1], i, block, norms, watch)
+                found = block, norms, products[k % together]
+                arguments = data.response, *found, step.active, step.entered, step.best
+                norms, step.best = _survey(path, data.mesh, *arguments)
+                step.norms.append(norms)
+            share = (i + 1) / len(data.plans)
+            if len(steps) > 1:
+                del steps[self.worth_finishing(steps, share) :]
             if watch:
-                watch((i + 1) / len(data.plans), best.score)
-        return PathState(active, tuple(found), best)
+                watch(share, steps[0].best.score)
 
     def follow(self, steps: int, wanted: Array | bool = True) -> tuple[StepRecord, PathState]:
         """Up to `steps` steps in compiled code, if they are `wanted`, and the state after them.
@@ -142,7 +203,7 @@ class Stepper:
         return jax.tree.map(lambda a: a[last], rows)._replace(columns=rows.columns), state
 
 
-@kernel(0, 3)
+@kernel(0, 3, if_small=0)
 def _start(
     path: Forward, response: Response, kept: Block | None, capacity: int
 ) -> tuple[ActiveSet, Fit]:
@@ -150,13 +211,13 @@ def _start(
     return path.start(active), null
 
 
-@kernel(1, 2)
+@kernel(1, 2, if_small=0)
 def _first_candidate(fit: Fit, m: int, dtype: np.dtype) -> Candidate:
     values, ones = jnp.zeros((m, fit.residual.shape[-1]), dtype), jnp.ones(m, dtype)
     return _nobody(fit, Block(values, jnp.full(m, -1, jnp.int32), ones, ones))
 
 
-@kernel(0)
+@kernel(0, if_small=0)
 def enter(
     path: Forward, response: Response, active: ActiveSet, best: Candidate
 ) -> tuple[ActiveSet, Candidate]:
@@ -168,10 +229,28 @@ def _nobody(fit: Fit, term: Block) -> Candidate:
     return Candidate(jnp.full((), -jnp.inf, fit.deviance.dtype), term, jnp.int32(0))
 
 
-@kernel(0, 1)
+def _is_same(one: Candidate, other: Candidate) -> bool:
+    first, second = (np.asarray(each.term.columns)[0] for each in (one, other))
+    return bool(first == second) and min(float(one.score), float(other.score)) > -np.inf
+
+
+@kernel(0, if_small=0)
+def _probe(mesh: Mesh | None, block: Block, models: list[Any]) -> list[Array]:
+    """The block's products with the `probes` of each model, which is a QR and a residual."""
+
+    def multiply(_: Any, values: Array, models: list[Any]) -> list[Array]:
+        n = values.shape[-1]
+        vectors = [probes(qr, unit(residual.reshape(-1, n)[0])) for qr, residual in models]
+        products = inner(values, jnp.concatenate(vectors).astype(values.dtype))
+        return jnp.split(products, len(models), axis=-1)
+
+    return on_shards(mesh, multiply, (SPLIT, WHOLE), SPLIT)(block.values, models)
+
+
+@kernel(0, 1, if_small=0)
 def _survey(path: Forward, mesh: Mesh | None, *arguments: Any) -> tuple[CandidateNorms, Candidate]:
     """`_survey_block`, with each device on its share of the block."""
-    inputs = WHOLE, SPLIT, NORMS, WHOLE, WHOLE, WHOLE
+    inputs = WHOLE, SPLIT, NORMS, SPLIT, WHOLE, WHOLE, WHOLE
     return on_shards(mesh, partial(_survey_block, path), inputs, (NORMS, WHOLE))(*arguments)
 
 
@@ -181,14 +260,14 @@ def _survey_block(
     response: Response,
     block: Block,
     norms: CandidateNorms,
+    products: Array,
     active: ActiveSet,
     entered: Candidate,
     best: Candidate,
 ) -> tuple[CandidateNorms, Candidate]:
     """Adjust one block for the term just `entered`, and let its terms compete with `best`."""
-    (qr, fit, _), (_, m, n) = active, block.values.shape
-    residual = unit(fit.residual.reshape(-1, n)[0])
-    norms, products = adjust(block, norms, qr, entered.term.columns[0], residual)
+    (qr, fit, _), m = active, block.values.shape[1]
+    norms, products = adjust(block, norms, qr, entered.term.columns[0], products)
     scores, failures = path.scores(Candidates(response, block, norms, active, products))
     scores = jnp.where(norms.rank > 0, scores, -jnp.inf)
 

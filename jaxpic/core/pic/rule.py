@@ -28,6 +28,7 @@ from jaxpic.core.paths.data import NORMS, SPLIT, WHOLE, on_shards
 from jaxpic.core.paths.forward import Forward
 from jaxpic.core.paths.stepper import (
     Candidate,
+    OpenStep,
     PathState,
     Stepper,
     StepRecord,
@@ -47,8 +48,12 @@ class Draws(NamedTuple):
     references: tuple[Reference, ...]  # Each makes a run of its own, with N draws.
     calibrated: Any  # whether the fakes are rescaled for the whole model, or for `keep` alone
 
-    def on_rows(self, strata: Any, clusters: Any, n: int, count: int) -> "Draws":
-        placed = (replace(each, strata=strata, clusters=clusters) for each in self.references)
+    def on_rows(
+        self, strata: Any, clusters: Any, n: int, count: int, n_rows: Any = None
+    ) -> "Draws":
+        """For `count` draws on n rows, of which `n_rows` are real if some are padding."""
+        rows = {"strata": strata, "clusters": clusters, "n_rows": n_rows}
+        placed = (replace(each, **rows) for each in self.references)
         return self._replace(references=tuple(each.prepared(n, count) for each in placed))
 
 
@@ -67,6 +72,17 @@ class Diagnostics(NamedTuple):
     contested: Any  # False for a sure step, at which single columns need no fakes
 
 
+class Contest(NamedTuple):
+    """A step's tests, one for each reference, and what they have found so far."""
+
+    tests: list[StepTest]
+    found: list[Diagnostics]
+
+    def survivors(self, k: int) -> np.ndarray:
+        (maxima, alive, _), threshold = self.found[k], self.tests[k].threshold
+        return np.asarray(alive) & (np.asarray(maxima.score) < np.asarray(threshold))
+
+
 def lowest_stops(xp: Any, stops: Any) -> Any:
     """Stops (N,) whose survival curve is the lowest of those of `stops` (references, N)."""
     return stops[0] if len(stops) == 1 else xp.sort(stops, axis=1).min(axis=0)
@@ -79,6 +95,7 @@ class PIC(Stepper):
     exhaustive: bool = False
     # Once more draws of a reference have stopped than this, the rest of its curve is not wanted.
     most_stopped: int = 2**30
+    bfloat16: bool = False  # Whether large products are screened in that type.
 
     def init(self, capacity: int, watch: Watch | None = None) -> tuple[PathState, StepRecord, Fit]:
         state, first, null = super().init(capacity, watch)
@@ -88,25 +105,57 @@ class PIC(Stepper):
     def running(self, state: PathState) -> Array:
         return state.can_advance & (state.rule.stops == state.rule.steps).any(axis=1).all()
 
-    def step(self, state: PathState, watch: Watch | None = None) -> tuple[PathState, StepRecord]:
-        tests, active, nobody, found = self._enter(state)
+    def begin(self, state: PathState) -> OpenStep:
+        active, _, best, survival = state
+        tests = self._tests(
+            active, survival.kept_rank, survival.references, best.score, self.exhaustive
+        )
+        thresholds, after, nobody, found = _begin(self.path, tests, survival, best)
+        tests = [replace(t, threshold=own) for t, own in zip(tests, thresholds, strict=True)]
+        return OpenStep(best, after, nobody, Contest(tests, found))
 
-        def meet_fakes(i: int, block: Block, norms: CandidateNorms) -> None:
-            for k, test in enumerate(tests):
+    def visit(
+        self,
+        steps: list[OpenStep],
+        i: int,
+        block: Block,
+        norms: CandidateNorms,
+        watch: Watch | None,
+    ) -> None:
+        tests, found = steps[-1].rule
+        for k, test in enumerate(tests):
+            if len(steps) > 1:  # Draws that an earlier step of this pass has stopped are spared.
+                found[k] = found[k]._replace(alive=steps[-2].rule.survivors(k))
+            if len(steps) == 1 or self.exhaustive or np.any(found[k].alive):
                 found[k] = self._meet(test, found[k], i, block, norms, watch)
 
-        after = self.survey(active, state, nobody, watch, meet_fakes)
-        survival, failures = _finish(tests, state.rule, found, active.fit, state.best.failures)
-        record = record_step(active, Candidate(tests[0].threshold, state.best.term, failures))
-        return after._replace(rule=survival), record._replace(diagnostics=found)
+    def end(self, step: OpenStep, before: PathState) -> tuple[PathState, StepRecord]:
+        (tests, found), best = step.rule, before.best
+        survival, failures = _finish(tests, before.rule, found, step.active.fit, best.failures)
+        record = record_step(step.active, Candidate(tests[0].threshold, best.term, failures))
+        state = PathState(step.active, tuple(step.norms), step.best, survival)
+        return state, record._replace(diagnostics=found)
+
+    def worth_finishing(self, steps: list[OpenStep], share: float) -> int:
+        """A draw that a later block will stop is scored in vain at the steps after that.
+
+        So while most draws are alive, the pass ends with the step that looks like stopping most.
+        """
+        wanted, count = super().worth_finishing(steps, share), self.n_permutations
+        alive = min(np.sum(np.asarray(found.alive)) for found in steps[0].rule.found)
+        for k, step in enumerate(steps[:wanted]):
+            left = min(np.sum(step.rule.survivors(r)) for r in range(len(step.rule.tests)))
+            expected = alive * (left / max(alive, 1)) ** (1 / max(share, 0.02))
+            is_wasteful = alive > 0.7 * count and expected < 0.2 * count and not self.exhaustive
+            if is_wasteful or count - left > min(count - 1, self.most_stopped):
+                return k + 1
+        return wanted
 
     def replay(self, state: PathState, term: Block) -> tuple[PathState, StepRecord]:
         """Let a block of one term enter unopposed, as on resuming. `reopen` must follow."""
         best = state.best._replace(term=jax.tree.map(lambda field: field[0], term))
-        tests, active, _, found = self._enter(state._replace(best=best))
-        survival, _ = _finish(tests, state.rule, found, active.fit, best.failures)
-        record = record_step(active, best._replace(score=tests[0].threshold))
-        return state._replace(active=active, rule=survival), record
+        after, record = self.end(self.begin(state := state._replace(best=best)), state)
+        return state._replace(active=after.active, rule=after.rule), record
 
     def null_maxima(self, models: Sequence[ActiveSet], watch: Watch) -> list[list[Array]]:
         """For each of these models and each reference, every draw's best fake score (N,).
@@ -132,18 +181,10 @@ class PIC(Stepper):
         singles = sum(plan.size for plan in self.data.plans if plan.shape[1] == 1)
         shared = self.data.response, active, threshold, kept_rank, self.draws.calibrated
         pairs = zip(self.draws.references, states, strict=True)
-        return [StepTest(each, state, *shared, exhaustive, singles) for each, state in pairs]
-
-    def _enter(
-        self, state: PathState
-    ) -> tuple[list[StepTest], ActiveSet, Candidate, list[Diagnostics]]:
-        active, _, best, survival = state
-        tests = self._tests(
-            active, survival.kept_rank, survival.references, best.score, self.exhaustive
-        )
-        thresholds, after, nobody, found = _begin(self.path, tests, survival, best)
-        tests = [replace(t, threshold=own) for t, own in zip(tests, thresholds, strict=True)]
-        return tests, after, nobody, found
+        return [
+            StepTest(each, state, *shared, exhaustive, singles, self.bfloat16)
+            for each, state in pairs
+        ]
 
     def _meet(
         self,
@@ -168,19 +209,19 @@ class PIC(Stepper):
         return found._replace(maxima=maxima)
 
 
-@kernel(0)
+@kernel(0, if_small=0)
 def _all_alive(count: int, references: tuple[Reference, ...], kept: ActiveSet) -> SurvivalState:
     states = tuple(reference.init(kept.qr.basis.shape[1]) for reference in references)
     stops = jnp.zeros((len(references), count), jnp.int32)
     return SurvivalState(jnp.int32(0), stops, kept.qr.rank, states)
 
 
-@kernel(0)
+@kernel(0, if_small=0)
 def _no_fakes_yet(count: int, like: Any) -> tuple[NullMaxima, Array]:
     return no_maxima(count, like), jnp.ones(count, bool)
 
 
-@kernel(0)
+@kernel(0, if_small=0)
 def _in_float32(mesh: Mesh | None, block: Block, active: ActiveSet) -> tuple[Block, CandidateNorms]:
     def narrow(_: Any, block: Block, active: ActiveSet) -> tuple[Block, CandidateNorms]:
         values, noise, floor = (a.astype(jnp.float32) for a in (block.values, *block[2:]))
@@ -190,7 +231,7 @@ def _in_float32(mesh: Mesh | None, block: Block, active: ActiveSet) -> tuple[Blo
     return on_shards(mesh, narrow, (SPLIT, WHOLE), (SPLIT, NORMS))(block, active)
 
 
-@kernel(0)
+@kernel(0, if_small=0)
 def _begin(
     path: Forward, tests: list[StepTest], survival: SurvivalState, best: Candidate
 ) -> tuple[list[Array], ActiveSet, Candidate, list[Diagnostics]]:
@@ -210,7 +251,7 @@ def _begin(
     return thresholds, active, nobody, found
 
 
-@kernel(0, 1)
+@kernel(0, 1, if_small=1)
 def _meet_fakes(path: Forward, mesh: Mesh | None, *arguments: Any) -> NullMaxima:
     """Score a block's fakes for the draws from `first` to `last`, each device its share."""
 
@@ -238,7 +279,7 @@ def _meet_fakes(path: Forward, mesh: Mesh | None, *arguments: Any) -> NullMaxima
     return on_shards(mesh, meet, (WHOLE, SPLIT, NORMS, WHOLE, WHOLE, WHOLE), WHOLE)(*arguments)
 
 
-@kernel()
+@kernel(if_small=0)
 def _finish(
     tests: list[StepTest],
     survival: SurvivalState,

@@ -18,7 +18,7 @@ from jaxpic.core.references.reference import Reference
 
 class Flip(Reference):
     name = "sign flip"
-    keeps_rows = True
+    keeps_rows = takes_padding = True
 
     def draw(self, state: None, number: Array, residual: Array, intercept: Array) -> Array:
         # A keyed hash of the row or cluster gives its sign, and needs neither a gather nor storage.

@@ -20,7 +20,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.special import logsumexp
 
 from jaxpic.core.kernels import kernel
 from jaxpic.core.numerics import shuffle
@@ -32,14 +31,18 @@ _GRID = 24  # Values of t at which the tail bound's variance is measured.
 
 class Permutation(Reference):
     table: Array | None = None  # (N, n) every order, if they are few enough to keep
+    cells: Any = None  # the `Grid` of the real rows, if there are padded ones
 
     name = "permutation"
-    permutes_rows = True
+    permutes_rows = takes_padding = True
 
     def order(self, number: Array, n: int) -> Array:
-        if self.table is None:
+        if self.table is not None:
+            return lax.dynamic_index_in_dim(self.table, number, keepdims=False)
+        if self.cells is None:
             return permutation(self.key_of(number), n, self.strata)
-        return lax.dynamic_index_in_dim(self.table, number, keepdims=False)
+        order = padded_permutation(self.key_of(number), n, self.cells, unroll=False)
+        return order if self.strata is None else _within(order, self.strata)
 
     def draw(self, state: None, number: Array, residual: Array, intercept: Array) -> Array:
         return shuffle(residual, self.order(number, len(residual)))
@@ -48,15 +51,18 @@ class Permutation(Reference):
         """The proof needs a centred residual that is permuted freely."""
         if weighted or self.strata is not None:
             return None
-        return 2 * subgaussian_variance(residual.astype(jnp.float32))
+        return 2 * subgaussian_variance(residual.astype(jnp.float32), self.n_rows)
 
     def prepared(self, n: int, count: int) -> Self:
+        own: Any = self
+        if self.n_rows is not None:
+            own = replace(own, cells=grid(int(self.n_rows)))
         if count * n * np.min_scalar_type(n).itemsize > _TABLE_BYTES:
-            return self
-        return replace(self, table=_table(self, n, count))  # type: ignore[call-arg]
+            return own
+        return replace(own, table=_table(own, n, count), cells=None)
 
 
-@kernel(1, 2)
+@kernel(1, 2, if_small=1)
 def _table(reference: Permutation, n: int, count: int) -> Array:
     def draw(number: Array) -> Array:
         return reference.order(number, n).astype(np.min_scalar_type(n))
@@ -66,10 +72,10 @@ def _table(reference: Permutation, n: int, count: int) -> Array:
     return lax.map(jax.vmap(draw), numbers).reshape(-1, n)[:count]
 
 
-def subgaussian_variance(residual: Array) -> Array:
+def subgaussian_variance(residual: Array, n_rows: Array | None = None) -> Array:
     """An upper bound on s = sup 2 K(t) / t^2, K(t) = log mean(exp(t r)), for a centred unit r."""
-    n = len(residual)
-    r = residual * math.sqrt(n)
+    n = jnp.asarray(len(residual) if n_rows is None else n_rows, residual.dtype)
+    r, real = residual * jnp.sqrt(n), jnp.arange(len(residual)) < n
     peak = jnp.maximum(jnp.max(jnp.abs(r)), 1)
     # Below the grid Bennett's inequality holds K down. Above it K(t) <= t peak <= t^2 / 2.
     low, high = 0.125 / peak, 2 * peak
@@ -77,7 +83,9 @@ def subgaussian_variance(residual: Array) -> Array:
     ratio = (high / low) ** (1 / (_GRID - 1))
     t = low * ratio ** jnp.arange(_GRID, dtype=r.dtype)
     t = jnp.concatenate([t, -t])
-    on_grid = jnp.max(2 * (logsumexp(t[:, None] * r, axis=1) - math.log(n)) / t**2)
+    shift = jnp.maximum(t * jnp.max(r), t * jnp.min(r))  # Keeps the exponentials in range.
+    means = jnp.sum(jnp.exp(t[:, None] * r - shift[:, None]) * real, axis=1) / n
+    on_grid = jnp.max(2 * (jnp.log(means) + shift) / t**2)
     # K is convex, so it lies below its chords, and a chord of t^2 is at most this much above t^2.
     chord = (1 + ratio) ** 2 / (4 * ratio)
     return jnp.maximum(on_grid * chord, bennett) / n
@@ -104,10 +112,14 @@ def permutation(key: Array, n: int, strata: Array | None = None) -> Array:
     return order if strata is None else _within(order, strata)
 
 
-def padded_permutation(key: Array, size: int, cells: Grid) -> Array:
-    """`permutation(key, cells.n)` for a traced n, padded with 0 to `size` <= max(2 n, 32)."""
-    order = _order(_round_keys(key, _rounds(max(math.isqrt(size // 2) // 2, 4))), size, cells)
-    return jnp.where(jnp.arange(size) < cells.n, order, 0)
+def padded_permutation(key: Array, size: int, cells: Grid, unroll: bool = True) -> Array:
+    """`permutation(key, cells.n)` for a traced n. The padded rows, up to `size`, stay in place.
+
+    Unrolled, it runs faster and compiles more slowly, and needs size <= max(2 n, 32).
+    """
+    rounds = _rounds(max(math.isqrt(size // 2) // 2, 4) if unroll else 4)
+    rows = jnp.arange(size, dtype=jnp.uint32)
+    return jnp.where(rows < cells.n, _order(_round_keys(key, rounds), size, cells, unroll), rows)
 
 
 @lru_cache(1024)
@@ -130,7 +142,7 @@ def _rounds(a: int) -> int:
     return 2 * max(3, math.ceil(20 / math.log2(a)))
 
 
-def _order(round_keys: Array, size: int, cells: Grid) -> Array:
+def _order(round_keys: Array, size: int, cells: Grid, unroll: bool = True) -> Array:
     """Walking from the few spare cells spares every row a loop."""
     n, a, b = cells[:3]
 
@@ -150,7 +162,9 @@ def _order(round_keys: Array, size: int, cells: Grid) -> Array:
     exits = lax.while_loop(walks, walk, (start, jnp.uint32(0)))[0]
 
     def mix(row: Array, column: Array) -> Array:
-        order = _feistel(round_keys, cells, row, column, unroll=True)
+        order = _feistel(round_keys, cells, row, column, unroll)
+        if not unroll:
+            return jnp.where(order >= n, exits.at[order - n].get(mode="clip"), order)
         for i in range(len(exits)):
             order = jnp.where(order == n + np.uint32(i), exits[i], order)
         return order
@@ -158,6 +172,8 @@ def _order(round_keys: Array, size: int, cells: Grid) -> Array:
     # The branch is always taken. It keeps XLA from fusing the rounds with the division before them
     # or a gather after them, either of which would cost the loop its vector instructions.
     rows = jnp.arange(size, dtype=jnp.uint32)
+    if not unroll:
+        return mix(rows // b, rows % b)
     return lax.cond(jnp.asarray(n) > 0, mix, lambda row, _: row, rows // b, rows % b)
 
 
@@ -172,7 +188,7 @@ def _round_keys(key: Array, rounds: int) -> Array:
 
 
 def _feistel(round_keys: Array, cells: Grid, row: Array, column: Array, unroll: bool) -> Array:
-    """Keys past `cells.rounds` shift nothing. Unrolled, it runs faster and compiles more slowly."""
+    """Keys past `cells.rounds` shift nothing."""
 
     def shift(place: Array, side: Array, other: Array, key: Array, active: Array) -> Array:
         mixed = (other ^ key) * np.uint32(0x9E3779B1)
@@ -191,7 +207,7 @@ def _feistel(round_keys: Array, cells: Grid, row: Array, column: Array, unroll: 
         for i in range(len(round_keys) // 2):
             at = two_rounds(i, at)
     else:
-        at = lax.fori_loop(0, len(round_keys) // 2, two_rounds, at)
+        at = lax.fori_loop(np.uint32(0), cells.rounds // 2, two_rounds, at)
     return at[0] * cells.b + at[1]
 
 

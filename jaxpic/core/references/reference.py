@@ -31,13 +31,13 @@ class Reference(ABC):
     key: Array
     strata: Array | None = None  # (n,) each row's block, as a code
     clusters: Array | None = None  # (n,) each row's cluster, as a code
+    n_rows: Array | None = None  # if the rows are padded, how many are real
 
     name: ClassVar[str]  # a noun for one draw, as errors use it
     # A family other than least squares needs one of these two.
     permutes_rows: ClassVar[bool] = False  # It has `order`, and permutes within any `strata`.
-    keeps_rows: ClassVar[bool] = (
-        False  # Each residual stays in its row, and `clusters` move as one.
-    )
+    keeps_rows: ClassVar[bool] = False  # Residuals stay in their rows, and `clusters` move as one.
+    takes_padding: ClassVar[bool] = False  # Padded rows stay zero, and change no other row's draw.
 
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_dataclass(dataclass(frozen=True)(cls))

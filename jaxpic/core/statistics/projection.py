@@ -23,6 +23,7 @@ from jaxpic.core.design.qr import project
 from jaxpic.core.families.model import Fit
 from jaxpic.core.numerics import epsilon, inner, power_of_two, product_error, sum_squares, unit
 from jaxpic.core.references.reference import sure_share
+from jaxpic.core.statistics.screen import UNSURE, WINS, Screen, screen
 from jaxpic.core.statistics.statistic import (
     Candidates,
     NullMaxima,
@@ -35,7 +36,6 @@ from jaxpic.core.statistics.statistic import (
 )
 
 _LARGE = 2**18  # Entries of a block from which speed is worth a longer compilation.
-_LOSES, _UNSURE, _WINS = 0.0, 1.0, 2.0
 
 
 class Projection(Statistic):
@@ -52,14 +52,14 @@ class Projection(Statistic):
         if m == 1 and not test.exhaustive and test.reference.keeps_rows:
             wanted &= ~_is_sure(test, block, norms)
         screened = block.values.size >= _LARGE and m == 1 and not test.exhaustive
-        if screened and block.values.dtype == jnp.float64:
-            # Float32 is twice as fast on a CPU and far faster on most GPUs. It settles all but
-            # the close calls, and only those are repeated in float64.
-            narrow = block._replace(values=block.values.astype(jnp.float32))
-            screen = partial(_verdicts, test, narrow, norms)
-            verdict = over_chunks(screen, no_maxima(len(wanted), test.threshold), wanted, sizes)
-            maxima = maxima._replace(score=jnp.where(verdict.score == _WINS, jnp.inf, maxima.score))
-            wanted, sizes = verdict.score == _UNSURE, [8]
+        if screened and (test.bfloat16 or block.values.dtype == jnp.float64):
+            # A narrower type is twice as fast on a CPU and far faster on most GPUs. It settles all
+            # but the close calls, and only those are repeated.
+            judge = screen(block.values[:, 0], norms.whitener[:, 0, 0], test.bfloat16)
+            nothing = no_maxima(len(wanted), test.threshold)
+            verdict = over_chunks(partial(_verdicts, test, judge), nothing, wanted, sizes).score
+            maxima = maxima._replace(score=jnp.where(verdict == WINS, jnp.inf, maxima.score))
+            wanted, sizes = verdict == UNSURE, [8]
         return over_chunks(partial(self._best_fakes, test, block, norms), maxima, wanted, sizes)
 
     def _best_fakes(
@@ -128,16 +128,11 @@ def _fake_residual(test: StepTest, dtype: DTypeLike, number: Array) -> tuple[Arr
     return adjusted, jax.lax.rsqrt(jnp.maximum(1 - lost, 64 * epsilon(dtype)))
 
 
-def _verdicts(test: StepTest, block: Block, norms: CandidateNorms, numbers: Array) -> NullMaxima:
-    """Whether each draw reaches the threshold, as far as the precision of `block` can tell."""
-    products, factor = _fake_products(test, block, numbers)
-    whitener = norms.whitener.astype(products.dtype)
-    best = factor * jnp.max(projected_length(norms._replace(whitener=whitener), products), axis=0)
-    rounding = epsilon(products.dtype) * (16 + block.values.shape[-1] ** 0.5)
-    error = rounding * factor**3 * jnp.max(whitener)
+def _verdicts(test: StepTest, judge: Screen, numbers: Array) -> NullMaxima:
+    """Whether each draw reaches the threshold, as far as a narrow type can tell."""
+    moved, factor = jax.vmap(partial(_fake_residual, test, jnp.float32))(numbers)
     real = jnp.sqrt(test.threshold / test.active.fit.deviance)
-    verdicts = jnp.select([best - error >= real, best + error < real], [_WINS, _LOSES], _UNSURE)
-    return unfitted(verdicts)
+    return unfitted(judge(moved, real / factor, factor**2))
 
 
 def _chunk_sizes(width: int, n: int, count: int, exhaustive: bool) -> list[int]:

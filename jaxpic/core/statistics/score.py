@@ -47,7 +47,7 @@ from jaxpic.core.statistics.statistic import (
 _LINEAR = Projection(Gaussian())
 
 
-@kernel(0)
+@kernel(0, if_small=0)
 def working_model(model: Model, response: Response, active: ActiveSet) -> tuple[ActiveSet, Array]:
     """The working linear model at this fit, and sqrt(W). Least squares is its own."""
     qr, fit, _ = active

@@ -44,6 +44,7 @@ class StepTest:
     calibrated: Any
     exhaustive: bool = field(metadata={"static": True})  # whether every maximum is wanted exactly
     n_singles: int = field(metadata={"static": True})  # how many terms have one column
+    bfloat16: bool = field(default=False, metadata={"static": True})  # whether to screen in it
 
     @property
     def rescaled_for(self) -> Array:
@@ -104,7 +105,7 @@ class Statistic(ABC):
         """The score of terms that add `rank` dimensions to the model and gain `drop`."""
         if not self.model.free_scale:
             return equivalent_chi_square(drop, rank)
-        deviance, df = active.fit.deviance, active.qr.basis.shape[1] - active.qr.rank
+        deviance, df = active.fit.deviance, active.qr.n_rows - active.qr.rank
         return deviance * equivalent_share(drop / deviance, rank, df)
 
     def block_scores(self, drops: Array, candidates: Candidates) -> Array:

@@ -18,6 +18,7 @@ from jaxpic.core.references.permutation import Grid, padded_permutation
 from jaxpic.core.statistics.statistic import NullMaxima, no_maxima, over_chunks, unfitted
 from jaxpic.core.trees.impurity import Criterion, Totals, subsets
 
+SMALL_SIZES = (32, 128, 512)  # Of padded nodes. Larger ones are padded to a power of two.
 _ROWS_PER_STEP = 8
 
 
@@ -33,7 +34,7 @@ class PaddedNode(NamedTuple):
     label: AnyArray  # sets this node's permutations apart from other nodes'
 
 
-@kernel(0, 1)
+@kernel(0, 1, if_small=1)
 def best_fakes(
     criterion: Criterion, levels: tuple[int, ...], key: Array, node: PaddedNode, wanted: AnyArray
 ) -> Array:
@@ -45,7 +46,9 @@ def best_fakes(
     key = jax.random.fold_in(key, node.label)
 
     def draw(number: Array) -> Array:
-        return padded_permutation(jax.random.fold_in(key, number), size, node.grid)
+        return padded_permutation(
+            jax.random.fold_in(key, number), size, node.grid, size > SMALL_SIZES[-1]
+        )
 
     def work(numbers: Array) -> NullMaxima:
         y = shuffle(jnp.asarray(node.y), jax.vmap(draw, out_axes=1)(numbers))

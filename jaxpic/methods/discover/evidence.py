@@ -21,6 +21,7 @@ import numpy as np
 from jax import Array
 
 from jaxpic.core.design.blocks import Block
+from jaxpic.core.design.padding import pad_rows
 from jaxpic.core.families.model import ActiveSet
 from jaxpic.core.kernels import kernel
 from jaxpic.core.numerics import AnyArray, epsilon, inner
@@ -51,9 +52,10 @@ class WorkingFit:
         self.df = problem.n - self.rank
 
     @cached_property
-    def _working(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def _working(self) -> tuple[np.ndarray, ...]:
         working, root = working_model(self.problem.model, self.problem.response, self.active)
-        return np.asarray(working.qr.basis), np.asarray(working.fit.residual), np.asarray(root)
+        parts = working.qr.basis, working.fit.residual, root
+        return tuple(np.asarray(part)[..., : self.problem.n] for part in parts)
 
     @property
     def basis(self) -> np.ndarray:
@@ -108,7 +110,9 @@ class Evidence:
         scaled = fit.root / np.sqrt(np.mean(fit.root**2))
         vectors = np.zeros((len(qr.basis) + 1, problem.n))
         vectors[: fit.rank], vectors[-1] = fit.basis, fit.residual / fit.rss**0.5
-        placed = problem.placement.replicate((vectors, scaled))
+        placed = problem.placement.replicate(
+            [pad_rows(a, problem.length, 0) for a in (vectors, scaled)]
+        )
         self._blocks = []
         for i, block in enumerate(problem.blocks):
             found = _products(block, *placed)
@@ -118,7 +122,7 @@ class Evidence:
         self.terms = np.concatenate([plan[:, 0] for plan in problem.blocks.plans])
         self.rounding = 100 * epsilon(self._blocks[0][1].dtype)
         # The model's own basis, and so its columns and its fitted values, in the working basis.
-        turned = (qr.basis[: fit.rank] * fit.root) @ fit.basis.T
+        turned = (qr.basis[: fit.rank, : problem.n] * fit.root) @ fit.basis.T
         self._duals = np.linalg.pinv(turned) @ qr.inverse_r[: fit.rank, : fit.rank]
         self._fitted = np.asarray(fit.active.fit.coef)[: fit.rank] @ turned
 
@@ -151,7 +155,7 @@ class Evidence:
         return np.linalg.qr(self._duals[:, np.isin(self._slots, list(columns))])[0]
 
 
-@kernel()
+@kernel(if_small=0)
 def _products(block: Block, vectors: AnyArray, root: AnyArray) -> tuple[Array, Array]:
     """Of the working columns: their products with `vectors`, and each term's Gram matrix."""
     values = block.values

@@ -89,7 +89,7 @@ def discover(
     if isinstance(family, str) and family == "auto":
         family, reason = _choose_family(X, y)
         notes.append(f"y holds {reason}, so the family is {family}.")
-    problem = prepare(locals())
+    problem = prepare(locals(), pads=True)
     warn_if_coarse(alpha, draws)
     options = {**locals(), **_PIC, "exhaustive": False, "method": f"discover at alpha {alpha:g}"}
     run = PICRun(problem, options, int(alpha * draws * (1 + 2e-7)))

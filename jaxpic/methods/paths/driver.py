@@ -4,8 +4,10 @@ Between the compiled steps it does what they cannot: it grows the state, shows p
 errors, and puts each model in the user's units.
 """
 
-from collections.abc import Iterator
+from collections import deque
+from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,6 +15,7 @@ from jax import Array
 
 from jaxpic.core.design.qr import round_capacity
 from jaxpic.core.families.model import with_capacity
+from jaxpic.core.kernels import rehearsal
 from jaxpic.core.numerics import GRAM_REACH, SINGLE_REACH
 from jaxpic.core.paths.forward import Forward
 from jaxpic.core.paths.resampling import refit
@@ -20,6 +23,7 @@ from jaxpic.core.paths.stepper import PathState, Stepper, StepRecord
 from jaxpic.inputs.cautions import warn
 from jaxpic.inputs.response import require_squarable
 from jaxpic.methods.huge_values import Clipped
+from jaxpic.methods.paths.lookahead import guess, steps_per_pass
 from jaxpic.methods.paths.record import PathRecord
 from jaxpic.methods.precision import audit
 from jaxpic.methods.problem import Problem
@@ -34,17 +38,31 @@ class Driver(PathRecord):
     """Follows the path of a `Stepper`, which may carry PIC. `records[k]` is step k on the host."""
 
     def __init__(
-        self, problem: Problem, stepper: Stepper, key: Any = 0, max_steps: int | None = None
+        self,
+        problem: Problem,
+        make_stepper: Callable[[], Stepper],
+        key: Any = 0,
+        max_steps: int | None = None,
     ) -> None:
         super().__init__(problem, key, max_steps)
-        self.stepper, self.name = stepper, stepper.path.name
         self.stage = self.status = ""  # What the bar says in place of the step, and after it.
         self.records: list[StepRecord] = []
+        self._ahead = deque[
+            tuple[PathState, StepRecord]
+        ]()  # Steps of the last pass, not yet added.
         self._running: Array | None = None
-        self._most = min(problem.p + 1, problem.n)
+        self._most = min(problem.padded(problem.p + 1), problem.length)
         self.scale = float(problem.response.scale)
         least = len(problem.inputs.kept_columns) + 1 + problem.data.widest
-        capacity = self._capacity(max(stepper.path.statistic.first_capacity(problem.n), least))
+        first_capacity = Forward(problem.model).statistic.first_capacity(problem.length)
+        capacity = self._capacity(max(first_capacity, least))
+        if problem.placement.mesh is None:
+            with rehearsal():
+                shapes = problem.data._replace(blocks=problem.blocks.rehearse())
+                stepper = replace(make_stepper(), data=shapes)
+                stepper.step(stepper.init(capacity)[0])
+        self.stepper = stepper = make_stepper()
+        self.name = stepper.path.name
         self.state, first, null = stepper.init(capacity, self.watch)
         problem.blocks.check()
         self.kept, self.null_deviance = self.state.active, float(null.deviance)
@@ -60,8 +78,14 @@ class Driver(PathRecord):
             return "exact_fit"
         return "rank" if float(self.state.best.score) == -np.inf else None
 
-    def step(self) -> None:
-        self.add(*self.stepper.step(self.with_room(), self.watch))
+    def step(self, limit: float = np.inf) -> None:
+        """Take one step. The pass over X may take more, up to the step `limit`, for later calls."""
+        if not self._ahead:
+            count = int(max(min(steps_per_pass(self.problem), limit + 1 - len(self.records)), 1))
+            state = self.with_room(count)
+            guesses = guess(self.problem, self.stepper, state, count - 1)
+            self._ahead += self.stepper.steps(state, guesses, self.watch)
+        self.add(*self._ahead.popleft())
 
     def add(self, state: PathState, record: StepRecord) -> None:
         """Go on from `state`, which the step of this `record` has led to."""
@@ -72,9 +96,9 @@ class Driver(PathRecord):
         self.deviances.append(record.deviance * self.scale * self.scale)
         self.ranks.append(record.rank)
 
-    def with_room(self) -> PathState:
-        """The state, with its capacity doubled if the next term might not fit."""
-        active, needed = self.state.active, self.ranks[-1] + self.problem.data.widest
+    def with_room(self, terms: int = 1) -> PathState:
+        """The state, with its capacity doubled if so many more `terms` might not fit."""
+        active, needed = self.state.active, self.ranks[-1] + terms * self.problem.data.widest
         if min(needed, self._most) <= len(active.fit.coef):
             return self.state
         capacity = self._capacity(max(needed, 2 * len(active.fit.coef)))
@@ -173,7 +197,7 @@ class Driver(PathRecord):
         if not (len(suspects) or shaky):
             return ()
         inputs, model = replace(problem.inputs, design=problem.design), entered[1 : last.rank]
-        residual = None if self.model.least_squares else np.asarray(fit.residual)
+        residual = None if self.model.least_squares else np.asarray(fit.residual)[..., :n]
         return audit(inputs, model, suspects, block_cutoff(dtype), reach, residual)
 
     def _find_excluded(self, ranks: list[np.ndarray]) -> dict[int, str]:
@@ -207,4 +231,4 @@ def follow(problem: Problem, path: type[Forward], key: Any, max_steps: int | Non
     """A path without PIC, for a rule that compares deviances in y's own units."""
     data = problem.data
     require_squarable(float(data.response.scale))
-    return Driver(problem, Stepper(path(problem.model), data), key, max_steps)
+    return Driver(problem, partial(Stepper, path(problem.model), data), key, max_steps)

@@ -45,14 +45,14 @@ def has_unequal_variances(run: Driver) -> bool:
     if last <= first or active.fit.exact or not problem.model.sums_over_rows:
         return False
     if problem.model.least_squares:
-        basis = np.asarray(active.qr.basis)[:last]
-        y = np.asarray(problem.response.y)
+        basis = np.asarray(active.qr.basis)[:last, :n]
+        y = np.asarray(problem.response.y)[:n]
         residuals = (y - np.cumsum(basis * (basis @ y)[:, None], axis=0))[first:]
     elif problem.inputs.observed.outcome.classes:  # The variance of a label follows from its mean.
         return False
     else:
         qr, fit, _ = working_model(problem.model, problem.response, active)[0]
-        basis, residuals = np.asarray(qr.basis)[:last], np.asarray(fit.residual)[None]
+        basis, residuals = np.asarray(qr.basis)[:last, :n], np.asarray(fit.residual)[None, :n]
     columns = n * basis[first:] ** 2 - 1
     errors = residuals**2 / np.maximum(np.mean(residuals**2, axis=1, keepdims=True), 1e-300) - 1
     # Square roots tame the tails, which would otherwise raise false alarms.

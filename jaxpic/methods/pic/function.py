@@ -98,8 +98,8 @@ def pic(
     """
     alpha, count = check_level("alpha", alpha), check_permutations(n_permutations)
     limit = check_limit("max_steps", max_steps)
-    check_options(as_model(family, weights is not None), locals())  # Before any data is read.
-    problem = prepare(locals())
+    _, draws = check_options(as_model(family, weights is not None), locals())  # Before X is read.
+    problem = prepare(locals(), pads=all(each.takes_padding for each in draws.references))
     warn_if_coarse(alpha, count)
     run = PICRun(problem, locals())
     ending = run.finish(limit)

@@ -6,8 +6,10 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxpic.core.design.padding import pad_rows
 from jaxpic.core.pic.options import check_options, check_terms
 from jaxpic.core.pic.rule import PIC, Draws, lowest_stops
+from jaxpic.core.statistics.screen import MOST_ROWS, bfloat16_pays
 from jaxpic.methods.paths.driver import Driver
 from jaxpic.methods.pic.checks import find_twin
 from jaxpic.methods.problem import Problem
@@ -16,6 +18,7 @@ from jaxpic.methods.running.progress import report
 from jaxpic.methods.vectors import cutoff, is_careful
 from jaxpic.results.pic import require_clusters
 
+_LEAST_SCREENED = 4e9  # Multiplications in one step.
 _SAVED = ("n_permutations", "adjust", "reference", "statistic", "exhaustive", "path", "method")
 
 
@@ -34,12 +37,19 @@ class PICRun(Driver):
         require_clusters(observed.outcome.n_clusters, options["alpha"])
         self._checkpoint = _open_checkpoint(problem, options, draws)
         problem.blocks.hashes = self._checkpoint is not None
-        *labels, draws = problem.placement.replicate((observed.strata, observed.clusters, draws))
-        draws = draws.on_rows(labels[0], labels[1], problem.n, count)
-        self.rule = PIC(path, problem.data, draws, count, bool(options["exhaustive"]), most_stopped)
+        n = problem.length
+        labels = pad_rows(observed.strata, n, problem.n), pad_rows(observed.clusters, n, 0)
+        strata, clusters, draws = problem.placement.replicate((*labels, draws))
+        settings = count, bool(options["exhaustive"]), most_stopped, _screens(problem, count)
+
+        def make_rule() -> PIC:
+            placed = draws.on_rows(strata, clusters, n, count, problem.n_rows)
+            self.rule = PIC(path, problem.data, placed, *settings)
+            return self.rule
+
         self.twins = list[int]()  # For each step: see `find_twin`.
         self._fakes = list[np.ndarray]()
-        super().__init__(problem, self.rule, draws.references[0].key)
+        super().__init__(problem, make_rule, draws.references[0].key)
 
     @property
     def stops(self) -> np.ndarray:
@@ -71,7 +81,7 @@ class PICRun(Driver):
                 self.status = ""
                 return ending or "max_steps"
             before = self.state.norms
-            self.step()
+            self.step(limit)
             self.twins.append(find_twin(self, before))
             if self.rule.exhaustive:
                 maxima = np.concatenate([each.maxima.score for each in self.diagnostics])
@@ -103,6 +113,14 @@ class PICRun(Driver):
         stops = self.problem.placement.replicate(stops.astype(np.int32))
         survival, self._fakes = self.state.rule._replace(stops=stops), list(saved.fakes[:steps])
         self.state = self.rule.reopen(self.state.active, self.watch)._replace(rule=survival)
+
+
+def _screens(problem: Problem, count: int) -> bool:
+    """Whether bfloat16 is worth its compilation. Every process must come to the same answer."""
+    suits = problem.n <= MOST_ROWS and problem.n * problem.p * count >= _LEAST_SCREENED
+    if not (suits and problem.model.least_squares):
+        return False
+    return bool(problem.placement.poll(bfloat16_pays(problem.placement.device)).all())
 
 
 def _open_checkpoint(

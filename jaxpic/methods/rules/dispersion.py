@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 from scipy import special
 
+from jaxpic.core.design.padding import pad_rows
 from jaxpic.core.families.model import Model, Response
 from jaxpic.core.kernels import kernel
 from jaxpic.core.numerics import AnyArray
@@ -26,7 +27,7 @@ def dispersion_notes(record: PathRecord, size: int) -> tuple[str, ...]:
     fit = steps[size - 1].equation if size else base
     columns = problem.inputs.design.read(np.array(fit.columns, int))
     eta = fit.intercept + np.array(fit.slopes) @ columns + problem.offset
-    statistic = float(_pearson(model, problem.response, eta))
+    statistic = float(_pearson(model, problem.response, pad_rows(eta, problem.length)))
     df = max(len(eta) - record.ranks[size], 1)
     if not (statistic > 1.5 * df and special.chdtrc(df, statistic) < 1e-3):
         return ()

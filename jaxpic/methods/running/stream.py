@@ -2,13 +2,17 @@
 
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
+from functools import cached_property
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxpic.core.design.blocks import Block, digest, make_block, remake_block, working_dtype
+from jaxpic.core.design.packed import Packed, count_genotypes
+from jaxpic.core.design.padding import pad_rows
 from jaxpic.core.kernels import in_any_thread, kernel
 from jaxpic.core.numerics import power_of_two, rank_tolerance
 from jaxpic.inputs.design import Design
@@ -47,12 +51,15 @@ class Blocks:
         weights: Array | None,
         placement: Placement,
         holds: str,
+        length: int,
     ) -> None:
+        self.length = length  # of a column, with any padding
         self.design, self.plans, self.placement, self.holds = design, plans, placement, holds
         self._weights, self.hashes = weights, False  # Set `hashes` to have `digests` filled.
         self._not_finite = list[int]()
         self._held: dict[int, Any] = {}
         self._measures: dict[int, tuple[Block, Any]] = {}
+        self._means: dict[int, Array] = {}  # of packed genotypes
         size = design.shape[1] + 1  # The padding, -1, lands in the spare last place.
         self.centre, self.scale = np.zeros(size), np.ones(size)
         self.constant, self.digests = np.zeros(size, bool), np.zeros(size, np.uint32)
@@ -63,6 +70,8 @@ class Blocks:
             return
         previous = None
         for i, raw in enumerate(self._raw()):
+            if isinstance(raw, Packed):
+                raw = self._with_means(raw, i)
             if i in self._measures:
                 block = remake_block(raw, *self._measures[i], self._weights)
             else:
@@ -79,20 +88,33 @@ class Blocks:
             if self._not_finite:
                 return
 
+    def rehearse(self) -> list[Block]:
+        """During a `rehearsal`, the shapes of the blocks: one block for each shape."""
+        dtype, plans = self.design.dtype, {plan.shape: plan for plan in self.plans}.values()
+        raws = (jax.ShapeDtypeStruct((plan.size, self.length), dtype) for plan in plans)
+        pairs = zip(raws, plans, strict=True)
+        return [make_block(*pair, self._weights, block_dtype(dtype))[0] for pair in pairs]  # type: ignore[call-arg]
+
+    def part(self, plans: list[np.ndarray]) -> "Blocks":
+        """Some of the same columns, to be held in memory."""
+        return Blocks(
+            self.design, plans, self._weights, self.placement, "standardised", self.length
+        )
+
     def check(self) -> None:
         if self._not_finite:
             raise self.design.not_finite_error(min(self._not_finite))
 
     def term(self, columns: np.ndarray, wide: bool = False) -> Block:
         """A block of the one term `columns` (m,), on every device. `wide` keeps their precision."""
-        raw = self.design.read(columns)
+        raw = pad_rows(self.design.read(columns), self.length)
         dtype = raw.dtype if wide else self.design.dtype
         placed = self.placement.replicate(raw)
         block = self._measure(placed, columns[None].astype(np.int32), dtype, None)[0]
         self.check()
         return block
 
-    def _raw(self) -> Iterator[Array]:
+    def _raw(self) -> Iterator[Array | Packed]:
         """The next block is read while the caller works on this one."""
         if len(self._held) == len(self.plans):
             yield from self._held.values()
@@ -107,9 +129,37 @@ class Blocks:
                     yield current
                 yield coming.result()
 
-    def _read(self, i: int) -> Array:
-        columns, n = self.plans[i].ravel(), self.design.shape[0]
-        return self.placement.spread((len(columns), n), lambda at: self.design.read(columns[at]))
+    def _with_means(self, raw: Packed, i: int) -> Packed:
+        if i not in self._means:
+            self._means[i], gaps = count_genotypes(raw._replace(means=None), self.design.shape[0])
+            columns = self.plans[i].ravel()
+            self.design.gaps[columns[columns >= 0]] = self.placement.fetch(gaps)[columns >= 0]
+        return raw._replace(means=self._means[i])
+
+    @cached_property
+    def _packed_rows(self) -> Any:
+        """`Packed.rows`, if the columns can be read as packed genotypes."""
+        design, source = self.design, self.design.source
+        if not (source and source.packed and design.impute and type(design) is Design):
+            return None
+        if (
+            design.schema.levels.keys() & range(source.shape[1])
+            or max(p.max() for p in self.plans) >= source.shape[1]
+        ):
+            return None
+        rows = pad_rows(design.rows.astype(np.int32), self.length)
+        in_order = np.array_equal(rows, np.arange(self.length))
+        return self.placement.replicate(np.zeros((self.length, 0), np.int32) if in_order else rows)
+
+    def _read(self, i: int) -> Array | Packed:
+        columns, n, source = self.plans[i].ravel(), self.length, self.design.source
+        if self._packed_rows is not None and source and (packed := source.packed):
+            shape = len(columns), -(-source.shape[0] // 4)
+            codes = self.placement.spread(shape, lambda at: packed(columns[at]))
+            return Packed(codes, self._packed_rows)
+        return self.placement.spread(
+            (len(columns), n), lambda at: pad_rows(self.design.read(columns[at]), n)
+        )
 
     def _measure(
         self, raw: Any, plan: np.ndarray, dtype: np.dtype, spread: Placement | None
@@ -123,7 +173,7 @@ class Blocks:
         self.centre[columns], self.scale[columns], self.constant[columns], finite = fetch(scaling)
         self._not_finite += columns[~finite].tolist()
         if self.hashes:
-            self.digests[columns] = fetch(digest(raw))
+            self.digests[columns] = fetch(digest(raw, self.design.shape[0]))
         return block, standardiser
 
 

@@ -15,8 +15,9 @@ from dataclasses import replace
 import numpy as np
 from jax import Array
 
+from jaxpic.core.design.padding import padded_size
 from jaxpic.core.references.permutation import grid
-from jaxpic.core.trees.fakes import PaddedNode, best_fakes
+from jaxpic.core.trees.fakes import SMALL_SIZES, PaddedNode, best_fakes
 from jaxpic.core.trees.impurity import ALL_SUBSETS
 from jaxpic.methods.running.placement import across_cores
 from jaxpic.methods.running.progress import track
@@ -45,9 +46,10 @@ class PermutedTrees:
         return reached & (np.asarray(fakes) < split.gain - node.tie)
 
     def _pad(self, node: NodeRows, path: str) -> PaddedNode:
-        """The node's data, padded to a power of two so that few kernels are compiled."""
-        n = len(node.rows)
-        size = max(1 << (n - 1).bit_length(), 32)
+        """The node's data, padded to one of a few sizes so that few kernels are compiled."""
+        n, numeric = len(node.rows), len(node.order)
+        size = next((size for size in SMALL_SIZES if n <= size), 1 << (n - 1).bit_length())
+        more = (0, 0), (0, numeric and padded_size(numeric, self.data.X.size) - numeric)
 
         def padded(rows: np.ndarray, fill: int = 0) -> np.ndarray:
             array = np.full((size, *rows.shape[1:]), fill, rows.dtype)
@@ -57,8 +59,8 @@ class PermutedTrees:
         factors = (self.data.X[js[:, None], node.rows].astype(np.int32) for js in self._groups)
         codes = tuple(padded(f.T, fill).T for f, fill in zip(factors, self._levels, strict=True))
         totals = node.totals._replace(xlogx=np.resize(node.totals.xlogx[: size + 1], size + 1))
-        columns = padded(node.places.T), padded(node.cuts.T)
-        return PaddedNode(padded(node.y), *columns, codes, totals, grid(n), node_label(path))
+        order, cuts = (np.pad(padded(a.T), more) for a in (node.places, node.cuts))
+        return PaddedNode(padded(node.y), order, cuts, codes, totals, grid(n), node_label(path))
 
 
 def node_label(path: str) -> np.ndarray:
