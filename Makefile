@@ -1,7 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-BENCHMARKS ?= linear glm trees large rules thesis subsets penalised quality
+BENCHMARKS ?= waiting linear glm trees large rules thesis subsets penalised quality
 PYTEST := -m pytest -q -n 2 --dist loadfile
 
 .PHONY: demo test test-oldest test-newest lint notebooks bench
@@ -30,7 +30,9 @@ lint: $(VENV)/.has-dev
 notebooks: $(VENV)/.has-dev
 	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/jupyter-execute --timeout 900 $(NOTEBOOK_FLAGS) notebooks/*.ipynb
 
+# These variables hold OpenBLAS to a slow kernel, which would flatter us beside the peers.
 bench: $(VENV)/.has-bench
+	unset OPENBLAS_CORETYPE OPENBLAS_L2_SIZE; \
 	for name in $(BENCHMARKS); do $(BIN)/python -m benchmarks.$$name || exit 1; done
 
 $(BIN)/python:

@@ -12,6 +12,10 @@ from pathlib import Path
 
 import jax
 import numpy as np
+from threadpoolctl import threadpool_info
+
+BESIDE = os.environ.get("BESIDE")  # The folder of another checkout, to measure beside this one.
+HERE = Path(__file__).parents[1]
 
 
 def race(contenders: dict[str, Callable[[], object]], rounds: int = 5) -> dict[str, float]:
@@ -35,9 +39,13 @@ def show(times: dict[str, float], ours: str = "jaxpic") -> None:
         print(f"  {name:<44}{taken:>12.3f} s{taken / times[ours]:>11.2f} x {ours}")
 
 
-def in_fresh_process(module: str, call: str) -> list[float]:
-    """The numbers that `call`, a function call in `module`, returns in a new interpreter."""
-    code = f"from {module} import *; print(*{call})"
+def in_fresh_process(module: str, call: str, root: Path | str = HERE) -> list[float]:
+    """The numbers that `call`, a function call in `module`, returns in a new interpreter.
+
+    It uses the jaxpic of the checkout `root`.
+    """
+    code = f"import sys; sys.path.insert(0, {str(root)!r}); import jaxpic; del sys.path[0]; "
+    code += f"from {module} import *; print(*{call})"
     done = subprocess.run([sys.executable, "-c", code], stdout=subprocess.PIPE, check=True)
     return [float(word) for word in done.stdout.split()]
 
@@ -60,11 +68,13 @@ def stolen_seconds() -> float:
     return int(stat.read_text().split()[8]) / os.sysconf("SC_CLK_TCK") if stat.exists() else 0.0
 
 
-def equal_signals(n: int, p: int, seed: int = 0) -> tuple[np.ndarray, np.ndarray]:
-    """Float32 normal columns, of which ten evenly spaced ones give R^2 = 0.75."""
+def equal_signals(
+    n: int, p: int, seed: int = 0, explained: float = 0.75
+) -> tuple[np.ndarray, np.ndarray]:
+    """Float32 normal columns, of which ten evenly spaced ones give this R^2."""
     rng = np.random.default_rng(seed)
     X = rng.standard_normal((n, p), dtype=np.float32)
-    noise = np.sqrt(np.float32(10 / 3)) * rng.standard_normal(n, dtype=np.float32)
+    noise = np.sqrt(np.float32(10 / explained - 10)) * rng.standard_normal(n, dtype=np.float32)
     return X, X[:, np.arange(10) * (p // 10)].sum(axis=1) + noise
 
 
@@ -77,6 +87,8 @@ def main(*cases: Callable[[], None]) -> None:
         parser.error(f"no such case: {', '.join(unknown)}")
     device = jax.devices()[0].device_kind
     print(f"{device}, {os.cpu_count()} cores, {platform.machine()}, JAX {jax.__version__}")
+    kernels = {pool.get("architecture") for pool in threadpool_info() if pool["user_api"] == "blas"}
+    print(f"BLAS kernel: {', '.join(map(str, kernels))}")
     for name in chosen:
         print(f"\n{name}: {by_name[name].__doc__}", flush=True)
         start, stolen = time.perf_counter(), stolen_seconds()

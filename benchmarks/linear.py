@@ -1,6 +1,7 @@
 """Linear PIC beside its baselines: whole warm calls from NumPy input, N = 1,000."""
 
 from functools import partial
+from unittest.mock import patch
 
 import numpy as np
 from abess import LinearRegression
@@ -8,6 +9,7 @@ from sklearn.linear_model import LassoCV, OrthogonalMatchingPursuitCV
 
 import jaxpic
 from benchmarks.harness import (
+    BESIDE,
     equal_signals,
     idle_megabytes,
     in_fresh_process,
@@ -77,46 +79,56 @@ def exhaustive() -> None:
     show(race({"jaxpic": ours, "ten bare products": products}, 9), "ten bare products")
 
 
+def unscreened(X: np.ndarray, y: np.ndarray) -> None:
+    with patch("jaxpic.methods.pic.run._screens", lambda *_: False):
+        jaxpic.pic(X, y)
+
+
+def warm(n: int, p: int, explained: float) -> list[float]:
+    X, y = equal_signals(n, p, explained=explained)
+    return [*race({"": lambda: jaxpic.pic(X, y)}, 3).values()]
+
+
 def wide() -> None:
     """n = 2,000, p = 20,000, defaults"""
-    X, y = equal_signals(2000, 20_000)
-    X64 = X.astype(float)
-    times = race(
-        {
-            "jaxpic": lambda: jaxpic.pic(X, y),
-            "jaxpic, float64": lambda: jaxpic.pic(X64, y),
-            "abess": lambda: LinearRegression().fit(X, y),
-            "abess, all cores": lambda: LinearRegression(thread=0).fit(X, y),
-            "OrthogonalMatchingPursuitCV": lambda: OrthogonalMatchingPursuitCV(max_iter=40).fit(
-                X, y
+    for explained in 0.75, 0.5:
+        X, y = equal_signals(2000, 20_000, explained=explained)
+        contenders = {
+            "jaxpic": partial(jaxpic.pic, X, y),
+            "jaxpic, without bfloat16": partial(unscreened, X, y),
+            "jaxpic, float64": partial(jaxpic.pic, X.astype(float), y),
+            "abess": partial(LinearRegression().fit, X, y),
+            "abess, all cores": partial(LinearRegression(thread=0).fit, X, y),
+            "OrthogonalMatchingPursuitCV": partial(
+                OrthogonalMatchingPursuitCV(max_iter=40).fit, X, y
             ),
         }
-    )
-    times["LassoCV, one call"] = seconds(lambda: LassoCV().fit(X, y))
+        first, times = seconds(contenders["jaxpic"]), race(contenders, 3)
+        if BESIDE:
+            (times["beside"],) = in_fresh_process(
+                __spec__.name, f"warm{(*X.shape, explained)}", BESIDE
+            )
+        result = jaxpic.pic(X, y)
+        print(
+            f"  R^2 = {explained}: {result.size} of {len(result.order)} steps; first {first:.1f} s"
+        )
+        show(times)
+
+
+def slow_peers() -> None:
+    """the same at R^2 = 0.75, beside baselines that are timed once"""
+    X, y = equal_signals(2000, 20_000)
+    times = race({"jaxpic": lambda: jaxpic.pic(X, y)})
+    times["LassoCV"] = seconds(lambda: LassoCV().fit(X, y))
     sample = seconds(lambda: [literal(X, y, seed) for seed in range(3)])
     times["literal algorithm, from 3 permutations"] = sample / 3 * N
     show(times)
-    result = jaxpic.pic(X, y)
-    print(f"  jaxpic selects {result.size}, on a path of {len(result.order)} steps")
 
 
 def tall() -> None:
     """n = 20,000, p = 200, defaults"""
     X, y = equal_signals(20_000, 200)
     show(race({"jaxpic": lambda: jaxpic.pic(X, y), "batched NumPy": lambda: batched_numpy(X, y)}))
-
-
-def first_call() -> list[float]:
-    X, y = equal_signals(150, 21)
-    return [seconds(lambda: jaxpic.pic(X, y))]
-
-
-def small() -> None:
-    """n = 150, p = 21"""
-    X, y = equal_signals(150, 21)
-    first = np.median([in_fresh_process(__spec__.name, "first_call()") for _ in range(5)])
-    warm = np.median([seconds(lambda k=key: jaxpic.pic(X, y, key=k)) for key in range(101)])
-    print(f"  first call {first:.2f} s, warm {1000 * warm:.1f} ms")
 
 
 def footprint(n: int, p: int, count: int) -> list[float]:
@@ -141,4 +153,4 @@ def scaling() -> None:
 
 
 if __name__ == "__main__":
-    main(exhaustive, wide, tall, small, scaling)
+    main(exhaustive, wide, slow_peers, tall, scaling)

@@ -17,6 +17,7 @@ from typing import Any, NoReturn, TypeVar
 
 import jax
 
+from jaxpic.benchmark import report
 from jaxpic.core.cache import caching
 from jaxpic.core.families import FAMILIES
 from jaxpic.core.families.glm import Family
@@ -60,6 +61,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         _describe(command, discovers=name == "discover")
     for command in commands.choices.values():
         command.add_argument("--no-cache", action="store_true", help="keep no compiled programs")
+    timing = commands.add_parser("benchmark", help="time a few jobs on this machine's device")
+    timing.set_defaults(run=_benchmark, no_cache=True)
     options = parser.parse_args(arguments)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
@@ -156,8 +159,13 @@ def _describe(parser: argparse.ArgumentParser, discovers: bool) -> None:
     add("--max-steps", type=int, metavar="K")
     add = parser.add_argument_group("running").add_argument
     add("--devices", type=lambda s: int(s) if s.isdigit() else s, help="how many to use, or 'all'")
-    add("--distributed", action="store_true", help="join the job's other hosts; use all devices")
     add("--quiet", action="store_true", help="show no progress")
+    add = parser.add_argument_group("several hosts").add_argument
+    add("--distributed", action="store_true", help="join the job's other hosts; use all devices")
+    add("--coordinator", metavar="HOST:PORT", help="where process 0 listens")
+    add("--num-processes", type=int, metavar="N")
+    add("--process-id", type=int, metavar="I", help="from 0 to N - 1")
+    add("--local-devices", type=int, nargs="+", metavar="ID", help="the GPUs of this process")
 
 
 def _demo(_: argparse.Namespace) -> None:
@@ -165,6 +173,28 @@ def _demo(_: argparse.Namespace) -> None:
     print("Which baseline measurements predict the progression of diabetes a year later?")
     print("Data: Efron, Hastie, Johnstone and Tibshirani (2004).\n")
     print(pic(Named(X, names), y))
+
+
+def _benchmark(_: argparse.Namespace) -> None:
+    for line in report():
+        print(line, flush=True)
+
+
+def _join_hosts(options: argparse.Namespace) -> None:
+    """Under Slurm or Open MPI, JAX finds whichever of the flags are left out."""
+    given = options.coordinator, options.num_processes, options.process_id, options.local_devices
+    if not options.distributed:
+        if any(value is not None for value in given):
+            raise ValueError("The flags for several hosts need --distributed. Add it.")
+        return
+    try:
+        jax.distributed.initialize(*given)
+    except ValueError as error:
+        raise ValueError(
+            f"--distributed could not start: {str(error).rstrip('.')}. Outside Slurm and Open MPI, "
+            "pass --coordinator, --num-processes and --process-id."
+        ) from None
+    options.devices = options.devices or "all"
 
 
 def _select(options: argparse.Namespace) -> None:
@@ -181,9 +211,7 @@ def _select(options: argparse.Namespace) -> None:
         check_level("--coverage", options.coverage)
     request = _request(options, family)
     _check_outputs(options, request.files)
-    if options.distributed:
-        jax.distributed.initialize()
-        options.devices = options.devices or "all"
+    _join_hosts(options)
     study = read_study(request)
     is_first_host = not options.distributed or jax.process_index() == 0
     if options.discovers and family is None and study["family"] == "gaussian":

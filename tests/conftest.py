@@ -48,6 +48,7 @@ def _compile_once(tmp_path_factory):
 
     Set JAX_COMPILATION_CACHE_DIR to keep the programs from one run to the next.
     """
+    os.environ["XDG_CACHE_HOME"] = str(tmp_path_factory.mktemp("cache"))  # For the command.
     if not jax.config.jax_compilation_cache_dir:
         jax.config.update("jax_compilation_cache_dir", str(tmp_path_factory.mktemp("programs")))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)

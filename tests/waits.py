@@ -1,10 +1,12 @@
-"""Counts how often a GPU would wait for the host: at each conditional, and each look at a loop's
-condition. Loops with a fixed trip count are scans, and need no wait."""
+"""Counts how often a GPU would wait for the host: at each conditional, and each turn of a
+`while_loop`. Loops with a fixed trip count are scans, and need no wait."""
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.extend import core
+
+from jaxpic.core import kernels
 
 CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr", "custom_jvp_call": "call_jaxpr"}
 
@@ -35,8 +37,9 @@ def evaluate(closed, count, *arguments):
     return read(closed.jaxpr.outvars), count
 
 
-def branch(count, inputs, branches, **_):
-    ways = [lambda *x, way=way: evaluate(way, count + 1, *x) for way in branches]
+def branch(count, inputs, branches, branches_platforms=None, **_):
+    count += branches_platforms is None  # A choice by platform is made when compiling.
+    ways = [lambda *x, way=way: evaluate(way, count, *x) for way in branches]
     return lax.switch(inputs[0], ways, *inputs[1:])
 
 
@@ -52,7 +55,7 @@ def repeat(count, inputs, cond_jaxpr, cond_nconsts, body_jaxpr, body_nconsts, **
         masks = (jnp.expand_dims(on, range(on.ndim, jnp.ndim(a))) for a in new)
         return [*map(jnp.where, masks, new, carry[0])], after
 
-    return lax.while_loop(lambda carry: goes_on(carry[0]).any(), body, (inputs[split:], count + 1))
+    return lax.while_loop(lambda carry: goes_on(carry[0]).any(), body, (inputs[split:], count))
 
 
 def scan(count, inputs, jaxpr, length, reverse, **_):
@@ -65,7 +68,9 @@ def scan(count, inputs, jaxpr, length, reverse, **_):
         outputs, after = evaluate(jaxpr, carry[1], *inputs[:fixed], *carry[0], *xs)
         return (outputs[: whole - fixed], after), outputs[whole - fixed :]
 
-    (state, count), ys = lax.scan(body, (inputs[fixed:whole], count), inputs[whole:], length, reverse)
+    (state, count), ys = lax.scan(
+        body, (inputs[fixed:whole], count), inputs[whole:], length, reverse
+    )
     return [*state, *ys], count
 
 
@@ -74,8 +79,6 @@ CONTROL = {"cond": branch, "while": repeat, "scan": scan}
 
 def count_waits(monkeypatch, call):
     """The result of `call`, and the waits in all of jaxpic's kernels that it runs."""
-    from jaxpic.core import kernels
-
     programs, total = {}, []
 
     def launch(program, *arguments):

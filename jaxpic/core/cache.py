@@ -22,6 +22,8 @@ from typing import Any
 import jax
 import jaxlib
 
+from jaxpic.core.device import accelerator_memory
+
 MOST_BYTES = 500 * 10**6
 _SUFFIX = ".program"
 _KNOWN = ("jaxpic", "jax", "jaxlib", "numpy", "ml_dtypes", "builtins", "functools", "copyreg")
@@ -64,11 +66,16 @@ def caching(wanted: bool) -> Iterator[None]:
 
 def locate(description: Any) -> Path | None:
     """The file for the program that `description` determines. None if it is not to be cached."""
-    if (folder := _folder) is None:
+    if (folder := _folder) is None or jax.config.values["jax_default_device"] is not None:
         return None
     settings = sorted((name, repr(value)) for name, value in jax.config.values.items())
     device = jax.local_devices()[0]
-    back_end = device.device_kind, device.client.platform_version, os.environ.get("XLA_FLAGS")
+    back_end = (
+        device.device_kind,
+        device.client.platform_version,
+        accelerator_memory(),
+        os.environ.get("XLA_FLAGS"),
+    )
     try:
         _Describer(text := io.BytesIO()).dump((_installation(), settings, back_end, description))
     except Exception:  # A user's function may change from one process to the next.
@@ -84,10 +91,11 @@ def load(path: Path) -> tuple[Any, ...] | None:
         is_ours = not hasattr(os, "getuid") or os.fstat(file.fileno()).st_uid == os.getuid()
         digest, content = file.read(32), file.read()
         if is_ours and digest == _digest(path, content):
-            parts, details = pickle.loads(content)
+            (code, inputs, outputs), details = pickle.loads(content)
             with suppress(OSError):
                 path.touch()
-            return deserialize_and_load(*parts, execution_devices=jax.local_devices()[:1]), *details
+            devices = jax.local_devices()[:1]
+            return deserialize_and_load(code, inputs, outputs, execution_devices=devices), *details
     return None
 
 

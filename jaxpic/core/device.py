@@ -35,10 +35,14 @@ def scratch(on_cpu: int) -> int:
     return max(accelerator_memory() // 128, on_cpu)
 
 
-def loop_over(count: Array, most: int, body: Callable[[Array, T], T], first: T, start: int = 0) -> T:
-    """`fori_loop` up to a traced `count`. An accelerator goes on to `most`, and ignores the rest."""
-    if most - start <= 1 or accelerator_memory():
-        return lax.fori_loop(start, most, lambda i, x: choose(i < count, body(jnp.int32(i), x), x), first)
+def loop_over(
+    count: Array, most: int, body: Callable[[Array, T], T], first: T, start: int = 0
+) -> T:
+    """`fori_loop` up to a traced `count`. An accelerator goes on to `most`, to no effect."""
+    if accelerator_memory():
+        return lax.fori_loop(
+            start, most, lambda i, x: choose(i < count, body(jnp.int32(i), x), x), first
+        )
     return lax.fori_loop(jnp.int32(start), count, body, first)
 
 

@@ -25,7 +25,7 @@ T = TypeVar("T")
 # JAX before 0.8 has this context manager under `experimental`.
 enable_x64 = vars(jax if hasattr(jax, "enable_x64") else jax.experimental)["enable_x64"]
 
-_SMALL = 2**15  # The most entries of any array of floats that small data has.
+_SMALL = 2**15  # The most entries of any array, if the data is small.
 
 _programs = Programs()
 _epochs = itertools.count(1)
@@ -139,8 +139,9 @@ def _signature(leaf: Any) -> tuple[Any, ...]:
 
 
 def _is_small(leaf: Any) -> bool:
-    is_float = hasattr(leaf, "dtype") and jax.dtypes.issubdtype(leaf.dtype, np.floating)
-    return not is_float or math.prod(leaf.shape) <= _SMALL
+    """A table of permutations may be larger, because only the loops over the draws read it."""
+    is_table = getattr(leaf, "dtype", None) in (np.uint8, np.uint16)
+    return math.prod(getattr(leaf, "shape", ())) <= _SMALL * (16 if is_table else 1)
 
 
 @contextmanager

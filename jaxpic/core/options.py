@@ -17,7 +17,7 @@ def as_key(key: Any) -> Array:
     if isinstance(key, Integral) and not isinstance(key, bool) and 0 <= int(key) < 2**64:
         # Built by hand, because jax.random.key reads a large seed differently under x64.
         words = np.array(divmod(int(key), 2**32), np.uint32)
-        return jax.random.wrap_key_data(jnp.asarray(words), impl="threefry2x32")
+        return jax.random.wrap_key_data(jax.device_put(words), impl="threefry2x32")
     if isinstance(key, Array | np.ndarray):
         if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) and key.shape == ():
             return jnp.asarray(key)

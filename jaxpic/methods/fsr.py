@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxpic.core.device import by_device
 from jaxpic.core.fsr import SHIFT, replicate_grams, replicate_paths
 from jaxpic.core.options import check_choice, check_count, check_level
 from jaxpic.core.paths.forward import Forward
@@ -209,7 +210,7 @@ class Replicates:
     def follow(self, numbers: list[int], steps: int) -> list[Replicate]:
         """The replicates with these `numbers`, for up to `steps` steps."""
         steps = min(steps, self.most_steps)
-        chunk = 4 if jax.default_backend() == "cpu" else 64
+        chunk = by_device(4, 64)
         chunk = min(len(numbers), 512) if self.uses_gram else chunk
         chunks = np.resize(np.array(numbers, np.int32), (-(-len(numbers) // chunk), chunk))
         # Fetching each chunk keeps Python from queueing them all, out of the reach of Ctrl-C.

@@ -235,7 +235,7 @@ def _path(
     columns, response, penalties, goal = jax.device_put((X, y, penalties, np.array(gap, dtype)))
     at = Point._make([coef, residual, X @ residual])
     solutions = Solutions(np.zeros((len(l1), p), dtype), np.zeros(len(l1), dtype), np.array(0), at)
-    while solutions.done < len(l1):
+    while int(solutions.done) < len(l1):
         report(f"penalties: {(done := int(solutions.done))} of {len(l1)}", done / len(l1))
         needed = max(1.25 * np.count_nonzero(np.asarray(solutions.at.coef)) + 16, 8 * widest, 256)
         width = 1 << int(np.ceil(np.log2(needed)))

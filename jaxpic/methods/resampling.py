@@ -6,16 +6,17 @@ from typing import Any, TypeVar
 import numpy as np
 from jax import Array
 
+from jaxpic.core.design.padding import padded_size
 from jaxpic.core.kernels import kernel
 from jaxpic.core.options import as_key, check_count
-from jaxpic.core.references.permutation import permutation
+from jaxpic.core.references.permutation import grid, padded_permutation
 from jaxpic.methods.problem import Unsuitable
 from jaxpic.methods.running import memory
 from jaxpic.methods.running.progress import track
 
 T = TypeVar("T")
 
-_permutation = kernel(1)(permutation)
+_permutation = kernel(1, 3, if_small=0)(padded_permutation)
 
 
 def check_permutations(n_permutations: Any) -> int:
@@ -26,7 +27,7 @@ def check_permutations(n_permutations: Any) -> int:
 
 def draw_folds(key: Array, n: int, count: int) -> np.ndarray:
     """A fold number for each row. The folds differ in size by at most one row."""
-    return np.asarray(_permutation(key, n), int) % count
+    return np.asarray(_permutation(key, padded_size(n, n, 32), grid(n), False), int)[:n] % count
 
 
 def cross_validate(

@@ -264,7 +264,7 @@ def test_a_constant_response_is_one_leaf(select, data):
 
 def test_no_method_is_left_out():
     functions = {name for name in jaxpic.__all__ if inspect.isfunction(getattr(jaxpic, name))}
-    assert functions - {"load"} <= set(METHODS)
+    assert functions - {"load", "enable_cache"} <= set(METHODS)
 
 
 def used(result):

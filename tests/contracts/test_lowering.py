@@ -4,6 +4,7 @@ import ast
 import re
 from pathlib import Path
 
+import bed_reader
 import jax
 import jax.export
 import jax.numpy as jnp
@@ -15,18 +16,20 @@ import jaxpic
 from jaxpic.core import kernels
 from jaxpic.core.families.gaussian import Gaussian
 from jaxpic.core.families.model import drop_term, fit_subset
+from jaxpic.core.statistics.screen import screen
 from jaxpic.methods import problem
-from tests.support import regression, survey
+from tests.support import genotypes, regression, survey
 
 X, y = regression()
 SQUARES = jaxpic.Loss(lambda eta, y: jnp.sum((eta - y) ** 2))
-UNDRIVEN = {"_pic", "_ridge", "_lasso", "_lars", "drop_term"}  # Each is lowered by itself below.
+UNDRIVEN = {"_pic", "_ridge", "_lasso", "_lars", "drop_term", "_trial"}
 
 
 def faults(function, *arguments):
     module = jax.export.export(function, platforms=["cuda"])(*arguments).mlir_module()
     products = re.findall(r"stablehlo\.(?:dot|convolution).*", module)
-    reduced = [line for line in products if "HIGHEST, HIGHEST" not in line]
+    screens = r"xbf16>\) -> tensor<\S*xf32>"  # These are exact, and have a margin.
+    reduced = [line for line in products if not re.search(f"HIGHEST, HIGHEST|{screens}", line)]
     return reduced + re.findall(r"@\w*callback\w*|stablehlo\.(?:send|outfeed)", module)
 
 
@@ -72,6 +75,10 @@ def test_the_other_compiled_functions():
     assert not faults(jax.jit(fits), X, y)
 
 
+def test_the_screen_in_bfloat16():
+    assert not faults(jax.jit(lambda X, y: screen(X, y, True)(X, y, y)), X, y)
+
+
 def every_method(folder):
     jaxpic.pic(X, y, devices=1, checkpoint=folder / "c", max_steps=1)
     jaxpic.discover(X, y > 0, n_permutations=99), jaxpic.forward(X, np.exp(y), family="poisson")
@@ -81,6 +88,8 @@ def every_method(folder):
     jaxpic.lars(X, y, stop=1), jaxpic.ridge(X, y), jaxpic.lasso(*regression(p=600), penalty=1)
     jaxpic.lars(*regression(n=150, p=100), stop=70)
     jaxpic.forward(*regression(n=200, p=140), stop=135)
+    bed_reader.to_bed(folder / "g.bed", genotypes()[0])
+    jaxpic.pic(folder / "g.bed", genotypes()[1], max_steps=1)
     table, response = survey(60)
     jaxpic.cart(pd.DataFrame(table), response, n_permutations=9)
 

@@ -23,7 +23,8 @@ MAY_IMPORT = {
     "results": {"results", "inputs", "core"},
     "methods": {"methods", "results", "inputs", "core"},
 }
-SHELLS = {"__init__", "__main__", "_moved", "cli", "rules", "sklearn"}  # They may import any layer.
+# These may import any layer.
+SHELLS = {"__init__", "__main__", "_moved", "benchmark", "cli", "rules", "sklearn"}
 
 
 def imports(module):

@@ -9,7 +9,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
 import jaxpic
+from jaxpic.core.design.packed import unpacked
+from jaxpic.core.kernels import driving
 from jaxpic.methods import problem
+from jaxpic.methods.paths import lookahead
 from jaxpic.methods.running import stream as streaming
 from tests.support import Watched, genotypes
 
@@ -21,8 +24,8 @@ def _small_blocks(monkeypatch):
     monkeypatch.setattr(streaming, "_MAX_WIDTH", 16)
 
 
-def stream(monkeypatch, holds):
-    monkeypatch.setattr(problem, "budget", lambda *_: (16, holds))
+def stream(monkeypatch, holds, width=16):
+    monkeypatch.setattr(problem, "budget", lambda *_: (width, holds))
 
 
 def containers(folder):
@@ -51,12 +54,44 @@ def test_every_container_gives_one_result(family, tmp_path, monkeypatch):
         assert_allclose(result.predict(container), expected.predict(X), rtol=1e-4)
 
 
-def test_a_source_is_read_in_blocks_once_a_step(monkeypatch):
+def many_signals():
+    rng = np.random.default_rng(0)
+    wide = rng.binomial(2, 0.3, (1000, 8000)).astype(np.int8)
+    return wide, wide[:, ::400] @ np.linspace(1, 2, 20) + rng.normal(size=1000)
+
+
+@pytest.mark.optimised
+@pytest.mark.parametrize(("method", "passes"), [(jaxpic.pic, 5), (jaxpic.discover, 8)])
+def test_a_long_path_takes_few_passes(method, passes, monkeypatch):
+    wide, response = many_signals()
+    stream(monkeypatch, "standardised", 1000)
+    expected = method(wide, response, n_permutations=200)
+    stream(monkeypatch, "nothing", 1000)
+    result = method(source := Watched(wide), response, n_permutations=200)
+    assert result.summary() == expected.summary()
+    assert result.size >= 20
+    assert max(map(len, source.reads)) <= 1000
+    assert sum(map(len, source.reads)) <= passes * 8000
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"reference": "robust", "groups": [0, 0, *range(1, 60)]},
+        {"reference": "rotation", "exhaustive": True, "max_steps": 9},
+        {"path": "lars"},
+    ],
+)
+def test_wrong_guesses_change_nothing(options, monkeypatch):
+    expected = jaxpic.pic(X, y, n_permutations=40, **options)
     stream(monkeypatch, "nothing")
-    source = Watched(X)
-    steps = len(jaxpic.pic(source, y, n_permutations=40).order)
-    assert max(map(len, source.reads)) <= 16
-    assert set(np.bincount(np.concatenate(source.reads))) == {steps + 1}
+    half = lookahead._shortlist
+    monkeypatch.setattr(lookahead, "_shortlist", lambda *a: [plan[::2] for plan in half(*a)])
+    result = jaxpic.pic(X, y, n_permutations=40, **options)
+    assert (result.summary(), result.stops.tolist()) == (
+        expected.summary(),
+        expected.stops.tolist(),
+    )
 
 
 @pytest.mark.parametrize(
@@ -91,6 +126,27 @@ def test_missing_genotypes_take_the_mean(tmp_path):
     (tmp_path / "X.bed").write_bytes((tmp_path / "X.bed").read_bytes()[:-5])
     with pytest.raises(ValueError, match="does not have the size"):
         jaxpic.pic(tmp_path / "X.bed", y)
+
+
+@pytest.mark.parametrize("rows", [100, 99, 64])
+@pytest.mark.parametrize("weightless", [0, 7])
+def test_packed_genotypes_decode_as_bed_reader_does(rows, weightless, tmp_path, monkeypatch):
+    stream(monkeypatch, "nothing", 64)
+    holed = np.where(np.random.default_rng(0).random(X.shape) < 0.1, np.nan, X)[:rows]
+    holed[:, 5] = np.nan
+    paths = [tmp_path / "a.bed", tmp_path / "b.bed"]
+    (
+        bed_reader.to_bed(paths[0], holed[:, :30].copy()),
+        bed_reader.to_bed(paths[1], holed[:, 30:].copy()),
+    )
+    weights = 1.0 * (np.arange(rows) % 9 >= weightless / 7)
+    with driving():
+        made = problem.prepare({"X": paths, "y": y[:rows], "weights": weights}, pads=rows != 99)
+        raw = made.blocks._read(0)
+        values = np.asarray(unpacked(made.blocks._with_means(raw, 0)))[:61, : made.n]
+    assert raw.codes.dtype == np.uint8
+    assert_array_equal(made.design.gaps, np.isnan(holed[weights > 0]).sum(axis=0))
+    assert_array_equal(values, made.design.read(np.arange(61)))
 
 
 def test_a_nan_deep_inside_a_large_file_is_named(tmp_path, monkeypatch):

@@ -13,6 +13,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxpic
+from jaxpic import benchmark
 from jaxpic.cli import main
 from tests.support import genotypes, survey
 
@@ -175,3 +176,21 @@ def test_a_closed_pipe_ends_the_run_quietly():
     done = subprocess.run([sys.executable, "-c", code], stdout=writer, stderr=subprocess.PIPE)
     os.close(writer)
     assert (done.returncode, done.stderr) == (141, b"")
+
+
+def test_the_flags_for_several_hosts_reach_jax(select, monkeypatch):
+    assert "need --distributed" in select("t.csv --target y --process-id 0")[2]
+    given = []
+    monkeypatch.setattr(jax.distributed, "initialize", lambda *flags: given.append(flags))
+    monkeypatch.setattr("jaxpic.cli.pic", lambda **options: given.append(options["devices"]))
+    flags = "--coordinator a:1 --num-processes 2 --process-id 1 --local-devices 2 3"
+    assert select(f"t.csv --target y --distributed {flags}")[0] == 0
+    assert given == [("a:1", 2, 1, [2, 3]), "all"]
+
+
+def test_the_benchmark_times_each_job(monkeypatch, capsys):
+    monkeypatch.setattr(benchmark, "JOBS", benchmark.JOBS[:1])
+    assert main(["benchmark"]) == 0
+    *_, size, first, _, warm, _ = capsys.readouterr().out.split()
+    assert int(size) >= 10
+    assert float(first) > float(warm) > 0

@@ -15,7 +15,7 @@ from jaxpic.core.families.glm import Family
 from jaxpic.core.families.irls import inflation
 from jaxpic.core.families.model import fit_subset, linear_predictor
 from jaxpic.core.kernels import enable_x64
-from jaxpic.core.statistics.bound import bounder, working_fit
+from jaxpic.core.statistics.bound import bounder, bracket, working_fit
 from tests.support import outcome
 from tests.twins import glm as twin
 
@@ -36,10 +36,10 @@ def bounds(model, X, y, weights, offset):
     kept = make_block(X.T[:2], jnp.arange(2, dtype=jnp.int32)[None], None, X.dtype)[0]
     block = make_block(X.T[2:], jnp.arange(2, X.shape[1])[:, None], None, X.dtype)[0]
     (qr, fit, _), _ = fit_subset(model, response, kept, 3)
-    rows = model.derivatives(response, linear_predictor(response, qr, fit.coef))
-    return bounder(working_fit(qr, *rows, fit.extra), block.values[:, 0])(lambda v: v[None])[1][
-        :, 0
-    ]
+    eta = linear_predictor(response, qr, fit.coef)
+    working = working_fit(qr, *model.derivatives(response, eta), fit.extra)
+    first = bounder(working, block.values[:, 0])(lambda v: v[..., None, :])[1][:, 0]
+    return first, *jax.vmap(bracket(model, response, eta, working))(block.values[:, 0])
 
 
 def drops_and_bounds(seed, family, kind, level, slope):
@@ -48,10 +48,10 @@ def drops_and_bounds(seed, family, kind, level, slope):
     data = {"weights": rng.uniform(0.5, 2, n), "offset": rng.normal(0, 0.3, n)}
     y = outcome(family, np.clip(level + slope * X[:, 0] + 0.3 * X[:, 2], -6, 4), rng)
     with enable_x64(True):
-        upper = np.asarray(bounds(as_model(family), X, y, **data))
+        upper, *ends = np.asarray(bounds(as_model(family), X, y, **data))
     base = twin.deviance(family, X.T[:2], y, **data)
     drops = [base - twin.deviance(family, [*X.T[:2], z], y, **data) for z in X.T[2:]]
-    return y, np.array(drops), upper
+    return y, np.array(drops), upper, ends
 
 
 @settings(max_examples=150)
@@ -63,18 +63,20 @@ def drops_and_bounds(seed, family, kind, level, slope):
     slope=st.floats(-3, 3),
 )
 def test_the_bound_is_never_violated(seed, family, kind, level, slope):
-    y, drops, upper = drops_and_bounds(seed, family, kind, level, slope)
+    y, drops, upper, (low, high) = drops_and_bounds(seed, family, kind, level, slope)
     assume(np.ptp(y) > 0)
     assert (drops <= upper + 1e-8).all()
+    assert ((low <= drops + 1e-8) & (drops <= high + 1e-8)).all()
 
 
 def test_the_bound_is_close_for_normal_columns():
-    _, drops, upper = drops_and_bounds(0, "binomial", "normal", 0, 0.5)
+    _, drops, upper, (low, high) = drops_and_bounds(0, "binomial", "normal", 0, 0.5)
     assert np.median(upper / drops) < 1.3
+    assert np.median(high - low) < 0.03
 
 
 def test_a_few_extreme_values_leave_the_bound_finite():
-    found = [drops_and_bounds(seed, "binomial", "skewed", 0, 0.2)[1:] for seed in range(10)]
+    found = [drops_and_bounds(seed, "binomial", "skewed", 0, 0.2)[1:3] for seed in range(10)]
     drops, upper = np.concatenate(found, axis=1)
     assert np.isfinite(upper[drops < 1.5]).mean() > 0.9
 

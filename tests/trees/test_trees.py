@@ -148,4 +148,4 @@ def test_pure_noise_splits_the_root_at_rate_alpha(classes):
 def test_compilations_do_not_grow_with_the_nodes(compilations):
     X, y = regression(1000, 2, slopes=(9, 5))
     assert len(jaxpic.pic_tree(X, y, n_permutations=20).nodes) > 100
-    assert 1 <= len(compilations) <= 24  # Six sizes, which a few threads may each compile.
+    assert 1 <= len(compilations) <= 6

@@ -7,10 +7,10 @@ copies of the first allele, and 1 is a missing genotype, which takes its column'
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxpic.core.kernels import kernel
+from jaxpic.core.numerics import unfolded
 
 
 class Packed(NamedTuple):
@@ -24,10 +24,9 @@ def _codes(packed: Packed) -> Array:
     if rows.ndim == 1:
         chosen = codes.at[:, rows >> 2].get(mode="promise_in_bounds")
         return chosen >> (2 * (rows & 3)).astype(jnp.uint8) & 3
-    # Spread each byte's four codes over the bytes of a word, which takes no gather.
-    words = codes.astype(jnp.uint32)
-    words = (words | words << 6 | words << 12 | words << 18) & np.uint32(0x03030303)
-    return lax.bitcast_convert_type(words, jnp.uint8).reshape(len(codes), -1)[:, : len(rows)]
+    spread = codes[:, :, None] >> jnp.arange(0, 8, 2, dtype=jnp.uint8) & 3
+    # Without the barrier XLA would decode in the loops that follow, which then run far slower.
+    return unfolded(spread.reshape(len(codes), -1))[:, : len(rows)]
 
 
 def _counts(codes: Array) -> Array:
@@ -40,7 +39,7 @@ def count_genotypes(packed: Packed, n_rows: int) -> tuple[Array, Array]:
     codes = _codes(packed)
     codes = jnp.where(jnp.arange(codes.shape[1]) < n_rows, codes, 3)
     gaps = jnp.sum(codes == 1, axis=1, dtype=jnp.int32)
-    total = jnp.sum(_counts(codes).astype(jnp.int32), axis=1, dtype=jnp.int32)
+    total = jnp.sum(jnp.where(codes == 0, 2, codes == 2), axis=1, dtype=jnp.int32)
     return (total.astype(float) / jnp.maximum(n_rows - gaps, 1)).astype(jnp.float32), gaps
 
 

@@ -13,6 +13,7 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
 from jaxpic.core.design.blocks import Block
+from jaxpic.core.device import loop_over
 from jaxpic.core.numerics import dot, inner, sum_squares, unit
 
 SLAB = 16  # Basis vectors per product in `project`.
@@ -77,7 +78,7 @@ def project(qr: QRFactor, vectors: Array) -> tuple[Array, Array]:
     first = remove(0, (vectors, jnp.zeros((*vectors.shape[:-1], capacity), vectors.dtype)))
     if capacity <= SLAB:
         return first
-    return lax.fori_loop(jnp.int32(1), (qr.rank + SLAB - 1) // SLAB, remove, first)
+    return loop_over((qr.rank + SLAB - 1) // SLAB, capacity // SLAB, remove, first, start=1)
 
 
 def orthogonalise(basis: Array, vector: Array) -> tuple[Array, Array]:
@@ -107,6 +108,8 @@ def extend(qr: QRFactor, term: Block) -> QRFactor:
             qr.n_rows,
         )
 
+    if len(term.columns) == 1:
+        return add(jnp.int32(0), qr)
     return lax.fori_loop(jnp.int32(0), jnp.sum(term.columns >= 0, dtype=jnp.int32), add, qr)
 
 
@@ -121,12 +124,18 @@ def without(qr: QRFactor, columns: Array) -> QRFactor:
     return extend(empty, Block._make(a[order] for a in rest))
 
 
-def orthonormalise(vectors: Array, floor: Array) -> tuple[Array, Array, Array]:
+def orthonormalise(
+    vectors: Array, floor: Array, count: Array | None = None
+) -> tuple[Array, Array, Array]:
     """Gram-Schmidt on `vectors` (m, n): the basis W @ vectors, W (m, m), and the rank.
 
-    A vector that is left no longer than its `floor` gives a row of zeros.
+    A vector that is left no longer than its `floor` gives a row of zeros, as do all from `count`.
     """
     m = len(vectors)
+    if m == 1:
+        length = jnp.sqrt(sum_squares(vectors))
+        scale = jnp.where(length > floor, 1 / jnp.maximum(length, floor), 0)[:, None]
+        return vectors * scale, scale, jnp.sum(scale != 0, dtype=jnp.int32)
 
     def add(i: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         basis, inverse_r = carry
@@ -137,5 +146,7 @@ def orthonormalise(vectors: Array, floor: Array) -> tuple[Array, Array, Array]:
         return basis.at[i].set(rest * scale), inverse_r.at[i].set(row * scale)
 
     empty = jnp.zeros_like(vectors), jnp.zeros((m, m), vectors.dtype)
-    basis, inverse_r = lax.fori_loop(0, m, add, empty)
+    basis, inverse_r = (
+        lax.fori_loop(0, m, add, empty) if count is None else loop_over(count, m, add, empty)
+    )
     return basis, inverse_r, jnp.sum(jnp.diagonal(inverse_r) != 0, dtype=jnp.int32)

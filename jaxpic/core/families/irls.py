@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxpic.core.design.qr import QRFactor
+from jaxpic.core.device import loop_over, loop_while
 from jaxpic.core.families.model import Model, Response
 from jaxpic.core.numerics import choose, dot, epsilon, inner
 
@@ -110,7 +111,7 @@ def irls(
     first = Iterate(zeros, infinity, zeros, 0 * eta, infinity, jnp.int32(0), jnp.int32(0))
     if between is not None:  # Under a vmap, most of this first look is shared by all the fits.
         first = examine(first, zeros, eta)
-    last = lax.while_loop(lambda it: ~ended(it) & (it.iterations < MAX_ITERATIONS), iterate, first)
+    last = loop_while(lambda it: ~ended(it) & (it.iterations < MAX_ITERATIONS), iterate, first)
     return last, ended(last)
 
 
@@ -130,7 +131,8 @@ def _batched_gram(qr: QRFactor, weight: Array) -> Array:
         return lax.dynamic_update_slice_in_dim(entries, products, i * _ENTRIES, 0)
 
     rounds = -(-qr.rank * (qr.rank + 1) // (2 * _ENTRIES))
-    return lax.fori_loop(jnp.int32(0), rounds, fill, jnp.zeros_like(pairs[0], weight.dtype))[places]
+    empty = jnp.zeros_like(pairs[0], weight.dtype)
+    return loop_over(rounds, len(empty) // _ENTRIES, fill, empty)[places]
 
 
 def solve(hessian: Array, score: Array, rank: Array, capacity: int) -> Array:
@@ -147,4 +149,4 @@ def solve(hessian: Array, score: Array, rank: Array, capacity: int) -> Array:
         return (system - system[:, i, None] * row).at[i].set(row)
 
     used = rank + len(score) - capacity
-    return lax.fori_loop(jnp.int32(0), used, eliminate, jnp.column_stack([hessian, score]))[:, -1]
+    return loop_over(used, len(score), eliminate, jnp.column_stack([hessian, score]))[:, -1]

@@ -1,9 +1,9 @@
 """Whole paths in compiled code, on many responses or weights, for the rules that resample."""
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxpic.core.device import by_device
 from jaxpic.core.kernels import kernel
 from jaxpic.core.numerics import AnyArray, dot
 from jaxpic.core.paths.coefficients import user_units
@@ -18,7 +18,7 @@ def batch_size(most: int) -> int | None:
     Paths in a batch all run as long as the slowest, and only an accelerator makes up for that
     waste.
     """
-    return None if jax.default_backend() == "cpu" or most < 2 else most
+    return by_device(None, most if most > 1 else None)
 
 
 @kernel(0, 1, 2)

@@ -21,6 +21,7 @@ from jax.sharding import Mesh
 
 from jaxpic.core.design.blocks import Block
 from jaxpic.core.design.candidates import CandidateNorms, measure
+from jaxpic.core.device import by_device
 from jaxpic.core.families.model import ActiveSet, Fit
 from jaxpic.core.kernels import kernel
 from jaxpic.core.numerics import power_of_two, rank_tolerance, when
@@ -199,7 +200,8 @@ class PIC(Stepper):
         data, path, count = self.data, self.path.for_reference(test.reference), self.n_permutations
         (terms, m, n), (maxima, alive, contested) = block.values.shape, found
         work = path.statistic.cost(n, m) * terms * m / (data.mesh.size if data.mesh else 1)
-        batch = power_of_two(_WORK_PER_CALL / (work + 400 * n), 8, 2**30) if watch else count
+        most = by_device(_WORK_PER_CALL, 200 * _WORK_PER_CALL)
+        batch = power_of_two(most / (work + 400 * n), 8, 2**30) if watch else count
         for first in range(0, count, batch):
             limits = first, first + batch, self.most_stopped
             meet = partial(_meet_fakes, path, data.mesh, test, block, norms, alive, limits)

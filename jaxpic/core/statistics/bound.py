@@ -19,19 +19,26 @@ with x free of extremes, and take V and C of x. A step of U / K along x - B'C is
     K = z'W(x - B'C) >= V + e'Wx - sqrt(e'We) |C|,
 
 and U^2 V / K^2 takes the place of U^2 / V. That costs two more products.
+
+For the pairs that this leaves open, `bracket` takes Newton's first step. The deviance that it
+reaches bounds the drop from below. The new residual less its part in the model, by the old weights,
+is again feasible, and bounds it from above. The two are so close that few pairs need a fit.
 """
 
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxpic.core.design.qr import QRFactor, orthonormalise
-from jaxpic.core.families.irls import inflation
-from jaxpic.core.numerics import dot, epsilon, inner, rank_tolerance, sum_squares, unit, when
+from jaxpic.core.device import by_device, loop_over, unless_idle
+from jaxpic.core.families.irls import inflation, resolution
+from jaxpic.core.families.model import Model, Response
+from jaxpic.core.numerics import dot, epsilon, inner, pad_to, rank_tolerance, sum_squares, unit
 
-# Gets what gives the c permutations (c, n) of a vector. Returns each pair's score statistic,
+# Gets what gives the c permutations (..., c, n) of vectors. Returns each pair's score statistic,
 # and a bound on its drop, both (terms, c).
 Bound = Callable[[Callable[[Array], Array]], tuple[Array, Array]]
 
@@ -41,7 +48,7 @@ class WorkingFit(NamedTuple):
 
     residual: Array  # (n,) less its part in the model
     weight: Array  # (n,)
-    weighted_basis: Array  # (capacity, n) B W
+    basis: Array  # (capacity, n) B
     peaks: Array  # (capacity,) max |B_l|
     leverage: Array  # max_i |B_i|
     rank: Array
@@ -59,14 +66,14 @@ def working_fit(
     counts = ~separated & (weight > scale * max(100 * tolerance**2, 1e-9))
     residual, weight = (jnp.where(counts, a / scale, 0) for a in (residual, weight))
     vectors = qr.basis * jnp.sqrt(weight)
-    inverse_r = orthonormalise(vectors, tolerance * jnp.sqrt(sum_squares(vectors)))[1]
+    inverse_r = orthonormalise(vectors, tolerance * jnp.sqrt(sum_squares(vectors)), qr.rank)[1]
     basis = jnp.where(counts, dot(inverse_r, qr.basis), 0)
     score = dot(basis, residual)
     move = dot(score, basis)
     return WorkingFit(
         residual - weight * move,
         weight,
-        basis * weight,
+        basis,
         jnp.max(jnp.abs(basis), axis=1),
         jnp.sqrt(jnp.max(sum_squares(basis.T))),
         qr.rank,
@@ -99,9 +106,13 @@ def bounder(fit: WorkingFit, columns: Array) -> Bound:
     z = columns.astype(jnp.float32)
     x = clip_extremes(fit, z)
     peak, any_clipped = jnp.max(jnp.abs(x), axis=1)[:, None], jnp.any(x != z)
-    residual, weight, weighted_basis, peaks, leverage, rank, _, decrement, moved, _ = (
+    residual, weight, _, peaks, leverage, rank, _, decrement, moved, _ = (
         a.astype(z.dtype) for a in fit
     )
+    slab = by_device(2, 4)  # Basis vectors per product.
+    slabs = -(-len(peaks) // slab)
+    weighted_basis = pad_to((fit.basis * fit.weight).astype(z.dtype), slabs * slab)
+    weighted_basis, peaks = weighted_basis.reshape(slabs, slab, -1), pad_to(peaks, slabs * slab)
     rounding = epsilon(z.dtype) * (16 + z.shape[1] ** 0.5)
 
     def bound(move: Callable[[Array], Array]) -> tuple[Array, Array]:
@@ -110,19 +121,22 @@ def bounder(fit: WorkingFit, columns: Array) -> Bound:
         square = inner(x * x, weights)
         error = square * rounding * (1 + 2 * jnp.sqrt(rank))
 
-        def adjust(slot: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
-            loading = inner(x, move(weighted_basis[slot]))
-            return sums[0] + loading**2, sums[1] + jnp.abs(loading) * peaks[slot]
+        def adjust(i: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
+            loadings, (lost, reach) = inner(x, move(weighted_basis[i])), sums
+            for k in range(slab):
+                lost += loadings[:, k] ** 2
+                reach += jnp.abs(loadings[:, k]) * peaks[i * slab + k]
+            return lost, reach
 
         zeros = jnp.zeros_like(score)
-        lost, reach = lax.fori_loop(jnp.int32(0), fit.rank, adjust, (zeros, zeros))
+        lost, reach = loop_over((fit.rank + slab - 1) // slab, slabs, adjust, (zeros, zeros))
 
         def with_extremes(cross: Array) -> Array:
             e = z - x
             spread = jnp.sqrt(inner(e * e, weights) * (1 + rounding) * (lost + error))
             return cross + inner(e * x, weights) - spread * (1 + rounding**0.5)
 
-        cross = when(any_clipped, with_extremes, square - lost - error)
+        cross = unless_idle(any_clipped, with_extremes, square - lost - error)
         step = jnp.where(cross > 0, score / jnp.where(cross > 0, cross, 1), jnp.inf)
         gain = step**2 * (square - lost + error)
         reach = peak + jnp.minimum(reach, jnp.sqrt(lost) * leverage)
@@ -130,3 +144,37 @@ def bounder(fit: WorkingFit, columns: Array) -> Bound:
         return gain, jnp.where(cross > 0, fit.scale * most + fit.set_aside, jnp.inf)
 
     return bound
+
+
+def bracket(
+    model: Model, response: Response, eta: Array, fit: WorkingFit
+) -> Callable[[Array], tuple[Array, Array]]:
+    """What gives a lower and an upper bound on the drop of a column z (n,), in float32."""
+    response, eta, fit = jax.tree.map(
+        lambda a: a.astype(jnp.float32) if jnp.issubdtype(a.dtype, jnp.floating) else a,
+        (response, eta, fit),
+    )
+    before, _, information = model.derivatives(response, eta)
+    rounding = epsilon(eta.dtype) * (16 + len(eta) ** 0.5)
+    floor = 4 * resolution(response, eta, information) + rounding * jnp.sum(jnp.abs(before))
+
+    def bounds(z: Array) -> tuple[Array, Array]:
+        z = z.astype(eta.dtype)
+        rest = z - dot(inner(z, fit.basis * fit.weight), fit.basis)
+        square = jnp.sum(fit.weight * rest**2)
+        after, residual, weight = model.derivatives(
+            response, eta + rest * (jnp.sum(rest * fit.residual) / square)
+        )
+        left = dot(inner(residual, fit.basis), fit.basis) + rest * (
+            jnp.sum(rest * residual) / square
+        )
+        move = jnp.where(fit.weight > 0, fit.weight * left / weight, 0)
+        drop, most = jnp.sum(before - after), jnp.sum(weight * move**2 * inflation(jnp.abs(move)))
+        error = floor + 1e-3 * jnp.abs(drop)
+        # Rows that are set aside, or a column near the model's span, leave the pair to a fit.
+        holds = (fit.set_aside == 0) & (square > 0.1 * jnp.sum(fit.weight * z**2))
+        holds &= jnp.isfinite(drop + error)
+        upper = jnp.where(holds & (most >= 0), drop + 1.1 * most + error, jnp.inf)
+        return jnp.where(holds, drop - error, 0), upper
+
+    return bounds

@@ -20,10 +20,19 @@ from jax.typing import DTypeLike
 from jaxpic.core.design.blocks import Block
 from jaxpic.core.design.candidates import CandidateNorms, projected_length
 from jaxpic.core.design.qr import project
+from jaxpic.core.device import accelerator_memory, by_device, scratch
 from jaxpic.core.families.model import Fit
-from jaxpic.core.numerics import epsilon, inner, power_of_two, product_error, sum_squares, unit
+from jaxpic.core.numerics import (
+    epsilon,
+    inner,
+    power_of_two,
+    product_error,
+    sum_squares,
+    unit,
+    when,
+)
 from jaxpic.core.references.reference import sure_share
-from jaxpic.core.statistics.screen import UNSURE, WINS, Screen, screen
+from jaxpic.core.statistics.screen import LOSES, UNSURE, WINS, Screen, screen
 from jaxpic.core.statistics.statistic import (
     Candidates,
     NullMaxima,
@@ -35,6 +44,7 @@ from jaxpic.core.statistics.statistic import (
     unfitted,
 )
 
+_FEW = 24  # Draws for which a narrow copy of the block costs more than it saves.
 _LARGE = 2**18  # Entries of a block from which speed is worth a longer compilation.
 
 
@@ -55,11 +65,15 @@ class Projection(Statistic):
         if screened and (test.bfloat16 or block.values.dtype == jnp.float64):
             # A narrower type is twice as fast on a CPU and far faster on most GPUs. It settles all
             # but the close calls, and only those are repeated.
-            judge = screen(block.values[:, 0], norms.whitener[:, 0, 0], test.bfloat16)
-            nothing = no_maxima(len(wanted), test.threshold)
-            verdict = over_chunks(partial(_verdicts, test, judge), nothing, wanted, sizes).score
+            def judged(verdict: Array) -> Array:
+                judge = screen(block.values[:, 0], norms.whitener[:, 0, 0], test.bfloat16)
+                nothing = no_maxima(len(wanted), verdict)
+                return over_chunks(partial(_verdicts, test, judge), nothing, wanted, sizes).score
+
+            unsure = jnp.where(wanted, UNSURE, LOSES).astype(maxima.score.dtype)
+            verdict = when(jnp.sum(wanted) > _FEW, judged, unsure)
             maxima = maxima._replace(score=jnp.where(verdict == WINS, jnp.inf, maxima.score))
-            wanted, sizes = verdict == UNSURE, [8]
+            wanted, sizes = verdict == UNSURE, [by_device(8, 32)]
         return over_chunks(partial(self._best_fakes, test, block, norms), maxima, wanted, sizes)
 
     def _best_fakes(
@@ -137,8 +151,11 @@ def _verdicts(test: StepTest, judge: Screen, numbers: Array) -> NullMaxima:
 
 def _chunk_sizes(width: int, n: int, count: int, exhaustive: bool) -> list[int]:
     """Chunks of draws whose residuals and products stay small beside the block."""
+    most = power_of_two(min(scratch(2**21) / n, scratch(2**22) / width), 8, 1024)
     if exhaustive:  # No draw drops out, so nothing is gained by a small chunk.
-        return [min(count, power_of_two(min(2**21 / n, 2**22 / width), 8, 1024))]
+        return [min(count, most)]
+    if accelerator_memory():
+        return [min(count, most), 32] if min(count, most) > 64 else [min(count, most)]
     large = power_of_two(min(2**21 / n, max(2**20 / width, n / 4), 2 * count - 1), 8, 256)
     if width * n < _LARGE or large <= 64:
         return [min(large, 64)]

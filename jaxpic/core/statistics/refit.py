@@ -19,9 +19,10 @@ from jax import Array, lax
 from jaxpic.core.design.blocks import Block
 from jaxpic.core.design.candidates import CandidateNorms, projected_length
 from jaxpic.core.design.qr import orthonormalise, project
+from jaxpic.core.device import by_device, scratch
 from jaxpic.core.families.model import ActiveSet, Fit, Response, linear_predictor
 from jaxpic.core.numerics import epsilon, inner, power_of_two, shuffle, unit
-from jaxpic.core.statistics.bound import bounder, working_fit
+from jaxpic.core.statistics.bound import bounder, bracket, working_fit
 from jaxpic.core.statistics.statistic import (
     Candidates,
     NullMaxima,
@@ -34,6 +35,7 @@ from jaxpic.core.statistics.statistic import (
 # (terms, permutations, floors, goals) -> (drops, failed), for a batch of pairs
 FitPairs = Callable[[Array, Array, Array, Array], tuple[Array, Array]]
 
+_LARGE = 2**17  # Entries of a block from which `bracket` is worth its compilation.
 _LOT = 16  # Batches between two looks at all pairs.
 
 
@@ -70,7 +72,7 @@ class Refitting(Statistic):
         limits = _any_drop(block, tie)
         if not test.exhaustive:
             limits = DropRange(*_bracket(score, test.threshold - tie, m, fit.deviance), tie)
-        run = self._searcher(test.response, block, norms, test.active, limits)
+        run = self._searcher(test.response, block, norms, test.active, limits, not test.exhaustive)
 
         def work(numbers: Array) -> NullMaxima:
             found = run(jax.vmap(partial(test.reference.order, n=n))(numbers), numbers < count)
@@ -79,8 +81,9 @@ class Refitting(Statistic):
                 best = best_score(found.best, jnp.arange(m + 1)[:, None], m, score)
             return NullMaxima(best + tie, found.fits, found.failures)
 
-        pairs = 2**18 if self._is_bounded(m) else 2**14
-        size = power_of_two(min(pairs / terms, 2**21 / n, 2 * count - 1), 8, 128)
+        pairs = scratch(2**20) / 4 if self._is_bounded(m) else 2**14
+        most = by_device(64, 1024)
+        size = power_of_two(min(pairs / terms, scratch(2**23) / 4 / n, 2 * count - 1), 8, most)
         return over_chunks(work, maxima, wanted, [size])
 
     def tie(self, score: Array, fit: Fit, block: Block) -> Array:
@@ -102,25 +105,36 @@ class Refitting(Statistic):
         norms: CandidateNorms,
         active: ActiveSet,
         limits: DropRange,
+        has_goal: bool = False,
     ) -> Callable[[Array | None, Array], PairFits]:
         """What searches the block under some permutations (c, n), or with None as it is."""
         (_, m, n), (qr, fit, _) = block.values.shape, active
         refit, bound = self.model.refitter(response, qr, fit), None
+        narrow = None
         if self._is_bounded(m):
-            rows = self.model.derivatives(response, linear_predictor(response, qr, fit.coef))
-            bound = bounder(working_fit(qr, *rows, fit.extra), block.values[:, 0])
+            eta = linear_predictor(response, qr, fit.coef)
+            working = working_fit(qr, *self.model.derivatives(response, eta), fit.extra)
+            bound = bounder(working, block.values[:, 0])
+            if has_goal and block.values.size >= _LARGE:
+                narrow = bracket(self.model, response, eta, working)
         adds = jnp.diagonal(norms.whitener, axis1=1, axis2=2) != 0
-        most = 64 if jax.default_backend() == "cpu" else 256  # A CPU pays for a batch's padding.
-        batch = power_of_two(min(2**15 / (n * m), 2**22 / (n * len(qr.basis))), 2, most)
+        # A CPU pays for a batch's padding, and after the brackets few pairs are left.
+        most = by_device(8 if narrow or (not has_goal and bound) else 32, 128)
+        batch = min(scratch(2**15) / (n * m), scratch(2**22) / (n * len(qr.basis)))
+        batch = power_of_two(batch, 2, most)
 
         def run(orders: Array | None, wanted: Array) -> PairFits:
+            inverses = None if orders is None else jax.vmap(_inverse)(orders)
+
             def move(vector: Array) -> Array:
-                return vector[None] if orders is None else shuffle(vector, orders)
+                return vector[..., None, :] if orders is None else shuffle(vector, orders)
+
+            def columns(term: Array, number: Array) -> Array:
+                z = jnp.where(adds[term, :, None], block.values[term], 0)
+                return z if inverses is None else shuffle(z, inverses[number])
 
             def fit_pair(term: Array, number: Array, *ends: Array) -> tuple[Array, Array]:
-                z = jnp.where(adds[term, :, None], block.values[term], 0).astype(qr.basis.dtype)
-                if orders is not None:
-                    z = z.at[:, orders[number]].set(z, unique_indices=True)
+                z = columns(term, number).astype(qr.basis.dtype)
                 z = orthonormalise(project(qr, z)[0], block.floor[term].astype(z.dtype))[0]
                 drop, failed = refit(z, *ends)
                 return jnp.where(drop > 0, drop, 0), failed
@@ -131,7 +145,23 @@ class Refitting(Statistic):
                 upper = jnp.full_like(priority, jnp.inf)
             else:
                 priority, upper = bound(move)
-            return _search(jax.vmap(fit_pair), priority, upper, norms.rank, wanted, limits, batch)
+            priority = jnp.clip(jnp.nan_to_num(priority.astype(jnp.float32)), 0, 1e30)
+            lower = jnp.zeros(len(wanted))
+            if narrow:
+                pending = (norms.rank > 0)[:, None] & wanted & ~(upper < limits.floor[1])
+                brackets = jax.vmap(lambda *pair: narrow(columns(*pair)[0]))
+                size = power_of_two(scratch(2**17) / n, 8, 8192)
+                lower, upper = _narrow(brackets, priority, upper, pending, limits.goal[1], size)
+            found = _search(
+                jax.vmap(fit_pair),
+                priority,
+                upper,
+                norms.rank,
+                wanted & (lower < limits.goal[1]),
+                limits,
+                batch,
+            )
+            return found._replace(best=found.best.at[1].max(lower.astype(found.best.dtype)))
 
         return run
 
@@ -159,6 +189,37 @@ def _bracket(
     return lax.fori_loop(0, 20, halve, (jnp.zeros_like(low), jnp.full_like(low, jnp.inf)))
 
 
+def _inverse(order: Array) -> Array:
+    return (
+        jnp.zeros_like(order)
+        .at[order]
+        .set(jnp.arange(len(order), dtype=order.dtype), unique_indices=True)
+    )
+
+
+def _narrow(
+    brackets: Callable[[Array, Array], tuple[Array, Array]],
+    priority: Array,
+    upper: Array,
+    pending: Array,
+    goal: Array,
+    size: int,
+) -> tuple[Array, Array]:
+    """A lower bound (c,) on each permutation's best drop, and a tighter `upper` (terms, c)."""
+    c = priority.shape[1]
+
+    def narrow(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        pending, lower, upper = state
+        top, pairs = lax.top_k(jnp.where(pending, priority, -1).ravel(), min(size, pending.size))
+        lot = pairs // c, pairs % c
+        low, high = (bound.astype(upper.dtype) for bound in brackets(*lot))
+        lower = lower.at[lot[1]].max(jnp.where(top >= 0, low, 0))
+        return pending.at[lot].set(False) & (lower < goal), lower, upper.at[lot].min(high)
+
+    first = pending, jnp.zeros(c, upper.dtype), upper
+    return lax.while_loop(lambda state: jnp.any(state[0]), narrow, first)[1:]
+
+
 def _search(
     fit_pairs: FitPairs,
     priority: Array,
@@ -174,7 +235,6 @@ def _search(
     """
     terms, c = priority.shape
     batch = min(batch, terms * c)
-    priority = jnp.clip(jnp.nan_to_num(priority.astype(jnp.float32)), 0, 1e30)
 
     def floors(best: Array) -> Array:
         return jnp.maximum(best - limits.tie, limits.floor[:, None])

@@ -21,6 +21,7 @@ from jax import Array, lax
 from jaxpic.core.design.blocks import Block
 from jaxpic.core.design.candidates import CandidateNorms, measure
 from jaxpic.core.design.qr import orthogonalise, orthonormalise
+from jaxpic.core.device import by_device, loop_over, scratch
 from jaxpic.core.families.gaussian import Gaussian
 from jaxpic.core.families.model import ActiveSet, Fit, Model, Response, linear_predictor
 from jaxpic.core.kernels import kernel
@@ -56,7 +57,9 @@ def working_model(model: Model, response: Response, active: ActiveSet) -> tuple[
     information = model.information(response, linear_predictor(response, qr, fit.coef))
     root = jnp.sqrt(jnp.maximum(information, 1e-12 * jnp.mean(information) + 1e-30))
     vectors = qr.basis * root
-    basis = orthonormalise(vectors, rank_tolerance(root.dtype) * jnp.sqrt(sum_squares(vectors)))[0]
+    basis = orthonormalise(
+        vectors, rank_tolerance(root.dtype) * jnp.sqrt(sum_squares(vectors)), qr.rank
+    )[0]
     residual = orthogonalise(basis, fit.residual / root)[0]
     fit = fit._replace(residual=residual, deviance=jnp.maximum(sum_squares(residual), 1e-30))
     return ActiveSet(qr._replace(basis=basis), fit), root
@@ -97,7 +100,11 @@ class Score(Statistic):
             )
             return _LINEAR.null_maxima(test, block, norms, maxima, wanted)
         terms, m, n = block.values.shape
-        size = power_of_two(min(2**20 / (terms * m * m), 2**21 / n, 2 * len(wanted) - 1), 8, 128)
+        size = power_of_two(
+            min(scratch(2**20) / (terms * m * m), scratch(2**21) / n, 2 * len(wanted) - 1),
+            8,
+            by_device(128, 1024),
+        )
         return over_chunks(partial(_permuted, test, root, block, norms), maxima, wanted, [size])
 
     def is_sure(self, test: StepTest) -> Array:
@@ -134,7 +141,7 @@ def _permuted(
         return information - loadings[:, :, None] * loadings[:, None]
 
     whole = products(z[:, :, None] * z[:, None], root)  # (terms, m, m, c)
-    information = lax.fori_loop(jnp.int32(0), qr.rank, adjust, whole)
+    information = loop_over(qr.rank, len(qr.basis), adjust, whole)
     rounding = epsilon(dtype) * (16 + n**0.5)
 
     def eliminate(i: Array | int, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:

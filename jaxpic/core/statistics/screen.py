@@ -35,7 +35,7 @@ def screen(columns: Array, inverse_lengths: Array, bfloat16: bool) -> Screen:
 
     Its last argument (c,) says how many times float32's own rounding each draw must allow for.
     """
-    columns, weights = columns.astype(jnp.float32), inverse_lengths.astype(jnp.float32)
+    columns, weights = (jnp.asarray(a, jnp.float32) for a in (columns, inverse_lengths))
     rounding = epsilon(jnp.float32) * (16 + columns.shape[1] ** 0.5)
     narrow = columns.astype(jnp.bfloat16)
 

@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxpic.core.device import by_device
 from jaxpic.core.kernels import kernel
 from jaxpic.core.numerics import GRAM_EXACT, AnyArray, dot, power_of_two
 from jaxpic.core.subsets.sweep import changes, columns_of, is_swept, refill, single_changes, toggle
@@ -194,7 +195,7 @@ def improve(
         rss = matrix[-1, -1]
         return members, objective.value(rss, rank), rss
 
-    room = 2**18 if jax.default_backend() == "cpu" else 2**26  # A CPU's batch stays in its cache.
+    room = by_device(2**18, 2**26)
     rounds = -(-count // power_of_two(room / gram.size, 1, 2**12))
     batches = jnp.minimum(jnp.arange(rounds * -(-count // rounds)), count - 1).reshape(rounds, -1)
     found = lax.map(jax.vmap(one, axis_name=_BATCH), batches)

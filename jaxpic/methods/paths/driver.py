@@ -81,7 +81,8 @@ class Driver(PathRecord):
     def step(self, limit: float = np.inf) -> None:
         """Take one step. The pass over X may take more, up to the step `limit`, for later calls."""
         if not self._ahead:
-            count = int(max(min(steps_per_pass(self.problem), limit + 1 - len(self.records)), 1))
+            wanted = min(limit, self.limit) + 1 - len(self.records)
+            count = int(max(min(steps_per_pass(self.problem), wanted), 1))
             state = self.with_room(count)
             guesses = guess(self.problem, self.stepper, state, count - 1)
             self._ahead += self.stepper.steps(state, guesses, self.watch)

@@ -91,9 +91,11 @@ class Blocks:
     def rehearse(self) -> list[Block]:
         """During a `rehearsal`, the shapes of the blocks: one block for each shape."""
         dtype, plans = self.design.dtype, {plan.shape: plan for plan in self.plans}.values()
-        raws = (jax.ShapeDtypeStruct((plan.size, self.length), dtype) for plan in plans)
-        pairs = zip(raws, plans, strict=True)
-        return [make_block(*pair, self._weights, block_dtype(dtype))[0] for pair in pairs]  # type: ignore[call-arg]
+        shapes: list[Any] = [
+            jax.ShapeDtypeStruct((plan.size, self.length), dtype) for plan in plans
+        ]
+        pairs = zip(shapes, plans, strict=True)
+        return [make_block(raw, plan, self._weights, block_dtype(dtype))[0] for raw, plan in pairs]
 
     def part(self, plans: list[np.ndarray]) -> "Blocks":
         """Some of the same columns, to be held in memory."""
@@ -140,12 +142,7 @@ class Blocks:
     def _packed_rows(self) -> Any:
         """`Packed.rows`, if the columns can be read as packed genotypes."""
         design, source = self.design, self.design.source
-        if not (source and source.packed and design.impute and type(design) is Design):
-            return None
-        if (
-            design.schema.levels.keys() & range(source.shape[1])
-            or max(p.max() for p in self.plans) >= source.shape[1]
-        ):
+        if not (source and source.packed) or max(map(np.max, self.plans)) >= source.shape[1]:
             return None
         rows = pad_rows(design.rows.astype(np.int32), self.length)
         in_order = np.array_equal(rows, np.arange(self.length))
