@@ -95,7 +95,7 @@ def one_call(method: Callable[P, T]) -> Callable[P, T]:
 def prepare(arguments: Mapping[str, Any], pads: bool = False) -> "Problem":
     """The problem in a public method's `locals()`. An option that it lacks takes its default.
 
-    `pads` says that the method can take `data` with padded rows and columns.
+    `pads` says that the method takes `data` in blocks of any width, and with padding.
     """
     model = as_model(arguments.get("family", "gaussian"), arguments.get("weights") is not None)
     options = {name: arguments[name] for name in _SHARED if name in arguments}
@@ -113,6 +113,7 @@ class Problem:
         self.weights = np.ones(self.n) if observed.weights is None else observed.weights
         self.offset = np.zeros(self.n) if observed.offset is None else observed.offset
         self.root = np.sqrt(self.weights)
+        self._any_layout = pads
         self.pads = pads and self.n * self.p <= MOST_PADDED and placement.mesh is None
         self.pads &= model.sums_over_rows and model.takes_weights
         self.n_rows = np.int32(self.n) if self.pads else None
@@ -154,7 +155,8 @@ class Problem:
     def blocks(self) -> Blocks:
         """The columns that are not kept."""
         state = 24 * self.n * Forward(self.model).statistic.first_capacity(self.n) + 100 * self.p
-        (width, holds), shards = budget(self.design, self.placement, state), self.placement.size
+        width, holds = budget(self.design, self.placement, state, self._any_layout)
+        shards = self.placement.size
         free = np.delete(np.arange(self.p), self.inputs.kept_columns)
         codes, plans = self.inputs.terms.design_codes, [np.full((shards, 1), -1, np.int32)]
         if len(free):

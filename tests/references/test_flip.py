@@ -138,3 +138,11 @@ def test_the_summary_points_to_unequal_variances_and_near_twins():
     summary = " ".join(jaxpic.pic(twinned, y, n_permutations=N).summary().split())
     assert "x7 for x0" in summary or "x0 for x7" in summary
     assert "near twin" not in jaxpic.pic(X, y, n_permutations=N).summary()
+
+
+@pytest.mark.optimised
+def test_flips_hold_their_level_beside_columns_of_high_leverage():
+    options = {"reference": "flip", "adjust": "calibrated", "n_permutations": 39, "max_steps": 1}
+    studies = [draw_study("common factor", 60, 100, seed, 5) for seed in range(600)]
+    found = [jaxpic.pic(*s[:2], keep=s.true, key=k, **options).size for k, s in enumerate(studies)]
+    assert 0.1 < np.mean(found) < 0.24

@@ -29,10 +29,11 @@ def pic(family, X, y, terms, steps, orders=None, signs=None):
             m, df = columns.shape[1], len(y) - basis.shape[1]
             return stats.beta.logsf(share, m / 2, (df - m) / 2)
 
+        left_out = pearson / np.maximum(1 - np.sum(basis**2, axis=1), 0.2)
         real = [log_p(X[:, term], pearson) for term in free]
         for b in np.flatnonzero(stops == step):
             copy = X if orders is None else X[np.argsort(orders[b])]
-            moved = pearson * signs[b] if orders is None else pearson
+            moved = left_out * signs[b] if orders is None else pearson
             stops[b] += min(log_p(copy[:, term], moved) for term in free) > min(real) + 1e-9
         term = free.pop(np.argmin(real))
         entered.append(term[0])

@@ -6,6 +6,10 @@ Every residual stays in its own row, so the fake score of a unit column z has th
 sum_i z_i^2 r_i^2, which is right even if the rows' variances differ. The rows of a cluster share
 one sign, which keeps their dependence. By Hoeffding's inequality that score is sub-Gaussian with
 variance at most sum_i z_i^2 w_i, where w_i is the sum of r^2 over the cluster of row i.
+
+A fit draws rows of high leverage h towards itself, and under unequal variances those are the rows
+with the largest errors. So what is flipped is the leave-one-out residual r / (1 - h), as in the
+wild bootstrap of Davidson and Flachaire (2008), at the length of r.
 """
 
 import jax
@@ -13,12 +17,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxpic.core.numerics import sum_squares, unit
 from jaxpic.core.references.reference import Reference
 
 
 class Flip(Reference):
     name = "sign flip"
     keeps_rows = takes_padding = True
+
+    def source(self, residual: Array, basis: Array) -> Array:
+        return unit(residual / jnp.maximum(1 - sum_squares(basis.T), 0.2))
 
     def draw(self, state: None, number: Array, residual: Array, intercept: Array) -> Array:
         # A keyed hash of the row or cluster gives its sign, and needs neither a gather nor storage.

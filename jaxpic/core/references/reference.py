@@ -18,6 +18,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxpic.core.numerics import unit
+
 RISK = 1e-9  # The chance that a given draw would have stopped at a sure step.
 
 
@@ -53,6 +55,10 @@ class Reference(ABC):
         `intercept` (n,) is the intercept's column at length one, which is not constant under
         weights. The caller adjusts the result for the model.
         """
+
+    def source(self, residual: Array, basis: Array) -> Array:
+        """The unit vector that is moved, given the residual and the model's orthonormal basis."""
+        return unit(residual)
 
     def order(self, number: Array, n: int) -> Array:
         """If it `permutes_rows`: the rows (n,) for which `draw` gives `residual[order]`."""

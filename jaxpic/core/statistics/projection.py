@@ -28,7 +28,6 @@ from jaxpic.core.numerics import (
     power_of_two,
     product_error,
     sum_squares,
-    unit,
     when,
 )
 from jaxpic.core.references.reference import sure_share
@@ -111,7 +110,8 @@ def _is_sure(test: StepTest, block: Block | None = None, norms: Any = None) -> A
         d |sqrt(w) z| <= |sqrt(w) x| + sqrt(1 - d^2) * (the greatest |sqrt(w) q| in the model).
     """
     (qr, fit, _), weighted = test.active, test.response.weights is not None
-    if (rows := test.reference.tail_variance(unit(fit.residual), weighted)) is None:
+    source = test.reference.source(fit.residual, qr.basis)
+    if (rows := test.reference.tail_variance(source, weighted)) is None:
         return jnp.asarray(False)
     variance = in_model = jnp.max(rows)
     if block is not None and rows.ndim:
@@ -133,7 +133,8 @@ def _fake_products(test: StepTest, block: Block, numbers: Array) -> tuple[Array,
 def _fake_residual(test: StepTest, dtype: DTypeLike, number: Array) -> tuple[Array, Array]:
     """v for one draw of the unit residual, and the factor for its products."""
     qr, fit, _ = test.active
-    residual, intercept = unit(fit.residual).astype(dtype), qr.basis[0].astype(dtype)
+    residual = test.reference.source(fit.residual, qr.basis).astype(dtype)
+    intercept = qr.basis[0].astype(dtype)
     moved = test.reference.draw(test.reference_state, number, residual, intercept)
     adjusted, loadings = project(qr, moved)
     # Adjustment shortens the moved residual but not the real one. The factor gives the length

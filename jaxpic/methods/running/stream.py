@@ -174,8 +174,14 @@ class Blocks:
         return block, standardiser
 
 
-def budget(design: Design, placement: Placement, state: int) -> tuple[int, str]:
-    """The columns per block, and what `Blocks` holds. A run needs `state` bytes besides."""
+def budget(
+    design: Design, placement: Placement, state: int, any_width: bool = False
+) -> tuple[int, str]:
+    """The columns per block, and what `Blocks` holds. A run needs `state` bytes besides.
+
+    A CPU is quickest on blocks of 16 MB, whose memory is reused. They need a method that can take
+    `any_width`, which FSR cannot: it draws its normal columns block by block.
+    """
     n, p = design.shape
     dtype = block_dtype(design.dtype)
     source = design.source
@@ -189,7 +195,7 @@ def budget(design: Design, placement: Placement, state: int) -> tuple[int, str]:
     # Every process must come to the same plan.
     free = int(placement.poll(memory.available_bytes(placement.device)).min()) - state
     # Each block permutes the residuals anew, so many rows must not make it too narrow.
-    most = power_of_two(1024 * n, 2**23, 2**24) if on_host else 2**28
+    most = power_of_two(1024 * n, 2**22 if any_width else 2**23, 2**24) if on_host else 2**28
     entries = power_of_two(free / 128, 2**16, most)
     width = min(max(entries // n, 8), _MAX_WIDTH * (1 if on_host else 16)) * placement.size
     room = 0.6 * free * (1 if on_host else placement.size)
