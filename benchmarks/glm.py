@@ -18,7 +18,7 @@ from benchmarks.harness import (
     seconds,
     show,
 )
-from jaxpic.core.pic.rule import PIC
+from jaxpic.methods.paths.driver import Driver
 
 
 def five_signals(
@@ -42,14 +42,13 @@ def five_signals(
 
 def counted(X: np.ndarray, y: np.ndarray, family: str) -> tuple[jaxpic.Selection, int, int]:
     """The result, how many permuted pairs it fitted, and how many the literal rule fits."""
-    fitted, step = [], PIC.step
+    fitted, add = [], Driver.add
 
-    def counting(*arguments):
-        state, info = step(*arguments)
-        fitted.append(int(info.diagnostics[0].maxima.fits.sum()))
-        return state, info
+    def counting(self, state, record):
+        fitted.extend(int(each.maxima.fits.sum()) for each in record.diagnostics or ())
+        add(self, state, record)
 
-    with patch.object(PIC, "step", counting):
+    with patch.object(Driver, "add", counting):
         result = jaxpic.pic(X, y, family=family)
     pairs = sum((result.stops >= k).sum() * (X.shape[1] - k) for k in range(len(result.order)))
     return result, sum(fitted), pairs

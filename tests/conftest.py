@@ -36,6 +36,14 @@ def compilations():
     return _COMPILED
 
 
+@pytest.fixture
+def own_programs():
+    """For a test that changes what the kernels do."""
+    jax.clear_caches()
+    yield
+    jax.clear_caches()
+
+
 @pytest.fixture(autouse=True)
 def _close_figures():
     yield

@@ -5,6 +5,7 @@ import numpy as np
 from scipy import special, stats
 
 from jaxpic.core.references.permutation import permutation
+from jaxpic.methods.paths.driver import Driver
 
 
 def regression(n=60, p=12, slopes=(1.0, -0.7, 0.4), seed=0, rho=0.3):
@@ -69,3 +70,15 @@ class Watched:
     def __getitem__(self, index):
         self.reads.append(range(self.shape[1])[index[1]])
         return self._array[index]
+
+
+def watch_sure_steps(monkeypatch):
+    """A list that says, for each step of PIC from now on, whether it was contested."""
+    contested, add = [], Driver.add
+
+    def spy(self, state, record):
+        contested.extend(bool(each.contested) for each in record.diagnostics or ())
+        add(self, state, record)
+
+    monkeypatch.setattr(Driver, "add", spy)
+    return contested

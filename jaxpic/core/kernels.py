@@ -119,7 +119,11 @@ def kernel(*static: int, if_small: int | None = None) -> Callable[[Callable[P, T
             program = _programs.find((function, driven, ahead and _epoch.get(), form), make)
             if compilers := _compilers.get():
                 program.prepare(arguments, lambda work: compilers.submit(in_any_thread(work)))
-                return program.shapes or program.jitted.eval_shape(*arguments)
+                return (
+                    program.jitted.eval_shape(*arguments)
+                    if program.shapes is None
+                    else program.shapes
+                )
             return launch(program, *arguments, **keywords)
 
         return call

@@ -78,7 +78,7 @@ class Design:
         if not len(columns):
             return np.zeros((0, len(self.rows)), self.dtype)
         if not (real := columns >= 0).all():
-            found = self.read(columns[real])
+            found = Design.read(self, columns[real])  # A subclass adds its own part once.
             values = np.zeros((len(columns), len(self.rows)), found.dtype)
             values[real] = found
             return values

@@ -13,7 +13,7 @@ from jaxpic.inputs.arrays import as_array, as_numbers, is_numeric
 from jaxpic.inputs.genotypes import Genotypes, is_fileset, open_genotypes
 from jaxpic.inputs.variants import Variants
 
-_GAP = 16  # Up to this many unwanted columns are cheaper to read than to skip.
+_GAP = 16  # Up to this many short, unwanted columns are cheaper to read than to skip.
 
 
 @dataclass(frozen=True)
@@ -44,8 +44,8 @@ class Source:
     def read(self, columns: np.ndarray) -> np.ndarray:
         """Read `columns`, shaped (rows, len(columns)). Nearby ones are read in one piece."""
         wanted, places = np.unique(columns, return_inverse=True)
-        pieces = []
-        for run in np.split(wanted, np.flatnonzero(np.diff(wanted) > _GAP) + 1):
+        pieces, gap = [], min(_GAP, 2**16 // self.shape[0] + 1)
+        for run in np.split(wanted, np.flatnonzero(np.diff(wanted) > gap) + 1):
             slab = as_numbers("X", as_array("X", self.slab(int(run[0]), int(run[-1]) + 1)))
             pieces.append(slab if slab.shape[1] == len(run) else slab[:, run - run[0]])
         values = pieces[0] if len(pieces) == 1 else np.concatenate(pieces, axis=1)

@@ -15,12 +15,11 @@ from jaxpic.core.kernels import driving, enable_x64
 from jaxpic.core.paths.data import Layout, lay_out
 from jaxpic.core.paths.forward import Forward
 from jaxpic.core.paths.stepper import Stepper
-from jaxpic.core.pic.rule import PIC
 from jaxpic.core.references import REFERENCES
 from jaxpic.core.references.reference import Reference
 from jaxpic.methods.paths.driver import Driver
 from jaxpic.methods.problem import prepare
-from tests.support import outcome, regression
+from tests.support import outcome, regression, watch_sure_steps
 
 X, y = regression()
 SQUARES = jaxpic.Loss(lambda eta, y: jnp.sum((eta - y) ** 2) / 2)
@@ -55,14 +54,7 @@ class Multinomial(Differentiable):
 
 def test_a_reference_without_a_bound_has_no_sure_steps(monkeypatch):
     monkeypatch.setitem(REFERENCES, "shift", [Shift])
-    contested, step = [], PIC.step
-
-    def spy(*arguments):
-        state, record = step(*arguments)
-        contested.append(bool(record.diagnostics[0].contested))
-        return state, record
-
-    monkeypatch.setattr(PIC, "step", spy)
+    contested = watch_sure_steps(monkeypatch)
     wave = np.sin(np.arange(600) * np.pi / 2)  # An even shift gives it back, but for its sign.
     columns = np.column_stack([wave, np.random.default_rng(0).normal(size=600)])
     response = wave + columns[:, 1] / 100

@@ -110,7 +110,7 @@ def test_streaming_and_resuming_change_nothing(monkeypatch, tmp_path):
     source = Watched(X)
     jaxpic.discover(source, y, max_steps=1, checkpoint=tmp_path / "job", **FEW)
     assert jaxpic.discover(source, y, checkpoint=tmp_path / "job", **FEW).summary() == expected
-    assert max(map(len, source.reads)) < p
+    assert source.reads.count(range(10)) > 3
     with pytest.raises(ValueError, match=r"method = discover at alpha 0\.05, not discover at"):
         jaxpic.discover(source, y, alpha=0.1, checkpoint=tmp_path / "job", **FEW)
 

@@ -150,7 +150,7 @@ def test_weights_act_as_repeated_rows():
     assert_allclose(jaxpic.lasso(X, y, penalty=0.1, weights=weights).coef, repeated.coef, atol=1e-7)
 
 
-def test_a_failure_to_converge_is_reported(monkeypatch):
+def test_a_failure_to_converge_is_reported(monkeypatch, own_programs):
     monkeypatch.setattr(sys.modules["jaxpic.core.lasso"], "MAX_ITERATIONS", 2)
     with pytest.warns(UserWarning, match="did not converge, this one among them"):
         result = jaxpic.lasso(*regression(p=5), penalty=0.01)

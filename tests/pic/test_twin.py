@@ -14,7 +14,7 @@ from jaxpic.core.pic import rule
 from jaxpic.core.references import permutation
 from jaxpic.core.references.rotation import Rotation
 from jaxpic.methods.running import stream as streaming
-from tests.support import orders, regression
+from tests.support import orders, regression, watch_sure_steps
 from tests.twins import linear as twin
 
 pytestmark = pytest.mark.optimised
@@ -85,14 +85,7 @@ def test_rotations_equal_the_twins_with_the_whole_matrix():
 def test_shortcuts_change_no_result(dtype, monkeypatch):
     """Sure steps, compaction and the float32 screen, on a problem large enough for all three."""
     X, y = regression(600, 500, slopes=(3, 2, 1, 0.2, 0.17, 0.15, 0.12), rho=0, seed=1)
-    X, contested, step = X.astype(dtype), [], rule.PIC.step
-
-    def spy(*arguments):
-        state, info = step(*arguments)
-        contested.append(bool(info.diagnostics[0].contested))
-        return state, info
-
-    monkeypatch.setattr(rule.PIC, "step", spy)
+    X, contested = X.astype(dtype), watch_sure_steps(monkeypatch)
     quick = jaxpic.pic(X, y, n_permutations=300)
     assert contested[:4] == [False, False, False, True]
     assert_array_equal(quick.stops, jaxpic.pic(X, y, n_permutations=300, exhaustive=True).stops)

@@ -14,6 +14,8 @@ from jaxpic.core.statistics import projection
 from tests.support import regression
 from tests.waits import count_waits, counting
 
+pytestmark = pytest.mark.usefixtures("own_programs")
+
 
 def as_on_a_gpu(monkeypatch):
     for module in device, projection:

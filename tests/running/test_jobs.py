@@ -13,7 +13,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxpic
-from jaxpic.core.pic import rule
+from jaxpic.methods.pic.run import PICRun
 from tests import jobs
 from tests.support import regression
 
@@ -57,8 +57,8 @@ def test_a_killed_job_resumes_to_the_same_result(tmp_path, monkeypatch):
     path, expected = tmp_path / "job.json", jobs.run("linear")
     with start("killed", path) as job:
         assert job.wait(300) == -signal.SIGKILL
-    taken, step = [], rule.PIC.step
-    monkeypatch.setattr(rule.PIC, "step", lambda *arguments: taken.append(1) or step(*arguments))
+    taken, step = [], PICRun.step
+    monkeypatch.setattr(PICRun, "step", lambda *arguments: taken.append(1) or step(*arguments))
     assert jobs.run("linear", jobs.X.astype(np.float32), checkpoint=path) == expected
     assert len(taken) == len(expected[0]) - 2
 

@@ -8,8 +8,8 @@ one sign, which keeps their dependence. By Hoeffding's inequality that score is 
 variance at most sum_i z_i^2 w_i, where w_i is the sum of r^2 over the cluster of row i.
 
 A fit draws rows of high leverage h towards itself, and under unequal variances those are the rows
-with the largest errors. So what is flipped is the leave-one-out residual r / (1 - h), as in the
-wild bootstrap of Davidson and Flachaire (2008), at the length of r.
+with the largest errors. So what is flipped is the leave-one-out residual r / (1 - h), at the
+length of r.
 """
 
 import jax

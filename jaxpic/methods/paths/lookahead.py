@@ -43,7 +43,7 @@ def guess(problem: Problem, stepper: Stepper, state: PathState, count: int) -> l
 
 def _shortlist(problem: Problem, state: PathState) -> list[np.ndarray]:
     """A plan for each size of term. Its shape is the same in every pass."""
-    width = int(np.clip(min(problem.p // 32, 2**26 // problem.n), 64, 1024))
+    width = min(max(problem.p // 32, 64), 1024, 2**25 // problem.n)
     promise = problem.placement.fetch([norms.promise for norms in state.norms])
     plans, shards, shortlist = problem.blocks.plans, problem.placement.size, []
     for m in sorted({plan.shape[1] for plan in plans}):
