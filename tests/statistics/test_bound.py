@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import statsmodels.api as sm
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
@@ -93,3 +94,18 @@ def test_the_families_that_claim_it_are_self_concordant():
             second = jax.grad(jax.grad(partial(family.row_deviances, y=jnp.asarray(1.0))))
             curvature, third = jax.jit(jax.vmap(jax.value_and_grad(second)))(eta)
             assert (np.abs(third) <= curvature * (1 + 1e-6)).all() == family.self_concordant
+
+
+@pytest.mark.parametrize("mean", [10, 1e3, 1e4, 1e6])
+def test_the_bracket_holds_for_large_overdispersed_counts(mean):
+    rng = np.random.default_rng(0)
+    X, y = rng.normal(size=(1000, 42)), rng.negative_binomial(10, 10 / (10 + mean), 1000)
+    with enable_x64(True):
+        _, low, high = np.asarray(bounds(as_model(Family.negative_binomial(0.1)), X, y, None, None))
+
+    def deviance(columns):
+        family = sm.families.NegativeBinomial(alpha=0.1)
+        return sm.GLM(y, sm.add_constant(X[:, columns]), family).fit(tol=1e-10).deviance
+
+    drops = deviance([0, 1]) - np.array([deviance([0, 1, j]) for j in range(2, 42)])
+    assert ((low <= drops + 1e-5) & (drops <= high + 1e-5)).all()

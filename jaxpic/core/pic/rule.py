@@ -294,6 +294,6 @@ def _finish(
     for test, (maxima, alive, _) in zip(tests, found, strict=True):
         survivors.append(alive & (maxima.score < test.threshold))
         states.append(test.reference.update(test.reference_state, share))
-        failures += jnp.sum(maxima.failures, dtype=jnp.int32)
+        failures += jnp.sum(maxima.failures, dtype=jnp.int32, where=alive | test.exhaustive)
     stops = survival.stops + jnp.stack(survivors)
     return SurvivalState(survival.steps + 1, stops, survival.kept_rank, tuple(states)), failures

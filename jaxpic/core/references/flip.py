@@ -9,7 +9,7 @@ variance at most sum_i z_i^2 w_i, where w_i is the sum of r^2 over the cluster o
 
 A fit draws rows of high leverage h towards itself, and under unequal variances those are the rows
 with the largest errors. So what is flipped is the leave-one-out residual r / (1 - h), at the
-length of r.
+length of r. The floor on 1 - h keeps a row that is fitted nearly alone from taking over.
 """
 
 import jax

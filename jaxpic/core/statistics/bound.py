@@ -150,6 +150,7 @@ def bracket(
     model: Model, response: Response, eta: Array, fit: WorkingFit
 ) -> Callable[[Array], tuple[Array, Array]]:
     """What gives a lower and an upper bound on the drop of a column z (n,), in float32."""
+    exact = model.derivatives(response, eta)[0]
     response, eta, fit = jax.tree.map(
         lambda a: a.astype(jnp.float32) if jnp.issubdtype(a.dtype, jnp.floating) else a,
         (response, eta, fit),
@@ -157,6 +158,8 @@ def bracket(
     before, _, information = model.derivatives(response, eta)
     rounding = epsilon(eta.dtype) * (16 + len(eta) ** 0.5)
     floor = 4 * resolution(response, eta, information) + rounding * jnp.sum(jnp.abs(before))
+    # A deviance may be a small difference of large terms, so its rounding is also measured.
+    floor += 4 * jnp.sum(jnp.abs(before - exact)).astype(floor.dtype)
 
     def bounds(z: Array) -> tuple[Array, Array]:
         z = z.astype(eta.dtype)

@@ -82,7 +82,7 @@ class Driver(PathRecord):
         """Take one step. The pass over X may take more, up to the step `limit`, for later calls."""
         if not self._ahead:
             wanted = min(limit, self.limit) + 1 - len(self.records)
-            count = int(max(min(steps_per_pass(self.problem), wanted), 1))
+            count = int(max(min(steps_per_pass(self.problem, self.state), wanted), 1))
             state = self.with_room(count)
             guesses = guess(self.problem, self.stepper, state, count - 1)
             self._ahead += self.stepper.steps(state, guesses, self.watch)

@@ -15,15 +15,18 @@ from jaxpic.methods.running import memory
 _MOST_STEPS = 32
 
 
-def steps_per_pass(problem: Problem) -> int:
+def steps_per_pass(problem: Problem, state: PathState) -> int:
     """Each step that is under way holds its own basis, and a few numbers for each column."""
     if problem.blocks.holds != "nothing":
         return 1
     placement = problem.placement
     room = int(placement.poll(memory.available_bytes(placement.device)).min()) // 4
     room = min(room, 2**29) if placement.device.platform == "cpu" else room
-    each = 8 * 64 * problem.n + 5 * problem.data.dtype.itemsize * problem.p // placement.size
-    return int(np.clip(min(room // each, 128 // problem.data.widest), 1, _MOST_STEPS))
+    (qr, _, _), widest = state.active, problem.data.widest
+    most = min(_MOST_STEPS, 128 // widest)
+    slots = max(len(qr.basis), 2 * (int(qr.rank) + most * widest))
+    each = 8 * slots * problem.n + 5 * problem.data.dtype.itemsize * problem.p // placement.size
+    return max(min(room // each, most), 1)
 
 
 def guess(problem: Problem, stepper: Stepper, state: PathState, count: int) -> list[Candidate]:
