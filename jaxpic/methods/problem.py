@@ -136,11 +136,9 @@ class Problem:
     @cached_property
     def _weighted_response(self) -> tuple[Response, Any]:
         observed, y = self.inputs.observed, self.y.astype(float) if is_careful() else self.y
-        vectors = (
-            pad_rows(a, self.length) if self.pads else a
-            for a in (y, observed.weights, observed.offset)
-        )
-        response, weights = make_response(self.model, *vectors, self.n_rows)  # type: ignore[call-arg]
+        vectors = y.T, observed.weights, observed.offset
+        padded, weights, offset = (pad_rows(vector, self.length) for vector in vectors)
+        response, weights = make_response(self.model, padded.T, weights, offset, self.n_rows)
         if y.dtype != self.y.dtype and self.model.least_squares:  # y keeps its rounding.
             noise = standardise_response(observed, np.ones(self.n)).noise[0]
             response = response._replace(noise=jax.device_put(noise))

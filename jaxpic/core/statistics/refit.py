@@ -71,7 +71,7 @@ class Refitting(Statistic):
         tie = self.tie(test.threshold, fit, block)  # Ties go to the fake.
         limits = _any_drop(block, tie)
         if not test.exhaustive:
-            limits = DropRange(*_bracket(score, test.threshold - tie, m, fit.deviance), tie)
+            limits = DropRange(*_drops_around(score, test.threshold - tie, m, fit.deviance), tie)
         run = self._searcher(test.response, block, norms, test.active, limits, not test.exhaustive)
 
         def work(numbers: Array) -> NullMaxima:
@@ -109,8 +109,7 @@ class Refitting(Statistic):
     ) -> Callable[[Array | None, Array], PairFits]:
         """What searches the block under some permutations (c, n), or with None as it is."""
         (_, m, n), (qr, fit, _) = block.values.shape, active
-        refit, bound = self.model.refitter(response, qr, fit), None
-        narrow = None
+        refit, bound, narrow = self.model.refitter(response, qr, fit), None, None
         if self._is_bounded(m):
             eta = linear_predictor(response, qr, fit.coef)
             working = working_fit(qr, *self.model.derivatives(response, eta), fit.extra)
@@ -172,7 +171,7 @@ def _any_drop(block: Block, tie: Array) -> DropRange:
     return DropRange(jnp.zeros(ranks, tie.dtype), jnp.full(ranks, jnp.inf, tie.dtype), tie)
 
 
-def _bracket(
+def _drops_around(
     score: Callable[[Array, Array], Array], threshold: Array, m: int, deviance: Array
 ) -> tuple[Array, Array]:
     """For each rank up to m, drops just below and just above the one that scores `threshold`."""
