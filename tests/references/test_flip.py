@@ -50,7 +50,9 @@ def test_flips_match_the_twin(family, clusters, grouped):
     result = jaxpic.pic(X, response(family), reference="flip", **options)
     terms = [[0, 1], *SINGLES[2:]] if grouped else SINGLES
     drawn = signs(60, N, clusters)
-    order, stops = twin.pic(family, X, response(family), terms, len(result.order), signs=drawn)
+    order, stops = twin.pic(
+        family, X, response(family), terms, len(result.order), signs=drawn, clusters=clusters
+    )
     assert (result.order.tolist(), result.stops.tolist()) == (order, stops.tolist())
     assert len(set(stops)) > 1
     assert clusters is None or (drawn == drawn[:, 4 * CLUSTERS]).all()

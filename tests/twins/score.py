@@ -11,7 +11,7 @@ FAMILIES = {
 }
 
 
-def pic(family, X, y, terms, steps, orders=None, signs=None):
+def pic(family, X, y, terms, steps, orders=None, signs=None, clusters=None):
     """The order of entry, and each draw's stop. Flips are calibrated."""
     free, model, entered = list(terms), np.ones((len(y), 1)), []
     stops = np.zeros(len(signs if orders is None else orders), int)
@@ -30,6 +30,9 @@ def pic(family, X, y, terms, steps, orders=None, signs=None):
             return stats.beta.logsf(share, m / 2, (df - m) / 2)
 
         left_out = pearson / np.maximum(1 - np.sum(basis**2, axis=1), 0.2)
+        if clusters is not None:
+            hat = basis @ basis.T * (clusters[:, None] == clusters)
+            left_out = sum(np.linalg.matrix_power(hat, k) for k in range(5)) @ pearson
         real = [log_p(X[:, term], pearson) for term in free]
         for b in np.flatnonzero(stops == step):
             copy = X if orders is None else X[np.argsort(orders[b])]

@@ -9,7 +9,8 @@ variance at most sum_i z_i^2 w_i, where w_i is the sum of r^2 over the cluster o
 
 A fit draws rows of high leverage h towards itself, and under unequal variances those are the rows
 with the largest errors. So what is flipped is the leave-one-out residual r / (1 - h), at the
-length of r. The floor on 1 - h keeps a row that is fitted nearly alone from taking over.
+length of r. For a cluster it is the first terms of (I - H)^-1 r = r + H r + H^2 r + ..., with H the
+cluster's own block of the hat matrix.
 """
 
 import jax
@@ -20,13 +21,22 @@ from jax import Array
 from jaxpic.core.numerics import sum_squares, unit
 from jaxpic.core.references.reference import Reference
 
+_MOST_INFLATION = 5  # Or a row that the model fits nearly alone would take over.
+
 
 class Flip(Reference):
     name = "sign flip"
     keeps_rows = takes_padding = True
 
     def source(self, residual: Array, basis: Array) -> Array:
-        return unit(residual / jnp.maximum(1 - sum_squares(basis.T), 0.2))
+        if (clusters := self.clusters) is None:
+            return unit(residual / jnp.maximum(1 - sum_squares(basis.T), 1 / _MOST_INFLATION))
+
+        def add_term(_: Array, series: Array) -> Array:
+            loadings = jax.ops.segment_sum((basis * series).T, clusters, len(residual))
+            return residual + jnp.sum(basis.T * loadings[clusters], axis=1)
+
+        return unit(jax.lax.fori_loop(1, _MOST_INFLATION, add_term, residual))
 
     def draw(self, state: None, number: Array, residual: Array, intercept: Array) -> Array:
         # A keyed hash of the row or cluster gives its sign, and needs neither a gather nor storage.

@@ -149,6 +149,12 @@ def _signal(
     # The lead is the best by the exact fit, and a column equal to it is as good.
     top = max(logs[is_lead][0], 1e-9)
     logs = np.where(is_lead | (likeness > 1 - 4 * evidence.rounding), top, np.minimum(logs, top))
+    if not search.problem.model.least_squares and len(search.columns(lead)) == 1:
+        # The working model is right near the lead. Far from it, the exact drop is.
+        whole, behind = search.fit(terms), top - logs
+        exact = (search.fit(terms - {lead}).deviance - whole.deviance) * whole.df / whole.rss / 2
+        ratio = float(np.clip(exact / top, 0.5, 4))
+        logs = ratio * top - behind * (1 + (ratio - 1) * behind / top)
     logs /= inflation if inflation > _NOTABLE_INFLATION else 1
     can_enter = is_lead | ((shares > 0) & ~np.isin(evidence.terms, list(terms)))
     weights = special.softmax(np.where(can_enter, max(1 - 0.5 / logs.max(), 0.5) * logs, -np.inf))
