@@ -138,8 +138,9 @@ def rates(designs: tuple[str, ...], n: int, p: int) -> None:
             ]
             unrelated = [any(is_unrelated(s, strong) for s in each.signals) for each in found[1]]
             members = np.concatenate([[], *(signal.members for signal in found[1][0].signals)])
-            plain = {k: v for k, v in noise.options.items() if k != "clusters"}
-            default = jaxpic.pic(*noise[:2], max_steps=1, **plain, **options).size
+            default = (
+                jaxpic.pic(*noise[:2], max_steps=1, **options).size if design in LINEAR else np.nan
+            )
             rows.append(
                 [
                     *(r.size > 0 for r in found[0]),
@@ -247,29 +248,25 @@ def tails() -> None:
             print(f"  {design:<18}{reference:<13}fitted / true: {cells[0]}; {cells[1]}", flush=True)
 
 
-def estimated_weights(X: np.ndarray, y: np.ndarray) -> np.ndarray:
-    """A power of each row's mean square in X, fitted to the logs of y's squared deviations."""
-    scale = np.log(np.mean(((X - X.mean(axis=0)) / X.std(axis=0).clip(1e-9)) ** 2, axis=1) + 0.01)
-    slope = np.polyfit(scale, np.log((y - np.median(y)) ** 2 + 1e-3 * y.var()), 1)[0]
-    return np.exp(-np.clip(slope, 0, 1) * scale)
-
-
 def reweighting() -> None:
-    """discover with weights estimated from X's rows; alpha = 0.2, N = 199, five slopes of 0.5"""
-    for design in "independent", "unequal variance", "common factor", "rare and skewed":
+    """discover with weights="estimated"; alpha = 0.2, N = 199; power for five slopes of 0.5"""
+    for design in "unequal variance", "common factor", "rare and skewed", "heavy-tailed":
         rows = []
         for seed in range(DATA_SETS):
-            noise, weak = (draw_study(design, 150, 600, seed, k, 0.5) for k in (0, 5))
+            noise, strong = (draw_study(design, 150, 600, seed, k) for k in (0, 3))
             run = partial(jaxpic.discover, key=seed, alpha=0.2, n_permutations=199)
-            empty, weighted = (
-                run(*s[:2], weights=estimated_weights(*s[:2])) for s in (noise, weak)
-            )
-            found = (np.isin(weak.true, r.selected).sum() for r in (run(*weak[:2]), weighted))
-            rows.append([empty.size > 0, *found])
+            weighted = partial(run, weights="estimated")
+            false = any(is_unrelated(signal, strong) for signal in weighted(*strong[:2]).signals)
+            rows.append([weighted(*noise[:2]).size > 0, false, np.nan, np.nan])
+            if seed < 100:
+                X, y, true, _ = draw_study(design, 150, 600, seed, 5, 0.5)
+                rows[-1][2:] = (
+                    np.isin(true, each(X, y).selected).sum() for each in (run, weighted)
+                )
+        on_noise, with_signals, plain, found = np.nanmean(rows, axis=0)
         print(
-            "  {:<18}pure noise {:.3f}; true columns {:.2f} without, {:.2f} with".format(
-                design, *np.mean(rows, axis=0)
-            ),
+            f"  {design:<18}pure noise {on_noise:.3f}, strong signals {with_signals:.3f}; true "
+            f"columns {plain:.2f} without, {found:.2f} with",
             flush=True,
         )
 

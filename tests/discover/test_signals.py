@@ -126,6 +126,18 @@ def test_noise_gives_a_signal_no_more_often_than_alpha(design):
     assert np.mean(false) > 0.05
 
 
+def test_estimated_weights_win_back_power_and_keep_the_level():
+    false, plain, weighted = [], 0, 0
+    for seed in range(60):
+        X, y, true, _ = draw_study("unequal variance", n, p, seed, 3, 0.3)
+        plain += np.isin(true, jaxpic.discover(X, y, **FEW).selected).sum()
+        weighted += np.isin(true, jaxpic.discover(X, y, weights="estimated", **FEW).selected).sum()
+        noise = draw_study("unequal variance", n, p, seed)[:2]
+        false.append(jaxpic.discover(*noise, key=seed, alpha=0.2, weights="estimated", **FEW).size)
+    assert weighted > 1.3 * plain
+    assert stats.binomtest(np.count_nonzero(false), 60, 0.2, "greater").pvalue > 0.01
+
+
 def test_overdispersed_counts_give_a_signal_no_more_often_than_alpha():
     found = []
     for seed in range(150):
@@ -172,6 +184,8 @@ def test_the_family_is_chosen_and_named():
         ({"clusters": np.arange(n) % 5}, "alpha = 0.05 needs at least 6 clusters"),
         ({"coverage": 95}, "coverage must be a number strictly between 0 and 1"),
         ({"y": np.resize(list("abc"), n)}, "y has 3 labels"),
+        ({"weights": "guessed"}, "weights must be"),
+        ({"weights": "estimated", "y": np.arange(n) % 2}, 'exists for family="gaussian" only'),
         ({"event": 1}, "event names one of two labels"),
     ],
 )

@@ -17,7 +17,7 @@ from scipy import special
 
 from jaxpic.core.families.glm import Family
 from jaxpic.core.families.loss import Loss
-from jaxpic.core.options import check_level, check_limit
+from jaxpic.core.options import check_choice, check_level, check_limit
 from jaxpic.inputs.arrays import count
 from jaxpic.inputs.columns import Column, encode
 from jaxpic.inputs.disguises import refuse_disguised
@@ -27,6 +27,7 @@ from jaxpic.methods.discover.search import SignalSearch, Terms
 from jaxpic.methods.pic.run import PICRun
 from jaxpic.methods.problem import Problem, one_call, prepare
 from jaxpic.methods.resampling import check_permutations
+from jaxpic.methods.variances import estimate_weights
 from jaxpic.methods.vectors import independent, read_standardised
 from jaxpic.results.discover import DiscoverSelection, Settings, Signal
 from jaxpic.results.pic import count_stopped, steps_kept, warn_if_coarse
@@ -73,6 +74,7 @@ def discover(
         coverage: The share of a signal's weight that its credible set holds.
         family: As for `jaxpic.pic`. "auto" is "binomial" if y has two labels or two distinct
             values, and "gaussian" for other numbers. The summary says which.
+        weights: Precisions (n,), or "estimated" to fit them as a power of each row's spread in X.
         max_steps: The most signals to find.
         checkpoint: A file that saves PIC's steps. The moves after them are repeated on resuming.
 
@@ -89,6 +91,10 @@ def discover(
     if isinstance(family, str) and family == "auto":
         family, reason = _choose_family(X, y)
         notes.append(f"y holds {reason}, so the family is {family}.")
+    if isinstance(weights, str):
+        check_choice("weights", weights, ["estimated"])
+        weights, power = estimate_weights(prepare(locals() | {"weights": None}))
+        notes.append(f"The weights are each row's mean square in X to the power -{power:.2f}.")
     problem = prepare(locals(), pads=True)
     warn_if_coarse(alpha, draws)
     options = {**locals(), **_PIC, "exhaustive": False, "method": f"discover at alpha {alpha:g}"}

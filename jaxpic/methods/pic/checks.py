@@ -6,8 +6,11 @@ residual r that it leaves,
     n sum_i z_i^2 r_i^2 / sum_i r_i^2
 
 is near one. Far above that, the errors are larger where the column is extreme (Breusch and Pagan
-1979), and noise wins more often than alpha says. Forward selection also takes only the best of
-several nearly equal columns, which says nothing against the others.
+1979), and noise wins more often than alpha says. So it does if the residuals' sizes have a rank
+correlation with the rows' spread in X.
+
+Forward selection also takes only the best of several nearly equal columns, which says nothing
+against the others.
 """
 
 import numpy as np
@@ -15,6 +18,7 @@ import numpy as np
 from jaxpic.core.design.candidates import CandidateNorms
 from jaxpic.core.statistics.score import working_model
 from jaxpic.methods.paths.driver import Driver
+from jaxpic.methods.variances import log_row_scales
 
 TWIN_CORRELATION = 0.95
 
@@ -38,21 +42,30 @@ def find_twin(run: Driver, before: tuple[CandidateNorms, ...]) -> int:
     return twin
 
 
-def has_unequal_variances(run: Driver) -> bool:
-    """Whether the ratio above is too large for one of the first columns, or on their average."""
+def has_unequal_variances(run: Driver, size: int) -> bool:
+    """Whether the model of `size` steps shows either of the signs above."""
     problem, active = run.problem, run.state.active
-    first, last, n = run.ranks[0], min(run.ranks[-1], run.ranks[0] + 30, problem.n // 3), problem.n
-    if last <= first or active.fit.exact or not problem.model.sums_over_rows:
+    first, last, n = run.ranks[0], min(run.ranks[size], run.ranks[0] + 30), problem.n
+    if last > n // 3 or active.fit.exact or not problem.model.sums_over_rows:
         return False
     if problem.model.least_squares:
         basis = np.asarray(active.qr.basis)[:last, :n]
         y = np.asarray(problem.response.y)[:n]
-        residuals = (y - np.cumsum(basis * (basis @ y)[:, None], axis=0))[first:]
+        residuals = (y - np.cumsum(basis * (basis @ y)[:, None], axis=0))[min(first, last - 1) :]
     elif problem.inputs.observed.outcome.classes:  # The variance of a label follows from its mean.
         return False
     else:
         qr, fit, _ = working_model(problem.model, problem.response, active)[0]
         basis, residuals = np.asarray(qr.basis)[:last, :n], np.asarray(fit.residual)[None, :n]
+    if last == run.ranks[size] and not problem.placement.spans_hosts:
+        pair = log_row_scales(problem, 256), np.abs(residuals[-1])
+        scales, errors = (np.searchsorted(np.sort(v), v) / n for v in pair)  # Ranks.
+        spread = scales.std() * errors.std() / n**0.5
+        together = np.mean(scales * errors) - scales.mean() * errors.mean()
+        if together > spread * max(3.1, 0.1 * n**0.5):
+            return True
+    if last == first:
+        return False
     columns = n * basis[first:] ** 2 - 1
     errors = residuals**2 / np.maximum(np.mean(residuals**2, axis=1, keepdims=True), 1e-300) - 1
     # Square roots tame the tails, which would otherwise raise false alarms.

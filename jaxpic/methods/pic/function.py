@@ -12,7 +12,7 @@ from jaxpic.methods.pic.checks import has_unequal_variances
 from jaxpic.methods.pic.run import PICRun
 from jaxpic.methods.problem import one_call, prepare
 from jaxpic.methods.resampling import check_permutations
-from jaxpic.results.pic import Permutations, PICSelection, warn_if_coarse
+from jaxpic.results.pic import Permutations, PICSelection, count_stopped, steps_kept, warn_if_coarse
 
 
 @one_call
@@ -103,6 +103,7 @@ def pic(
     warn_if_coarse(alpha, count)
     run = PICRun(problem, locals())
     ending = run.finish(limit)
+    size = steps_kept(count_stopped(run.stops, len(run.records) - 1), count, alpha)
     drawn = Permutations(
         adjust,
         reference,
@@ -111,6 +112,6 @@ def pic(
         run.fakes if exhaustive else None,
         statistic,
         tuple(run.twins),
-        reference in ("permutation", "rotation") and has_unequal_variances(run),
+        reference in ("permutation", "rotation") and has_unequal_variances(run, size),
     )
     return PICSelection(run.context(), *run.models(), ending, drawn, alpha)

@@ -1,0 +1,35 @@
+"""The commonest kind of unequal variances: rows that are wide in X have wide errors too.
+
+With s_i the mean square of row i in the standardised X, the errors' variance is taken to be
+
+    variance_i = c s_i^g,    0 <= g <= 1,
+
+and g is the slope of the log squared residuals on log s.
+"""
+
+import numpy as np
+
+from jaxpic.methods.problem import Problem
+from jaxpic.methods.vectors import adjusted
+
+
+def log_row_scales(problem: Problem, most: int) -> np.ndarray:
+    """log s, from up to `most` of X's first columns, which spares a pass over X."""
+    columns = np.arange(min(problem.p, most, max(2**24 // problem.n, 16)))
+    values = problem.standardised(columns).values / problem.root
+    squares = np.mean(values**2, axis=0)
+    return np.log(squares + 0.01 * squares.mean() + 1e-300)
+
+
+def estimate_weights(problem: Problem) -> tuple[np.ndarray, float]:
+    """The precisions s^-g of all rows, even any that are dropped, and g."""
+    if not problem.model.least_squares:
+        raise ValueError('weights="estimated" exists for family="gaussian" only. Leave it out.')
+    basis = problem.nested_basis(problem.inputs.kept_columns.tolist())
+    residual, scales = adjusted(problem.net_response, basis), log_row_scales(problem, 1024)
+    scales -= scales.mean()
+    logs = np.log((residual - np.median(residual)) ** 2 + 1e-3 * residual.var() + 1e-300)
+    power = float(np.clip(scales @ logs / (scales @ scales + 1e-9), 0, 1))
+    weights = np.ones(len(problem.design.matrix))
+    weights[problem.design.rows] = np.exp(-power * scales)
+    return weights, power
