@@ -15,7 +15,7 @@ from jaxpic.methods.vectors import adjusted
 
 def log_row_scales(problem: Problem, most: int) -> np.ndarray:
     """log s, from up to `most` of X's first columns, which spares a pass over X."""
-    columns = np.arange(min(problem.p, most, max(2**24 // problem.n, 16)))
+    columns = range(min(problem.p, most, max(most * 2**10 // problem.n, 16)))
     values = problem.standardised(columns).values / problem.root
     squares = np.mean(values**2, axis=0)
     return np.log(squares + 0.01 * squares.mean() + 1e-300)

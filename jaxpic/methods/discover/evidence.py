@@ -160,10 +160,10 @@ def _products(block: Block, vectors: AnyArray, root: AnyArray) -> tuple[Array, A
     """Of the working columns: their products with `vectors`, and each term's Gram matrix."""
     values = block.values
     products = inner(values, jnp.asarray(vectors * root, values.dtype))
-    weighted = values * jnp.asarray(root**2, values.dtype)
+    weights = jnp.asarray(root**2, values.dtype)
     if values.shape[1] == 1:
-        return products, jnp.sum(weighted * values, axis=-1, keepdims=True)
-    return products, jax.vmap(inner)(weighted, values)
+        return products, inner(values**2, weights[None])
+    return products, jax.vmap(inner)(values * weights, values)
 
 
 def _quadratic_forms(
