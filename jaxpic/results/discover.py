@@ -1,6 +1,7 @@
 """The result of `discover`: signals, each with the set of columns that could be its source."""
 
 import copy
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
 _PURE = 0.5  # The least purity of a set that is not diffuse.
 _COLOURS = (BLUE, RED, GREEN, ORANGE, "#CC79A7", "#56B4E9")
 _MOST_LABELS = 20
+_MOST_LISTED = 500  # Members in one cell of a table. A spreadsheet holds 32,767 characters there.
 _ENDINGS = {
     "rank": "No column that is left adds anything to the model.",
     "exact_fit": "The fit is exact: nothing is left to explain.",
@@ -120,7 +122,8 @@ class DiscoverSelection(SetSelection):
                 (x[signal.lead], self._evidence[signal.lead]),
             )
             face = "none" if signal.diffuse else colour
-            where = x[signal.members], self._evidence[signal.members]
+            marked = signal.members[signal.probabilities >= 0.01 * signal.diffuse]
+            where = x[marked], self._evidence[marked]
             ax.scatter(*where, size + 15, facecolors=face, edgecolors=colour, linewidths=0.8)
             ax.scatter(*lead, size + 45, color=colour, marker="D", edgecolors="black", zorder=3)
             if k < _MOST_LABELS:
@@ -135,7 +138,9 @@ class DiscoverSelection(SetSelection):
         ax.set_ylim(0, 1.12 * max(self._evidence.max(), 1))
         ax.set_ylabel("-log10 p, given the other signals")
         key = f"Diamonds are leads, and dots of their colour their {self._percent} credible sets."
-        key += " Hollow sets are diffuse." * any(signal.diffuse for signal in self._signals)
+        key += "\nOf a diffuse set, rings mark the columns with a chance of 1% or more." * any(
+            signal.diffuse for signal in self._signals
+        )
         ax.set_title(key if self._signals else "No signal.", loc="left", fontsize=9, color=GREY)
         return ax
 
@@ -192,9 +197,9 @@ class DiscoverSelection(SetSelection):
                 "set_size": np.array([len(signal.members) for signal in signals], int),
                 "purity": np.array([signal.purity for signal in signals], float),
                 "diffuse": np.array([signal.diffuse for signal in signals], bool),
-                "members": np.array(["; ".join(signal.names) for signal in signals], str),
+                "members": np.array([_cell(signal.names) for signal in signals], str),
                 "probabilities": np.array(
-                    ["; ".join(f"{p:.3g}" for p in signal.probabilities) for signal in signals], str
+                    [_cell([f"{p:.3g}" for p in each.probabilities]) for each in signals], str
                 ),
             }
         )
@@ -241,6 +246,11 @@ class DiscoverSelection(SetSelection):
         notes += [*self._notes, *self._model_notes(variants=False)]
         endings = _ENDINGS.get(self._reason), _TROUBLES.get(FitStatus(self._fit.status))
         return [*notes, *filter(None, endings)]
+
+
+def _cell(items: Sequence[str]) -> str:
+    more = len(items) - _MOST_LISTED
+    return "; ".join(items[:_MOST_LISTED]) + f"; and {more} more" * (more > 0)
 
 
 def _describe_set(signal: Signal) -> str:

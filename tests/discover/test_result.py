@@ -2,6 +2,7 @@
 
 import csv
 import pickle
+from dataclasses import replace
 
 import bed_reader
 import numpy as np
@@ -63,7 +64,8 @@ def test_the_plot_marks_each_set_where_it_lies(result):
     assert [label.get_text() for label in ax.get_xticklabels()] == ["1", "X"]
     assert sum(len(points.get_offsets()) for points in ax.collections[:2]) == 61
     for signal, points in zip(result.signals, ax.collections[2::2], strict=True):
-        assert_array_equal(points.get_offsets()[:, 1], result.evidence[signal.members])
+        marked = signal.members[signal.probabilities >= 0.01] if signal.diffuse else signal.members
+        assert_array_equal(points.get_offsets()[:, 1], result.evidence[marked])
     assert [text.get_text() for text in ax.texts] == result.names
 
 
@@ -86,3 +88,13 @@ def test_the_selector_keeps_the_leads(result):
     selector = DiscoverSelector().fit(frame, y)
     assert sorted(selector.get_feature_names_out()) == sorted(result.names)
     assert_array_equal(selector.feature_importances_ > 0, result.mask)
+
+
+def test_a_huge_diffuse_set_floods_neither_a_cell_nor_the_plot(result):
+    chances = np.append(0.5, np.full(5999, 0.45 / 5999))
+    wide = {"members": np.arange(6000) % 61, "names": ("rs123456",) * 6000, "purity": 0.0}
+    signals = [replace(each, probabilities=chances, **wide) for each in result.signals]
+    diffuse = replace(result, _signals=tuple(signals))
+    cell = diffuse.to_frame("pandas")["members"][0]
+    assert (len(cell) < 32_767, cell.endswith("; and 5500 more")) == (True, True)
+    assert len(diffuse.plot().collections[2].get_offsets()) == 1

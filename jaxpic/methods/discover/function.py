@@ -147,7 +147,7 @@ def _choose_family(X: Any, y: Any) -> tuple[str, str]:
 def _signal(
     run: PICRun, search: SignalSearch, terms: Terms, lead: int, coverage: float
 ) -> tuple[Signal, np.ndarray]:
-    """A signal, and the places of its set in the evidence."""
+    """A signal, and the places of its set's likelier members in the evidence."""
     evidence, (pvalue, _, inflation) = search.evidence, search.significance[lead]
     shares, likeness, df = evidence.without(search.columns(lead))
     is_lead = evidence.terms == lead
@@ -172,7 +172,7 @@ def _signal(
     positions = np.array([own[0] for own in columns])
     purity = _purity(search.problem, members)
     signal = Signal(int(positions[0]), names[0], positions, names, weights[chosen], purity, *pvalue)
-    return signal, chosen
+    return signal, chosen[weights[chosen] >= 0.01]
 
 
 def _purity(problem: Problem, members: list[np.ndarray]) -> float:
