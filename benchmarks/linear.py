@@ -80,7 +80,7 @@ def exhaustive() -> None:
 
 
 def unscreened(X: np.ndarray, y: np.ndarray) -> None:
-    with patch("jaxpic.methods.pic.run._screens", lambda *_: False):
+    with patch("jaxpic.methods.pic.run.bfloat16_pays", lambda _: False):
         jaxpic.pic(X, y)
 
 

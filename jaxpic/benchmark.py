@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from jaxpic.core.kernels import driving
-from jaxpic.core.statistics.screen import bfloat16_pays
+from jaxpic.core.pic.screen import bfloat16_pays
 from jaxpic.methods.discover.function import discover
 from jaxpic.methods.pic.function import pic
 

@@ -30,6 +30,26 @@ def inner(a: Array, b: Array) -> Array:
     return jnp.inner(a, b, precision=lax.Precision.HIGHEST)
 
 
+def nearest_bfloat16(x: Array) -> Array:
+    """Finite float32 values at bfloat16's digits. Each moves by at most 2^-8 of its size."""
+    bits = lax.bitcast_convert_type(x, jnp.uint32) + np.uint32(2**15)
+    return lax.bitcast_convert_type(bits & np.uint32(0xFFFF0000), jnp.float32)
+
+
+def bfloat16_bits(x: Array) -> Array:
+    """The same as uint16. A CPU converts and gathers those far faster than XLA's bfloat16."""
+    return (lax.bitcast_convert_type(nearest_bfloat16(x), jnp.uint32) >> 16).astype(jnp.uint16)
+
+
+def as_bfloat16(bits: Array) -> Array:
+    return lax.bitcast_convert_type(bits, jnp.bfloat16)
+
+
+def narrow_inner(a: Array, b: Array) -> Array:
+    """`inner` for bfloat16, whose products are exact in the float32 that sums them."""
+    return jnp.inner(a, b, preferred_element_type=jnp.float32)
+
+
 def sum_squares(x: Array) -> Array:
     """The squared length along the last axis."""
     return jnp.sum(x * x, axis=-1)
@@ -70,7 +90,12 @@ def when(condition: Array, update: Callable[[T], T], value: T) -> T:
     """`update(value)` if `condition`, else `value`, in compiled code and from Python alike."""
     if isinstance(condition, jax.core.Tracer):
         return lax.cond(condition, update, lambda same: same, value)
-    return update(value) if isinstance(condition, jax.ShapeDtypeStruct) or condition else value
+    return update(value) if may_hold(condition) else value
+
+
+def may_hold(conditions: Array) -> bool:
+    """Whether any is true, or they are only a shape, as in a rehearsal."""
+    return isinstance(conditions, jax.ShapeDtypeStruct) or bool(np.asarray(conditions).any())
 
 
 def choose(condition: Array, if_true: T, if_false: T) -> T:

@@ -16,8 +16,8 @@ import jaxpic
 from jaxpic.core import kernels
 from jaxpic.core.families.gaussian import Gaussian
 from jaxpic.core.families.model import drop_term, fit_subset
-from jaxpic.core.statistics.screen import screen
 from jaxpic.methods import problem
+from jaxpic.methods.pic import run
 from tests.support import genotypes, regression, survey
 
 X, y = regression()
@@ -75,10 +75,6 @@ def test_the_other_compiled_functions():
     assert not faults(jax.jit(fits), X, y)
 
 
-def test_the_screen_in_bfloat16():
-    assert not faults(jax.jit(lambda X, y: screen(X, y, True)(X, y, y)), X, y)
-
-
 def every_method(folder):
     jaxpic.pic(X, y, devices=1, checkpoint=folder / "c", max_steps=1)
     jaxpic.discover(X, y > 0, n_permutations=99), jaxpic.forward(X, np.exp(y), family="poisson")
@@ -104,6 +100,9 @@ def test_every_kernel(monkeypatch, tmp_path):
 
     monkeypatch.setattr(kernels, "launch", launch)
     monkeypatch.setattr(problem, "budget", lambda *_: (6, "nothing"))
+    with monkeypatch.context() as patch:
+        patch.setattr(run, "_screening", lambda *_: (True, True))
+        jaxpic.pic(X, y, max_steps=4)
     every_method(tmp_path)
     assert not any(seen.values()), seen
     declared = {

@@ -83,7 +83,7 @@ def test_rotations_equal_the_twins_with_the_whole_matrix():
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_shortcuts_change_no_result(dtype, monkeypatch):
-    """Sure steps, compaction and the float32 screen, on a problem large enough for all three."""
+    """Sure steps, compaction and products in float32, on a problem large enough for all three."""
     X, y = regression(600, 500, slopes=(3, 2, 1, 0.2, 0.17, 0.15, 0.12), rho=0, seed=1)
     X, contested = X.astype(dtype), watch_sure_steps(monkeypatch)
     quick = jaxpic.pic(X, y, n_permutations=300)

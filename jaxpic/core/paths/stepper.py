@@ -13,6 +13,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from itertools import pairwise
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import jax
@@ -32,7 +33,7 @@ from jaxpic.core.statistics.statistic import Candidates
 
 Watch = Callable[[float, Array], None]  # Gets the share of a pass done and an array to wait for.
 
-_TOGETHER = 16  # Steps that share one product with a block.
+_TOGETHER = 16  # Steps that share one call and one product with a block.
 
 
 class Candidate(NamedTuple):
@@ -137,10 +138,10 @@ class Stepper:
         steps: list[OpenStep],
         i: int,
         block: Block,
-        norms: CandidateNorms,
+        norms: list[CandidateNorms],
         watch: Watch | None,
     ) -> None:
-        """A rule's look at block i for the last of the `steps`, with the `norms` before it."""
+        """A rule's look at block i, with its `norms` before each of the `steps`."""
 
     def end(self, step: OpenStep, before: PathState) -> tuple[PathState, StepRecord]:
         state = PathState(step.active, tuple(step.norms), step.best)
@@ -162,23 +163,22 @@ class Stepper:
         self, steps: list[OpenStep], before: Sequence[CandidateNorms], watch: Watch | None
     ) -> None:
         """One pass over X for these consecutive `steps`. It drops those that are not wanted."""
-        path, data, together = self.path, self.data, 1 if len(steps) == 1 else _TOGETHER
+        data, size = self.data, 1 if len(steps) == 1 else _TOGETHER
+        lots = [_Lot(steps[k : k + size], size) for k in range(0, len(steps), size)]
         for i, block in enumerate(data.blocks):
-            norms = before[i] if before else initial_norms(block)
-            for k, step in enumerate(steps):
-                if k % together == 0:
-                    models = [(s.active.qr, s.active.fit.residual) for s in steps[k : k + together]]
-                    products = _probe(data.mesh, block, (models * together)[:together])
-                self.visit(steps[: k + 1], i, block, norms, watch)
-                found = block, norms, products[k % together]
-                arguments = data.response, *found, step.active, step.entered, step.best
-                norms, step.best = _survey(path, data.mesh, *arguments)
-                step.norms.append(norms)
+            norms = [before[i] if before else initial_norms(block)]
+            for lot in lots:
+                norms += lot.survey(self, block, norms[-1], len(steps) + 1 - len(norms))
+            self.visit(steps, i, block, norms, watch)
+            for step, own in zip(steps, norms[1:], strict=True):
+                step.norms.append(own)
             share = (i + 1) / len(data.plans)
-            if len(steps) > 1:
-                del steps[self.worth_finishing(steps, share) :]
+            if size == 1 or i & (i + 1) == 0 or i % 16 == 0 or share == 1:
+                for lot in lots:
+                    lot.publish()
+                del steps[self.worth_finishing(steps, share) if len(steps) > 1 else 1 :]
             if watch:
-                watch(share, steps[0].best.score)
+                watch(share, norms[-1].promise)
 
     def follow(self, steps: int, wanted: Array | bool = True) -> tuple[StepRecord, PathState]:
         """Up to `steps` steps in compiled code, if they are `wanted`, and the state after them.
@@ -201,6 +201,45 @@ class Stepper:
         taken, state, rows = lax.while_loop(goes_on, step, (jnp.int32(0), state, rows))
         last = jnp.minimum(jnp.arange(steps + 1), taken)
         return jax.tree.map(lambda a: a[last], rows)._replace(columns=rows.columns), state
+
+
+class _Lot:
+    """Consecutive steps, stacked so that one call surveys a block for them all."""
+
+    def __init__(self, steps: list[OpenStep], size: int) -> None:
+        self._steps, self._size = steps, size
+        parts = [((step.active, step.entered), step.best) for step in steps]
+        self._models, self._bests = parts[0] if size == 1 else _stack((parts * size)[:size])
+
+    def survey(
+        self, stepper: Stepper, block: Block, norms: CandidateNorms, wanted: int
+    ) -> list[CandidateNorms]:
+        """The block's norms after each step, for as many of the first as are still `wanted`."""
+        if (count := min(wanted, len(self._steps))) <= 0:
+            return []
+        path, data = stepper.path, stepper.data
+        arguments = data.response, block, norms, self._models, self._bests
+        if self._size == 1:
+            norms, self._bests = _survey(path, data.mesh, *arguments)
+            return [norms]
+        after, self._bests = _survey_steps(path, data.mesh, *arguments, count)
+        return after[:count]
+
+    def publish(self) -> None:
+        """Tell each step its best term so far."""
+        bests = [self._bests] if self._size == 1 else _unstack(self._bests)
+        for step, best in zip(self._steps, bests, strict=False):
+            step.best = best
+
+
+@kernel(if_small=0)
+def _stack(trees: list[Any]) -> Any:
+    return jax.tree.map(lambda *leaves: jnp.stack(leaves), *trees)
+
+
+@kernel(if_small=0)
+def _unstack(tree: Any) -> list[Any]:
+    return [jax.tree.map(itemgetter(k), tree) for k in range(_TOGETHER)]
 
 
 @kernel(0, 3, if_small=0)
@@ -234,24 +273,45 @@ def _is_same(one: Candidate, other: Candidate) -> bool:
     return bool(first == second) and min(float(one.score), float(other.score)) > -np.inf
 
 
-@kernel(0, if_small=0)
-def _probe(mesh: Mesh | None, block: Block, models: list[Any]) -> list[Array]:
-    """The block's products with the `probes` of each model, which is a QR and a residual."""
-
-    def multiply(_: Any, values: Array, models: list[Any]) -> list[Array]:
-        n = values.shape[-1]
-        vectors = [probes(qr, unit(residual.reshape(-1, n)[0])) for qr, residual in models]
-        products = inner(values, jnp.concatenate(vectors).astype(values.dtype))
-        return jnp.split(products, len(models), axis=-1)
-
-    return on_shards(mesh, multiply, (SPLIT, WHOLE), SPLIT)(block.values, models)
+def _probes(active: ActiveSet, dtype: np.dtype) -> Array:
+    n = active.qr.basis.shape[-1]
+    return probes(active.qr, unit(active.fit.residual.reshape(-1, n)[0])).astype(dtype)
 
 
 @kernel(0, 1, if_small=0)
 def _survey(path: Forward, mesh: Mesh | None, *arguments: Any) -> tuple[CandidateNorms, Candidate]:
     """`_survey_block`, with each device on its share of the block."""
-    inputs = WHOLE, SPLIT, NORMS, SPLIT, WHOLE, WHOLE, WHOLE
-    return on_shards(mesh, partial(_survey_block, path), inputs, (NORMS, WHOLE))(*arguments)
+
+    def survey(gather: Any, response: Response, block: Block, *rest: Any) -> Any:
+        norms, (active, entered), best = rest
+        products = inner(block.values, _probes(active, block.values.dtype))
+        return _survey_block(path, gather, response, block, norms, products, active, entered, best)
+
+    return on_shards(mesh, survey, (WHOLE, SPLIT, NORMS, WHOLE, WHOLE), (NORMS, WHOLE))(*arguments)
+
+
+@kernel(0, 1, if_small=0)
+def _survey_steps(
+    path: Forward, mesh: Mesh | None, *arguments: Any
+) -> tuple[list[CandidateNorms], Candidate]:
+    """`_survey` for the first `count` of some stacked steps."""
+
+    def survey(gather: Any, response: Response, block: Block, *rest: Any) -> Any:
+        first, models, bests, count = rest
+        vectors = jax.vmap(partial(_probes, dtype=block.values.dtype))(models[0])
+        products = jnp.moveaxis(inner(block.values, vectors), 2, 0)
+
+        def step(k: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
+            own, model, best = jax.tree.map(itemgetter(k), (products, models, carry[2]))
+            found = _survey_block(path, gather, response, block, carry[0], own, *model, best)
+            return found[0], *jax.tree.map(lambda a, b: a.at[k].set(b), carry[1:], found)
+
+        start = first, _stack([first] * _TOGETHER), bests
+        _, norms, bests = lax.fori_loop(0, count, step, start)
+        return _unstack(norms), bests
+
+    inputs = WHOLE, SPLIT, NORMS, WHOLE, WHOLE, WHOLE
+    return on_shards(mesh, survey, inputs, ([NORMS] * _TOGETHER, WHOLE))(*arguments)
 
 
 def _survey_block(

@@ -10,7 +10,7 @@ terms. The fakes meet each block of X during the same pass that finds the next r
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -21,10 +21,10 @@ from jax.sharding import Mesh
 
 from jaxpic.core.design.blocks import Block
 from jaxpic.core.design.candidates import CandidateNorms, measure
-from jaxpic.core.device import by_device
+from jaxpic.core.device import by_device, scratch
 from jaxpic.core.families.model import ActiveSet, Fit
 from jaxpic.core.kernels import kernel
-from jaxpic.core.numerics import power_of_two, rank_tolerance, when
+from jaxpic.core.numerics import may_hold, power_of_two, rank_tolerance, when
 from jaxpic.core.paths.data import NORMS, SPLIT, WHOLE, on_shards
 from jaxpic.core.paths.forward import Forward
 from jaxpic.core.paths.stepper import (
@@ -37,9 +37,11 @@ from jaxpic.core.paths.stepper import (
     enter,
     record_step,
 )
+from jaxpic.core.pic.screen import Moved, move_residuals, narrowed, screen
 from jaxpic.core.references.reference import Reference
 from jaxpic.core.statistics.statistic import NullMaxima, StepTest, no_maxima, unfitted
 
+_FEW = 8  # Draws that cost less in the exact product than on a screen.
 _WORK_PER_CALL = 5e10  # Operations in one watched kernel call: a fraction of a second on a CPU.
 
 
@@ -78,9 +80,12 @@ class Contest(NamedTuple):
 
     tests: list[StepTest]
     found: list[Diagnostics]
+    moved: dict[int, Moved]  # for the references that are screened
 
     def survivors(self, k: int) -> np.ndarray:
         (maxima, alive, _), threshold = self.found[k], self.tests[k].threshold
+        if isinstance(alive, jax.ShapeDtypeStruct):  # In a rehearsal.
+            return np.ones(alive.shape, bool)
         return np.asarray(alive) & (np.asarray(maxima.score) < np.asarray(threshold))
 
 
@@ -96,7 +101,8 @@ class PIC(Stepper):
     exhaustive: bool = False
     # Once more draws of a reference have stopped than this, the rest of its curve is not wanted.
     most_stopped: int = 2**30
-    bfloat16: bool = False  # Whether large products are screened in that type.
+    screens: bool = False  # Whether single columns meet the `screen` first. It needs least squares.
+    bfloat16: bool = False  # Whether screens and bounds take their products in that type.
 
     def init(self, capacity: int, watch: Watch | None = None) -> tuple[PathState, StepRecord, Fit]:
         state, first, null = super().init(capacity, watch)
@@ -113,25 +119,32 @@ class PIC(Stepper):
         )
         thresholds, after, nobody, found = _begin(self.path, tests, survival, best)
         tests = [replace(t, threshold=own) for t, own in zip(tests, thresholds, strict=True)]
-        return OpenStep(best, after, nobody, Contest(tests, found))
+        return OpenStep(best, after, nobody, Contest(tests, found, {}))
 
     def visit(
         self,
         steps: list[OpenStep],
         i: int,
         block: Block,
-        norms: CandidateNorms,
+        norms: list[CandidateNorms],
         watch: Watch | None,
     ) -> None:
-        tests, found = steps[-1].rule
-        for k, test in enumerate(tests):
-            if len(steps) > 1:  # Draws that an earlier step of this pass has stopped are spared.
-                found[k] = found[k]._replace(alive=steps[-2].rule.survivors(k))
-            if len(steps) == 1 or self.exhaustive or np.any(found[k].alive):
-                found[k] = self._meet(test, found[k], i, block, norms, watch)
+        narrow = cache(partial(narrowed, block.values, self.bfloat16))
+        for s, step in enumerate(steps):
+            tests, found, moved = step.rule
+            for k, test in enumerate(tests):
+                if s:  # Draws that an earlier step of this pass has stopped are spared.
+                    found[k] = found[k]._replace(alive=steps[s - 1].rule.survivors(k))
+                    if not (self.exhaustive or np.any(found[k].alive)):
+                        continue
+                if self._is_screened(steps[: s + 1], k, block):
+                    arguments = test, block, narrow(), norms[s], moved[k], step.rule.survivors(k)
+                    found[k] = self._screen(found[k], *arguments)
+                else:
+                    found[k] = self._meet(test, found[k], i, block, norms[s], watch)
 
     def end(self, step: OpenStep, before: PathState) -> tuple[PathState, StepRecord]:
-        (tests, found), best = step.rule, before.best
+        (tests, found, _), best = step.rule, before.best
         survival, failures = _finish(tests, before.rule, found, step.active.fit, best.failures)
         record = record_step(step.active, Candidate(tests[0].threshold, best.term, failures))
         state = PathState(step.active, tuple(step.norms), step.best, survival)
@@ -140,15 +153,18 @@ class PIC(Stepper):
     def worth_finishing(self, steps: list[OpenStep], share: float) -> int:
         """A draw that a later block will stop is scored in vain at the steps after that.
 
-        So while most draws are alive, the pass ends with the step that looks like stopping most.
+        So while many draws are alive, the pass ends with the step that looks like stopping most.
         """
         wanted, count = super().worth_finishing(steps, share), self.n_permutations
         alive = min(np.sum(np.asarray(found.alive)) for found in steps[0].rule.found)
         for k, step in enumerate(steps[:wanted]):
             left = min(np.sum(step.rule.survivors(r)) for r in range(len(step.rule.tests)))
-            expected = alive * (left / max(alive, 1)) ** (1 / max(share, 0.02))
-            is_wasteful = alive > 0.7 * count and expected < 0.2 * count and not self.exhaustive
-            if is_wasteful or count - left > min(count - 1, self.most_stopped):
+            # One stop may be chance, and says little of the rest of the pass.
+            expected = alive * min((left + 1) / max(alive, 1), 1) ** (1 / share)
+            is_wasteful = expected < (0.2 * count if alive > 0.7 * count else 0.01)
+            if (is_wasteful and not self.exhaustive) or count - left > min(
+                count - 1, self.most_stopped
+            ):
                 return k + 1
         return wanted
 
@@ -187,6 +203,39 @@ class PIC(Stepper):
             for each, state in pairs
         ]
 
+    def _is_screened(self, steps: list[OpenStep], k: int, block: Block) -> bool:
+        """For reference k at the last of the `steps`. If so, its residuals have been moved."""
+        contest, count, (_, m, n) = steps[-1].rule, self.n_permutations, block.values.shape
+        if not self.screens or m > 1 or not may_hold(contest.found[k].contested):
+            return False
+        if k not in contest.moved:
+            held = sum(len(step.rule.moved) for step in steps)
+            if np.sum(contest.survivors(k)) <= _FEW or (held + 1) * count * n > 8 * scratch(2**23):
+                return False
+            contest.moved[k] = move_residuals(self.path, contest.tests[k], count)
+        return True
+
+    def _screen(
+        self,
+        found: Diagnostics,
+        test: StepTest,
+        block: Block,
+        narrow: Array,
+        norms: CandidateNorms,
+        moved: Moved,
+        wanted: np.ndarray,
+    ) -> Diagnostics:
+        """As `_meet`, which gets only the close calls."""
+        if not wanted.any() or np.sum(~wanted) > self.most_stopped:
+            return found
+        path, mesh, (maxima, alive, _) = self.path, self.data.mesh, found
+        score, close = screen(path, mesh, test, block, narrow, norms, moved, wanted, maxima.score)
+        maxima = maxima._replace(score=score)
+        if may_hold(close):
+            fakes = test, block, norms, alive
+            maxima = _meet_fakes(path, mesh, *fakes, (close, self.most_stopped), maxima)
+        return found._replace(maxima=maxima)
+
     def _meet(
         self,
         test: StepTest,
@@ -203,7 +252,7 @@ class PIC(Stepper):
         most = by_device(_WORK_PER_CALL, 200 * _WORK_PER_CALL)
         batch = power_of_two(most / (work + 400 * n), 8, 2**30) if watch else count
         for first in range(0, count, batch):
-            limits = first, first + batch, self.most_stopped
+            limits = np.arange(count) // batch == first // batch, self.most_stopped
             meet = partial(_meet_fakes, path, data.mesh, test, block, norms, alive, limits)
             maxima = meet(maxima) if m > 1 else when(contested, meet, maxima)
             if watch and first + batch < count:
@@ -255,7 +304,7 @@ def _begin(
 
 @kernel(0, 1, if_small=1)
 def _meet_fakes(path: Forward, mesh: Mesh | None, *arguments: Any) -> NullMaxima:
-    """Score a block's fakes for the draws from `first` to `last`, each device its share."""
+    """Score a block's fakes for the `wanted` draws, each device its share."""
 
     def meet(
         gather: Any,
@@ -263,11 +312,10 @@ def _meet_fakes(path: Forward, mesh: Mesh | None, *arguments: Any) -> NullMaxima
         block: Block,
         norms: CandidateNorms,
         alive: Array,
-        limits: tuple[int, int, int],
+        limits: tuple[Array, int],
         maxima: NullMaxima,
     ) -> NullMaxima:
-        numbers, (first, last, most_stopped) = jnp.arange(len(alive)), limits
-        wanted = (first <= numbers) & (numbers < last)
+        wanted, most_stopped = limits
         if not test.exhaustive:
             alive &= maxima.score < test.threshold
             wanted &= alive & (jnp.sum(~alive) <= most_stopped)

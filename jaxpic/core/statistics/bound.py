@@ -36,7 +36,18 @@ from jaxpic.core.design.qr import QRFactor, orthonormalise
 from jaxpic.core.device import by_device, loop_over, unless_idle
 from jaxpic.core.families.irls import inflation, resolution
 from jaxpic.core.families.model import Model, Response
-from jaxpic.core.numerics import dot, epsilon, inner, pad_to, rank_tolerance, sum_squares, unit
+from jaxpic.core.numerics import (
+    as_bfloat16,
+    bfloat16_bits,
+    dot,
+    epsilon,
+    inner,
+    narrow_inner,
+    pad_to,
+    rank_tolerance,
+    sum_squares,
+    unit,
+)
 
 # Gets what gives the c permutations (..., c, n) of vectors. Returns each pair's score statistic,
 # and a bound on its drop, both (terms, c).
@@ -98,13 +109,15 @@ def clip_extremes(fit: WorkingFit, columns: Array) -> Array:
     )
 
 
-def bounder(fit: WorkingFit, columns: Array) -> Bound:
+def bounder(fit: WorkingFit, columns: Array, bfloat16: bool = False) -> Bound:
     """For unit `columns` (terms, n).
 
-    The products run in float32, and every quantity is pushed to its safe side by their rounding.
+    The products run in float32, and those for C may run in `bfloat16`. Every quantity is pushed to
+    its safe side by their rounding.
     """
     z = columns.astype(jnp.float32)
     x = clip_extremes(fit, z)
+    squares = x * x
     peak, any_clipped = jnp.max(jnp.abs(x), axis=1)[:, None], jnp.any(x != z)
     residual, weight, _, peaks, leverage, rank, _, decrement, moved, _ = (
         a.astype(z.dtype) for a in fit
@@ -115,17 +128,23 @@ def bounder(fit: WorkingFit, columns: Array) -> Bound:
     weighted_basis, peaks = weighted_basis.reshape(slabs, slab, -1), pad_to(peaks, slabs * slab)
     rounding = epsilon(z.dtype) * (16 + z.shape[1] ** 0.5)
 
+    margins = jnp.zeros(weighted_basis.shape[:2], z.dtype)
+    if bfloat16:  # Each factor of a product is off by at most 2^-8.
+        margins = 1.01 * 2**-7 * jnp.sqrt(sum_squares(weighted_basis))
+        narrow, weighted_basis = as_bfloat16(bfloat16_bits(x)), bfloat16_bits(weighted_basis)
+
     def bound(move: Callable[[Array], Array]) -> tuple[Array, Array]:
         score = jnp.abs(inner(z, move(residual))) + rounding * jnp.linalg.norm(residual)
         weights = move(weight)
-        square = inner(x * x, weights)
+        square = inner(squares, weights)
         error = square * rounding * (1 + 2 * jnp.sqrt(rank))
 
         def adjust(i: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
-            loadings, (lost, reach) = inner(x, move(weighted_basis[i])), sums
+            moved, (lost, reach) = move(weighted_basis[i]), sums
+            loadings = narrow_inner(narrow, as_bfloat16(moved)) if bfloat16 else inner(x, moved)
             for k in range(slab):
-                lost += loadings[:, k] ** 2
-                reach += jnp.abs(loadings[:, k]) * peaks[i * slab + k]
+                size = jnp.abs(loadings[:, k]) + margins[i, k]
+                lost, reach = lost + size**2, reach + size * peaks[i * slab + k]
             return lost, reach
 
         zeros = jnp.zeros_like(score)
@@ -138,7 +157,7 @@ def bounder(fit: WorkingFit, columns: Array) -> Bound:
 
         cross = unless_idle(any_clipped, with_extremes, square - lost - error)
         step = jnp.where(cross > 0, score / jnp.where(cross > 0, cross, 1), jnp.inf)
-        gain = step**2 * (square - lost + error)
+        gain = step**2 * (square - (0 if bfloat16 else lost) + error)
         reach = peak + jnp.minimum(reach, jnp.sqrt(lost) * leverage)
         most = (gain + decrement) * inflation(1.001 * step * reach + moved)
         return gain, jnp.where(cross > 0, fit.scale * most + fit.set_aside, jnp.inf)

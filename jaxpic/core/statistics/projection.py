@@ -20,7 +20,7 @@ from jax.typing import DTypeLike
 from jaxpic.core.design.blocks import Block
 from jaxpic.core.design.candidates import CandidateNorms, projected_length
 from jaxpic.core.design.qr import project
-from jaxpic.core.device import accelerator_memory, by_device, scratch
+from jaxpic.core.device import accelerator_memory, scratch
 from jaxpic.core.families.model import Fit
 from jaxpic.core.numerics import (
     epsilon,
@@ -28,22 +28,18 @@ from jaxpic.core.numerics import (
     power_of_two,
     product_error,
     sum_squares,
-    when,
 )
 from jaxpic.core.references.reference import sure_share
-from jaxpic.core.statistics.screen import LOSES, UNSURE, WINS, Screen, screen
 from jaxpic.core.statistics.statistic import (
     Candidates,
     NullMaxima,
     Statistic,
     StepTest,
     best_score,
-    no_maxima,
     over_chunks,
     unfitted,
 )
 
-_FEW = 24  # Draws for which a narrow copy of the block costs more than it saves.
 _LARGE = 2**18  # Entries of a block from which speed is worth a longer compilation.
 
 
@@ -59,20 +55,7 @@ class Projection(Statistic):
         terms, m, n = block.values.shape
         sizes = _chunk_sizes(terms * m, n, len(wanted), test.exhaustive)
         if m == 1 and not test.exhaustive and test.reference.keeps_rows:
-            wanted &= ~_is_sure(test, block, norms)
-        screened = block.values.size >= _LARGE and m == 1 and not test.exhaustive
-        if screened and (test.bfloat16 or block.values.dtype == jnp.float64):
-            # A narrower type is twice as fast on a CPU and far faster on most GPUs. It settles all
-            # but the close calls, and only those are repeated.
-            def judged(verdict: Array) -> Array:
-                judge = screen(block.values[:, 0], norms.whitener[:, 0, 0], test.bfloat16)
-                nothing = no_maxima(len(wanted), verdict)
-                return over_chunks(partial(_verdicts, test, judge), nothing, wanted, sizes).score
-
-            unsure = jnp.where(wanted, UNSURE, LOSES).astype(maxima.score.dtype)
-            verdict = when(jnp.sum(wanted) > _FEW, judged, unsure)
-            maxima = maxima._replace(score=jnp.where(verdict == WINS, jnp.inf, maxima.score))
-            wanted, sizes = verdict == UNSURE, [by_device(8, 32)]
+            wanted &= ~is_sure(test, block, norms)
         return over_chunks(partial(self._best_fakes, test, block, norms), maxima, wanted, sizes)
 
     def _best_fakes(
@@ -89,20 +72,20 @@ class Projection(Statistic):
         return unfitted(best_score(scale * lengths**2, norms.rank[:, None], m, score))
 
     def is_sure(self, test: StepTest) -> Array:
-        return _is_sure(test)
+        return is_sure(test)
 
     def tie(self, score: Array, fit: Fit, block: Block) -> Array:
         rounding = epsilon(block.values.dtype) * (32 + len(fit.residual) ** 0.5)
         return score * max(rounding, 1e-12)
 
     def first_capacity(self, n: int) -> int:
-        return power_of_two(2**20 / n, 8, 128)
+        return power_of_two(2**20 / n, 8, 128 if n <= 1024 else 64)
 
     def cost(self, n: int, m: int) -> float:
         return 2 * n
 
 
-def _is_sure(test: StepTest, block: Block | None = None, norms: Any = None) -> Array:
+def is_sure(test: StepTest, block: Block | None = None, norms: Any = None) -> Array:
     """By the reference's tail bound. One with a variance w per row is tighter for a given `block`.
 
     For a unit column x with the part x - d z in the model, the triangle inequality gives
@@ -126,11 +109,11 @@ def _is_sure(test: StepTest, block: Block | None = None, norms: Any = None) -> A
 
 def _fake_products(test: StepTest, block: Block, numbers: Array) -> tuple[Array, Array]:
     """x_j' v as (terms, m, draws), and each draw's factor for them."""
-    adjusted, factor = jax.vmap(partial(_fake_residual, test, block.values.dtype))(numbers)
+    adjusted, factor = jax.vmap(partial(fake_residual, test, block.values.dtype))(numbers)
     return inner(block.values, adjusted), factor
 
 
-def _fake_residual(test: StepTest, dtype: DTypeLike, number: Array) -> tuple[Array, Array]:
+def fake_residual(test: StepTest, dtype: DTypeLike, number: Array) -> tuple[Array, Array]:
     """v for one draw of the unit residual, and the factor for its products."""
     qr, fit, _ = test.active
     residual = test.reference.source(fit.residual, qr.basis).astype(dtype)
@@ -141,13 +124,6 @@ def _fake_residual(test: StepTest, dtype: DTypeLike, number: Array) -> tuple[Arr
     # back (Freedman and Lane 1983).
     lost = sum_squares(jnp.where(jnp.arange(len(loadings)) < test.rescaled_for, loadings, 0))
     return adjusted, jax.lax.rsqrt(jnp.maximum(1 - lost, 64 * epsilon(dtype)))
-
-
-def _verdicts(test: StepTest, judge: Screen, numbers: Array) -> NullMaxima:
-    """Whether each draw reaches the threshold, as far as a narrow type can tell."""
-    moved, factor = jax.vmap(partial(_fake_residual, test, jnp.float32))(numbers)
-    real = jnp.sqrt(test.threshold / test.active.fit.deviance)
-    return unfitted(judge(moved, real / factor, factor**2))
 
 
 def _chunk_sizes(width: int, n: int, count: int, exhaustive: bool) -> list[int]:

@@ -72,7 +72,7 @@ class Refitting(Statistic):
         limits = _any_drop(block, tie)
         if not test.exhaustive:
             limits = DropRange(*_drops_around(score, test.threshold - tie, m, fit.deviance), tie)
-        run = self._searcher(test.response, block, norms, test.active, limits, not test.exhaustive)
+        run = self._searcher(test.response, block, norms, test.active, limits, test)
 
         def work(numbers: Array) -> NullMaxima:
             found = run(jax.vmap(partial(test.reference.order, n=n))(numbers), numbers < count)
@@ -105,15 +105,16 @@ class Refitting(Statistic):
         norms: CandidateNorms,
         active: ActiveSet,
         limits: DropRange,
-        has_goal: bool = False,
+        test: StepTest | None = None,
     ) -> Callable[[Array | None, Array], PairFits]:
         """What searches the block under some permutations (c, n), or with None as it is."""
         (_, m, n), (qr, fit, _) = block.values.shape, active
+        has_goal = test is not None and not test.exhaustive
         refit, bound, narrow = self.model.refitter(response, qr, fit), None, None
         if self._is_bounded(m):
             eta = linear_predictor(response, qr, fit.coef)
             working = working_fit(qr, *self.model.derivatives(response, eta), fit.extra)
-            bound = bounder(working, block.values[:, 0])
+            bound = bounder(working, block.values[:, 0], test is not None and test.bfloat16)
             if has_goal and block.values.size >= _LARGE:
                 narrow = bracket(self.model, response, eta, working)
         adds = jnp.diagonal(norms.whitener, axis1=1, axis2=2) != 0

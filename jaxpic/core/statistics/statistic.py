@@ -44,7 +44,7 @@ class StepTest:
     calibrated: Any
     exhaustive: bool = field(metadata={"static": True})  # whether every maximum is wanted exactly
     n_singles: int = field(metadata={"static": True})  # how many terms have one column
-    bfloat16: bool = field(default=False, metadata={"static": True})  # whether to screen in it
+    bfloat16: bool = field(default=False, metadata={"static": True})  # whether it pays for bounds
 
     @property
     def rescaled_for(self) -> Array:

@@ -9,7 +9,7 @@ import numpy as np
 from jaxpic.core.design.padding import pad_rows
 from jaxpic.core.pic.options import check_options, check_terms
 from jaxpic.core.pic.rule import PIC, Draws, lowest_stops
-from jaxpic.core.statistics.screen import MOST_ROWS, bfloat16_pays
+from jaxpic.core.pic.screen import MOST_ROWS, bfloat16_pays
 from jaxpic.methods.paths.driver import Driver
 from jaxpic.methods.pic.checks import find_twin
 from jaxpic.methods.problem import Problem
@@ -18,7 +18,7 @@ from jaxpic.methods.running.progress import report
 from jaxpic.methods.vectors import cutoff, is_careful
 from jaxpic.results.pic import require_clusters
 
-_LEAST_SCREENED = 4e9  # Multiplications in one step.
+_LEAST_SCREENED = 1e9  # Multiplications in one step.
 _SAVED = ("n_permutations", "adjust", "reference", "statistic", "exhaustive", "path", "method")
 
 
@@ -40,7 +40,7 @@ class PICRun(Driver):
         n = problem.length
         labels = pad_rows(observed.strata, n, problem.n), pad_rows(observed.clusters, n, 0)
         strata, clusters, draws = problem.placement.replicate((*labels, draws))
-        settings = count, bool(options["exhaustive"]), most_stopped, _screens(problem, count)
+        settings = count, bool(options["exhaustive"]), most_stopped, *_screening(problem, options)
 
         def make_rule() -> PIC:
             placed = draws.on_rows(strata, clusters, n, count, problem.n_rows)
@@ -115,12 +115,13 @@ class PICRun(Driver):
         self.state = self.rule.reopen(self.state.active, self.watch)._replace(rule=survival)
 
 
-def _screens(problem: Problem, count: int) -> bool:
-    """Whether bfloat16 is worth its compilation. Every process must come to the same answer."""
-    suits = problem.n <= MOST_ROWS and problem.n * problem.p * count >= _LEAST_SCREENED
-    if not (suits and problem.model.least_squares):
-        return False
-    return bool(problem.placement.poll(bfloat16_pays(problem.placement.device)).all())
+def _screening(problem: Problem, options: Mapping[str, Any]) -> tuple[bool, bool]:
+    """Whether a screen is worth its compilation, and bfloat16. All processes must agree."""
+    if problem.n * problem.p * options["n_permutations"] < _LEAST_SCREENED or options["exhaustive"]:
+        return False, False
+    placement = problem.placement
+    pays = problem.n <= MOST_ROWS and bool(placement.poll(bfloat16_pays(placement.device)).all())
+    return problem.model.least_squares, pays
 
 
 def _open_checkpoint(
