@@ -209,7 +209,8 @@ class _Lot:
     def __init__(self, steps: list[OpenStep], size: int) -> None:
         self._steps, self._size = steps, size
         parts = [((step.active, step.entered), step.best) for step in steps]
-        self._models, self._bests = parts[0] if size == 1 else _stack((parts * size)[:size])
+        stacked: tuple[Any, Any] = parts[0] if size == 1 else _stack((parts * size)[:size])
+        self._models, self._bests = stacked
 
     def survey(
         self, stepper: Stepper, block: Block, norms: CandidateNorms, wanted: int
@@ -302,8 +303,9 @@ def _survey_steps(
         products = jnp.moveaxis(inner(block.values, vectors), 2, 0)
 
         def step(k: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
-            own, model, best = jax.tree.map(itemgetter(k), (products, models, carry[2]))
-            found = _survey_block(path, gather, response, block, carry[0], own, *model, best)
+            own, (active, entered), best = jax.tree.map(itemgetter(k), (products, models, carry[2]))
+            terms = block, carry[0], own
+            found = _survey_block(path, gather, response, *terms, active, entered, best)
             return found[0], *jax.tree.map(lambda a, b: a.at[k].set(b), carry[1:], found)
 
         start = first, _stack([first] * _TOGETHER), bests
