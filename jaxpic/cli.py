@@ -42,6 +42,14 @@ _PASSED_ON = (
     "devices checkpoint"
 )
 _ROLES = ("weights", "offset", "blocks", "clusters")
+_FAMILY_FLAGS = {"dispersion": "negative_binomial", "status": "cox", "levels": "ordinal"}
+_RESPELLED = {
+    "to a categorical type": "pass --categorical",
+    "n_permutations=": "--n-permutations ",
+    "with event=": "with --event",
+    "as an ordered categorical": "list them with --levels",
+    "y's second column": "--status",
+}
 _LESS_MEMORY = "Use fewer rows or permutations, or give X as .npy or .bed, which is read in blocks."
 
 
@@ -133,9 +141,13 @@ def _describe(parser: argparse.ArgumentParser, discovers: bool) -> None:
     add("--alpha", type=float, default=0.05 if discovers else 0.2, help="default %(default)s")
     add("--n-permutations", type=int, default=1000, metavar="N", help="default 1000")
     add("--key", type=int, default=0, help="the random seed; default 0")
-    add("--family", choices=[*FAMILIES, "negative_binomial"])
-    add("--event", metavar="LABEL", help="the label of a binomial response that is the event")
-    add("--dispersion", type=float, help="of the negative binomial")
+    add("--family", choices=[*FAMILIES])
+    add("--event", metavar="LABEL", help="the label of the response or --status that is the event")
+    add(
+        "--status", **name, help="for cox: the column with 1 for an event and 0 for a censored time"
+    )
+    add("--levels", nargs="+", metavar="LABEL", help="for ordinal: the grades, from lowest up")
+    add("--dispersion", type=float, help="of the negative binomial; by default it is estimated")
     if discovers:
         add("--coverage", type=float, default=0.95, help="of each credible set; default 0.95")
     else:
@@ -200,8 +212,11 @@ def _join_hosts(options: argparse.Namespace) -> None:
 def _select(options: argparse.Namespace) -> None:
     check_level("--alpha", options.alpha)
     check_count("--n-permutations", options.n_permutations, 1)
-    if (options.family == "negative_binomial") != (options.dispersion is not None):
-        raise ValueError("--family negative_binomial and --dispersion go together. Pass both.")
+    for flag, owner in _FAMILY_FLAGS.items():
+        if vars(options)[flag] is not None and options.family != owner:
+            raise ValueError(f"--{flag} goes with --family {owner}. Pass both, or neither.")
+    if options.family == "cox" and options.status is None:
+        raise ValueError("--family cox takes the times as --target, and needs --status. Add it.")
     family = options.family
     if options.dispersion is not None:
         family = Family.negative_binomial(options.dispersion)
@@ -238,7 +253,7 @@ def _select(options: argparse.Namespace) -> None:
 
 
 def _request(options: argparse.Namespace, family: Any) -> Request:
-    roles = {r: vars(options)[r] for r in _ROLES if vars(options)[r]}
+    roles = {r: vars(options)[r] for r in (*_ROLES, "status") if vars(options)[r]}
     used = [*options.keep, *options.categorical, *roles.values(), *chain(*options.group)]
     used += [*options.covar_name, *filter(None, [options.target])]
     given = vars(options) | {"roles": roles, "used": used, "family": family, "as_text": ()}
@@ -287,9 +302,10 @@ def _group_labels(schema: Schema, groups: list[list[str]]) -> list[str | None] |
 def _say(kind: str, message: object) -> None:
     """Print a note or an error on one line, with Python's options respelled as flags."""
     text = re.sub(
-        r'\b(missing|family|adjust|reference|path|event)="(\w+)"', r"--\1 \2", str(message)
+        r'\b(missing|family|adjust|reference|path|event|statistic)="(\w+)"',
+        r"--\1 \2",
+        str(message),
     )
-    text = text.replace("to a categorical type", "pass --categorical").replace(
-        "n_permutations=", "--n-permutations "
-    )
+    for words, flag in _RESPELLED.items():
+        text = text.replace(words, flag)
     print(f"jaxpic: {kind}: {printable(' '.join(text.splitlines()))}", file=sys.stderr)

@@ -11,12 +11,13 @@ from jaxpic.core.options import check_choice
 from jaxpic.core.trees.impurity import CRITERIA
 from jaxpic.inputs.arrays import as_array
 from jaxpic.inputs.cautions import import_extra, warn
-from jaxpic.inputs.columns import label
+from jaxpic.inputs.columns import holds_labels, label
 from jaxpic.inputs.response import encode_classes, read_present
 from jaxpic.inputs.sources import as_source
 from jaxpic.inputs.tables import as_table
 from jaxpic.methods.discover.function import discover
 from jaxpic.methods.pic.function import pic
+from jaxpic.methods.survival import concordance
 from jaxpic.methods.trees.fit import cart, pic_tree
 from jaxpic.results.selection import Selection
 from jaxpic.results.trees.tree import Tree
@@ -40,6 +41,9 @@ __all__ = [
     "PICTreeClassifier",
     "PICTreeRegressor",
 ]
+
+
+_FOR_CLASSES = ("binomial", "probit", "cloglog", "multinomial", "ordinal")
 
 
 class _Estimator(BaseEstimator):
@@ -130,7 +134,7 @@ def _find_classes(y: Any) -> np.ndarray:
 
 class _Regressor(RegressorMixin, _Estimator):
     def predict(self, X: Any) -> np.ndarray:
-        """Predict the mean response for each row of X."""
+        """Predict the mean response for each row of X. A Cox model gives its risk score."""
         X = self._new_data(X)
         return self.result_.predict(X)
 
@@ -142,8 +146,8 @@ class _Classifier(ClassifierMixin, _Estimator):
         if isinstance(self.result_, Tree):
             shares = self.result_.predict_proba(X)
         else:
-            event = self.result_.predict(X)
-            shares = np.column_stack([1 - event, event])
+            shares = self.result_.predict(X)
+            shares = shares if shares.ndim == 2 else np.column_stack([1 - shares, shares])
         # The event may sort first, and a class may have gone with the rows that were dropped.
         seen, known = ([*map(label, c)] for c in (self.result_.classes, self.classes_.tolist()))
         return shares @ np.equal.outer(seen, known)
@@ -185,7 +189,7 @@ class _Selection(_Estimator):
         rows |= {"blocks": blocks, "clusters": clusters}
         options = self.get_params(deep=False) | rows | {"progress": False}
         self.result_ = self._select(self._training_data(X, y), y, options)
-        self.coef_, self.intercept_ = self.result_.coef, self.result_.intercept
+        self.coef_, self.intercept_ = self.result_.coef.T, self.result_.intercept
         return self
 
     def _select(self, X: Any, y: Any, options: dict[str, Any]) -> Selection:
@@ -271,18 +275,18 @@ class _PIC(_Selection):
 
     def _select(self, X: Any, y: Any, options: dict[str, Any]) -> Selection:
         classifies = isinstance(self, ClassifierMixin)
-        if classifies and self.family not in (None, "binomial", "probit", "cloglog"):
+        if classifies and self.family not in (None, *_FOR_CLASSES):
             raise ValueError(
-                f"family must be 'binomial', 'probit' or 'cloglog', not {self.family!r}."
+                f"family must be one of {', '.join(map(repr, _FOR_CLASSES))}, not {self.family!r}."
             )
-        if classifies and (found := len(self.classes_)) != 2:
-            raise ValueError(
-                f"Only binary classification is supported, and y has {found} class(es). "
-                "For more, use sklearn.multiclass.OneVsRestClassifier."
-            )
-        options["family"] = self.family or ("binomial" if classifies else "gaussian")
+        if classifies and len(self.classes_) < 2:
+            raise ValueError("y has only one class. A classifier needs two or more.")
+        if self.family is None:
+            options["family"] = "gaussian"
+            if classifies or (isinstance(self, SelectorMixin) and holds_labels(y, booleans=False)):
+                options["family"] = "binomial" if len(_find_classes(y)) < 3 else "multinomial"
         result = pic(X, y, **options)
-        if isinstance(self, SelectorMixin) and self.family is None:
+        if isinstance(self, SelectorMixin) and self.family is None and result.classes is None:
             _warn_if_labels(self, read_present(y))
         return result
 
@@ -291,7 +295,7 @@ def _warn_if_labels(selector: BaseEstimator, y: np.ndarray) -> None:
     """Warn if y may hold classes coded 0, 1, 2, ..., as it does in a classifier's pipeline."""
     distinct = len(np.unique(y))
     if np.all(y == np.round(y.astype(float))) and distinct <= min(len(y) / 3, 30):
-        remedy = 'pass family="binomial"' if distinct == 2 else "select for each against the rest"
+        remedy = f'pass family="{"binomial" if distinct == 2 else "multinomial"}"'
         warn(
             f"y has only {distinct} distinct whole values, which {type(selector).__name__} takes "
             f"as numbers. If they are classes, {remedy}. If they are numbers, say so with "
@@ -302,8 +306,8 @@ def _warn_if_labels(selector: BaseEstimator, y: np.ndarray) -> None:
 class PICSelector(_Selector, _PIC):
     """A feature selector that keeps the columns that `jaxpic.pic` selects.
 
-    The parameters are those of `jaxpic.pic`, and the default family is "gaussian". After `fit`,
-    `result_` holds the whole result.
+    The parameters are those of `jaxpic.pic`. The default family is "gaussian" for numbers, and
+    "binomial" or "multinomial" for labels. After `fit`, `result_` holds the whole result.
     """
 
 
@@ -314,18 +318,23 @@ class PICRegressor(_Regressor, _PIC):
     `coef_` and `intercept_` hold the model, and `result_` the whole result.
     """
 
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """R^2, or for a Cox model the share of pairs of rows that its risk scores put in order."""
+        if self.family != "cox":
+            return super().score(X, y, sample_weight)
+        if sample_weight is not None:
+            raise ValueError("The concordance of a Cox model takes no weights. Leave them out.")
+        return concordance(self.predict(X), y, self.event)
+
 
 class PICClassifier(_Classifier, _PIC):
-    """A classifier for two classes that predicts with the model that `jaxpic.pic` selects.
+    """A classifier that predicts with the model that `jaxpic.pic` selects.
 
-    The parameters are those of `jaxpic.pic`. The family is "binomial" (the default), "probit" or
-    "cloglog". After `fit`, `coef_` and `intercept_` hold the model, and `result_` the whole result.
+    The parameters are those of `jaxpic.pic`. The family is by default "binomial" for two classes
+    and "multinomial" for more, and may be "probit", "cloglog" or "ordinal". After `fit`, `coef_`
+    and `intercept_` hold the model, with a row for each class if it is multinomial, and `result_`
+    the whole result.
     """
-
-    def __sklearn_tags__(self) -> Tags:
-        tags = super().__sklearn_tags__()
-        tags.classifier_tags.multi_class = False
-        return tags
 
 
 class _Tree(_Estimator):

@@ -19,23 +19,25 @@ from jaxpic.core.paths.data import Data
 from jaxpic.core.paths.forward import Forward
 from jaxpic.core.paths.resampling import batch_size
 from jaxpic.core.paths.stepper import Stepper, StepRecord
-from jaxpic.core.references.permutation import Grid, padded_permutation, permutation
+from jaxpic.core.references.permutation import Grid, padded_permutation, permutation, within
 from jaxpic.core.subsets.sweep import forward_order
 
 SHIFT = 2**30  # Added to a column's position to name its pseudo-variable.
 
 
-def _draw(normal: bool, key: Array, values: Array) -> Array:
+def _draw(normal: bool, key: Array, values: Array, strata: Array | None = None) -> Array:
     """Permuted copies of the unit vectors `values` (..., n), or normal ones of like length."""
     if not normal:
-        return shuffle(values, permutation(key, values.shape[-1]))
+        return shuffle(values, permutation(key, values.shape[-1], strata))
     drawn = jax.random.normal(key, values.shape, jnp.float32).astype(values.dtype)
     return drawn * jnp.any(values != 0, axis=-1, keepdims=True) / values.shape[-1] ** 0.5
 
 
-def _pseudo_values(normal: bool, key: Array, values: Array, against: Array | None) -> Array:
+def _pseudo_values(
+    normal: bool, key: Array, values: Array, against: Array | None, strata: Array | None
+) -> Array:
     """Pseudo-variables of length one, after regression on the orthonormal rows of `against`."""
-    drawn = _draw(normal, key, values)
+    drawn = _draw(normal, key, values, strata)
     if against is not None:
         drawn -= dot(inner(drawn, against.astype(drawn.dtype)), against.astype(drawn.dtype))
     square = sum_squares(drawn)[..., None]
@@ -51,6 +53,7 @@ def replicate_paths(
     blocks: list[Block],
     kept: Block | None,
     against: Array | None,
+    strata: Array | None,
     key: Array,
     numbers: AnyArray,
 ) -> StepRecord:
@@ -61,7 +64,7 @@ def replicate_paths(
         for i, block in enumerate(blocks):
             drawn = jax.random.fold_in(own, i) if normal and i else own
             columns = jnp.where(block.columns >= 0, block.columns + SHIFT, -1)
-            values = _pseudo_values(normal, drawn, block.values, against)
+            values = _pseudo_values(normal, drawn, block.values, against, strata)
             fakes.append(block._replace(values=values, columns=columns))
         both = [*blocks, *fakes]
         data = Data(response, both, kept, [b.columns for b in both], blocks[0].values.dtype)
@@ -81,6 +84,7 @@ def replicate_grams(
     block: Block,
     grid: Grid,
     against: Array | None,
+    strata: Array | None,
     key: Array,
     numbers: AnyArray,
 ) -> StepRecord:
@@ -109,6 +113,8 @@ def replicate_grams(
             fakes = jax.vmap(lambda key: _draw(normal, key, values).T, out_axes=1)(keys)
         else:  # The same as `_draw`, but a traced grid keeps the draw out of the gather's loop.
             orders = jax.vmap(lambda key: padded_permutation(key, n, grid), out_axes=1)(keys)
+            if strata is not None:
+                orders = jax.vmap(within, (1, None), 1)(orders, strata)
             fakes = values.T.at[orders].get(mode="promise_in_bounds")
         products = dot(probes, fakes.reshape(n, -1)).reshape(-1, len(keys), p)
         return jax.vmap(follow, in_axes=1)(products, fakes)

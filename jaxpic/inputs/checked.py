@@ -15,6 +15,7 @@ from jaxpic.inputs.cautions import warn
 from jaxpic.inputs.columns import Column, is_missing
 from jaxpic.inputs.design import MISSING_REMEDY, Design
 from jaxpic.inputs.disguises import is_row_counter, warn_if_date_numbers
+from jaxpic.inputs.outcomes import split_survival
 from jaxpic.inputs.response import Observed, observe, read_vectors
 from jaxpic.inputs.schema import Factor, Schema
 from jaxpic.inputs.terms import Terms, read_terms
@@ -79,8 +80,12 @@ def check_inputs(
     given = {"covariates": covariates}
     if isinstance(covariates, Mapping):
         given = {f"covariates[{name!r}]": column for name, column in covariates.items()}
-    tables.require_aligned(X=X, y=y, **given, **vectors)
-    X, y = tables.split_response(X, y)
+    if model and model.takes == "survival":
+        tables.require_aligned(X=X, **given, **vectors)
+        X, y, vectors["status"] = split_survival(X, y)
+    else:
+        tables.require_aligned(X=X, y=y, **given, **vectors)
+        X, y = tables.split_response(X, y)
     table = tables.as_table(X)
     n, p = table.shape
     if p == 0:

@@ -16,6 +16,10 @@ _DATES = datetime.date | datetime.time | datetime.timedelta | np.datetime64 | np
 _NOT_DATES = "Turn it into numbers, such as days since a start, or leave it out."
 
 
+class Ranked(list[Any]):
+    """The levels of an ordered categorical."""
+
+
 class Column(NamedTuple):
     """The values of one column. They are labels if their dtype is object."""
 
@@ -45,7 +49,10 @@ def read_column(name: str, value: Any, dates: bool = False) -> Column:
     if dtype not in (nw.Categorical, nw.Enum):
         return Column(_numbers_or_labels(name, values, dates))
     ordered = dtype == nw.Enum or not series.implementation.is_polars()
-    return Column(values, series.cat.get_categories().to_list() if ordered else [])
+    levels = series.cat.get_categories().to_list() if ordered else []
+    return Column(
+        values, Ranked(levels) if ordered and nw.is_ordered_categorical(series) else levels
+    )
 
 
 def _as_series(value: Any) -> Any:

@@ -5,6 +5,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
 
@@ -28,6 +29,8 @@ class Design:
     source: Source | None
     rows: np.ndarray  # the positions of the rows that are analysed
     impute: bool = False
+
+    is_as_stored: ClassVar[bool] = True  # Whether the source's columns may be read past `read`.
 
     @property
     def shape(self) -> tuple[int, int]:

@@ -1,6 +1,6 @@
 """Validation of the response, the weights, the offset and the blocks."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
 
@@ -11,11 +11,13 @@ from jaxpic.inputs.arrays import as_numbers, as_vector, count, is_numeric
 from jaxpic.inputs.cautions import warn
 from jaxpic.inputs.columns import Column, encode, is_missing, label, read_column
 from jaxpic.inputs.disguises import refuse_disguised
+from jaxpic.inputs.outcomes import check_classes, encode_survival, event_times, grade_order
 from jaxpic.inputs.tables import as_table
 
 Label = bool | int | float | str
-_FOR_CLASSES = 'For two classes, use PIC, FSR or forward selection with family="binomial".'
+_FOR_CLASSES = 'For classes, pass family="binomial" or family="multinomial".'
 _LABELS = ("blocks", "clusters")
+_LABELLED = ("two labels", "classes", "grades")
 _RANGES = {"poisson": "0 or more", "negative": "0 or more", "gamma": "above 0"}
 
 
@@ -30,6 +32,9 @@ class Outcome:
     has_weights: bool
     n_blocks: int
     n_clusters: int = 0
+    # For survival: the labels of any blocks, and the times of the events in each.
+    strata: tuple[str, ...] = ()
+    times: tuple[tuple[float, ...], ...] = ()
 
 
 @dataclass(frozen=True)
@@ -62,14 +67,15 @@ def read_vectors(model: Model | None, n: int, **given: Any) -> dict[str, Column]
         values, declared = read_column(name, value, dates=name in _LABELS)
         if not (name == "y" and model and model.takes == "columns" and values.shape[:-1] == (n,)):
             values = as_vector(name, values, n)
-        is_label = name in _LABELS or (
-            name == "y" and (model is None or model.takes == "two labels")
+        is_label = name in (*_LABELS, "status") or (
+            name == "y" and (model is None or model.takes in _LABELLED)
         )
         if not is_label and values.dtype == object:
             if declared is None:
                 refuse_disguised(name, *encode(Column(values.ravel())), "Convert it to numbers.")
             kind = "holds text" if declared is None else "is categorical"
-            raise TypeError(f"{name} {kind}. {_FOR_CLASSES if name == 'y' else 'Pass numbers.'}")
+            is_open = name == "y" and "status" not in given
+            raise TypeError(f"{name} {kind}. {_FOR_CLASSES if is_open else 'Pass numbers.'}")
         values = values[:, 0] if values.shape[1:] == (1,) else values
         numeric = name in ("weights", "offset")
         vectors[name] = Column(
@@ -95,13 +101,9 @@ def observe(
     classes: tuple[Label, ...] | None = None
     if model is None:
         y, classes = encode_classes(y)
-    elif model.takes == "two labels":
-        y, classes = _events(y, rows, weights is not None)
     else:
-        y = as_numbers("y", y)
-    if model and (order := _with_event(classes, event, columns["y"].declared)) != classes:
-        y, classes = 1 - y, order
-    strata, n_blocks = None, 0
+        y, classes = _encode(model, vectors, columns["y"].declared, rows, event)
+    strata, n_blocks, labels = None, 0, tuple[str, ...]()
     if "blocks" in vectors:
         codes, labels = encode(Column(vectors["blocks"]))
         strata, n_blocks = codes.astype(np.int32), len(labels)
@@ -112,12 +114,39 @@ def observe(
             )
     clusters, n_clusters = None, 0
     if "clusters" in vectors:
-        codes, labels = encode(Column(vectors["clusters"]))
-        clusters, n_clusters = codes.astype(np.int32), len(labels)
+        codes, names = encode(Column(vectors["clusters"]))
+        clusters, n_clusters = codes.astype(np.int32), len(names)
     given = offset is not None, weights is not None
     outcome = Outcome(family, link, classes, *given, n_blocks, n_clusters)
+    if "status" in vectors:
+        y = y if strata is None else np.column_stack([y, strata])
+        outcome = replace(outcome, strata=labels, times=event_times(y))
     y = y if y.dtype == np.float32 else y.astype(float)
     return Observed(y, weights, offset, strata, clusters, outcome)
+
+
+def _encode(
+    model: Model, vectors: dict[str, np.ndarray], declared: Any, rows: np.ndarray, event: Any
+) -> tuple[np.ndarray, tuple[Label, ...] | None]:
+    """Return y as the family takes it, and any labels in the order of their numbers."""
+    y = vectors["y"]
+    if model.takes == "survival":
+        return encode_survival(as_numbers("y", y), vectors["status"], rows, event), None
+    if model.takes == "two labels":
+        y, pair = _events(y, rows, "weights" in vectors)
+        ordered = _with_event(pair, event, declared)
+        return y if ordered == pair else 1 - y, ordered
+    _with_event(None, event, None)
+    if model.takes not in _LABELLED:
+        return as_numbers("y", y), None
+    codes, classes = encode_classes(y)
+    if len(classes) == 1:
+        raise constant_error(classes[0], "Check that every class is among the rows in use.")
+    if model.takes == "classes":
+        check_classes(codes, classes, rows)
+        return codes, classes
+    order = grade_order(y, declared, classes)
+    return np.argsort(order)[codes], tuple(classes[k] for k in order)
 
 
 def require_finite(name: str, values: np.ndarray, rows: np.ndarray, remedy: str) -> None:
@@ -190,7 +219,8 @@ def _events(
         i = np.argmax(outside if outside.any() else codes == np.argmin(np.bincount(codes)))
         raise ValueError(
             f"y has {count(len(classes), 'distinct value')}, such as {classes[codes[i]]!r} in row "
-            f"{rows[i]}. The binomial family takes two labels, or proportions with weights."
+            f"{rows[i]}. The binomial family takes two labels, or proportions with weights. "
+            'For more classes, pass family="multinomial" or family="ordinal".'
         )
     return codes, classes
 

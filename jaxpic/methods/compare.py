@@ -15,7 +15,6 @@ from jaxpic.methods.pic.run import PICRun
 from jaxpic.methods.problem import Problem, Unsuitable, one_call, prepare
 from jaxpic.methods.rules.stop import NAMED, check_stop, decide
 from jaxpic.results.compare import Comparison
-from jaxpic.results.pic import count_stopped, steps_kept
 
 
 @one_call
@@ -90,6 +89,5 @@ def _follow_with_pic(problem: Problem, key: Any) -> tuple[Driver, int]:
     run = PICRun(problem, options)
     require_squarable(run.scale)
     run.finish(math.inf)
-    stopped = count_stopped(run.stops, len(run.records) - 1)
     run.stepper = Stepper(run.rule.path, problem.data)
-    return run, steps_kept(stopped, options["n_permutations"], options["alpha"])
+    return run, run.size(options["alpha"])

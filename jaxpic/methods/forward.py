@@ -5,6 +5,7 @@
 
 from typing import Any
 
+from jaxpic.core.families import as_model
 from jaxpic.core.paths.forward import Forward
 from jaxpic.methods.paths.driver import follow
 from jaxpic.methods.problem import one_call, prepare
@@ -27,6 +28,7 @@ def forward(
     groups: Any = None,
     weights: Any = None,
     offset: Any = None,
+    blocks: Any = None,
     missing: str = "raise",
     progress: bool | str = "auto",
 ) -> RuleSelection:
@@ -40,6 +42,7 @@ def forward(
             a number of steps, None for the whole path, or a function that gets the result for the
             whole path and returns a number of steps.
         key: For the rules that resample.
+        blocks: The strata of a Cox model.
 
     The other options are those of `jaxpic.pic`.
 
@@ -49,5 +52,10 @@ def forward(
     ['bmi', 's5', 'bp', 's1', 'sex', 's2']
     """
     check_stop(stop)
+    if blocks is not None and as_model(family).takes != "survival":
+        raise ValueError(
+            'Here blocks are the strata of family="cox". For another family, keep their label in '
+            "the model as a factor."
+        )
     record = follow(prepare(locals(), pads=True), Forward, key, max_steps)
     return rule_selection(record, decide(record, stop))

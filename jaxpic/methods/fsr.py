@@ -61,6 +61,7 @@ def fsr(
     groups: Any = None,
     weights: Any = None,
     offset: Any = None,
+    blocks: Any = None,
     missing: str = "raise",
     progress: bool | str = "auto",
 ) -> FSRSelection:
@@ -79,6 +80,8 @@ def fsr(
         pseudo: "permutation" of X's rows, "normal" draws, or either less its regression on X:
             "permutation_residuals" or "normal_residuals". "auto" takes permutation residuals if
             there are more than twice as many rows as columns, and else permutations.
+        blocks: A label per row. Rows are permuted within a label only, and `pseudo` is
+            "permutation".
 
     The other options are those of `jaxpic.pic`.
 
@@ -135,6 +138,12 @@ def estimate_curve(
     level.
     """
     n, p = record.problem.n, record.problem.p
+    if record.problem.inputs.observed.strata is not None:
+        if pseudo not in ("auto", "permutation"):
+            raise ValueError(
+                f'pseudo="{pseudo}" would lose what the columns share within blocks. Leave it out.'
+            )
+        pseudo = "permutation"
     if pseudo == "auto":
         pseudo = "permutation_residuals" if n > 2 * p + 1 else "permutation"
     if pseudo.endswith("residuals") and n < p + 3:
@@ -220,8 +229,7 @@ class Replicates:
         ]
         found = jax.tree.map(lambda *pieces: np.concatenate(pieces)[: len(numbers)], *parts)
         column, failed, record = found.columns[..., 0], found.failed, self._record
-        n, free_scale = record.problem.n, record.model.free_scale
-        pvalues = entry_tests(found.deviance, found.rank, n, free_scale)[1]
+        pvalues = entry_tests(record.model, found.deviance, found.rank, record.problem.n)[1]
         # A step counts at a level only if all the steps before it do.
         rows = np.maximum.accumulate(pvalues, axis=1), column[:, 1:] >= SHIFT
         taken = np.sum(column >= 0, axis=1)
@@ -232,7 +240,7 @@ class Replicates:
 
     def _run(self, numbers: np.ndarray, steps: int) -> StepRecord:
         record, problem = self._record, self._record.problem
-        draws = self._against, record.key, numbers
+        draws = self._against, problem.inputs.observed.strata, record.key, numbers
         if not self.uses_gram:
             data = problem.response, self._blocks, problem.data.kept
             return replicate_paths(record.stepper.path, self._normal, steps, *data, *draws)

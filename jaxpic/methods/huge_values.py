@@ -10,9 +10,10 @@ converted back to the true values, and its deviance on them shows whether that c
 """
 
 from dataclasses import dataclass, field, fields, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from jax import Array
 
 from jaxpic.core.design.blocks import has_extremes, working_dtype
 from jaxpic.core.families.model import Model
@@ -21,13 +22,16 @@ from jaxpic.inputs.checked import Inputs
 from jaxpic.inputs.design import Design
 from jaxpic.methods.precision import Refine
 from jaxpic.methods.vectors import is_careful
-from jaxpic.results.records import Equation
+from jaxpic.results.records import Equation, as_tuples
 
 # In typical distances from the column's median:
 _NEWTON_TOP, _LOSS_TOP = 1e6, 1e5  # The farthest value is moved here, if it was ten times as far.
 _NEAR = 1e3  # Values up to here are not moved. Beyond ten times this, float32 is too coarse.
 
-_deviance = kernel(0)(lambda model, *arguments: model.deviance(*arguments))
+
+@kernel(0)
+def deviance_at(model: Model, eta: Any, y: Any, weights: Any, nuisance: Any) -> Array:
+    return model.deviance(eta, model.bind(y, nuisance), weights)
 
 
 class Shrinkage(NamedTuple):
@@ -65,31 +69,35 @@ class Clipped(Design):
         offset = 0 if observed.offset is None else observed.offset
 
         def evaluated(trial: Equation) -> Equation:
-            eta = trial.intercept + np.array(trial.slopes) @ values + offset
-            deviance = _deviance(model, eta, observed.y.astype(float), observed.weights)
+            eta, y = _predictor(trial, values) + offset, observed.y.astype(float)
+            deviance = deviance_at(model, eta, y, observed.weights, np.array(trial.nuisance))
             deviance = float(np.nan_to_num(np.asarray(deviance), nan=np.inf, posinf=np.inf))
             return replace(trial, deviance=deviance)
 
         def shrunk(trial: Equation, places: list[int]) -> Equation:
-            slopes, intercept = list(trial.slopes), trial.intercept
+            slopes, intercept = np.array(trial.slopes), np.array(trial.intercept)
             for i in places:
                 centre, _, factor = self.shrinkages[trial.columns[i]]
                 intercept += slopes[i] * (1 - factor) * centre
                 slopes[i] *= factor
-            return evaluated(replace(trial, slopes=tuple(slopes), intercept=intercept))
+            return evaluated(
+                replace(trial, slopes=as_tuples(slopes), intercept=as_tuples(intercept))
+            )
 
         def pinned() -> Equation:
             """Change the slopes as little as restores the moderate predictions of huge rows."""
             slopes, clipped = np.array(equation.slopes), self.read(np.array(equation.columns))
-            eta, huge = equation.intercept + slopes @ clipped, np.any(clipped != values, axis=0)
-            rows = huge & (np.abs(eta) < 100 * (1 + np.median(np.abs(eta))))
-            gaps = slopes @ (clipped - values)[:, rows]
+            sizes = np.abs(np.atleast_2d(_predictor(equation, clipped))).max(axis=0)
+            rows = np.any(clipped != values, axis=0) & (sizes < 100 * (1 + np.median(sizes)))
+            gaps = (clipped - values)[:, rows].T @ slopes
             slopes[places] += np.linalg.lstsq(values[places][:, rows].T, gaps)[0]
-            return evaluated(replace(equation, slopes=tuple(slopes.tolist())))
+            return evaluated(replace(equation, slopes=as_tuples(slopes)))
 
         # The columns whose slope moves an ordinary row least are the likeliest to need shrinking.
         places.sort(
-            key=lambda i: abs(equation.slopes[i]) * self.shrinkages[equation.columns[i]].near
+            key=lambda i: (
+                np.abs(equation.slopes[i]).max() * self.shrinkages[equation.columns[i]].near
+            )
         )
         trials = [*(shrunk(equation, places[:count]) for count in range(len(places) + 1)), pinned()]
         best = min(trials, key=lambda trial: trial.deviance)
@@ -114,6 +122,10 @@ class Clipped(Design):
             "Some fits did not converge because of a few huge values in X, so the selection and "
             "the coefficients may be wrong. Remove those rows, or transform their columns.",
         )
+
+
+def _predictor(equation: Equation, values: np.ndarray) -> np.ndarray:
+    return (values.T @ np.array(equation.slopes) + equation.intercept).T
 
 
 def clip_huge_values(model: Model, design: Design) -> Design:

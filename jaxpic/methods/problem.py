@@ -20,6 +20,7 @@ from jaxpic.core.design.blocks import plan_blocks, working_dtype
 from jaxpic.core.design.padding import MOST_PADDED, pad_rows, padded_size
 from jaxpic.core.design.qr import QRFactor, round_capacity
 from jaxpic.core.families import as_model
+from jaxpic.core.families.loss import Loss, loss_model
 from jaxpic.core.families.model import ActiveSet, Model, Response, fit_subset, make_response
 from jaxpic.core.kernels import driving
 from jaxpic.core.numerics import rank_tolerance
@@ -32,12 +33,13 @@ from jaxpic.inputs.cautions import warn
 from jaxpic.inputs.checked import Inputs, check_inputs
 from jaxpic.inputs.design import Design
 from jaxpic.inputs.response import constant_error, out_of_range_error
-from jaxpic.methods.huge_values import clip_huge_values
+from jaxpic.methods.huge_values import Clipped, clip_huge_values
 from jaxpic.methods.precision import Refine, rounding_errors
 from jaxpic.methods.running import memory
 from jaxpic.methods.running.placement import Placement, as_placement
 from jaxpic.methods.running.progress import showing
 from jaxpic.methods.running.stream import Blocks, block_cutoff, block_dtype, budget
+from jaxpic.methods.survival import log_baseline, stratified
 from jaxpic.methods.vectors import (
     CAREFUL_CUTOFF,
     Standardised,
@@ -48,18 +50,18 @@ from jaxpic.methods.vectors import (
     standardise,
     standardise_response,
 )
-from jaxpic.results.records import Context, Equation
+from jaxpic.results.records import Context, Equation, as_tuples
 
 P = ParamSpec("P")
 T = TypeVar("T")
 
+_VECTORS = ("weights", "offset")
 _SHARED = (
     "keep",
     "covariates",
     "groups",
     "event",
-    "weights",
-    "offset",
+    *_VECTORS,
     "blocks",
     "clusters",
     "missing",
@@ -97,9 +99,14 @@ def prepare(arguments: Mapping[str, Any], pads: bool = False) -> "Problem":
 
     `pads` says that the method takes `data` in blocks of any width, and with padding.
     """
-    model = as_model(arguments.get("family", "gaussian"), arguments.get("weights") is not None)
+    family, (weights, offset) = arguments.get("family", "gaussian"), map(arguments.get, _VECTORS)
+    model = as_model(family, weights is not None, offset is not None)
     options = {name: arguments[name] for name in _SHARED if name in arguments}
     inputs = check_inputs(model, arguments["X"], arguments["y"], **options)
+    observed = inputs.observed
+    if isinstance(family, Loss):
+        model = loss_model(family, observed.y, observed.weights, observed.offset)
+    model = model.for_classes(len(observed.outcome.classes or ()))
     return Problem(model, inputs, as_placement(arguments.get("devices")), pads)
 
 
@@ -124,10 +131,23 @@ class Problem:
         return padded_size(size, self.n * self.p, least) if self.pads else size
 
     @cached_property
-    def design(self) -> Design:
-        """That of the inputs; for a fit by iteration, with any huge values drawn in."""
+    def clipped(self) -> Design:
+        """The design of the inputs; for a fit by iteration, with any huge values drawn in."""
         design = self.inputs.design
         return design if self.model.least_squares else clip_huge_values(self.model, design)
+
+    @cached_property
+    def design(self) -> Design:
+        """The design as it is fitted."""
+        observed = self.inputs.observed
+        if observed.strata is None or not observed.outcome.strata:
+            return self.clipped
+        return stratified(self.clipped, observed.strata)
+
+    @property
+    def n_effective(self) -> int:
+        """The n of an information criterion. For survival, it is the number of events."""
+        return max(int(self.y[:, 1].sum()), 2) if self.model.takes == "survival" else self.n
 
     @property
     def response(self) -> Response:
@@ -189,15 +209,36 @@ class Problem:
         response, blocks, equations = jax.device_get(self.response), self.blocks, []
         for record in records:
             rank, scale = int(record.rank), float(response.scale)
-            used, slots = columns[:rank], np.asarray(record.coef)[:rank] @ inverse_r[:rank, :rank]
+            used = columns[:rank]
+            slots = np.asarray(record.coef)[:rank].T @ inverse_r[:rank, :rank]
             intercept, slopes = user_units(slots, blocks.centre[used], blocks.scale[used], response)
-            terms, deviance = (
-                (tuple(used[1:].tolist()), tuple(slopes[1:].tolist())),
-                float(record.deviance),
-            )
+            terms = tuple(used[1:].tolist()), as_tuples(slopes.T[1:]), as_tuples(intercept)
+            deviance = float(record.deviance)
             fit = deviance * scale * scale, 1 - deviance / null if null else 0.0, int(record.status)
-            equations.append(Equation(terms[0], terms[1], float(intercept), *fit))
+            nuisance = () if record.nuisance is None else as_tuples(record.nuisance)
+            equations.append(Equation(*terms, *fit, nuisance))
         return equations
+
+    def reported(self, equation: Equation) -> Equation:
+        """One of those as a result holds it: for the true values of X, and in its family's form."""
+        model, design = self.model, self.inputs.design
+        if isinstance(self.clipped, Clipped):
+            equation = self.clipped.restore(model, self.inputs, equation)
+        slopes = np.reshape(equation.slopes, (-1, *model.predictor_shape))
+        parts = np.asarray(equation.intercept), slopes, np.array(equation.nuisance)
+        intercept, slopes, nuisance = model.reported(np, *parts)
+        if model.takes == "survival":
+            eta = slopes @ design.read(np.array(equation.columns, int)) + self.offset
+            nuisance = log_baseline(self.y, self.weights, eta)
+        intercept, slopes, nuisance = map(as_tuples, (intercept, slopes, nuisance))
+        return replace(equation, intercept=intercept, slopes=slopes, nuisance=nuisance)
+
+    def doubts(self, equations: list[Equation]) -> tuple[str, ...]:
+        """A note, if to draw huge values in has changed one of these fits."""
+        design = self.clipped
+        return (
+            design.doubts(self.model, self.inputs, equations) if isinstance(design, Clipped) else ()
+        )
 
     @cached_property
     def columns(self) -> np.ndarray:
@@ -290,6 +331,9 @@ class Problem:
         if design.impute and len(used):
             means = dict(zip(used.tolist(), design.means(used).tolist(), strict=True))
         empty = np.flatnonzero(gaps == self.n).tolist()
+        if inputs.observed.outcome.strata:
+            renamed = {"constant": "constant within each block"}
+            excluded = {j: renamed.get(reason, reason) for j, reason in excluded.items()}
         excluded = excluded | dict.fromkeys(empty, "missing in every row")
         return Context(
             design.schema,

@@ -3,10 +3,13 @@
 from collections.abc import Callable, Iterable
 from typing import Any, TypeVar
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxpic.core.design.padding import padded_size
+from jaxpic.core.families.model import Model
 from jaxpic.core.kernels import kernel
 from jaxpic.core.options import as_key, check_count
 from jaxpic.core.references.permutation import grid, padded_permutation
@@ -42,3 +45,18 @@ def cross_validate(
         raise Unsuitable(f"{n} rows cannot make {n_folds} folds. Lower n_folds.")
     held_out = draw_folds(as_key(key), n, n_folds) == np.arange(n_folds)[:, None]
     return list(track(evaluate(held_out), "folds", n_folds))
+
+
+@kernel(0)
+def held_out_deviances(model: Model, etas: Any, y: Any, weights: Any, held_out: Any) -> Array:
+    """What the rows that are `held_out` add to the deviance, at each of the `etas` (fits, n).
+
+    That also serves where rows are coupled (Verweij and van Houwelingen 1993).
+    """
+
+    def added(eta: Array) -> Array:
+        if model.sums_over_rows:
+            return jnp.sum(weights * model.row_deviances(eta, y), where=held_out)
+        return model.deviance(eta, y, weights) - model.deviance(eta, y, weights * ~held_out)
+
+    return jnp.nan_to_num(jax.vmap(added)(etas), nan=jnp.inf, posinf=jnp.inf)

@@ -10,9 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxpic.core.kernels import kernel
 from jaxpic.core.options import check_count
-from jaxpic.core.statistics.tails import equivalent_share
+from jaxpic.core.statistics.tails import restate_share
 from jaxpic.methods.linear import LinearForm
 from jaxpic.methods.problem import Problem, one_call, prepare
 from jaxpic.methods.subsets.correlations import Correlations, correlate
@@ -22,7 +21,6 @@ from jaxpic.methods.vectors import adjusted, independent
 from jaxpic.results.subsets import Course, SubsetSelection
 
 _MOST_ROUNDS = 10
-_equivalent_share = kernel()(lambda *numbers: equivalent_share(*numbers))
 
 
 @one_call
@@ -135,7 +133,7 @@ def _strongest(
             share = np.sum((own @ residual) ** 2) / max(residual @ residual, 1e-300)
             wide[columns[0]], shares[columns] = columns, -1
             rank, df = np.int64(len(own)), np.int64(base.n - 1 - len(basis))
-            shares[columns[0]] = _equivalent_share(share, rank, df)
+            shares[columns[0]] = restate_share(share, rank, df)
     # Rounding the last digits away lets the first of equal columns come first.
     order = np.argsort(-np.round(shares, 14), stable=True)[:size]
     order = order[shares[order] >= 0]

@@ -242,7 +242,7 @@ class DiscoverSelection(SetSelection):
             notes.append("A diffuse set shows that there is an effect, but not where.")
         slopes = [self._slopes(member.columns) for member in self._members]
         if wide := [f"{k} ({v:.4g})" for own in slopes if len(own) > 1 for k, v in own.items()]:
-            notes.append(f"Coefficients of wide terms: {listing(wide, 20)}.")
+            notes.append(f"Terms with several coefficients: {listing(wide, 20)}.")
         notes += [*self._notes, *self._model_notes(variants=False)]
         endings = _ENDINGS.get(self._reason), _TROUBLES.get(FitStatus(self._fit.status))
         return [*notes, *filter(None, endings)]

@@ -5,6 +5,9 @@ needs a plain default, which is what an older pickle gets, and a step in `result
 """
 
 from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
 
 from jaxpic.inputs.checked import Treatment
 from jaxpic.inputs.response import Outcome
@@ -32,11 +35,20 @@ class Equation:
     """One fitted model, in the user's units."""
 
     columns: tuple[int, ...]  # of the design
-    slopes: tuple[float, ...]
-    intercept: float
+    slopes: tuple[Any, ...]  # floats, or for each column a tuple with one for each class
+    intercept: Any  # a float, or a tuple with one for each class or each grade but the last
     deviance: float
     explained: float  # R^2, or the share of the null deviance
     status: int  # a FitStatus
+    nuisance: tuple[float, ...] = ()  # a dispersion, or a log cumulative hazard at each event time
+
+
+def as_tuples(array: Any) -> Any:
+    """An array in the form that an `Equation` holds."""
+    values = np.asarray(array, float)
+    if values.ndim < 2:
+        return tuple(values.tolist()) if values.ndim else float(values)
+    return tuple(map(as_tuples, values))
 
 
 @dataclass(frozen=True)

@@ -20,10 +20,15 @@ FORMAT = 2
 
 
 def _to_format_2(content: dict[str, Any]) -> None:
-    """Format 1 knew no variants, clusters, counts of levels, notes on the data or checks of PIC."""
+    """Format 1 knew no variants, clusters, counts of levels, nuisance parameters, notes on the data
+    or checks of PIC.
+    """
     context = content["context"]
     context["notes"], context["schema"]["variants"] = [], None
-    context["outcome"]["n_clusters"] = 0
+    context["outcome"] |= {"n_clusters": 0, "strata": [], "times": []}
+    equations = [content.get("base"), content.get("fit")]
+    for equation in filter(None, [*equations, *(s["equation"] for s in content.get("steps", ()))]):
+        equation["nuisance"] = []
     if "run" in content:
         content["run"] |= {"statistic": "deviance", "twins": [], "unequal_variances": False}
     for factor in context["schema"]["factors"]:
@@ -59,7 +64,8 @@ class Result(ABC):
     def classes(self) -> tuple[Any, ...] | None:
         """The labels of y, or None if y held numbers.
 
-        They are sorted, except that of two labels the `event` comes second.
+        They are sorted, except that grades are in their own order, and that of two labels the
+        `event` comes second.
         """
         return self._context.outcome.classes
 
@@ -80,9 +86,8 @@ class Result(ABC):
     def _data_line(self) -> str:
         """What the summary says of the data and the family."""
         outcome = self._context.outcome
-        family = {"gaussian": "", "classes": "", "loss": ", a custom loss"}.get(
-            outcome.family, f", {outcome.family} family ({outcome.link} link)"
-        )
+        named = {"gaussian": "", "classes": "", "loss": ", a custom loss", "cox": ", Cox model"}
+        family = named.get(outcome.family, f", {outcome.family} family ({outcome.link} link)")
         blocks = f" in {count(outcome.n_blocks, 'block')}" if outcome.n_blocks else ""
         blocks += f" in {count(outcome.n_clusters, 'cluster')}" if outcome.n_clusters else ""
         extras = ", weights" * outcome.has_weights + ", an offset" * outcome.has_offset

@@ -73,11 +73,11 @@ class RuleSelection(PathSelection):
         return self._decision.size
 
     def _draw_profiles(self, ax: "Axes") -> "Axes":
-        fits = [dict(zip(s.equation.columns, s.equation.slopes, strict=True)) for s in self._steps]
-        if columns := list(dict.fromkeys(j for fit in fits for j in fit)):
-            coefs = np.array([[fit.get(j, 0) * self._spreads[j] for j in columns] for fit in fits])
-            names = [self._context.schema.design_name(j) for j in columns]
-            draw_profiles(ax, np.arange(1, len(fits) + 1), coefs, names)
+        fits = [self._named_slopes(step.equation) for step in self._steps]
+        if keys := list(dict.fromkeys(key for fit in fits for key in fit)):
+            coefs = [[fit.get(key, 0) * self._spreads[key[0]] for key in keys] for fit in fits]
+            names = [name for _, name in keys]
+            draw_profiles(ax, np.arange(1, len(fits) + 1), np.array(coefs), names)
         return ax
 
     def _per_step(self) -> np.ndarray:

@@ -4,15 +4,17 @@ from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxpic.core.families.glm import LINKS
 from jaxpic.inputs.arrays import count, listing
+from jaxpic.inputs.columns import label
 from jaxpic.inputs.new_data import read_new_data
 from jaxpic.inputs.response import read_vectors, require_finite
 from jaxpic.inputs.tables import require_aligned
+from jaxpic.results.predictions import LINKS, survival_curves
 from jaxpic.results.records import Equation
 from jaxpic.results.result import Result, make_frame
 
@@ -86,9 +88,10 @@ class Selection(Result):
         """The slopes in the units of X, with zero for the columns that were not chosen.
 
         There is one for each numeric column and each dummy of a factor, as `coef_names` lists them.
+        A multinomial model has a column of them for each of the `classes`, and the first is zero.
         """
-        coef = np.zeros(len(self._context.schema.owners))
-        coef[list(self._equation.columns)] = self._equation.slopes
+        coef = np.zeros((len(self._context.schema.owners), *self._slope_array.shape[1:]))
+        coef[list(self._equation.columns)] = self._slope_array
         return coef
 
     @property
@@ -98,17 +101,40 @@ class Selection(Result):
         return [schema.design_name(j) for j in range(len(schema.owners))]
 
     @property
-    def intercept(self) -> float:
-        """The intercept that goes with `coef`, on the scale of the linear predictor."""
-        return self._equation.intercept
+    def intercept(self) -> Any:
+        """The intercept that goes with `coef`, on the scale of the linear predictor.
+
+        It is a float, and zero in a Cox model. A multinomial model has one for each class. An
+        ordinal one has those of the log odds of lying above each grade: minus its cutpoints.
+        """
+        intercept = self._equation.intercept
+        return np.array(intercept) if isinstance(intercept, tuple) else intercept
+
+    @property
+    def dispersion(self) -> float | None:
+        """For `family="negative_binomial"`, the fitted a of variance = mean + a mean^2."""
+        has_one = self._equation.nuisance and not self._context.outcome.times
+        return self._equation.nuisance[0] if has_one else None
+
+    @property
+    def event_times(self) -> np.ndarray | None:
+        """For a Cox model, the distinct times of the events, at which its survival curves fall."""
+        times = self._context.outcome.times
+        return np.unique(np.concatenate(times)) if times else None
 
     @property
     def deviance(self) -> float:
-        """The model's residual sum of squares, its deviance, or twice its loss."""
+        """The model's residual sum of squares, its deviance, or twice its loss.
+
+        For Cox, classes, grades and "negative_binomial", it is minus twice the log likelihood.
+        """
         return self._equation.deviance
 
     def predict(self, X: Any, *, offset: Any = None, covariates: Any = None) -> np.ndarray:
         """The mean response at the rows of X. For two classes it is the event's probability.
+
+        Multinomial and ordinal models give each row's probability of each of the `classes`. A Cox
+        model gives the risk score X @ coef, which is the log of a relative hazard.
 
         A frame's columns are matched by name, and only the model's are needed. Missing values are
         treated as in the fit; under "drop" their rows get NaN, with a warning. A model that was
@@ -116,6 +142,29 @@ class Selection(Result):
         with `covariates` needs those. Genotypes in a .bed file are matched by chromosome, position
         and alleles, whichever allele the file counts.
         """
+        return LINKS[self._context.outcome.link](self._predictor(X, offset, covariates))
+
+    def predict_survival(
+        self,
+        X: Any,
+        times: Any = None,
+        *,
+        blocks: Any = None,
+        offset: Any = None,
+        covariates: Any = None,
+    ) -> np.ndarray:
+        """By a Cox model, each row's chance to outlive each of the `times`, shaped (rows, times).
+
+        They default to `event_times`. Past a block's last event, its curves stay level. A model
+        that was fitted with `blocks` needs the rows' own. The rest is as for `predict`.
+        """
+        if (known := self.event_times) is None:
+            raise ValueError('Only a model of family="cox" has survival curves. Use predict.')
+        require_aligned(X=X, blocks=blocks)
+        eta, times = self._predictor(X, offset, covariates), known if times is None else times
+        return survival_curves(self._context.outcome, self._equation.nuisance, eta, times, blocks)
+
+    def _predictor(self, X: Any, offset: Any, covariates: Any) -> np.ndarray:
         context, equation = self._context, self._equation
         schema, columns = context.schema, np.array(equation.columns, int)
         require_aligned(X=X, offset=offset, covariates=covariates)
@@ -124,30 +173,75 @@ class Selection(Result):
         values, n = schema.expand(raw, columns).T, raw.shape[1]
         if context.treatment.missing == "mean":
             values = np.where(np.isnan(values), [context.means[j] for j in columns], values)
-        eta = equation.intercept + values @ np.array(equation.slopes)
+        eta = values @ self._slope_array
         if offset is not None:
             offset = np.full(n, offset) if np.ndim(offset) == 0 else offset
             offset = read_vectors(None, n, offset=offset)["offset"].values
             require_finite("offset", offset, np.arange(n), "Remove or replace them.")
-            eta += offset
+            eta = (eta.T + offset).T
         elif context.outcome.has_offset:
             raise ValueError(
                 "The model was fitted with an offset. Pass these rows' offset, or offset=0."
             )
-        return LINKS[context.outcome.link].inverse(eta)
+        return (eta.reshape(n, -1) if np.ndim(self.intercept) else eta) + self.intercept
 
     def to_frame(self, backend: str = "auto") -> Any:
         """The summary's table as a data frame. `backend` is "pandas", "polars" or "auto"."""
         return make_frame(self._with_variants(self._frame()), backend)
 
     @cached_property
-    def _slope_of(self) -> dict[int, float]:
-        return dict(zip(self._equation.columns, self._equation.slopes, strict=True))
+    def _slope_array(self) -> np.ndarray:
+        per_class = np.shape(self.intercept) if self._context.outcome.link == "softmax" else ()
+        return np.array(self._equation.slopes, float).reshape(-1, *per_class)
+
+    @cached_property
+    def _slope_of(self) -> dict[tuple[int, str], float]:
+        return self._named_slopes(self._equation)
+
+    def _named_slopes(self, equation: Equation) -> dict[tuple[int, str], float]:
+        """Each coefficient that is fitted, by its design column and its name."""
+        return {
+            (j, name): slope
+            for j, own in zip(equation.columns, equation.slopes, strict=True)
+            for name, slope in zip(
+                self._slope_names(j), own[1:] if isinstance(own, tuple) else [own], strict=True
+            )
+        }
+
+    def _slope_names(self, design_column: int) -> list[str]:
+        name = self._context.schema.design_name(design_column)
+        if self._slope_array.ndim == 1:
+            return [name]
+        return [f"{name} for {label(own)}" for own in (self.classes or ())[1:]]
 
     def _slopes(self, columns: tuple[int, ...]) -> dict[str, float]:
         """The coefficients that belong to these columns of X, by name."""
-        schema, slopes = self._context.schema, self._slope_of
-        return {schema.design_name(j): slopes.get(j, 0.0) for j in schema.design_columns(columns)}
+        own, slopes = self._context.schema.design_columns(columns), self._slope_of
+        return {name: slopes.get((j, name), 0.0) for j in own for name in self._slope_names(j)}
+
+    def _family_notes(self) -> list[str]:
+        """What stands in the model besides its slopes."""
+        outcome, classes = self._context.outcome, self.classes or ()
+        if outcome.times:
+            return ["Coefficients are log hazard ratios, so a positive one means earlier events."]
+        if outcome.link == "softmax":
+            pairs = zip(classes[1:], self.intercept[1:], strict=True)
+            levels = listing([f"{label(name)} ({value:.5g})" for name, value in pairs])
+            return [f"Coefficients are log odds against {classes[0]!r}. Intercepts: {levels}."]
+        if outcome.link == "cumulative logit":
+            pairs = zip(pairwise(map(label, classes)), -self.intercept, strict=True)
+            cuts = listing([f"{low}|{high} ({value:.5g})" for (low, high), value in pairs])
+            return [f"A positive coefficient means higher grades. Cutpoints: {cuts}."]
+        notes = [f"Intercept {self.intercept:.5g}."]
+        if classes and classes != (0, 1):
+            notes.append(f"The event is {classes[1]!r}, against {classes[0]!r}.")
+        if (dispersion := self.dispersion) is not None:
+            notes.append(
+                f"Variance = mean + {dispersion:.4g} mean^2."
+                if dispersion > 1e-10
+                else "The counts vary no more than Poisson counts, so the dispersion is zero."
+            )
+        return notes
 
     def _headline(self, method: str) -> str:
         """The first line of the summary."""
@@ -157,9 +251,7 @@ class Selection(Result):
 
     def _model_notes(self, variants: bool = True) -> list[str]:
         """What the summary says below its table, whatever the method."""
-        schema, notes = self._context.schema, [f"Intercept {self.intercept:.5g}."]
-        if self.classes and self.classes != (0, 1):
-            notes.append(f"The event is {self.classes[1]!r}, against {self.classes[0]!r}.")
+        schema, notes = self._context.schema, self._family_notes()
         if kept := self._slopes(self._context.keep):
             notes.append(
                 f"Kept in the model: {listing([f'{k} ({v:.5g})' for k, v in kept.items()])}."

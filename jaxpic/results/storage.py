@@ -44,6 +44,8 @@ def decode(kind: Any, value: Any) -> Any:
         return tuple(decode(parts[0], item) for item in value)
     if origin is dict:
         return {decode(parts[0], key): decode(parts[1], item) for key, item in value}
+    if kind is Any:  # One number or several.
+        return tuple(map(float, value)) if isinstance(value, list) else float(value)
     if kind is np.ndarray:
         return np.array(value["values"], value["dtype"]).reshape(value["shape"])
     if isinstance(kind, type) and dataclasses.is_dataclass(kind):

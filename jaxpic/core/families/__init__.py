@@ -20,19 +20,23 @@ FAMILIES: dict[str, Model] = {
     "cloglog": glm.GLM(glm.CLOGLOG),
     "poisson": glm.GLM(glm.POISSON),
     "gamma": glm.GLM(glm.GAMMA),
+    "negative_binomial": _load("negative_binomial:NegativeBinomial"),
+    "multinomial": _load("classes:Multinomial"),
+    "ordinal": _load("classes:Ordinal"),
+    "cox": _load("cox:Cox"),
 }
 _REMEDIES = {
-    "negative_binomial": "Give its dispersion: jaxpic.Family.negative_binomial(dispersion).",
+    "survival": "Did you mean 'cox'?",
     "logistic": "Did you mean 'binomial'?",
     "logit": "Did you mean 'binomial'?",
 }
 
 
-def as_model(family: Any, weighted: bool = False) -> Model:
+def as_model(family: Any, weighted: bool = False, has_offset: bool = False) -> Model:
     """The model for the option `family`."""
     model: Model
     if isinstance(family, loss.Loss):
-        model = loss.LossModel(family)
+        model = (loss.ConvexLoss if family.solver == "newton" else loss.LossModel)(family)
     elif isinstance(family, glm.Family):
         model = glm.GLM(family)
     elif isinstance(family, str) and family in FAMILIES:
@@ -46,8 +50,10 @@ def as_model(family: Any, weighted: bool = False) -> Model:
             + (" Wrap the function in jaxpic.Loss." if callable(family) else hint)
         )
     if weighted and not model.takes_weights:
+        raise ValueError(f"The {model.name} family takes no weights. Leave them out.")
+    if has_offset and model.predictor_shape:
         raise ValueError(
-            f"The {model.name} family takes no weights. Leave them out, or pass them as a column "
-            "of y and use them in a jaxpic.Loss."
+            f"The {model.name} family has a linear predictor for each class, so it takes no "
+            "offset. Keep that column in the model instead."
         )
     return model

@@ -13,16 +13,13 @@ from numbers import Real
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.scipy.special import expit, log_ndtr, logit, logsumexp, ndtr, ndtri, xlogy
-from scipy import special
 
 from jaxpic.core.design.qr import QRFactor
-from jaxpic.core.families.irls import irls, negligible, resolution
+from jaxpic.core.families.irls import diagnose, irls, negligible, resolution
 from jaxpic.core.families.model import (
     Fit,
-    FitStatus,
     Model,
     Refit,
     Response,
@@ -33,20 +30,18 @@ from jaxpic.core.options import check_choice
 
 
 class Link(NamedTuple):
-    of_mean: Callable[[Array], Array]  # in JAX, for the start of a fit
-    mean: Callable[[Array], Array]  # its inverse in JAX
-    inverse: Callable[[np.ndarray], np.ndarray]  # the same in NumPy, for predictions
+    of_mean: Callable[[Array], Array]  # for the start of a fit
+    mean: Callable[[Array], Array]
 
 
 LINKS = {
-    "identity": Link(lambda mean: mean, lambda eta: eta, lambda eta: eta),
-    "log": Link(jnp.log, jnp.exp, np.exp),
-    "logit": Link(logit, expit, special.expit),
-    "probit": Link(ndtri, ndtr, special.ndtr),
+    "identity": Link(lambda mean: mean, lambda eta: eta),
+    "log": Link(jnp.log, jnp.exp),
+    "logit": Link(logit, expit),
+    "probit": Link(ndtri, ndtr),
     "cloglog": Link(
         lambda mean: jnp.log(-jnp.log1p(-mean)),
         lambda eta: -jnp.expm1(-jnp.exp(jnp.minimum(eta, 40))),
-        lambda eta: -np.expm1(-np.exp(np.minimum(eta, 40))),
     ),
 }
 
@@ -100,7 +95,7 @@ class Family:
         return _negative_binomial(float(dispersion))
 
 
-def _softplus(eta: Array, y: Array | float = 0) -> Array:
+def softplus(eta: Array, y: Array | float = 0) -> Array:
     """log(1 + exp(eta)) - y eta. Each branch is smooth, so derivatives are right at eta = 0 too."""
     size = jnp.where(eta > 0, eta, -eta)
     return jnp.where(eta > 0, 1 - y, y) * size + jnp.log1p(jnp.exp(-size))
@@ -111,7 +106,7 @@ def _saturated(y: Array) -> Array:
 
 
 def _logit(eta: Array, y: Array) -> Array:
-    return 2 * (_saturated(y) + _softplus(eta, y))
+    return 2 * (_saturated(y) + softplus(eta, y))
 
 
 def _probit(eta: Array, y: Array) -> Array:
@@ -134,7 +129,7 @@ def _gamma(eta: Array, y: Array) -> Array:
 
 
 def _overdispersed(dispersion: float, eta: Array, y: Array) -> Array:
-    gap = _softplus(eta + math.log(dispersion)) - jnp.log1p(dispersion * y)
+    gap = softplus(eta + math.log(dispersion)) - jnp.log1p(dispersion * y)
     return 2 * (xlogy(y, y) - y * eta + (y + 1 / dispersion) * gap)
 
 
@@ -157,7 +152,7 @@ class GLM(Model):
 
     family: Family
 
-    sums_over_rows = True
+    sums_over_rows = curved = True
 
     def __post_init__(self) -> None:
         family = self.family
@@ -196,24 +191,16 @@ class GLM(Model):
         eta = linear_predictor(response, qr, coef)
         rows, residual, weight = self.derivatives(response, eta)
         deviance, floor = jnp.sum(rows), resolution(response, eta, weight)
-        # Newton's steps shrink to nothing at a minimum. Under separation they keep their length
-        # in the separated rows while the deviance stands still.
-        separated = converged & (jnp.abs(last.move) > 2e-3 * (1 + jnp.abs(eta)))
-        before = start.extra if start else jnp.zeros_like(separated)
-        status = jnp.select(
-            [~converged, jnp.any(separated & ~before)],
-            [FitStatus.NOT_CONVERGED, FitStatus.SEPARATED],
-            FitStatus.CONVERGED,
-        )
+        status, separated = diagnose(converged, last.move, eta, start)
         return Fit(
             coef,
             residual,
             deviance,
             jnp.maximum(start.deviance - deviance, 0) if start else jnp.zeros_like(deviance),
             jnp.abs(deviance) <= 100 * floor,
-            status.astype(jnp.int32),
+            status,
             negligible(deviance, floor),
-            before | separated,
+            separated,
         )
 
     def information(self, response: Response, eta: Array) -> Array:

@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from jaxpic.core.design.qr import QRFactor
 from jaxpic.core.device import loop_over, loop_while
-from jaxpic.core.families.model import Model, Response
+from jaxpic.core.families.model import Fit, FitStatus, Model, Response
 from jaxpic.core.numerics import choose, dot, epsilon, inner
 
 MAX_ITERATIONS = 200  # A halving counts as one.
@@ -49,6 +49,23 @@ def resolution(response: Response, eta: Array, weight: Array) -> Array:
 
 def negligible(deviance: Array, floor: Array) -> Array:
     return max(1e-11, 8 * epsilon(deviance.dtype)) * jnp.abs(deviance) + floor
+
+
+def diagnose(converged: Array, move: Array, eta: Array, start: Fit | None) -> tuple[Array, Array]:
+    """A fit's status and its separated rows, from the `move` of `eta` that it would make next.
+
+    Newton's steps shrink to nothing at a minimum. Under separation they keep their length in the
+    separated rows while the deviance stands still.
+    """
+    moving = jnp.abs(move) > 2e-3 * (1 + jnp.abs(eta))
+    separated = converged & moving.reshape(-1, eta.shape[-1]).any(axis=0)
+    before = start.extra if start else jnp.zeros_like(separated)
+    status = jnp.select(
+        [~converged, jnp.any(separated & ~before)],
+        [FitStatus.NOT_CONVERGED, FitStatus.SEPARATED],
+        FitStatus.CONVERGED,
+    )
+    return status.astype(jnp.int32), before | separated
 
 
 def irls(

@@ -1,31 +1,25 @@
-"""Any differentiable loss, minimised by optax's L-BFGS (Liu and Nocedal 1989).
-
-    deviance = 2 loss(eta, y)
-
-The loss may couple rows. `Differentiable` is the base for a family that has nothing but a deviance.
-"""
+"""A user's loss as a family, with deviance = 2 loss(eta, y). The loss may couple rows."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxpic.core.design.qr import QRFactor
-from jaxpic.core.families.model import (
-    Fit,
-    FitStatus,
-    Model,
-    Refit,
-    Response,
-    linear_predictor,
-    plain_response,
-)
-from jaxpic.core.numerics import dot, epsilon
+from jaxpic.core.families.lbfgs import Differentiable
+from jaxpic.core.families.model import Model, Response
+from jaxpic.core.families.newton import Newton
+from jaxpic.core.kernels import kernel
+from jaxpic.core.numerics import epsilon
+from jaxpic.core.options import check_choice
 
-MAX_ITERATIONS = 200
+NOT_A_SUM = (
+    "A Loss takes weights only if it is the sum of what it gives for each row alone, and this one "
+    "is not. Return the sum and not the mean, or pass the weights as a column of y and use them."
+)
 
 
 @dataclass(frozen=True)
@@ -35,8 +29,11 @@ class Loss:
     `fn(linear_predictor, y)` is a differentiable JAX function that returns the total loss over the
     rows. The linear predictor is (n,) and includes any `offset`; y is (n,) or (n, columns). A
     step's statistic is twice its drop in loss, which for a negative log-likelihood is the drop in
-    deviance. `predict` returns the linear predictor. Every pair of a column and a permutation is
-    fitted, so the cost grows as n * p * n_permutations * steps.
+    deviance. `predict` returns the linear predictor. A loss that is a sum over rows takes
+    `weights`.
+
+    The `solver` "newton" needs a convex loss with a continuous slope, and is far quicker. "lbfgs"
+    takes any. "auto" chooses by trying the loss on y; `jaxpic.core.pic` cannot, and takes "lbfgs".
 
     >>> import jaxpic, optax
     >>> huber = jaxpic.Loss(lambda eta, y: optax.huber_loss(eta, y, delta=50).sum())
@@ -46,128 +43,98 @@ class Loss:
     """
 
     fn: Callable[[Array, Array], Array]
+    _: KW_ONLY
+    solver: str = "auto"
 
     def __post_init__(self) -> None:
         if not callable(self.fn):
             raise TypeError(f"Loss takes a function fn(linear_predictor, y), not {self.fn!r}.")
-
-
-class _Descent(NamedTuple):
-    coef: Array
-    state: Any
-    value: Array
-    calm: Array  # for how many iterations in a row the gain was negligible
-    iterations: Array
-
-
-class Differentiable(Model):
-    """A family that needs only a `name`, and `deviance` or else `row_deviances`."""
-
-    def response(self, y: Array, weights: Array | None, offset: Array | None) -> Response:
-        y = y.astype(float)
-        eta = jnp.zeros((*self.predictor_shape, len(y))) + (0 if offset is None else offset)
-        if (shape := jnp.shape(self.deviance(eta, y, weights))) != ():
-            raise ValueError(f"The loss gave shape {shape}, and must give one number. Sum it.")
-        value, gradient = jax.value_and_grad(self.deviance)(eta, y, weights)
-        finite = jnp.isfinite(value + gradient).reshape(-1, len(y)).all(axis=0)
-        return plain_response(y, weights, offset, jnp.zeros(()), finite)
-
-    def _at(self, response: Response, eta: Array) -> tuple[Array, Array]:
-        """The deviance and its gradient."""
-        return jax.value_and_grad(self.deviance)(eta, response.y, response.weights)
-
-    def fit(self, response: Response, qr: QRFactor, start: Fit | None) -> Fit:
-        def descend(_: Array, last: tuple[Array, Array]) -> tuple[Array, Array]:
-            eta = linear_predictor(response, qr, last[0])
-            step, _, converged = self._minimise(response, eta, qr.basis, qr.basis[:0], -jnp.inf)
-            return last[0] + step, converged
-
-        # The second descent takes its scales from where the first one ended.
-        zeros = jnp.zeros((len(qr.basis), *self.predictor_shape), qr.basis.dtype)
-        first = start.coef if start else zeros, jnp.asarray(False)
-        coef, converged = lax.fori_loop(0, 2, descend, first)
-        deviance, gradient = self._at(response, linear_predictor(response, qr, coef))
-        before = start.deviance if start else deviance
-        tolerance = _tolerance(deviance)
-        return Fit(
-            coef,
-            -gradient / 2,
-            deviance,
-            jnp.maximum(before - deviance, 0),
-            jnp.abs(deviance) < tolerance * jnp.abs(before),
-            jnp.where(converged, FitStatus.CONVERGED, FitStatus.NOT_CONVERGED).astype(jnp.int32),
-            4 * tolerance * jnp.abs(deviance),
-        )
-
-    def refitter(self, response: Response, qr: QRFactor, fit: Fit) -> Refit:
-        eta = linear_predictor(response, qr, fit.coef)
-
-        def refit(z: Array, floor: Array, goal: Array) -> tuple[Array, Array]:
-            _, value, ended = self._minimise(response, eta, qr.basis, z, fit.deviance - goal)
-            return fit.deviance - value, ~ended
-
-        return refit
-
-    def _minimise(
-        self, response: Response, eta: Array, basis: Array, extra: Array, enough: Array | float
-    ) -> tuple[Array, Array, Array]:
-        """Coefficients of [basis; extra], their deviance, and whether the descent came to an end.
-
-        It also ends at a deviance of `enough`.
-        """
-        import optax  # Slow to import, and needed for nothing else.
-
-        # In these units the curvature is near one, whatever the units of y and of the loss.
-        value, gradient = self._at(response, eta)
-        height = jnp.where(value == 0, 1, jnp.abs(value))
-        slope = jnp.linalg.norm(gradient)
-        length = jnp.where(slope > 0, height / slope, 1)
-        solver, k = optax.lbfgs(), len(basis)
-        basis = basis if self.has_intercept else basis.at[0].set(0)
-
-        def objective(coef: Array) -> Array:
-            move = dot(coef[:k].T, basis) + jnp.sum(coef[k:].T[..., None] * extra, axis=-2)
-            return self.deviance(eta + length * move, response.y, response.weights) / height
-
-        def iterate(last: _Descent) -> _Descent:
-            value, gradient = optax.value_and_grad_from_state(objective)(
-                last.coef, state=last.state
-            )
-            step, state = solver.update(
-                gradient, last.state, last.coef, value=value, grad=gradient, value_fn=objective
-            )
-            reached = optax.tree.get(state, "value")
-            improves = reached <= last.value
-            calm = jnp.where(jnp.abs(last.value - reached) <= _tolerance(value), last.calm + 1, 0)
-            coef = jnp.where(improves, last.coef + step, last.coef)
-            count = jnp.where(improves | (calm > 0), last.iterations + 1, MAX_ITERATIONS)
-            return _Descent(coef, state, jnp.where(improves, reached, last.value), calm, count)
-
-        def ended(last: _Descent) -> Array:
-            return (last.calm >= 2) | (last.value * height <= enough)
-
-        zeros = jnp.zeros((k + len(extra), *self.predictor_shape), eta.dtype)
-        # A gradient that is all rounding, as along a Cox model's intercept, would lead far astray.
-        along = jnp.concatenate([dot(basis, gradient.T), dot(extra, gradient.T)])
-        flat = jnp.linalg.norm(along) <= 0.01 * _tolerance(value) ** 0.5 * slope
-        first = _Descent(
-            zeros, solver.init(zeros), value / height, jnp.int32(2) * flat, jnp.int32(0)
-        )
-        last = lax.while_loop(
-            lambda it: ~ended(it) & (it.iterations < MAX_ITERATIONS), iterate, first
-        )
-        return length * last.coef, last.value * height, ended(last)
+        check_choice("solver", self.solver, ["auto", "newton", "lbfgs"])
 
 
 @dataclass(frozen=True)
-class LossModel(Differentiable):
+class _OwnLoss(Model):
     loss: Loss
 
-    name, takes, takes_weights = "loss", "columns", False
+    name, takes = "loss", "columns"
 
     def deviance(self, eta: Array, y: Array, weights: Array | None) -> Array:
-        return 2 * self.loss.fn(eta, y).astype(eta.dtype)
+        if weights is None:
+            return 2 * self.loss.fn(eta, y).astype(eta.dtype)
+        rows = jax.vmap(self.loss.fn)(eta[:, None], y[:, None])
+        return 2 * jnp.sum(weights * rows.astype(eta.dtype))
+
+    def response(self, y: Array, weights: Array | None, offset: Array | None) -> Response:
+        response = super().response(y, weights, offset)
+        if weights is None:
+            return response
+        return response._replace(in_range=response.in_range & _is_sum(self, response.y))
 
 
-def _tolerance(like: Array) -> float:
-    return max(1e-12, 4 * epsilon(like.dtype))
+class LossModel(_OwnLoss, Differentiable):
+    pass
+
+
+class ConvexLoss(_OwnLoss, Newton):
+    pass
+
+
+def loss_model(loss: Loss, y: np.ndarray, weights: Any, offset: np.ndarray | None) -> Model:
+    """The model with the solver that suits the loss on this y."""
+    model, y = LossModel(loss), y.astype(float)
+    jax.eval_shape(model.response, y, None, offset)  # It refuses a loss of the wrong shape.
+    if weights is not None and not _is_sum(model, y):
+        raise ValueError(NOT_A_SUM)
+    is_auto = loss.solver == "auto"
+    suits = _suits_newton(model, y, offset) if is_auto else loss.solver == "newton"
+    return ConvexLoss(loss) if suits else model
+
+
+@kernel(0, if_small=0)
+def _is_sum(model: Model, y: Any) -> Array:
+    eta = jnp.sin(jnp.arange(len(y), dtype=y.dtype))
+    whole = model.deviance(eta, y, None)
+    try:
+        parts = model.deviance(eta, y, jnp.ones_like(eta))
+    except (TypeError, ValueError, IndexError):  # It cannot even take a single row.
+        raise ValueError(NOT_A_SUM) from None
+    return ~jnp.isfinite(whole) | (jnp.abs(parts - whole) <= epsilon(y.dtype) ** 0.5 * abs(whole))
+
+
+def _suits_newton(model: Model, y: np.ndarray, offset: np.ndarray | None) -> bool:
+    """Whether the loss curves upwards at random points, and by as much as its slope changes.
+
+    The points lie about zero or, if the loss is less there, about the middle of y in y's units.
+    """
+    rng, base = np.random.default_rng(0), np.zeros(len(y)) if offset is None else offset
+    net = y.reshape(len(y), -1)[:, 0] - base
+    spread = np.median(np.abs(net - np.median(net))) or net.std() or 1.0
+    sizes = np.repeat([0, 0.3, 0.3, 0.3, 1, 3, 10, 30], [1, *[4] * 7])[:, None]
+    noise, signs = rng.normal(size=(len(sizes), len(y))), rng.choice([-1.0, 1.0], len(y))
+    trials = [
+        jax.device_get(_probe(model, y, base + centre + scale * sizes * noise, signs, scale / 10))
+        for centre, scale in ((0.0, 1.0), (float(np.median(net)), float(spread)))
+    ]
+    _, rows, change, is_diagonal = min(trials, key=lambda found: np.fmin(found[0][0], np.inf))
+    finite, curvature = np.isfinite(rows).all(axis=1), rows.sum(axis=1)
+    lowest = np.where(is_diagonal, rows.min(axis=1), curvature)[finite]
+    near = finite & (sizes[:, 0] == 0.3)
+    is_convex = np.all(lowest >= -1e-9 * np.abs(rows[finite]).max(initial=0))
+    return bool(is_convex and 0.8 * change[near].sum() < curvature[near].sum() > 0)
+
+
+@kernel(0, if_small=0)
+def _probe(model: Model, y: Any, etas: Any, signs: Any, step: Any) -> tuple[Array, ...]:
+    """At each of the `etas`: the deviance, each row's part of the curvature along `signs`, that
+    curvature by the change in slope over a `step`, and whether the Hessian is diagonal.
+    """
+
+    def at(eta: Array) -> tuple[Array, ...]:
+        slope = jax.grad(lambda eta: model.deviance(eta, y, None))
+        bend = jax.linearize(slope, eta)[1]
+        rows, plain = signs * bend(signs), bend(jnp.ones_like(eta))
+        change = jnp.sum(signs * (slope(eta + step * signs) - slope(eta - step * signs)))
+        is_diagonal = jnp.allclose(rows, plain, atol=1e-9 * jnp.max(jnp.abs(rows)))
+        return model.deviance(eta, y, None), rows, change / (2 * step), is_diagonal
+
+    return lax.map(at, etas)

@@ -8,6 +8,7 @@ where the rows of Q are an orthonormal basis of the intercept and the model's co
 only Q, so it never deals with X, its units or its collinear columns.
 """
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -41,6 +42,7 @@ class Response(NamedTuple):
     noise: Array  # y's rounding error relative to its spread; 1 if y is constant
     in_range: Array  # (n,) or (), whether the family can take y
     n_rows: Array | None = None  # if the rows are padded, how many are real
+    extra: Any = None  # what the family has worked out from y once for all its fits
 
 
 class FitStatus(IntEnum):
@@ -59,7 +61,8 @@ class Fit(NamedTuple):
     exact: Array  # whether nothing is left to explain
     status: Array  # a FitStatus
     precision: Array  # of the deviance, if it was found by iteration
-    extra: Any = None  # the family's own arrays, such as nuisance parameters
+    extra: Any = None  # the family's own arrays
+    nuisance: Any = None  # (n_nuisance,) what is fitted besides the linear predictor
 
 
 class ActiveSet(NamedTuple):
@@ -78,30 +81,61 @@ class Model(ABC):
     """
 
     name: ClassVar[str]  # as the summary and saved results call it
-    link: ClassVar[str] = "identity"  # a key of `glm.LINKS`, whose inverse `predict` applies
-    takes: ClassVar[str] = "numbers"  # for y; or "two labels", or "columns" for a y of (n, ...)
+    link: ClassVar[str] = "identity"  # a key of `LINKS` in results/predictions.py
+    # For y; or "two labels", "classes", "grades", "survival", or "columns" for any y of (n, ...).
+    takes: ClassVar[str] = "numbers"
     takes_weights: ClassVar[bool] = True
     sums_over_rows: ClassVar[bool] = False  # It has `row_deviances`, so rows can be held out.
     least_squares: ClassVar[bool] = False  # The deviance is the RSS, so a drop needs no fit.
     free_scale: ClassVar[bool] = False  # The deviance is known up to a factor, so tests are F.
+    known_variance: ClassVar[bool] = False  # y cannot be overdispersed, so scores are chi-square.
+    curved: ClassVar[bool] = False  # Newton's method suits it, so a step or two bracket a drop.
     self_concordant: ClassVar[bool] = False  # |d'''| <= d'', so a bound spares most fits.
     has_intercept: ClassVar[bool] = True  # If not, the coefficient of Q's first row stays zero.
     predictor_shape: ClassVar[tuple[int, ...]] = ()  # (k,) for a linear predictor of (k, n)
+    n_nuisance: ClassVar[int] = 0
 
-    @abstractmethod
+    @property
+    def width(self) -> int:
+        """The coefficients that one column has."""
+        return math.prod(self.predictor_shape)
+
+    def n_parameters(self, rank: Any) -> Any:
+        """Of a model whose basis, with the intercept's row, has this `rank`."""
+        return (rank - (not self.has_intercept)) * self.width + self.n_nuisance
+
+    def for_classes(self, count: int) -> "Model":
+        """The model for a y that holds the numbers of so many classes or grades."""
+        return self
+
     def response(self, y: Array, weights: Array | None, offset: Array | None) -> Response:
         """The response in the form that `fit` takes."""
+        y = y.astype(float)
+        eta = jnp.zeros((*self.predictor_shape, len(y))) + (0 if offset is None else offset)
+        if (shape := jnp.shape(self.deviance(eta, y, None))) != ():
+            raise ValueError(f"The loss gave shape {shape}, and must give one number. Sum it.")
+        value, gradient = jax.value_and_grad(self.deviance)(eta, y, None)
+        finite = jnp.isfinite(value + gradient).reshape(-1, len(y)).all(axis=0)
+        return plain_response(y, weights, offset, jnp.zeros(()), finite)
 
     @abstractmethod
     def fit(self, response: Response, qr: QRFactor, start: Fit | None) -> Fit:
         """The best fit on `qr`, from a fit on its first slots or, with None, from nothing."""
 
-    def deviance(self, eta: Array, y: Array, weights: Array | None) -> Array:
+    def bind(self, y: Array, nuisance: Any) -> Any:
+        """What stands for y in the methods below: y with any nuisance parameters."""
+        return y
+
+    def total(self, response: Response, eta: Array, nuisance: Any) -> Array:
+        """`deviance`, as a fit evaluates it."""
+        return self.deviance(eta, self.bind(response.y, nuisance), response.weights)
+
+    def deviance(self, eta: Array, y: Any, weights: Array | None) -> Array:
         """Twice the loss at the linear predictor `eta`. A family that couples rows overrides it."""
         return jnp.sum((1 if weights is None else weights) * self.row_deviances(eta, y))
 
-    def row_deviances(self, eta: Array, y: Array) -> Array:
-        """Each row's unweighted deviance, zero at a perfect fit, if the family `sums_over_rows`."""
+    def row_deviances(self, eta: Array, y: Any) -> Array:
+        """Each row's unweighted deviance, if the family `sums_over_rows`."""
         raise NotImplementedError
 
     def derivatives(self, response: Response, eta: Array) -> tuple[Array, Array, Array]:
@@ -125,7 +159,17 @@ class Model(ABC):
         gradient = jax.grad(lambda eta: self.deviance(eta, response.y, response.weights))
         slope, change = jax.jvp(gradient, (eta,), (signs,))
         curvature = jnp.mean(signs * change) / 2
-        return jnp.full_like(eta, jnp.where(curvature > 0, curvature, jnp.mean(slope**2) / 4))
+        weights = jnp.ones_like(eta) if response.weights is None else response.weights
+        return weights / weights.mean() * jnp.where(curvature > 0, curvature, (slope**2).mean() / 4)
+
+    def working(self, response: Response, qr: QRFactor, fit: Fit) -> tuple[Array, Fit]:
+        """W at this fit, and the fit in coordinates in which one W serves every class."""
+        bound = response._replace(y=self.bind(response.y, fit.nuisance))
+        return self.information(bound, linear_predictor(response, qr, fit.coef)), fit
+
+    def reported(self, xp: Any, intercept: Any, slopes: Any, nuisance: Any) -> tuple[Any, ...]:
+        """The same three as users get them, in NumPy or JAX. `slopes` is (columns, ...)."""
+        return intercept, slopes, nuisance
 
     def refitter(self, response: Response, qr: QRFactor, fit: Fit) -> Refit:
         """What fits `qr` with more columns, starting from `fit`. Least squares needs none."""

@@ -7,10 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.flatten_util import ravel_pytree
 
 from jaxpic.core.design.qr import QRFactor
 from jaxpic.core.families.model import Model, Response
-from jaxpic.core.numerics import dot
+from jaxpic.core.numerics import dot, inner
 
 
 def user_units(slots: Any, centre: Any, scale: Any, response: Response) -> tuple[Any, Any]:
@@ -29,25 +30,34 @@ def differentiable_coefficients(
     data: tuple[Array, Array, Array | None, Array | None],
     response: Response,
     qr: QRFactor,
-    coef: Array,
+    fitted: tuple[Array, Any],
     centre: Array,
     scale: Array,
 ) -> tuple[Array, Array]:
-    """The intercept and the slopes (p,) of the fit `coef`, differentiable in `data`."""
+    """The intercept and the slopes (p, ...) as users get them, differentiable in `data`.
+
+    `fitted` holds a fit's coefficients and nuisance parameters.
+    """
     X, y, weights, offset = data
-    free = jnp.arange(len(coef)) < qr.rank
+    slots = jnp.arange(len(qr.basis))
+    used = (slots < qr.rank) & (slots >= (not model.has_intercept))
+    flat, unravel = ravel_pytree(fitted)
+    free = jnp.concatenate([jnp.repeat(used, model.width), jnp.ones(model.n_nuisance, bool)])
     centre, scale = centre[qr.columns], scale[qr.columns]
     design = (X[:, qr.columns] - centre) / scale
     design = design.at[:, 0].set(lax.rsqrt(jnp.sum(response.intercept**2)))
 
-    def objective(coef: Array) -> Array:
-        eta = response.centre + response.scale * dot(design, dot(coef, qr.inverse_r))
+    def objective(flat: Array) -> Array:
+        coef, nuisance = unravel(flat)
+        eta = response.centre + response.scale * inner(dot(coef.T, qr.inverse_r), design)
         eta = eta if offset is None else eta + offset
-        return model.deviance(eta / response.scale, y / response.scale, weights)
+        bound = model.bind(y / response.scale, nuisance)
+        return model.deviance(eta / response.scale, bound, weights)
 
-    slots = dot(_differentiable_minimum(objective, coef, free), qr.inverse_r)
-    intercept, slopes = user_units(slots, centre, scale, response)
-    return intercept, jnp.zeros(X.shape[1], slopes.dtype).at[qr.columns].add(slopes)
+    coef, nuisance = unravel(_differentiable_minimum(objective, flat, free))
+    intercept, slopes = user_units(dot(coef.T, qr.inverse_r), centre, scale, response)
+    slopes = jnp.zeros((X.shape[1], *coef.shape[1:]), slopes.dtype).at[qr.columns].add(slopes.T)
+    return model.reported(jnp, intercept, slopes, nuisance)[:2]
 
 
 def _differentiable_minimum(objective: Callable[[Array], Array], coef: Array, free: Array) -> Array:

@@ -1,5 +1,7 @@
 """Whole paths in compiled code, on many responses or weights, for the rules that resample."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -30,20 +32,22 @@ def refit(
     offset: AnyArray | None,
     ys: AnyArray,
     weights: AnyArray,
-) -> tuple[Array, Array]:
-    """The linear predictors (B, steps + 1, n) along the paths for B responses and weights.
+) -> tuple[Array, Any, Array]:
+    """The linear predictors (B, steps + 1, ..., n) along the paths for B responses and weights.
 
-    A row of weight zero is predicted but not fitted. Also says which paths had a failed fit.
+    A row of weight zero is predicted but not fitted. Also gives the nuisance parameters, and says
+    which paths had a failed fit.
     """
     X = jnp.asarray(columns)
 
-    def one(drawn: tuple[Array, Array]) -> tuple[Array, Array]:
+    def one(drawn: tuple[Array, Array]) -> tuple[Array, Any, Array]:
         response = path.model.response(*drawn, None if offset is None else jnp.asarray(offset))
         data, centre, scale = lay_out(path.model, layout, X, response)
         records, state = Stepper(path, data).follow(steps)
-        used, slots = state.active.qr.columns, dot(records.coef, state.active.qr.inverse_r)
+        used = state.active.qr.columns
+        slots = dot(jnp.moveaxis(records.coef, 1, -1), state.active.qr.inverse_r)
         level, slopes = user_units(slots, jnp.zeros(()), scale[used], response)
-        eta = level[:, None] + dot(slopes, X[used] - centre[used, None])
-        return eta if offset is None else eta + offset, jnp.any(records.failed)
+        eta = level[..., None] + dot(slopes, X[used] - centre[used, None])
+        return eta if offset is None else eta + offset, records.nuisance, jnp.any(records.failed)
 
     return lax.map(one, (ys, weights), batch_size=batch_size(2**26 // X.size))

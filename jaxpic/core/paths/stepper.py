@@ -66,6 +66,7 @@ class StepRecord(NamedTuple):
     score: Any = None
     drop: Any = None
     coef: Any = None  # on the basis
+    nuisance: Any = None
     diagnostics: Any = None  # of the rule
 
     @property
@@ -76,7 +77,7 @@ class StepRecord(NamedTuple):
 def record_step(active: ActiveSet, entered: Candidate) -> StepRecord:
     qr, fit, _ = active
     figures = qr.rank, fit.deviance, fit.status, entered.failures, entered.score, fit.drop
-    return StepRecord(entered.term.columns, *figures, fit.coef)
+    return StepRecord(entered.term.columns, *figures, fit.coef, fit.nuisance)
 
 
 @dataclass

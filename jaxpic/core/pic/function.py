@@ -12,9 +12,10 @@ from jax.typing import ArrayLike
 from jaxpic.core.design.blocks import has_extremes, working_dtype
 from jaxpic.core.design.qr import project
 from jaxpic.core.families import as_model
+from jaxpic.core.families.classes import MOST_CLASSES
 from jaxpic.core.families.glm import Family
 from jaxpic.core.families.loss import Loss
-from jaxpic.core.families.model import ActiveSet, FitStatus
+from jaxpic.core.families.model import ActiveSet, FitStatus, Model
 from jaxpic.core.kernels import kernel
 from jaxpic.core.numerics import epsilon, inner, sum_squares, unfolded, unit
 from jaxpic.core.options import check_count, check_level
@@ -34,8 +35,8 @@ class PICOutput(NamedTuple):
     stops: Array  # (n_permutations,)
     size: Array
     mask: Array  # (p,)
-    coef: Array  # (p,)
-    intercept: Array
+    coef: Array  # (p,), or (p, classes)
+    intercept: Array  # one for each class, or each grade but the last
     status: Array  # a Status
 
 
@@ -69,14 +70,16 @@ def pic(
     blocks: ArrayLike | None = None,
     clusters: ArrayLike | None = None,
     exhaustive: bool = False,
+    n_classes: int | None = None,
 ) -> PICOutput:
     """The Permuted Inclusion Criterion on X (n, p) and y (n,), for use inside JAX code.
 
     It works under `jit`, `vmap`, `scan` and `grad`. The selection is a constant, and `coef` and
     `intercept` are differentiable in the data. The options are those of `jaxpic.pic`, and one key
     draws the same permutations in both. `keep` holds positions, and a binomial y holds 0 and 1 or
-    proportions. It raises only for shapes and options; bad values set `status`. Precision follows
-    JAX's x64 flag.
+    proportions. Classes and grades are numbered from 0, and a traced y needs `n_classes`. For
+    "cox", y has the columns time and event. It raises only for shapes and options; bad values set
+    `status`. Precision follows JAX's x64 flag.
 
     >>> import jax, jaxpic
     >>> X = jax.random.normal(jax.random.key(1), (100, 8))
@@ -85,15 +88,17 @@ def pic(
     >>> int(out.size), int(out.order[0])
     (1, 5)
     """
+    model = _with_classes(as_model(family, weights is not None, offset is not None), y, n_classes)
     X, y = jnp.asarray(X), jnp.asarray(y)
-    model = as_model(family, weights is not None)
     order, draws = check_options(model, locals())
     check_terms(order, groups is None)
     if y.ndim == 2 and y.shape[1] == 1:
         y = y[:, 0]
-    if X.ndim != 2 or (y.shape[:1] if model.takes == "columns" else y.shape) != X.shape[:1]:
+    more = {"columns": y.shape[1:], "survival": (2,)}.get(model.takes, ())
+    if X.ndim != 2 or y.shape != (len(X), *more):
         raise ValueError(
-            f"X must have shape (n, p) and y shape (n,), not {X.shape} and {y.shape}. "
+            f"X must have shape (n, p) and y shape (n,{' 2' * (model.takes == 'survival')}), "
+            f"not {X.shape} and {y.shape}. "
             "Use jax.vmap for several responses."
         )
     if jnp.iscomplexobj(X) or jnp.iscomplexobj(y):
@@ -117,6 +122,29 @@ def pic(
     vectors = _vector("weights", weights, n), _vector("offset", offset, n)
     labels = _vector("blocks", blocks, n, None), _vector("clusters", clusters, n, None)
     return _pic(shape, draws, X, y, *vectors, labels, alpha)
+
+
+def _with_classes(model: Model, y: ArrayLike, count: int | None) -> Model:
+    if model.takes not in ("classes", "grades"):
+        if count is not None:
+            raise ValueError('n_classes goes with family="multinomial" or "ordinal". Leave it out.')
+        return model
+    if count is None and isinstance(y, jax.core.Tracer):
+        raise ValueError("y is traced, so its classes cannot be counted. Pass n_classes.")
+    if count is None:
+        count = max(len(np.unique(np.asarray(y))), 2)
+    if check_count("n_classes", count, 2) > MOST_CLASSES:
+        raise ValueError(f"y has {count} classes, and at most {MOST_CLASSES} can be fitted.")
+    return model.for_classes(count)
+
+
+def _centred_within(X: Array, strata: Array) -> Array:
+    """A column that is constant within strata becomes exactly zero."""
+    n = len(X)
+    X = X.astype(working_dtype(X.dtype))
+    X -= X[jax.ops.segment_min(jnp.arange(n), strata, n)[strata]]
+    sums, sizes = (jax.ops.segment_sum(a, strata, n)[strata] for a in (X, jnp.ones_like(X[:, :1])))
+    return X - sums / sizes
 
 
 def _vector(name: str, value: ArrayLike | None, n: int, dtype: Any = float) -> Array | None:
@@ -157,9 +185,11 @@ def _pic(
     # Harmless values stand in for bad ones, so that no NaN reaches a gradient.
     sound = finite & in_range
     X, y, weights, offset = jax.tree.map(lambda a: jnp.where(sound, a, jnp.ones_like(a)), given)
+    strata, clusters = jax.tree.map(_codes, labels)
+    if model.takes == "survival" and strata is not None:
+        X, y = _centred_within(X, strata), jnp.column_stack([y.astype(float), strata])
     response = model.response(*lax.stop_gradient((y, weights, offset)))
     data, centre, scale = lay_out(model, shape.layout, lax.stop_gradient(X).T, response)
-    strata, clusters = jax.tree.map(_codes, labels)
     if clusters is not None:
         in_range &= 0.5 ** jnp.max(clusters) <= alpha
     status = jnp.select(
@@ -191,10 +221,11 @@ def _pic(
     mask = jnp.zeros(p, bool).at[chosen].set(True, mode="drop")
     mask = mask.at[np.array(shape.layout.keep, int)].set(True)
     qr = state.active.qr._replace(rank=history.rank[size])
+    fitted = jax.tree.map(lambda a: a[size], (history.coef, history.nuisance))
     intercept, coef = differentiable_coefficients(
-        model, (X, y, weights, offset), response, qr, history.coef[size], centre, scale
+        model, (X, y, weights, offset), response, qr, fitted, centre, scale
     )
-    dtype = jnp.result_type(working_dtype(X.dtype), y.dtype)
+    dtype = jnp.result_type(working_dtype(X.dtype), given[1].dtype)
     intercept, coef = (jnp.where(valid, a, 0).astype(dtype) for a in (intercept, coef))
     survival = ((count - stopped) / count).astype(dtype)
     return PICOutput(history.columns[1:, 0], survival, stops, size, mask, coef, intercept, status)
@@ -212,7 +243,7 @@ def _may_have_lost(rule: PIC, active: ActiveSet, X: Array) -> Array:
         cut = (square <= block.floor**2) & (block.noise < 1) & ~entered
         # What is left of such a column is more than rounding, and explains y beyond chance.
         telling = (square > (32 * block.noise) ** 2) & (
-            n * inner(rest, unit(fit.residual).astype(rest.dtype)) ** 2
+            n * inner(rest, unit(fit.residual.reshape(-1, n)[0]).astype(rest.dtype)) ** 2
             > (12 + 2 * np.log(p)) * square
         )
         crowded = jnp.max(jnp.abs(qr.inverse_r)) * eps > 4e-5

@@ -34,7 +34,7 @@ def check_options(model: Model, options: Mapping[str, Any]) -> tuple[Forward, Dr
             'With permutations, adjust="calibrated" exists for family="gaussian" only. Leave it '
             'out, or pass reference="robust".'
         )
-    if options["blocks"] is not None and not any(permutes):
+    if options["blocks"] is not None and not any(permutes) and model.takes != "survival":
         raise ValueError(
             f"A {references[0].name} takes no account of blocks, so blocks needs "
             'reference="permutation" or reference="robust". Or keep their label as a factor.'

@@ -277,7 +277,7 @@ def _in_float32(mesh: Mesh | None, block: Block, active: ActiveSet) -> tuple[Blo
     def narrow(_: Any, block: Block, active: ActiveSet) -> tuple[Block, CandidateNorms]:
         values, noise, floor = (a.astype(jnp.float32) for a in (block.values, *block[2:]))
         block = Block(values, block.columns, noise, jnp.maximum(floor, rank_tolerance(floor.dtype)))
-        return block, measure(block, active.qr, active.fit.residual)[0]
+        return block, measure(block, active.qr, active.qr.basis[0])[0]
 
     return on_shards(mesh, narrow, (SPLIT, WHOLE), (SPLIT, NORMS))(block, active)
 

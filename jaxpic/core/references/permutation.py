@@ -42,7 +42,7 @@ class Permutation(Reference):
         if self.cells is None:
             return permutation(self.key_of(number), n, self.strata)
         order = padded_permutation(self.key_of(number), n, self.cells, unroll=False)
-        return order if self.strata is None else _within(order, self.strata)
+        return order if self.strata is None else within(order, self.strata)
 
     def draw(self, state: None, number: Array, residual: Array, intercept: Array) -> Array:
         return shuffle(residual, self.order(number, len(residual)))
@@ -109,7 +109,7 @@ def permutation(key: Array, n: int, strata: Array | None = None) -> Array:
     cells = grid(n)
     spare = cells.spare[: int(cells.a * cells.b) - n]
     order = _order(_round_keys(key, int(cells.rounds)), n, cells._replace(spare=spare))
-    return order if strata is None else _within(order, strata)
+    return order if strata is None else within(order, strata)
 
 
 def padded_permutation(key: Array, size: int, cells: Grid, unroll: bool = True) -> Array:
@@ -211,7 +211,7 @@ def _feistel(round_keys: Array, cells: Grid, row: Array, column: Array, unroll: 
     return at[0] * cells.b + at[1]
 
 
-def _within(order: Array, strata: Array) -> Array:
+def within(order: Array, strata: Array) -> Array:
     """A stratum's members appear in a uniform `order` in uniform order: deal them back to it."""
     dealt = shuffle(order, _stable_order(shuffle(strata, order)))
     return jnp.zeros_like(order).at[_stable_order(strata)].set(dealt, unique_indices=True)

@@ -167,7 +167,7 @@ def bounder(fit: WorkingFit, columns: Array, bfloat16: bool = False) -> Bound:
 
 def bracket(
     model: Model, response: Response, eta: Array, fit: WorkingFit
-) -> Callable[[Array], tuple[Array, Array]]:
+) -> Callable[..., tuple[Array, Array]]:
     """What gives a lower and an upper bound on the drop of a column z (n,), in float32."""
     exact = model.derivatives(response, eta)[0]
     response, eta, fit = jax.tree.map(
@@ -180,8 +180,8 @@ def bracket(
     # A deviance may be a small difference of large terms, so its rounding is also measured.
     floor += 4 * jnp.sum(jnp.abs(before - exact)).astype(floor.dtype)
 
-    def bounds(z: Array) -> tuple[Array, Array]:
-        z = z.astype(eta.dtype)
+    def bounds(z: Array, *_: Array) -> tuple[Array, Array]:
+        z = z.astype(eta.dtype).reshape(-1)
         rest = z - dot(inner(z, fit.basis * fit.weight), fit.basis)
         square = jnp.sum(fit.weight * rest**2)
         after, residual, weight = model.derivatives(

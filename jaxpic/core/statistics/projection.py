@@ -9,12 +9,13 @@ rows permuted. Moving the residual r the other way, to r_b, gives the same inner
 where the rows of Q span the model and d_j is the length of column j adjusted for Q.
 """
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.typing import DTypeLike
 
 from jaxpic.core.design.blocks import Block
@@ -46,7 +47,7 @@ _LARGE = 2**18  # Entries of a block from which speed is worth a longer compilat
 class Projection(Statistic):
     def real_scores(self, candidates: Candidates) -> tuple[Array, Array]:
         _, _, norms, active, products = candidates
-        shares = projected_length(norms, products[..., None])[:, 0] ** 2
+        shares = sum_squares(projected_length(norms, products.reshape(*products.shape[:2], -1)))
         return self.block_scores(active.fit.deviance * shares, candidates), jnp.int32(0)
 
     def null_maxima(
@@ -54,6 +55,9 @@ class Projection(Statistic):
     ) -> NullMaxima:
         terms, m, n = block.values.shape
         sizes = _chunk_sizes(terms * m, n, len(wanted), test.exhaustive)
+        if self.model.predictor_shape:
+            work = partial(self._best_for_classes, test, block, norms)
+            return over_chunks(work, maxima, wanted, sizes[:2])
         if m == 1 and not test.exhaustive and test.reference.keeps_rows:
             wanted &= ~is_sure(test, block, norms)
         return over_chunks(partial(self._best_fakes, test, block, norms), maxima, wanted, sizes)
@@ -61,21 +65,37 @@ class Projection(Statistic):
     def _best_fakes(
         self, test: StepTest, block: Block, norms: CandidateNorms, numbers: Array
     ) -> NullMaxima:
-        """Each draw's greatest score. Ties go to the fake, so it gets the rounding error."""
-        products, factor = _fake_products(test, block, numbers)
-        slack = product_error(jnp.sqrt(sum_squares(norms.whitener).sum(-1)))
-        lengths = projected_length(norms, products) + slack[:, None]
-        scale, m = test.active.fit.deviance * factor**2, products.shape[1]
+        """Each draw's greatest score."""
+        lengths, factor = _fake_lengths(test, block, norms, numbers)
+        scale, m = test.active.fit.deviance * factor**2, block.values.shape[1]
         if m == 1:
             return unfitted(scale * jnp.max(lengths, axis=0) ** 2)
         score = partial(self.score, active=test.active)
         return unfitted(best_score(scale * lengths**2, norms.rank[:, None], m, score))
 
+    def _best_for_classes(
+        self, test: StepTest, block: Block, norms: CandidateNorms, numbers: Array
+    ) -> NullMaxima:
+        """The same for a working model with a residual per class, which one draw moves alike."""
+        active, (terms, m, _) = test.active, block.values.shape
+
+        def add(drops: Array, residual: Array) -> tuple[Array, None]:
+            own = replace(test, active=active._replace(fit=active.fit._replace(residual=residual)))
+            lengths, factor = _fake_lengths(own, block, norms, numbers)
+            return drops + sum_squares(residual).astype(drops.dtype) * (factor * lengths) ** 2, None
+
+        zeros = jnp.zeros((terms, len(numbers)), block.values.dtype)
+        drops, score = (
+            lax.scan(add, zeros, active.fit.residual)[0],
+            partial(self.score, active=active),
+        )
+        return unfitted(best_score(drops, norms.rank[:, None], m, score))
+
     def is_sure(self, test: StepTest) -> Array:
-        return is_sure(test)
+        return jnp.asarray(False) if self.model.predictor_shape else is_sure(test)
 
     def tie(self, score: Array, fit: Fit, block: Block) -> Array:
-        rounding = epsilon(block.values.dtype) * (32 + len(fit.residual) ** 0.5)
+        rounding = epsilon(block.values.dtype) * (32 + fit.residual.shape[-1] ** 0.5)
         return score * max(rounding, 1e-12)
 
     def first_capacity(self, n: int) -> int:
@@ -107,10 +127,16 @@ def is_sure(test: StepTest, block: Block | None = None, norms: Any = None) -> Ar
     return test.threshold > fit.deviance * share
 
 
-def _fake_products(test: StepTest, block: Block, numbers: Array) -> tuple[Array, Array]:
-    """x_j' v as (terms, m, draws), and each draw's factor for them."""
+def _fake_lengths(
+    test: StepTest, block: Block, norms: CandidateNorms, numbers: Array
+) -> tuple[Array, Array]:
+    """|x_j' v| / d_j as (terms, draws), and each draw's factor for them.
+
+    Ties go to the fake, so it gets the rounding error.
+    """
     adjusted, factor = jax.vmap(partial(fake_residual, test, block.values.dtype))(numbers)
-    return inner(block.values, adjusted), factor
+    slack = product_error(jnp.sqrt(sum_squares(norms.whitener).sum(-1)))
+    return projected_length(norms, inner(block.values, adjusted)) + slack[:, None], factor
 
 
 def fake_residual(test: StepTest, dtype: DTypeLike, number: Array) -> tuple[Array, Array]:
@@ -123,7 +149,7 @@ def fake_residual(test: StepTest, dtype: DTypeLike, number: Array) -> tuple[Arra
     # Adjustment shortens the moved residual but not the real one. The factor gives the length
     # back (Freedman and Lane 1983).
     lost = sum_squares(jnp.where(jnp.arange(len(loadings)) < test.rescaled_for, loadings, 0))
-    return adjusted, jax.lax.rsqrt(jnp.maximum(1 - lost, 64 * epsilon(dtype)))
+    return adjusted, lax.rsqrt(jnp.maximum(1 - lost, 64 * epsilon(dtype)))
 
 
 def _chunk_sizes(width: int, n: int, count: int, exhaustive: bool) -> list[int]:

@@ -31,11 +31,13 @@ from jaxpic.core.statistics.statistic import (
     best_score,
     over_chunks,
 )
+from jaxpic.core.statistics.steps import stepping_bracket
 
 # (terms, permutations, floors, goals) -> (drops, failed), for a batch of pairs
 FitPairs = Callable[[Array, Array, Array, Array], tuple[Array, Array]]
 
 _LARGE = 2**17  # Entries of a block from which `bracket` is worth its compilation.
+_FEW = 64  # Real terms that cost less to fit than `stepping_bracket` does to compile.
 _LOT = 16  # Batches between two looks at all pairs.
 
 
@@ -45,6 +47,13 @@ class DropRange(NamedTuple):
     floor: Array  # A drop below this is of no interest.
     goal: Array  # A drop of this much settles its permutation.
     tie: Array  # Drops this close are equal.
+
+    def floors(self, best: Array) -> Array:
+        """The same for each permutation, whose `best` drops (m + 1, c) are known."""
+        return jnp.maximum(best - self.tie, self.floor[:, None])
+
+    def settled(self, best: Array) -> Array:
+        return jnp.any(best >= self.goal[:, None], axis=0)
 
 
 class PairFits(NamedTuple):
@@ -71,13 +80,16 @@ class Refitting(Statistic):
         tie = self.tie(test.threshold, fit, block)  # Ties go to the fake.
         limits = _any_drop(block, tie)
         if not test.exhaustive:
-            limits = DropRange(*_drops_around(score, test.threshold - tie, m, fit.deviance), tie)
+            ends = (jnp.full(2, test.threshold - tie),) * 2
+            if self.restates(m):
+                ends = _drops_around(score, test.threshold - tie, m, fit.deviance)
+            limits = DropRange(ends[0], ends[1], tie)
         run = self._searcher(test.response, block, norms, test.active, limits, test)
 
         def work(numbers: Array) -> NullMaxima:
             found = run(jax.vmap(partial(test.reference.order, n=n))(numbers), numbers < count)
             best = found.best[1]
-            if m > 1:
+            if self.restates(m):
                 best = best_score(found.best, jnp.arange(m + 1)[:, None], m, score)
             return NullMaxima(best + tie, found.fits, found.failures)
 
@@ -90,13 +102,19 @@ class Refitting(Statistic):
         return 4 * fit.precision + 32 * epsilon(block.values.dtype) * score
 
     def first_capacity(self, n: int) -> int:
-        return 32 if n <= 2**13 else 16  # Most paths pass 16, and growing compiles all again.
+        # Most paths pass 16, and growing compiles all again.
+        return 32 if n <= 2**13 and self.model.width == 1 else 16
 
     def cost(self, n: int, m: int) -> float:
-        return n * (40 if self._is_bounded(m) else 10_000)
+        if self._is_bounded(m):
+            return 40 * n
+        return n * (3000 * self.model.width if self.model.curved else 300_000)
 
     def _is_bounded(self, m: int) -> bool:
-        return self.model.self_concordant and m == 1
+        model = self.model
+        return (
+            m == 1 and model.self_concordant and model.sums_over_rows and not model.predictor_shape
+        )
 
     def _searcher(
         self,
@@ -108,19 +126,22 @@ class Refitting(Statistic):
         test: StepTest | None = None,
     ) -> Callable[[Array | None, Array], PairFits]:
         """What searches the block under some permutations (c, n), or with None as it is."""
-        (_, m, n), (qr, fit, _) = block.values.shape, active
+        (terms, m, n), (qr, fit, _) = block.values.shape, active
         has_goal = test is not None and not test.exhaustive
-        refit, bound, narrow = self.model.refitter(response, qr, fit), None, None
+        refit, bound, width = self.model.refitter(response, qr, fit), None, self.model.width
+        narrow: Callable[..., tuple[Array, Array]] | None = None
         if self._is_bounded(m):
             eta = linear_predictor(response, qr, fit.coef)
             working = working_fit(qr, *self.model.derivatives(response, eta), fit.extra)
             bound = bounder(working, block.values[:, 0], test is not None and test.bfloat16)
             if has_goal and block.values.size >= _LARGE:
                 narrow = bracket(self.model, response, eta, working)
+        elif self.model.curved and (test is not None or terms > _FEW):
+            narrow = stepping_bracket(self.model, response, active)
         adds = jnp.diagonal(norms.whitener, axis1=1, axis2=2) != 0
         # A CPU pays for a batch's padding, and after the brackets few pairs are left.
         most = by_device(8 if narrow or (not has_goal and bound) else 32, 128)
-        batch = min(scratch(2**15) / (n * m), scratch(2**22) / (n * len(qr.basis)))
+        batch = min(scratch(2**15) / (n * m), scratch(2**22) / (n * len(qr.basis) * width**2))
         batch = power_of_two(batch, 2, most)
 
         def run(orders: Array | None, wanted: Array) -> PairFits:
@@ -139,29 +160,27 @@ class Refitting(Statistic):
                 drop, failed = refit(z, *ends)
                 return jnp.where(drop > 0, drop, 0), failed
 
-            if bound is None:  # The order is only a guess, so one column of the residual will do.
-                residual = move(unit(fit.residual.reshape(-1, n)[0]).astype(block.values.dtype))
-                priority = projected_length(norms, inner(block.values, residual))
-                upper = jnp.full_like(priority, jnp.inf)
+            if bound is None:
+                residuals = unit(fit.residual.ravel()).reshape(-1, n).astype(block.values.dtype)
+                products = jnp.moveaxis(inner(block.values, move(residuals)), 2, 0)
+                priority = jnp.sum(jax.vmap(partial(projected_length, norms))(products) ** 2, 0)
+                upper = jnp.full(priority.shape, jnp.inf, limits.goal.dtype)
             else:
                 priority, upper = bound(move)
             priority = jnp.clip(jnp.nan_to_num(priority.astype(jnp.float32)), 0, 1e30)
-            lower = jnp.zeros(len(wanted))
+            pending = (norms.rank > 0)[:, None] & wanted
+            best = jnp.zeros((m + 1, len(wanted)), limits.goal.dtype)
             if narrow:
-                pending = (norms.rank > 0)[:, None] & wanted & ~(upper < limits.floor[1])
-                brackets = jax.vmap(lambda *pair: narrow(columns(*pair)[0]))
-                size = power_of_two(scratch(2**17) / n, 8, 8192)
-                lower, upper = _narrow(brackets, priority, upper, pending, limits.goal[1], size)
-            found = _search(
-                jax.vmap(fit_pair),
-                priority,
-                upper,
-                norms.rank,
-                wanted & (lower < limits.goal[1]),
-                limits,
-                batch,
-            )
-            return found._replace(best=found.best.at[1].max(lower.astype(found.best.dtype)))
+
+                def bracket_pair(term: Array, number: Array, *ends: Array) -> tuple[Array, Array]:
+                    z = columns(term, number)
+                    return narrow(z if bound else z.astype(qr.basis.dtype), *ends)
+
+                size = power_of_two(scratch(2**17 if bound else 2**16) / (n * m * width), 8, 8192)
+                pairs = priority, upper, norms.rank, pending, best
+                best, upper = _narrow(jax.vmap(bracket_pair), *pairs, limits, size)
+            pairs = priority, upper, norms.rank, pending, best
+            return _search(jax.vmap(fit_pair), *pairs, limits, batch)
 
         return run
 
@@ -176,10 +195,7 @@ def _drops_around(
     score: Callable[[Array, Array], Array], threshold: Array, m: int, deviance: Array
 ) -> tuple[Array, Array]:
     """For each rank up to m, drops just below and just above the one that scores `threshold`."""
-    low = jnp.full(m + 1, threshold)
-    if m == 1:
-        return low, low
-    ranks = jnp.arange(m + 1)
+    low, ranks = jnp.full(m + 1, threshold), jnp.arange(m + 1)
 
     def halve(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
         middle = (ends[0] + jnp.minimum(ends[1], jnp.abs(deviance))) / 2
@@ -198,25 +214,29 @@ def _inverse(order: Array) -> Array:
 
 
 def _narrow(
-    brackets: Callable[[Array, Array], tuple[Array, Array]],
+    brackets: FitPairs,
     priority: Array,
     upper: Array,
+    ranks: Array,
     pending: Array,
-    goal: Array,
+    best: Array,
+    limits: DropRange,
     size: int,
 ) -> tuple[Array, Array]:
-    """A lower bound (c,) on each permutation's best drop, and a tighter `upper` (terms, c)."""
+    """A higher `best` and a lower `upper`, from each pair's bracket. The rest is as below."""
     c = priority.shape[1]
 
     def narrow(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        pending, lower, upper = state
+        pending, best, upper = state
         top, pairs = lax.top_k(jnp.where(pending, priority, -1).ravel(), min(size, pending.size))
-        lot = pairs // c, pairs % c
-        low, high = (bound.astype(upper.dtype) for bound in brackets(*lot))
-        lower = lower.at[lot[1]].max(jnp.where(top >= 0, low, 0))
-        return pending.at[lot].set(False) & (lower < goal), lower, upper.at[lot].min(high)
+        lot, rank = (pairs // c, pairs % c), ranks[pairs // c]
+        goals = jnp.where(top >= 0, limits.goal[rank], -jnp.inf)  # So padding ends at once.
+        low, high = brackets(*lot, limits.floors(best)[rank, lot[1]], goals)
+        best = best.at[rank, lot[1]].max(jnp.where(top >= 0, low, 0).astype(best.dtype))
+        pending = pending.at[lot].set(False) & ~limits.settled(best)
+        return pending, best, upper.at[lot].min(high.astype(upper.dtype))
 
-    first = pending, jnp.zeros(c, upper.dtype), upper
+    first = pending & ~(upper < limits.floor[ranks, None]), best, upper
     return lax.while_loop(lambda state: jnp.any(state[0]), narrow, first)[1:]
 
 
@@ -225,23 +245,21 @@ def _search(
     priority: Array,
     upper: Array,
     ranks: Array,
-    wanted: Array,
+    pending: Array,
+    best: Array,
     limits: DropRange,
     batch: int,
 ) -> PairFits:
-    """Search the `wanted` (c,) permutations of terms with `ranks` (terms,).
+    """Search the `pending` pairs (terms, c), whose terms have `ranks`, for more than `best`.
 
-    `priority` (terms, c) orders the pairs, and `upper` bounds their drops.
+    `priority` orders the pairs, and `upper` bounds their drops.
     """
     terms, c = priority.shape
     batch = min(batch, terms * c)
 
-    def floors(best: Array) -> Array:
-        return jnp.maximum(best - limits.tie, limits.floor[:, None])
-
     def matters(best: Array, bound: Array, rank: Array, number: Array) -> Array:
-        settled = jnp.any(best >= limits.goal[:, None], axis=0)[number]
-        return ~settled & ~(bound < floors(best)[rank, number])  # A NaN bound prunes nothing.
+        is_below = bound < limits.floors(best)[rank, number]  # A NaN bound prunes nothing.
+        return ~limits.settled(best)[number] & ~is_below
 
     def prune(pending: Array, best: Array) -> Array:
         return pending & matters(best, upper, ranks[:, None], jnp.arange(c))
@@ -261,7 +279,7 @@ def _search(
             real = jnp.arange(batch) < jnp.sum(waiting)
             term, number = lot[0][picks], lot[1][picks]
             rank = ranks[term]
-            floor = floors(found.best)[rank, number]
+            floor = limits.floors(found.best)[rank, number]
             drops, failed = fit_pairs(term, number, floor, limits.goal[rank])
             found = PairFits(
                 found.drops.at[term, number].max(drops),
@@ -275,9 +293,9 @@ def _search(
         found = _while_any(fit_batch, top >= 0, found)
         return prune(pending.at[lot].set(False), found.best), found
 
-    best, counts = jnp.zeros((len(limits.goal), c), limits.goal.dtype), jnp.zeros(c, jnp.int32)
+    counts = jnp.zeros(c, jnp.int32)
     nothing = PairFits(jnp.zeros((terms, c), best.dtype), best, counts, counts)
-    return _while_any(fit_lot, prune((ranks > 0)[:, None] & wanted, best), nothing)
+    return _while_any(fit_lot, prune(pending, best), nothing)
 
 
 def _while_any(

@@ -7,8 +7,13 @@ model, a column z has
 
 That is its drop in the residual sum of squares in the working linear model, whose residual is
 Pearson's, r / sqrt(W), and whose columns are sqrt(W) z. So real terms and sign flips go through
-`Projection`. A permutation moves the columns against r, W and the model, which stay together. That
-takes rank + 2 matrix products, and holds its level where permuting Pearson's residuals does not.
+`Projection`. With several classes, the statistics of their whitened residuals add up.
+
+A permutation moves the columns against r, W and the model, which stay together. That holds its
+level where permuting Pearson's residuals does not. U, z'Wz and the part of V that the intercept
+takes are three matrix products, and each kept column adds one. A permuted column meets the entered
+ones only by chance, so they take their expected share of V. Within blocks it is not by chance, and
+each takes a product too.
 """
 
 from dataclasses import replace
@@ -23,7 +28,7 @@ from jaxpic.core.design.candidates import CandidateNorms, measure
 from jaxpic.core.design.qr import orthogonalise, orthonormalise
 from jaxpic.core.device import by_device, loop_over, scratch
 from jaxpic.core.families.gaussian import Gaussian
-from jaxpic.core.families.model import ActiveSet, Fit, Model, Response, linear_predictor
+from jaxpic.core.families.model import ActiveSet, Fit, Model, Response
 from jaxpic.core.kernels import kernel
 from jaxpic.core.numerics import (
     epsilon,
@@ -45,8 +50,6 @@ from jaxpic.core.statistics.statistic import (
     unfitted,
 )
 
-_LINEAR = Projection(Gaussian())
-
 
 @kernel(0, if_small=0)
 def working_model(model: Model, response: Response, active: ActiveSet) -> tuple[ActiveSet, Array]:
@@ -54,14 +57,15 @@ def working_model(model: Model, response: Response, active: ActiveSet) -> tuple[
     qr, fit, _ = active
     if model.least_squares:
         return active, jnp.ones_like(fit.residual)
-    information = model.information(response, linear_predictor(response, qr, fit.coef))
+    information, fit = model.working(response, qr, fit)
     root = jnp.sqrt(jnp.maximum(information, 1e-12 * jnp.mean(information) + 1e-30))
     vectors = qr.basis * root
     basis = orthonormalise(
         vectors, rank_tolerance(root.dtype) * jnp.sqrt(sum_squares(vectors)), qr.rank
     )[0]
-    residual = orthogonalise(basis, fit.residual / root)[0]
-    fit = fit._replace(residual=residual, deviance=jnp.maximum(sum_squares(residual), 1e-30))
+    residuals = (fit.residual / root).reshape(-1, len(root))
+    residual = jax.vmap(partial(orthogonalise, basis))(residuals)[0].reshape(fit.residual.shape)
+    fit = fit._replace(residual=residual, deviance=jnp.maximum(jnp.sum(residual**2), 1e-30))
     return ActiveSet(qr._replace(basis=basis), fit), root
 
 
@@ -71,15 +75,23 @@ def _working_terms(
     block = block._replace(
         values=unit(block.values * (root / root.max()).astype(block.values.dtype))
     )
-    norms, products = measure(block, working.qr, unit(working.fit.residual), is_open)
+    residual = unit(working.fit.residual.ravel()).reshape(-1, len(root))
+    norms, products = measure(block, working.qr, residual[0], is_open)
+    if len(residual) > 1:
+        products = inner(block.values, residual.astype(block.values.dtype))
     return Candidates(response, block, norms, working, products)
 
 
 class Score(Statistic):
+    @property
+    def _linear(self) -> Projection:
+        """Its tests allow for a dispersion, unless the family rules that out."""
+        return Projection(self.model if self.model.known_variance else Gaussian())
+
     def real_scores(self, candidates: Candidates) -> tuple[Array, Array]:
         response, block, norms, active, _ = candidates
         working = working_model(self.model, response, active)
-        return _LINEAR.real_scores(_working_terms(response, *working, block, norms.rank > 0))
+        return self._linear.real_scores(_working_terms(response, *working, block, norms.rank > 0))
 
     def entry_score(
         self, response: Response, before: ActiveSet, after: ActiveSet, term: Block
@@ -87,7 +99,7 @@ class Score(Statistic):
         block = jax.tree.map(lambda field: field[None], term)
         block = block._replace(values=block.values.astype(before.qr.basis.dtype))
         working = working_model(self.model, response, before)
-        return _LINEAR.real_scores(_working_terms(response, *working, block, True))[0][0]
+        return self._linear.real_scores(_working_terms(response, *working, block, True))[0][0]
 
     def null_maxima(
         self, test: StepTest, block: Block, norms: CandidateNorms, maxima: NullMaxima, wanted: Array
@@ -98,34 +110,45 @@ class Score(Statistic):
             _, block, norms, _, _ = _working_terms(
                 test.response, working, root, block, norms.rank > 0
             )
-            return _LINEAR.null_maxima(test, block, norms, maxima, wanted)
+            return self._linear.null_maxima(test, block, norms, maxima, wanted)
         terms, m, n = block.values.shape
         size = power_of_two(
-            min(scratch(2**20) / (terms * m * m), scratch(2**21) / n, 2 * len(wanted) - 1),
+            min(
+                scratch(2**20) / (terms * m * m),
+                scratch(2**21) / (n * self.model.width),
+                2 * len(wanted) - 1,
+            ),
             8,
             by_device(128, 1024),
         )
-        return over_chunks(partial(_permuted, test, root, block, norms), maxima, wanted, [size])
+        return over_chunks(
+            partial(_permuted, self._linear, test, root, block, norms), maxima, wanted, [size]
+        )
 
     def is_sure(self, test: StepTest) -> Array:
         """A permuted column's V has no lower bound, so only flips have sure steps."""
         if test.reference.permutes_rows:
             return jnp.asarray(False)
         working, _ = working_model(self.model, test.response, test.active)
-        return _LINEAR.is_sure(replace(test, active=working))
+        return self._linear.is_sure(replace(test, active=working))
 
     def tie(self, score: Array, fit: Fit, block: Block) -> Array:
-        return _LINEAR.tie(score, fit, block)
+        return self._linear.tie(score, fit, block)
 
     def first_capacity(self, n: int) -> int:
-        return 32 if n <= 2**13 else 16
+        return 32 if n <= 2**13 and self.model.width == 1 else 16
 
     def cost(self, n: int, m: int) -> float:
-        return 20 * n * m
+        return 2 * n * (2 * m + self.model.width)
 
 
 def _permuted(
-    test: StepTest, root: Array, block: Block, norms: CandidateNorms, numbers: Array
+    linear: Projection,
+    test: StepTest,
+    root: Array,
+    block: Block,
+    norms: CandidateNorms,
+    numbers: Array,
 ) -> NullMaxima:
     """Each permutation's greatest score. `test.active` is the working model."""
     (qr, fit, _), (_, m, n), dtype = test.active, block.values.shape, block.values.dtype
@@ -141,7 +164,10 @@ def _permuted(
         return information - loadings[:, :, None] * loadings[:, None]
 
     whole = products(z[:, :, None] * z[:, None], root)  # (terms, m, m, c)
-    information = loop_over(qr.rank, len(qr.basis), adjust, whole)
+    exact = test.kept_rank if test.reference.strata is None else qr.rank
+    left = jnp.sum(root**2) - jnp.cumsum(sum_squares(qr.basis * root))
+    share = jnp.maximum(left[-1] / left[exact - 1], 1e-3).astype(dtype)
+    information = loop_over(exact, len(qr.basis), adjust, whole) * share
     rounding = epsilon(dtype) * (16 + n**0.5)
 
     def eliminate(i: Array | int, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -150,14 +176,17 @@ def _permuted(
         pivot = information[:, i, i]
         inverse = jnp.where(pivot > 4 * rounding * whole[:, i, i], 1 / pivot, 0)
         row = information[:, i] * inverse[:, None]
-        total += (jnp.abs(scores[:, i]) + rounding) ** 2 * inverse
+        total += jnp.sum((jnp.abs(scores[:, i]) + rounding) ** 2, axis=1) * inverse
         rest = information - information[:, :, i, None] * row[:, None]
-        return rest, scores - scores[:, i, None] * row, total
+        return rest, scores - scores[:, i, None] * row[:, :, None], total
 
-    scores = products(z, unit(fit.residual))
-    carry = information, scores, jnp.zeros_like(scores[:, 0])
-    if m == 1:
-        return unfitted(fit.deviance * jnp.max(eliminate(0, carry)[2], axis=0))
-    drops = fit.deviance * lax.fori_loop(0, m, eliminate, carry)[2]
-    score = partial(_LINEAR.score, active=test.active)
-    return unfitted(best_score(drops, norms.rank[:, None], m, score))
+    scores = products(z, unit(fit.residual.ravel()).reshape(-1, n))  # (terms, m, classes, c)
+    carry = information, scores, jnp.zeros_like(whole[:, 0, 0])
+    shares = (eliminate(0, carry) if m == 1 else lax.fori_loop(0, m, eliminate, carry))[2]
+    if not linear.restates(m):
+        return unfitted(fit.deviance * jnp.max(shares, axis=0))
+
+    def score(share: Array, rank: Array) -> Array:
+        return linear.score(fit.deviance * share, rank, test.active)
+
+    return unfitted(best_score(shares, norms.rank[:, None], m, score))

@@ -1,7 +1,7 @@
 """What a statistic is: the way in which the drops in deviance of many terms are computed.
 
-A term's score is its drop in deviance. For a term of several columns it is the drop that would give
-a single column the same p-value, so that terms of any size compete fairly.
+A term's score is its drop in deviance. For a term of several columns or classes it is the drop on
+one degree of freedom with the same p-value, so that terms of any size compete fairly.
 """
 
 from abc import ABC, abstractmethod
@@ -27,7 +27,7 @@ class Candidates(NamedTuple):
     block: Block
     norms: CandidateNorms
     active: ActiveSet
-    products: Array  # (terms, m) the inner products of the columns with the unit residual
+    products: Array  # (terms, m, ...) the inner products of the columns with the unit residual
 
 
 @jax.tree_util.register_dataclass
@@ -95,23 +95,28 @@ class Statistic(ABC):
     ) -> Array:
         """The score of the `term` that has just entered, at full precision."""
         drop, rank = after.fit.drop, after.qr.rank - before.qr.rank
-        return self.score(drop, rank, before) if len(term.columns) > 1 else drop
+        return self.score(drop, rank, before) if self.restates(len(term.columns)) else drop
 
     def is_sure(self, test: StepTest) -> Array:
         """Whether the real term provably beats the fakes of all single columns."""
         return jnp.asarray(False)
 
+    def restates(self, m: int) -> bool:
+        """Whether a term of m columns may have several degrees of freedom."""
+        return m * self.model.width > 1
+
     def score(self, drop: Array, rank: Array, active: ActiveSet) -> Array:
         """The score of terms that add `rank` dimensions to the model and gain `drop`."""
         if not self.model.free_scale:
-            return equivalent_chi_square(drop, rank)
+            return equivalent_chi_square(drop, rank * self.model.width)
         deviance, df = active.fit.deviance, active.qr.n_rows - active.qr.rank
         return deviance * equivalent_share(drop / deviance, rank, df)
 
     def block_scores(self, drops: Array, candidates: Candidates) -> Array:
         """`score` for a block. Single columns are spared its compilation."""
         _, block, norms, active, _ = candidates
-        return self.score(drops, norms.rank, active) if block.columns.shape[1] > 1 else drops
+        is_plain = not self.restates(block.columns.shape[1])
+        return drops if is_plain else self.score(drops, norms.rank, active)
 
 
 def unfitted(score: Array) -> NullMaxima:
@@ -161,5 +166,5 @@ def best_score(drops: Array, ranks: Array, m: int, score: Callable[[Array, Array
     Only each rank's best drop is converted.
     """
     sizes = jnp.arange(1, m + 1)[:, None]
-    best = jnp.max(jnp.where(ranks == sizes[:, None], drops, 0), axis=1)
+    best = jnp.max(jnp.where(ranks == sizes[:, None], drops, 0), axis=1).astype(float)
     return jnp.max(jnp.where(best > 0, score(best, sizes), 0), axis=0)

@@ -16,6 +16,7 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import betainc, betaln, gammaincc, gammaln, logsumexp
 
+from jaxpic.core.kernels import kernel
 from jaxpic.core.numerics import epsilon
 
 _NODES, _WEIGHTS = np.polynomial.laguerre.laggauss(24)
@@ -93,3 +94,8 @@ def _invert(distribution: _Distribution, log_p: Array, rate: Array) -> Array:
         return jnp.maximum(root + (log_tail - log_p) / slope, 1e-10)
 
     return lax.fori_loop(0, 6, improve, jnp.sqrt(-log_p / rate)) ** 2
+
+
+# For use from Python.
+restate_share = kernel()(lambda *numbers: equivalent_share(*numbers))
+restate_chi_square = kernel()(lambda *numbers: equivalent_chi_square(*numbers))

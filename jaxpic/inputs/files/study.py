@@ -11,7 +11,7 @@ import numpy as np
 from jaxpic.core.options import suggestion
 from jaxpic.inputs.arrays import listing
 from jaxpic.inputs.cautions import warn
-from jaxpic.inputs.columns import Column, is_missing
+from jaxpic.inputs.columns import Column, Ranked, encode, is_missing
 from jaxpic.inputs.design import MISSING_REMEDY
 from jaxpic.inputs.files import plink, samples
 from jaxpic.inputs.files.formats import first_words, table_format
@@ -29,7 +29,7 @@ class Request:
     data: Sequence[Path]  # several only if they are .bed files
     pheno: Path | None = None
     target: str | None = None
-    roles: dict[str, str] = field(default_factory=dict)  # weights, offset or blocks -> its column
+    roles: dict[str, str] = field(default_factory=dict)  # such as weights or status -> its column
     keep: Sequence[str] = ()
     family: Any = None  # None if the user named none
     missing: str = "raise"
@@ -38,6 +38,7 @@ class Request:
     covar_name: Sequence[str] = ()
     filters: plink.Filters = field(default_factory=plink.Filters)
     event: str | None = None
+    levels: Sequence[str] | None = None  # the grades of an ordinal response, in order
 
     @property
     def files(self) -> list[Path]:
@@ -78,6 +79,7 @@ def read_study(request: Request) -> dict[str, Any]:
         return Column(found.values.astype(object), []) if is_factor else found
 
     y, family = _response(request, data, phenotypes, target, column(target))
+    y = y if request.levels is None else _graded(y, request.levels)
     options = {"family": family, "missing": request.missing}
     vectors = {role: column(name) for role, name in request.roles.items()}
     kept = list(dict.fromkeys([*request.keep, *covariates]))
@@ -103,7 +105,8 @@ def read_study(request: Request) -> dict[str, Any]:
     X = Table((data.n, len(names)), tuple(names), None, columns.__getitem__)
     if source:
         X = join(as_table(source), X) if names else as_table(source)
-    return {"X": X, "y": y, "keep": kept, **vectors, **options}
+    response = (y, vectors.pop("status")) if "status" in vectors else y
+    return {"X": X, "y": response, "keep": kept, **vectors, **options}
 
 
 def _require_files(request: Request) -> None:
@@ -294,6 +297,14 @@ def _response(
     if has_cases and request.event is None:  # --event names a label as the file has it.
         y = Column(y.values - np.nanmin(y.values))
     return y, family or ("binomial" if has_cases else "gaussian")
+
+
+def _graded(y: Column, levels: Sequence[str]) -> Column:
+    if len(set(levels)) < len(levels):
+        raise ValueError("--levels lists a grade twice. List each once.")
+    if unknown := [name for name in encode(y)[1] if name not in levels]:
+        raise ValueError(f"The response holds {listing(unknown)}, which --levels lacks. Add it.")
+    return Column(y.values, Ranked(levels))
 
 
 def _analysed_rows(

@@ -13,7 +13,7 @@ close for the columns that matter: those that would fit nearly as well as the si
 
 from collections.abc import Iterable, Sequence
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,23 +22,24 @@ from jax import Array
 
 from jaxpic.core.design.blocks import Block
 from jaxpic.core.design.padding import pad_rows
-from jaxpic.core.families.model import ActiveSet
+from jaxpic.core.families.model import ActiveSet, Model
 from jaxpic.core.kernels import kernel
 from jaxpic.core.numerics import AnyArray, epsilon, inner
 from jaxpic.core.paths.stepper import StepRecord, Watch
 from jaxpic.core.statistics.score import working_model
-from jaxpic.core.statistics.tails import equivalent_share
+from jaxpic.core.statistics.tails import restate_chi_square, restate_share
 from jaxpic.methods.problem import Problem
 from jaxpic.methods.vectors import adjusted, independent, read_standardised
 
-_equivalent_share = kernel()(lambda *numbers: equivalent_share(*numbers))
 
-
-def restated(shares: np.ndarray, ranks: np.ndarray, df: int) -> np.ndarray:
-    """The shares that single columns would need for the same p-values."""
+def restated(model: Model, gains: Any, ranks: Any, total: float, df: int) -> np.ndarray:
+    """The shares of `total` that would give one degree of freedom the p-values of these `gains`."""
+    gains, ranks = np.asarray(gains, float), np.asarray(ranks, int) * model.width
     if np.max(ranks, initial=0) < 2:
-        return shares
-    return np.array(_equivalent_share(np.asarray(shares, float), np.asarray(ranks), np.int64(df)))
+        return gains / total
+    if model.known_variance:
+        return np.array(restate_chi_square(gains, ranks)) / total
+    return np.array(restate_share(gains / total, ranks, np.int64(df)))
 
 
 class WorkingFit:
@@ -55,7 +56,8 @@ class WorkingFit:
     def _working(self) -> tuple[np.ndarray, ...]:
         working, root = working_model(self.problem.model, self.problem.response, self.active)
         parts = working.qr.basis, working.fit.residual, root
-        return tuple(np.asarray(part)[..., : self.problem.n] for part in parts)
+        rows = (np.asarray(part)[..., : self.problem.n] for part in parts)
+        return *rows, np.asarray(working.fit.coef)[: self.rank]
 
     @property
     def basis(self) -> np.ndarray:
@@ -63,7 +65,12 @@ class WorkingFit:
 
     @property
     def residual(self) -> np.ndarray:
-        return self._working[1]
+        """(classes, n), where most families have one class."""
+        return np.atleast_2d(self._working[1])
+
+    @property
+    def coef(self) -> np.ndarray:
+        return self._working[3].reshape(self.rank, -1)
 
     @property
     def root(self) -> np.ndarray:
@@ -72,12 +79,21 @@ class WorkingFit:
 
     @property
     def rss(self) -> float:
-        return max(float(self.residual @ self.residual), 1e-300)
+        """What shares are taken of."""
+        least = self.df * len(self.residual) if self.problem.model.known_variance else 1e-300
+        return max(float(np.sum(self.residual**2)), least)
+
+    @property
+    def degrees(self) -> float:
+        """The `rss` over the dispersion, which turns a share into a chi-square."""
+        return self.rss if self.problem.model.known_variance else self.df
 
     @property
     def record(self) -> StepRecord:
         fit = self.active.fit
-        return StepRecord(None, self.rank, self.deviance, fit.status, 0, coef=fit.coef)
+        return StepRecord(
+            None, self.rank, self.deviance, fit.status, 0, None, None, fit.coef, fit.nuisance
+        )
 
     def read(self, columns: np.ndarray) -> np.ndarray:
         """Design columns as they are in the working model, at length one."""
@@ -88,8 +104,8 @@ class WorkingFit:
     def test(self, columns: np.ndarray) -> tuple[float, np.ndarray]:
         """The share of the residual that a term would explain, and the unit vector that does it."""
         basis = independent(adjusted(adjusted(self.read(columns), self.basis), self.basis))[1]
-        along = basis @ self.residual
-        share = restated(np.array(along @ along / self.rss), np.array(len(basis)), self.df)
+        along = self.residual @ basis.T
+        share = restated(self.problem.model, np.sum(along**2), len(basis), self.rss, self.df)
         return float(share), along @ basis / max(float(np.linalg.norm(along)), 1e-300)
 
 
@@ -98,7 +114,7 @@ class Gains(NamedTuple):
 
     shares: np.ndarray  # restated on one degree of freedom; zero for a term that cannot enter
     likeness: np.ndarray  # the share of the signals' own directions that the term spans
-    df: int
+    df: float
 
 
 class Evidence:
@@ -108,8 +124,9 @@ class Evidence:
         problem, qr = fit.problem, jax.device_get(fit.active.qr)
         self._fit, self._slots = fit, qr.columns[: fit.rank]
         scaled = fit.root / np.sqrt(np.mean(fit.root**2))
-        vectors = np.zeros((len(qr.basis) + 1, problem.n))
-        vectors[: fit.rank], vectors[-1] = fit.basis, fit.residual / fit.rss**0.5
+        width = problem.model.width
+        vectors = np.zeros((len(qr.basis) + width, problem.n))
+        vectors[: fit.rank], vectors[-width:] = fit.basis, fit.residual / fit.rss**0.5
         placed = problem.placement.replicate(
             [pad_rows(a, problem.length, 0) for a in (vectors, scaled)]
         )
@@ -118,30 +135,32 @@ class Evidence:
             found = _products(block, *placed)
             watch((i + 1) / len(problem.blocks.plans), found[0])
             products, gram = problem.placement.fetch(found)
-            self._blocks.append((products[..., [*range(fit.rank), -1]], gram))
+            self._blocks.append((products[..., [*range(fit.rank), *range(-width, 0)]], gram))
         self.terms = np.concatenate([plan[:, 0] for plan in problem.blocks.plans])
         self.rounding = 100 * epsilon(self._blocks[0][1].dtype)
         # The model's own basis, and so its columns and its fitted values, in the working basis.
         turned = (qr.basis[: fit.rank, : problem.n] * fit.root) @ fit.basis.T
         self._duals = np.linalg.pinv(turned) @ qr.inverse_r[: fit.rank, : fit.rank]
-        self._fitted = np.asarray(fit.active.fit.coef)[: fit.rank] @ turned
+        self._fitted = fit.coef.T @ turned
 
     def without(self, columns: Iterable[int]) -> Gains:
         """Every term's gain in the model without these design `columns`, which may be none."""
         own = self._directions(columns)
-        along, rss, df = self._fitted @ own, self._fit.rss, self._fit.df + own.shape[1]
+        fit, along = self._fit, self._fitted @ own
+        df, total, width = fit.df + own.shape[1], fit.rss + np.sum(along**2), len(along)
         shares, likeness = [], []
         for products, gram in self._blocks:
-            loadings, residual = products[..., :-1].astype(float), products[..., -1].astype(float)
+            loadings, residual = np.split(products.astype(float), [-width], axis=-1)
             freed = loadings @ own
             left = gram + np.einsum("tak,tbk->tab", freed, freed)
             left -= np.einsum("tak,tbk->tab", loadings, loadings)
-            sides = np.concatenate([(residual * rss**0.5 + freed @ along)[..., None], freed], -1)
+            sides = np.concatenate([residual * fit.rss**0.5 + freed @ along.T, freed], -1)
             forms, ranks = _quadratic_forms(left, sides, self.rounding * np.einsum("taa->ta", gram))
-            share = np.minimum(forms[:, 0] / (rss + along @ along), 1 - self.rounding)
-            shares.append(np.where((ranks > 0) & (ranks < df), restated(share, ranks, df), 0))
-            likeness.append(forms[:, 1:].sum(axis=1) / np.maximum(ranks, max(own.shape[1], 1)))
-        return Gains(np.concatenate(shares), np.concatenate(likeness), df)
+            gains = np.minimum(forms[:, :width].sum(axis=1), total * (1 - self.rounding))
+            share = restated(fit.problem.model, gains, ranks, total, df)
+            shares.append(np.where((ranks > 0) & (ranks < df), share, 0))
+            likeness.append(forms[:, width:].sum(axis=1) / np.maximum(ranks, max(own.shape[1], 1)))
+        return Gains(np.concatenate(shares), np.concatenate(likeness), fit.degrees + own.shape[1])
 
     def reduced(self, columns: Iterable[int], others: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Without `columns` in the model: the columns `others` adjusted, and the residual."""

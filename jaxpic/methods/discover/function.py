@@ -23,6 +23,7 @@ from jaxpic.inputs.columns import Column, encode
 from jaxpic.inputs.disguises import refuse_disguised
 from jaxpic.inputs.response import read_present
 from jaxpic.inputs.tables import split_response
+from jaxpic.methods.discover.evidence import restated
 from jaxpic.methods.discover.search import SignalSearch, Terms
 from jaxpic.methods.pic.run import PICRun
 from jaxpic.methods.problem import Problem, one_call, prepare
@@ -30,7 +31,7 @@ from jaxpic.methods.resampling import check_permutations
 from jaxpic.methods.variances import estimate_weights
 from jaxpic.methods.vectors import independent, read_standardised
 from jaxpic.results.discover import DiscoverSelection, Settings, Signal
-from jaxpic.results.pic import count_stopped, steps_kept, warn_if_coarse
+from jaxpic.results.pic import warn_if_coarse
 from jaxpic.results.subsets import Member
 
 _PIC = {"adjust": "calibrated", "reference": "robust", "statistic": "score", "path": "forward"}
@@ -73,7 +74,8 @@ def discover(
         alpha: On pure noise, the most that the chance of any signal can be.
         coverage: The share of a signal's weight that its credible set holds.
         family: As for `jaxpic.pic`. "auto" is "binomial" if y has two labels or two distinct
-            values, and "gaussian" for other numbers. The summary says which.
+            values, "multinomial" for more labels, and "gaussian" for other numbers. The summary
+            says which.
         weights: Precisions (n,), or "estimated" to fit them as a power of each row's spread in X.
         max_steps: The most signals to find.
         checkpoint: A file that saves PIC's steps. The moves after them are repeated on resuming.
@@ -100,7 +102,7 @@ def discover(
     options = {**locals(), **_PIC, "exhaustive": False, "method": f"discover at alpha {alpha:g}"}
     run = PICRun(problem, options, int(alpha * draws * (1 + 2e-7)))
     run.finish(limit)
-    size = steps_kept(count_stopped(run.stops, len(run.records) - 1), draws, alpha)
+    size = run.size(alpha)
     search = SignalSearch(run, alpha, limit)
     terms = search.settle(frozenset(int(step.columns[0]) for step in run.records[1 : size + 1]))
 
@@ -108,9 +110,10 @@ def discover(
     leads = sorted(terms, key=lambda term: (found[term].pvalue.value, -found[term].share, term))
     fit, used = search.fit(terms), search.columns(*leads)
     context = run.context(used)
-    (equation,) = run.restored(problem.equations(fit.active.qr, [fit.record], run.null_deviance))
+    (equation,) = problem.equations(fit.active.qr, [fit.record], run.null_deviance)
+    equation, width = problem.reported(equation), problem.model.width
     members = tuple(
-        Member(*run.name_term(columns), int(np.isin(columns, equation.columns).sum()))
+        Member(*run.name_term(columns), width * int(np.isin(columns, equation.columns).sum()))
         for columns in map(search.columns, leads)
     )
     sets = [_signal(run, search, terms, lead, coverage) for lead in leads]
@@ -137,10 +140,7 @@ def _choose_family(X: Any, y: Any) -> tuple[str, str]:
     codes, labels = encode(Column(values))
     if len(labels) > 2:
         refuse_disguised("y", codes, labels, "Convert it to numbers.")
-        raise ValueError(
-            f"y has {count(len(labels), 'label')}, and no family for more than two exists yet. "
-            f"Compare one with the rest, as in y == {labels[0]!r}, or use jaxpic.pic_tree."
-        )
+        return "multinomial", count(len(labels), "label")
     return "binomial", "two labels"
 
 
@@ -158,7 +158,8 @@ def _signal(
     if not search.problem.model.least_squares and len(search.columns(lead)) == 1:
         # The working model is right near the lead. Far from it, the exact drop is.
         whole, behind = search.fit(terms), top - logs
-        exact = (search.fit(terms - {lead}).deviance - whole.deviance) * whole.df / whole.rss / 2
+        drop = search.fit(terms - {lead}).deviance - whole.deviance
+        exact = restated(search.problem.model, drop, 1, whole.rss, whole.df) * whole.degrees / 2
         ratio = float(np.clip(exact / top, 0.5, 4))
         logs = ratio * top - behind * (1 + (ratio - 1) * behind / top)
     logs /= inflation if inflation > _NOTABLE_INFLATION else 1

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxpic.methods.discover.evidence import Evidence, WorkingFit
+from jaxpic.methods.discover.evidence import Evidence, WorkingFit, restated
 from jaxpic.methods.discover.pvalues import SMALLEST, NullDistribution, PValue
 from jaxpic.methods.pic.run import PICRun
 from jaxpic.methods.vectors import squares
@@ -140,9 +140,10 @@ class SignalSearch:
             shortlist = evidence.terms[np.union1d(*best)]
             values, residual = evidence.reduced(self.columns(*removed), shortlist)
             chosen, rss = _best_pair(values, residual)
-            if rss < fit.rss * (1 - evidence.rounding):
+            if (gain := np.sum(fit.residual**2) - rss) > fit.rss * evidence.rounding:
                 model = terms.difference(removed).union(shortlist[chosen].tolist())
-                pairs.append(Pair(model, 1 - rss / fit.rss))
+                share = restated(self.problem.model, gain, 1, fit.rss, fit.df)
+                pairs.append(Pair(model, float(share)))
         return sorted(pairs, key=lambda pair: -pair.share)
 
     def _test(self, terms: Terms) -> dict[int, Significance]:
@@ -154,6 +155,7 @@ class SignalSearch:
         whole, clusters = self.fit(terms), self.problem.inputs.observed.clusters
 
         def variance(products: np.ndarray) -> float:
+            products = products.sum(axis=0)
             sums = products if clusters is None else np.bincount(clusters, products)
             return float(sums @ sums)
 
@@ -161,10 +163,13 @@ class SignalSearch:
         for term in sorted(terms):
             rest = self.fit(terms - {term})
             share, direction = rest.test(columns := self.columns(term))
-            inflation = self.problem.n * variance(direction * whole.residual) / whole.rss
+            dispersion = whole.rss / whole.degrees * whole.df / self.problem.n
+            inflation = variance(direction * whole.residual) / dispersion
             tested[term] = share, 1.0 if bool(whole.active.fit.exact) else max(inflation, 1.0)
-            clear = 2 * (math.log(2 * self.problem.p) + 12 + 2 * len(columns))
-            if (direction @ rest.residual) ** 2 <= clear * variance(direction * rest.residual):
+            clear = 2 * (math.log(2 * self.problem.p) + 12 + 2 * len(columns) * len(direction))
+            if np.sum(direction * rest.residual) ** 2 <= clear * variance(
+                direction * rest.residual
+            ):
                 doubtful.append(term)
         self._draw([terms, *(terms - {term} for term in doubtful)])
 
@@ -193,7 +198,7 @@ class SignalSearch:
             self._nulls[terms] = [
                 NullDistribution(
                     np.asarray(scores) / fit.rss,
-                    fit.df - 1,
+                    fit.degrees - 1,
                     max(0.5 ** (clusters - 1) * reference.keeps_rows, SMALLEST),
                 )
                 for scores, reference in zip(each, rule.draws.references, strict=True)
@@ -203,8 +208,8 @@ class SignalSearch:
 def _best_pair(values: np.ndarray, residual: np.ndarray) -> tuple[list[int], float]:
     """The two rows of `values` that leave the least of `residual`, and that sum of squares."""
     values = values / np.sqrt(np.maximum(squares(values), 1e-12))[:, None]
-    along, correlation = values @ residual, values @ values.T
+    along, correlation = values @ residual.T, values @ values.T
     apart = 1 - correlation**2
-    gains = along**2 + along[:, None] ** 2 - 2 * correlation * along * along[:, None]
+    gains = squares(along) + squares(along)[:, None] - 2 * correlation * (along @ along.T)
     gains = np.where(np.triu(apart > 1e-4, 1), gains / np.maximum(apart, 1e-4), 0)
-    return [*map(int, divmod(gains.argmax(), len(gains)))], residual @ residual - gains.max()
+    return [*map(int, divmod(gains.argmax(), len(gains)))], np.sum(residual**2) - gains.max()

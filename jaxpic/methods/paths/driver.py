@@ -10,6 +10,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import jax
 import numpy as np
 from jax import Array
 
@@ -22,9 +23,8 @@ from jaxpic.core.paths.resampling import refit
 from jaxpic.core.paths.stepper import PathState, Stepper, StepRecord
 from jaxpic.inputs.cautions import warn
 from jaxpic.inputs.response import require_squarable
-from jaxpic.methods.huge_values import Clipped
 from jaxpic.methods.paths.lookahead import guess, steps_per_pass
-from jaxpic.methods.paths.record import PathRecord
+from jaxpic.methods.paths.record import PathRecord, Refitted
 from jaxpic.methods.precision import audit
 from jaxpic.methods.problem import Problem
 from jaxpic.methods.running import memory
@@ -47,9 +47,8 @@ class Driver(PathRecord):
         super().__init__(problem, key, max_steps)
         self.stage = self.status = ""  # What the bar says in place of the step, and after it.
         self.records: list[StepRecord] = []
-        self._ahead = deque[
-            tuple[PathState, StepRecord]
-        ]()  # Steps of the last pass, not yet added.
+        # Steps of the last pass, not yet added.
+        self._ahead: deque[tuple[PathState, StepRecord]] = deque()
         self._running: Array | None = None
         self._most = min(problem.padded(problem.p + 1), problem.length)
         self.scale = float(problem.response.scale)
@@ -91,7 +90,8 @@ class Driver(PathRecord):
     def add(self, state: PathState, record: StepRecord) -> None:
         """Go on from `state`, which the step of this `record` has led to."""
         self.state, self.diagnostics = state, record.diagnostics
-        record = StepRecord(*(a if a.ndim else a.item() for a in map(np.asarray, record[:-1])))
+        record = jax.tree.map(np.asarray, record._replace(diagnostics=None))
+        record = jax.tree.map(lambda a: a if a.ndim else a.item(), record)
         columns, coef = record.columns[record.columns >= 0], record.coef[: record.rank]
         self.records.append(record._replace(columns=columns, coef=coef))
         self.deviances.append(record.deviance * self.scale * self.scale)
@@ -125,9 +125,10 @@ class Driver(PathRecord):
         return score / (left / (n - before.rank - 1))
 
     def models(self) -> tuple[Equation, tuple[Step, ...]]:
-        problem, equations, steps = self.problem, self.restored(self._equations()), []
+        problem, steps = self.problem, []
+        equations = [*map(problem.reported, self._equations())]
         for k, (record, equation) in enumerate(zip(self.records[1:], equations[1:], strict=True)):
-            df, statistic = max(record.rank - self.ranks[k], 1), record.drop
+            df, statistic = max(record.rank - self.ranks[k], 1) * self.model.width, record.drop
             if self.model.least_squares:
                 statistic /= df * record.deviance / (problem.n - record.rank)
             plain = df == 1 and self.stepper.path.scores_drops and not self.stepper.path.by_score
@@ -142,33 +143,25 @@ class Driver(PathRecord):
         columns = tuple(j for j in dict.fromkeys(owners) if j not in self._excluded)
         return self.problem.inputs.terms.name(columns), columns
 
-    def restored(self, equations: list[Equation]) -> list[Equation]:
-        """The same models for the true values of X, if huge ones were drawn in."""
-        if not isinstance(design := self.problem.design, Clipped):
-            return equations
-        return [design.restore(self.model, self.problem.inputs, each) for each in equations]
-
     def context(self, used: np.ndarray | None = None) -> Context:
         """`used` are the design columns of the result's models, if not those of the path."""
         problem, doubts = self.problem, self._audit()
         entered = [record.columns for record in self.records] if used is None else [used]
-        if isinstance(problem.design, Clipped):
-            doubts += problem.design.doubts(self.model, problem.inputs, self._equations())
+        doubts += () if self.model.least_squares else problem.doubts(self._equations())
         needed = np.concatenate([problem.inputs.kept_columns, *entered])
         return problem.context(self._excluded, needed, doubts)
 
-    def refit(self, ys: np.ndarray, weights: np.ndarray, steps: int) -> Iterator[np.ndarray]:
+    def refit(self, ys: np.ndarray, weights: np.ndarray, steps: int) -> Iterator[Refitted]:
         problem, failures = self.problem, 0
         chunk = min(max(2**22 // ((steps + 1) * problem.n), 1), len(ys), 20)
         columns = problem.columns.astype(float) if is_careful() else problem.columns
         fixed = self.stepper.path, problem.layout, steps, columns, problem.inputs.observed.offset
         for first in range(0, len(ys), chunk):
             rows = np.minimum(np.arange(first, first + chunk), len(ys) - 1)
-            etas, failed = (
-                np.asarray(a)[: len(ys) - first] for a in refit(*fixed, ys[rows], weights[rows])
-            )
-            failures += failed.sum()
-            yield from etas
+            etas, nuisances, failed = jax.device_get(refit(*fixed, ys[rows], weights[rows]))
+            for b in range(min(chunk, len(ys) - first)):
+                failures += failed[b]
+                yield etas[b], None if nuisances is None else nuisances[b]
         if failures:
             warn(
                 f"Some fits did not converge in {failures} of {len(ys)} resamples. Check X and y "

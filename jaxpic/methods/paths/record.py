@@ -12,10 +12,15 @@ import numpy as np
 from scipy import special
 
 from jaxpic.core.criteria import Setting
+from jaxpic.core.families.model import Model
 from jaxpic.core.options import as_key, check_limit
 from jaxpic.methods.problem import Problem
 from jaxpic.methods.running.progress import report
 from jaxpic.results.records import Context, Equation, Step
+
+Refitted = tuple[
+    np.ndarray, np.ndarray | None
+]  # A path's linear predictors and nuisance parameters.
 
 
 class PathRecord(ABC):
@@ -50,8 +55,8 @@ class PathRecord(ABC):
         """What was analysed, and what is doubtful about the steps so far."""
 
     @abstractmethod
-    def refit(self, ys: np.ndarray, weights: np.ndarray, steps: int) -> Iterator[np.ndarray]:
-        """The linear predictors (steps + 1, n) along the path for each response and weights."""
+    def refit(self, ys: np.ndarray, weights: np.ndarray, steps: int) -> Iterator[Refitted]:
+        """The fits (steps + 1, ...) along the path for each response and weights."""
 
     def reach(self, steps: float) -> int:
         """Go on to `steps` if the path and `max_steps` allow. Returns how many there are."""
@@ -75,22 +80,22 @@ class PathRecord(ABC):
         return steps
 
     def setting(self, variance: float = math.nan) -> Setting:
-        p = max(self.n_candidates, 1)
-        return Setting(self.problem.n, p, self.ranks[0], self.total, variance)
+        p, base = max(self.n_candidates, 1), self.model.n_parameters(self.ranks[0])
+        return Setting(self.problem.n_effective, p, base, self.total, variance)
 
     def tests(self, steps: int) -> tuple[np.ndarray, np.ndarray]:
         """The first steps' statistics per degree of freedom, and their ordinary p-values."""
         deviances, ranks = np.array(self.deviances[: steps + 1]), np.array(self.ranks[: steps + 1])
-        return entry_tests(deviances, ranks, self.problem.n, self.model.free_scale)
+        return entry_tests(self.model, deviances, ranks, self.problem.n)
 
 
 def entry_tests(
-    deviances: np.ndarray, ranks: np.ndarray, n: int, free_scale: bool
+    model: Model, deviances: np.ndarray, ranks: np.ndarray, n: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """F tests, or likelihood-ratio tests, between neighbours along the last axis."""
-    df, left = np.maximum(np.diff(ranks), 1), np.maximum(n - ranks[..., 1:], 1)
+    df, left = np.maximum(np.diff(ranks), 1) * model.width, np.maximum(n - ranks[..., 1:], 1)
     statistics = np.maximum(-np.diff(deviances), 0) / df
-    if not free_scale:
+    if not model.free_scale:
         return statistics, special.chdtrc(df, statistics * df)
     statistics /= np.maximum(deviances[..., 1:], 1e-32 * deviances[..., :1]) / left
     return statistics, special.fdtrc(df, left, statistics)

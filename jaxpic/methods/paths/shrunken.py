@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxpic.methods.linear import LinearForm
-from jaxpic.methods.paths.record import PathRecord
+from jaxpic.methods.paths.record import PathRecord, Refitted
 from jaxpic.methods.problem import Problem
 from jaxpic.methods.vectors import independent
 from jaxpic.results.records import Context, Equation, Step
@@ -103,7 +103,7 @@ class ShrunkenPath(PathRecord):
             )
         return linear.context(used, doubts=doubts)
 
-    def refit(self, ys: np.ndarray, weights: np.ndarray, steps: int) -> Iterator[np.ndarray]:
+    def refit(self, ys: np.ndarray, weights: np.ndarray, steps: int) -> Iterator[Refitted]:
         for y, own in zip(ys, weights, strict=True):
             linear = LinearForm(self.problem, None, y, own)
             fits = [linear.base]
@@ -111,4 +111,4 @@ class ShrunkenPath(PathRecord):
             fits += fits[-1:] * (steps + 1 - len(fits))
             X = self.problem.columns
             etas = [fit.intercept + np.array(fit.slopes) @ X[list(fit.columns)] for fit in fits]
-            yield np.array(etas) + self.problem.offset
+            yield np.array(etas) + self.problem.offset, None

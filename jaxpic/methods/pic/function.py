@@ -12,7 +12,7 @@ from jaxpic.methods.pic.checks import has_unequal_variances
 from jaxpic.methods.pic.run import PICRun
 from jaxpic.methods.problem import one_call, prepare
 from jaxpic.methods.resampling import check_permutations
-from jaxpic.results.pic import Permutations, PICSelection, count_stopped, steps_kept, warn_if_coarse
+from jaxpic.results.pic import Permutations, PICSelection, warn_if_coarse
 
 
 @one_call
@@ -58,14 +58,17 @@ def pic(
             text column is one term. Float32 and narrower input is worked on in float32, and
             anything wider in float64, whatever JAX's x64 flag is.
         y: The response, (n,); for a `Loss` it may have several columns. Or the name of a column of
-            X, which then means X without that column.
+            X, which then means X without that column. For "cox" it is (time, event), as two arrays,
+            two names or two columns, or scikit-survival's structured array.
         key: An int or a JAX key. One key always gives one result.
         alpha: The share of permutations that may stop before the model does. On pure noise it is
             the chance of selecting anything.
         n_permutations: N. The Monte Carlo error of a survival share falls as 1 / sqrt(N).
         family: "gaussian"; "binomial", "probit" or "cloglog", for two labels or for proportions
-            with `weights`; "poisson" or "gamma", with a log link; a `Family`; or a `Loss`.
+            with `weights`; "poisson", "negative_binomial" or "gamma", with a log link;
+            "multinomial" for classes; "ordinal" for grades; "cox"; a `Family`; or a `Loss`.
         event: Which of y's two labels is modelled. By default it is the later in sorted order.
+            For "cox", the status that is an event, if that is not 1.
         adjust: "paired" is the thesis's scheme. "calibrated" rescales the permuted scores, which
             holds alpha when the model is large beside n.
         reference: How the fakes are made. "permutation" needs exchangeable rows, and "rotation"
@@ -81,7 +84,7 @@ def pic(
         groups: A label per column of X. Columns with one label enter together.
         weights: Precision weights (n,); for a binomial proportion, its number of trials.
         offset: A known part (n,) of the linear predictor.
-        blocks: A label per row. Rows are permuted within a label only.
+        blocks: A label per row. Rows are permuted within a label only. For "cox" they are strata.
         clusters: A label per row, for dependent rows. Those with one label share their sign flip.
         missing: "raise"; "drop" the rows; or "mean", to fill X with its columns' means.
         max_steps: The most terms to try. By default the path goes on while any permutation does.
@@ -103,7 +106,7 @@ def pic(
     warn_if_coarse(alpha, count)
     run = PICRun(problem, locals())
     ending = run.finish(limit)
-    size = steps_kept(count_stopped(run.stops, len(run.records) - 1), count, alpha)
+    size = run.size(alpha)
     drawn = Permutations(
         adjust,
         reference,

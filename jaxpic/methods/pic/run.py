@@ -7,16 +7,18 @@ import jax
 import numpy as np
 
 from jaxpic.core.design.padding import pad_rows
+from jaxpic.core.options import check_limit
 from jaxpic.core.pic.options import check_options, check_terms
 from jaxpic.core.pic.rule import PIC, Draws, lowest_stops
 from jaxpic.core.pic.screen import MOST_ROWS, bfloat16_pays
 from jaxpic.methods.paths.driver import Driver
 from jaxpic.methods.pic.checks import find_twin
+from jaxpic.methods.pic.duration import warn_if_slow
 from jaxpic.methods.problem import Problem
 from jaxpic.methods.running.checkpoint import Checkpoint, Entry
 from jaxpic.methods.running.progress import report
 from jaxpic.methods.vectors import cutoff, is_careful
-from jaxpic.results.pic import require_clusters
+from jaxpic.results.pic import count_stopped, require_clusters, steps_kept
 
 _LEAST_SCREENED = 1e9  # Multiplications in one step.
 _SAVED = ("n_permutations", "adjust", "reference", "statistic", "exhaustive", "path", "method")
@@ -35,6 +37,7 @@ class PICRun(Driver):
         observed, count = problem.inputs.observed, int(options["n_permutations"])
         check_terms(path, problem.inputs.has_single_columns)
         require_clusters(observed.outcome.n_clusters, options["alpha"])
+        warn_if_slow(problem, path, count, check_limit("max_steps", options["max_steps"]))
         self._checkpoint = _open_checkpoint(problem, options, draws)
         problem.blocks.hashes = self._checkpoint is not None
         n = problem.length
@@ -63,6 +66,10 @@ class PICRun(Driver):
         """
         fakes = np.reshape(self._fakes, (-1, *self.state.rule.stops.shape))
         return fakes[:, 0] if fakes.shape[1] == 1 else np.sort(fakes).max(axis=1)
+
+    def size(self, alpha: float) -> int:
+        stopped = count_stopped(self.stops, len(self.records) - 1)
+        return steps_kept(stopped, self.rule.n_permutations, alpha)
 
     def finish(self, limit: float) -> str:
         """Take steps until too few draws are left or the path ends, and say which it was."""

@@ -21,7 +21,7 @@ from jaxpic.methods.paths.record import PathRecord
 def dispersion_notes(record: PathRecord, size: int) -> tuple[str, ...]:
     """A note, which is also a warning, if the model after `size` steps is overdispersed."""
     model, problem, outcome = record.model, record.problem, record.problem.inputs.observed.outcome
-    if model.free_scale or not model.sums_over_rows or outcome.classes:
+    if model.free_scale or not model.sums_over_rows or outcome.classes or model.n_nuisance:
         return ()
     base, steps = record.models()
     fit = steps[size - 1].equation if size else base
@@ -31,7 +31,7 @@ def dispersion_notes(record: PathRecord, size: int) -> tuple[str, ...]:
     df = max(len(eta) - record.ranks[size], 1)
     if not (statistic > 1.5 * df and special.chdtrc(df, statistic) < 1e-3):
         return ()
-    wider = " or jaxpic.Family.negative_binomial," * (outcome.family == "poisson")
+    wider = ' or family="negative_binomial",' * (outcome.family == "poisson")
     note = (
         f"y is overdispersed: it varies {statistic / df:,.1f} times as much as the "
         f"{outcome.family} family allows, so a rule that trusts the likelihood lets noise "

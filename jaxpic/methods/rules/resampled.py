@@ -13,20 +13,27 @@ the fitted values that they lead to. The variance is that of the full model.
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
+import jax
 import numpy as np
+from jax import Array
 
+from jaxpic.core.families.model import Model
 from jaxpic.core.kernels import kernel
 from jaxpic.core.options import as_generator, check_choice, check_count, check_positive
-from jaxpic.methods.paths.record import PathRecord
+from jaxpic.methods.paths.record import PathRecord, Refitted
 from jaxpic.methods.problem import Unsuitable
-from jaxpic.methods.resampling import cross_validate
+from jaxpic.methods.resampling import cross_validate, held_out_deviances
 from jaxpic.methods.rules.rule import Rule, lowest, require_linear
 from jaxpic.methods.running.progress import track
 from jaxpic.methods.vectors import adjusted
 from jaxpic.results.rules import Decision
 
-_unit_deviances = kernel(0)(lambda model, eta, y: model.row_deviances(eta, y))
+
+@kernel(0)
+def _unit_deviances(model: Model, fits: Refitted, y: Any) -> Array:
+    return jax.vmap(lambda eta, own: model.row_deviances(eta, model.bind(y, own)))(*fits)
 
 
 def _losses(
@@ -43,12 +50,21 @@ def _losses(
     if not steps:
         yield np.zeros(1)
         return
-    etas = record.refit(np.broadcast_to(y, counts.shape), counts * weights, steps)
-    for eta, scoring in zip(etas, scoring_weights, strict=True):
-        rows, used = np.asarray(_unit_deviances(record.model, eta, y.astype(float))), scoring != 0
+    paths = record.refit(np.broadcast_to(y, counts.shape), counts * weights, steps)
+    for fits, scoring in zip(paths, scoring_weights, strict=True):
+        rows, used = np.asarray(_unit_deviances(record.model, fits, y.astype(float))), scoring != 0
         with np.errstate(over="ignore", invalid="ignore"):  # A wild prediction scores infinity.
             losses = (weights * rows)[:, used] @ scoring[used]
         yield losses
+
+
+def _partial_likelihoods(record: PathRecord, held_out: np.ndarray) -> Iterator[np.ndarray]:
+    problem, steps = record.problem, max(record.reach_search_limit(), 1)
+    ys = np.broadcast_to(problem.y, (len(held_out), *problem.y.shape))
+    paths = record.refit(ys, ~held_out * problem.weights, steps)
+    for (etas, _), rows in zip(paths, held_out, strict=True):
+        losses = held_out_deviances(record.model, etas, problem.y, problem.weights, rows)
+        yield np.asarray(losses)[: len(record.ranks)] / problem.n
 
 
 def _covariances(record: PathRecord, centre: np.ndarray, errors: np.ndarray) -> np.ndarray:
@@ -58,7 +74,9 @@ def _covariances(record: PathRecord, centre: np.ndarray, errors: np.ndarray) -> 
         return np.zeros(1)
     ys, weights = centre + errors / problem.root, np.broadcast_to(problem.weights, errors.shape)
     etas = track(record.refit(ys, weights, steps), "resamples", len(errors))
-    products = [(eta - centre) @ (e * problem.root) for eta, e in zip(etas, errors, strict=True)]
+    products = [
+        (eta - centre) @ (e * problem.root) for (eta, _), e in zip(etas, errors, strict=True)
+    ]
     return np.mean(products, axis=0)
 
 
@@ -80,9 +98,13 @@ class CrossValidation(Rule):
 
     def _decide(self, record: PathRecord) -> Decision:
         n, label = record.problem.n, f"{self.n_folds}-fold CV error"
-        losses = cross_validate(
-            record.key, n, self.n_folds, lambda out: _losses(record, label, 1.0 - out, out / n)
-        )
+
+        def evaluate(held_out: np.ndarray) -> Iterator[np.ndarray]:
+            if record.model.takes == "survival":
+                return _partial_likelihoods(record, held_out)
+            return _losses(record, label, 1.0 - held_out, held_out / n)
+
+        losses = cross_validate(record.key, n, self.n_folds, evaluate)
         return lowest(record, label, np.sum(losses, axis=0))
 
 

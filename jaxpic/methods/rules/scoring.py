@@ -39,7 +39,9 @@ class Minimum(Rule):
         setting = record.setting(record.problem.full_residual(label)[1] if name == "cp" else np.nan)
         points = record.reach_search_limit() + 1
         deviances, ranks = np.array(record.deviances[:points]), np.array(record.ranks[:points])
-        scores = score(np, name, record.model.free_scale, setting, deviances, ranks)
+        scores = score(
+            np, name, record.model.free_scale, setting, deviances, record.model.n_parameters(ranks)
+        )
         return lowest(record, label, scores)
 
 

@@ -142,7 +142,9 @@ class Blocks:
     def _packed_rows(self) -> Any:
         """`Packed.rows`, if the columns can be read as packed genotypes."""
         design, source = self.design, self.design.source
-        if not (source and source.packed) or max(map(np.max, self.plans)) >= source.shape[1]:
+        if not (source and source.packed and design.is_as_stored):
+            return None
+        if max(map(np.max, self.plans)) >= source.shape[1]:
             return None
         rows = pad_rows(design.rows.astype(np.int32), self.length)
         in_order = np.array_equal(rows, np.arange(self.length))
