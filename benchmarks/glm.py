@@ -1,5 +1,7 @@
 """PIC for GLMs: whole warm calls from NumPy input, N = 1,000, five signals."""
 
+from functools import partial
+from typing import Any
 from unittest.mock import patch
 
 import numpy as np
@@ -118,17 +120,55 @@ def wide() -> None:
     report(20_000, "normal")
 
 
+def first_and_warm(runs: dict[str, Any]) -> None:
+    """Times relative to the first of the `runs`."""
+    first = {name: seconds(run) for name, run in runs.items()}
+    show(race(runs, 3), next(iter(runs)))
+    print("  first calls:", ", ".join(f"{name} {taken:.1f} s" for name, taken in first.items()))
+
+
 def unbounded() -> None:
-    """models that fit every pair, n = 500, p = 20, N = 50"""
+    """exact drops without a bound from matrix products, n = 500, p = 20"""
     X, y = five_signals("binomial", 500, 20)
     loss = jaxpic.Loss(lambda eta, y: optax.sigmoid_binary_cross_entropy(eta, y).sum())
-    families = {"binomial": "binomial", "probit": "probit", "logistic Loss": loss}
-    runs = {
-        name: lambda f=f: jaxpic.pic(X, y, family=f, n_permutations=50)
-        for name, f in families.items()
+    runs = {name: partial(jaxpic.pic, X, y, family=name) for name in ("binomial", "probit")}
+    runs["logistic Loss"] = partial(jaxpic.pic, X, y, family=loss)
+    for name, family, response in other_responses(X, (3,))[1:]:
+        runs[name] = partial(jaxpic.pic, X, response, family=family)
+    first_and_warm(runs)
+
+
+def other_responses(X: np.ndarray, classes: tuple[int, ...]) -> list[tuple[str, Any, np.ndarray]]:
+    rng, (n, p) = np.random.default_rng(1), X.shape
+    signal = 0.5 * X[:, :: p // 5].sum(axis=1)
+    time, end = rng.exponential(np.exp(-signal)), rng.exponential(3, n)
+    huber = jaxpic.Loss(lambda eta, y: optax.huber_loss(eta, y, delta=1.345).sum())
+    counts = rng.negative_binomial(2, 2 / (2 + np.exp(1 + signal / 2)))
+    labels = {
+        k: np.argmax(np.outer(signal, np.linspace(-1, 1, k)) + rng.gumbel(size=(n, k)), axis=1)
+        for k in classes
     }
-    show(race(runs, 1), "binomial")
+    return [
+        ("Huber Loss", huber, signal + rng.standard_t(3, n)),
+        ("Cox", "cox", np.column_stack([np.minimum(time, end), time < end])),
+        ("ordinal", "ordinal", np.digitize(signal + rng.logistic(size=n), [-1, 0, 1.5])),
+        ("negative binomial", "negative_binomial", counts),
+        *((f"{k} classes", "multinomial", y) for k, y in labels.items()),
+    ]
+
+
+def by_score() -> None:
+    """statistic="score" at n = 1,000 and p = 5,000, beside an exhaustive linear run of 6 steps"""
+    X, labels = five_signals("binomial", 1000, 5000)
+    responses = [*other_responses(X, (3, 8)), ("probit", "probit", labels)]
+
+    def run(y: np.ndarray, **options: Any) -> None:
+        assert len(jaxpic.pic(X, y, max_steps=6, **options).order) == 6
+
+    runs = {"linear": partial(run, responses[0][2], exhaustive=True)}
+    runs |= {name: partial(run, y, family=own, statistic="score") for name, own, y in responses}
+    first_and_warm(runs)
 
 
 if __name__ == "__main__":
-    main(logistic, poisson, designs, wide, unbounded)
+    main(logistic, poisson, designs, wide, unbounded, by_score)

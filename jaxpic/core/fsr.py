@@ -6,6 +6,7 @@ batched.
 """
 
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -25,7 +26,7 @@ from jaxpic.core.subsets.sweep import forward_order
 SHIFT = 2**30  # Added to a column's position to name its pseudo-variable.
 
 
-def _draw(normal: bool, key: Array, values: Array, strata: Array | None = None) -> Array:
+def _draw(normal: bool, key: Array, values: Array, strata: Any = None) -> Array:
     """Permuted copies of the unit vectors `values` (..., n), or normal ones of like length."""
     if not normal:
         return shuffle(values, permutation(key, values.shape[-1], strata))
@@ -34,7 +35,7 @@ def _draw(normal: bool, key: Array, values: Array, strata: Array | None = None) 
 
 
 def _pseudo_values(
-    normal: bool, key: Array, values: Array, against: Array | None, strata: Array | None
+    normal: bool, key: Array, values: Array, against: Array | None, strata: Any
 ) -> Array:
     """Pseudo-variables of length one, after regression on the orthonormal rows of `against`."""
     drawn = _draw(normal, key, values, strata)
@@ -53,7 +54,7 @@ def replicate_paths(
     blocks: list[Block],
     kept: Block | None,
     against: Array | None,
-    strata: Array | None,
+    strata: Any,
     key: Array,
     numbers: AnyArray,
 ) -> StepRecord:
@@ -84,7 +85,7 @@ def replicate_grams(
     block: Block,
     grid: Grid,
     against: Array | None,
-    strata: Array | None,
+    strata: Any,
     key: Array,
     numbers: AnyArray,
 ) -> StepRecord:

@@ -10,7 +10,8 @@ coordinate descent does not. Along a path of penalties it works on a small set o
 """
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -35,6 +36,7 @@ class Penalty(NamedTuple):
     l1: Array
     l2: Array
     groups: Array | None  # (p,) numbers below p; None if each column stands alone
+    free: Array | None = None  # (p,) marks any columns that are not penalised
 
     def norms(self, vector: Array) -> tuple[Array, Array | float]:
         """For each column, the length of its group's part of `vector`, and the group's size."""
@@ -55,7 +57,8 @@ class Penalty(NamedTuple):
     def shrink(self, vector: Array, step: Array) -> Array:
         """The proximal operator of the penalty: soft thresholding by group, and then scaling."""
         share = 1 - step * self.l1 / jnp.maximum(self.group_rms(vector), 1e-30)
-        return vector * jnp.maximum(share, 0) / (1 + step * self.l2)
+        shrunk = vector * jnp.maximum(share, 0) / (1 + step * self.l2)
+        return shrunk if self.free is None else jnp.where(self.free, vector, shrunk)
 
 
 class Point(NamedTuple):
@@ -114,6 +117,25 @@ def minimise(X: Array, y: Array, penalty: Penalty, start: Point, tolerance: Arra
     return lax.while_loop(goes_on, iterate, first).now
 
 
+class Solver(Protocol):
+    """What `follow` needs of a loss. `y` is the response in whichever form the solver takes."""
+
+    def point(self, X: Array, y: Any, coef: Array) -> Point: ...
+
+    def gap(self, penalty: Penalty, at: Point) -> Array: ...
+
+    def minimise(
+        self, X: Array, y: Any, penalty: Penalty, start: Point, tolerance: Array
+    ) -> Point: ...
+
+
+@dataclass(frozen=True)
+class LeastSquares:
+    point = staticmethod(point)
+    gap = staticmethod(duality_gap)
+    minimise = staticmethod(minimise)
+
+
 class Solutions(NamedTuple):
     """The solutions along a list of penalties, of which the first `done` are final."""
 
@@ -123,13 +145,19 @@ class Solutions(NamedTuple):
     at: Point  # the latest, perhaps on the way to the next penalty's solution
 
 
-@kernel(0, if_small=1)
+@kernel(0, 1, if_small=1)
 def follow(
-    width: int, X: Array, y: Array, penalties: Penalty, tolerance: Array, solutions: Solutions
+    solver: Solver,
+    width: int,
+    X: Array,
+    y: Any,
+    penalties: Penalty,
+    tolerance: Array,
+    solutions: Solutions,
 ) -> Solutions:
     """Go on along `penalties` until they end or the model outgrows working sets of `width`."""
     p = len(X)
-    groups = penalties.groups
+    groups, free = penalties[2:]
     solutions = jax.tree.map(jnp.asarray, solutions)
 
     def has_room(at: Point) -> Array:
@@ -137,26 +165,26 @@ def follow(
 
     def improve(penalty: Penalty, at: Point, guess: Array) -> Point:
         if width >= p:
-            return minimise(X, y, penalty, point(X, y, guess), tolerance)
-        priority = jnp.where(at.coef != 0, 1e30, penalty.group_rms(at.products)).astype(jnp.float32)
+            return solver.minimise(X, y, penalty, solver.point(X, y, guess), tolerance)
+        stays = at.coef != 0 if free is None else free | (at.coef != 0)
+        priority = jnp.where(stays, 1e30, penalty.group_rms(at.products)).astype(jnp.float32)
         chosen = lax.top_k(priority, width)[1]
-        part, own = X[chosen], penalty
+        part, own = X[chosen], penalty._replace(free=None if free is None else free[chosen])
         if groups is not None:  # Leave out a group that is only partly in the working set.
-            whole = penalty.norms(jnp.zeros(p, y.dtype).at[chosen].set(1))
+            whole = penalty.norms(jnp.zeros(p, X.dtype).at[chosen].set(1))
             part *= (whole[0] ** 2 > whole[1] - 0.5)[chosen, None]
-            own = penalty._replace(
-                groups=jnp.searchsorted(jnp.sort(groups[chosen]), groups[chosen])
-            )
-        found = minimise(part, y, own, point(part, y, guess[chosen]), 0.8 * tolerance)
+            own = own._replace(groups=jnp.searchsorted(jnp.sort(groups[chosen]), groups[chosen]))
+        start = solver.point(part, y, guess[chosen])
+        found = solver.minimise(part, y, own, start, 0.8 * tolerance)
         coef = jnp.zeros_like(guess).at[chosen].set(found.coef)
         return Point(coef, found.residual, dot(X, found.residual))
 
     def solve(solutions: Solutions) -> Solutions:
         coefs, gaps, i, at = jax.tree.map(jnp.asarray, solutions)
-        penalty = Penalty(penalties.l1[i], penalties.l2[i], groups)
+        penalty = Penalty(penalties.l1[i], penalties.l2[i], groups, free)
 
         def unsolved(carry: tuple[Array, Point, Array]) -> Array:
-            is_open = duality_gap(penalty, carry[1]) > tolerance
+            is_open = solver.gap(penalty, carry[1]) > tolerance
             return is_open & has_room(carry[1]) & (carry[0] < (_MAX_ROUNDS if width < p else 1))
 
         def again(carry: tuple[Array, Point, Array]) -> tuple[Array, Point, Array]:
@@ -171,7 +199,7 @@ def follow(
         )
         guess = jnp.where(guess * at.coef > 0, guess, 0 if groups is None else at.coef)
         at = lax.while_loop(unsolved, again, (jnp.int32(0), at, guess))[1]
-        gap = duality_gap(penalty, at)
+        gap = solver.gap(penalty, at)
         return Solutions(
             coefs.at[i].set(at.coef),
             gaps.at[i].set(gap),

@@ -10,6 +10,7 @@ It keeps q sets of terms, called cores, and repeats these steps until the best m
 """
 
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,12 +18,13 @@ import numpy as np
 from jaxpic.core.criteria import LABELS
 from jaxpic.core.options import as_generator, check_choice, check_count, check_positive
 from jaxpic.core.subsets.local_search import improve
-from jaxpic.methods.linear import LinearForm
+from jaxpic.methods.family_form import hold
 from jaxpic.methods.problem import one_call, prepare
 from jaxpic.methods.running import memory
 from jaxpic.methods.running.placement import across_cores, count_workers
 from jaxpic.methods.running.progress import report
-from jaxpic.methods.subsets.gram import GramForm
+from jaxpic.methods.subsets.refits import make_search
+from jaxpic.methods.subsets.search import Search
 from jaxpic.results.subsets import Course, SubsetSelection
 
 _MOST_COLUMNS = 1000
@@ -41,10 +43,13 @@ def grouping_search(
     inner: str = "backward",
     decay: float = 1.0,
     start: Any = "empty",
+    family: Any = "gaussian",
+    event: Any = None,
     keep: Any = None,
     covariates: Any = None,
     groups: Any = None,
     weights: Any = None,
+    offset: Any = None,
     missing: str = "raise",
     progress: bool | str = "auto",
 ) -> SubsetSelection:
@@ -75,16 +80,18 @@ def grouping_search(
     if check_positive("decay", decay) > 1 or k > 16:
         raise ValueError(f"decay can be at most 1 and n_groups at most 16, not {decay} and {k}.")
     rng = as_generator(key)
-    linear = LinearForm(prepare(locals()))
-    if (p := len(linear.free)) > _MOST_COLUMNS:
+    if (problem := prepare(locals())).model.predictor_shape:
+        raise ValueError('The grouping search takes no "multinomial" family. Use jaxpic.stepwise.')
+    held = hold(problem)
+    if (p := len(held.free)) > _MOST_COLUMNS:
         raise ValueError(
             f"The search takes up to {_MOST_COLUMNS:,} columns, not {p:,}. Screen them with "
             "jaxpic.sis."
         )
     memory.require(q * p * (32 * p + 2**k * 8), "This search", "Lower n_groups or n_schemes.")
-    form = GramForm(linear, criterion)
+    form = make_search(held, criterion)
     members = np.zeros(len(form.codes), bool)
-    scores = [form.score(form.base_rss, 0)]
+    scores = [form.score(form.best_subsets(0, 0)[0][0], 0)]
     stale, cores = 0, _first_cores(form, start, q, rng)
     for found, score in _iterate(form, cores, k, inner, decay, rng) if len(members) else ():
         report(f"iteration {len(scores)}, {stale} without a better model", stale / patience)
@@ -100,29 +107,24 @@ def grouping_search(
     return form.selection(np.flatnonzero(members).tolist(), f"Grouping search by {label}", course)
 
 
-def _first_cores(form: GramForm, start: Any, q: int, rng: np.random.Generator) -> np.ndarray:
+def _first_cores(form: Search, start: Any, q: int, rng: np.random.Generator) -> np.ndarray:
     if isinstance(start, str):
         check_choice("start", start, ["empty", "random"])
         return (rng.random((q, len(form.codes))) < 0.5) & (start == "random")
-    wanted = set(form.linear.inputs.design.schema.positions("start", start))
-    return np.tile([bool(wanted & set(form.linear.term(code)[1])) for code in form.codes], (q, 1))
+    wanted = set(form.held.inputs.design.schema.positions("start", start))
+    return np.tile([bool(wanted & set(form.held.term(code)[1])) for code in form.codes], (q, 1))
 
 
 def _iterate(
-    form: GramForm, cores: np.ndarray, k: int, inner: str, decay: float, rng: np.random.Generator
+    form: Search, cores: np.ndarray, k: int, inner: str, decay: float, rng: np.random.Generator
 ) -> Iterator[tuple[np.ndarray, float]]:
     """Each iteration's best members and their score."""
     combinations = (np.arange(2**k)[:, None] >> np.arange(k) & 1).astype(bool)
     combinations = combinations[np.argsort(combinations.sum(axis=1), stable=True)]
-    objective = form.objective()
-    q = float(len(cores))
-    full = len(cores)
-    collinear = np.zeros(len(form.codes), bool)
-    if form.qr and form.has_full_model:
-        collinear[form.collinear_terms(1e-6)] = True
+    q, full, best = float(len(cores)), len(cores), form.mask([])
 
-    def search(share: tuple[np.ndarray, np.ndarray]) -> tuple[np.ndarray, ...]:
-        return tuple(map(np.asarray, improve(inner, objective, form.terms, form.gram, *share)))
+    def search(objective: Any, gram: Any, share: tuple[Any, Any]) -> tuple[np.ndarray, ...]:
+        return tuple(map(np.asarray, improve(inner, objective, form.terms, gram, *share)))
 
     while True:
         # The core sorts last, so the other terms are divided evenly.
@@ -132,18 +134,12 @@ def _iterate(
         count = 1 << (len(cores) - 1).bit_length() if q < full / 2 else full
         workers = min(count_workers(), count)
         shares = np.resize(np.arange(len(cores)), (workers, -(-count // workers)))
-        found = across_cores(search, [(cores[share], sets[:, share]) for share in shares])
+        near = partial(search, *form.quadratic(best))
+        found = across_cores(near, [(cores[share], sets[:, share]) for share in shares])
         members, objectives, rss = map(np.concatenate, zip(*found, strict=True))
         order = np.argsort(objectives, stable=True)
         _, first = np.unique(np.packbits(members[order], axis=1), return_index=True, axis=0)
-        distinct = order[np.sort(first)]
-        if form.qr:  # A Gram matrix cannot judge nearly collinear terms, so search on by QR.
-            starts = [*members[distinct[:3]], members[order[0]] | collinear]
-            ends = ([*form.moves(objective, start, True)][-1] for start in starts)
-            best, score = min(ends, key=lambda end: end[1])
-            yield form.mask(best), float(score)
-        else:
-            leader = members[order[0]]
-            yield leader, float(form.score(rss[order[0]], form.rank(leader)))
+        distinct, best, score = form.judge(members[order[np.sort(first)]], rss[order[0]])
+        yield best, score
         q *= decay
-        cores = members[np.resize(distinct, max(round(q), 1))]
+        cores = np.resize(distinct, (max(round(q), 1), len(best)))

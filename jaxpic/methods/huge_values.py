@@ -70,8 +70,8 @@ class Clipped(Design):
 
         def evaluated(trial: Equation) -> Equation:
             eta, y = _predictor(trial, values) + offset, observed.y.astype(float)
-            deviance = deviance_at(model, eta, y, observed.weights, np.array(trial.nuisance))
-            deviance = float(np.nan_to_num(np.asarray(deviance), nan=np.inf, posinf=np.inf))
+            found = deviance_at(model, eta, y, observed.weights, np.array(trial.nuisance))
+            deviance = float(np.nan_to_num(np.asarray(found), nan=np.inf, posinf=np.inf))
             return replace(trial, deviance=deviance)
 
         def shrunk(trial: Equation, places: list[int]) -> Equation:

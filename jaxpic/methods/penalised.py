@@ -10,7 +10,9 @@ from numpy.typing import ArrayLike
 
 from jaxpic.core.options import as_key, check_count, check_flag, check_positive
 from jaxpic.inputs.cautions import warn
-from jaxpic.methods.linear import LinearForm
+from jaxpic.methods.family_form import hold
+from jaxpic.methods.held import HeldColumns
+from jaxpic.methods.problem import Problem
 from jaxpic.methods.resampling import cross_validate
 from jaxpic.methods.running.placement import across_cores
 from jaxpic.results.penalised import PenalisedSelection, Profile, Tuning
@@ -56,17 +58,31 @@ class PenaltyOptions:
 
 
 class Errors(NamedTuple):
-    """The held-out mean squared error at each penalty, for a response of length one."""
+    """The held-out mean squared error, or deviance per row, at each penalty."""
 
     name: str
     mean: np.ndarray
     standard_error: np.ndarray
     failures: int = 0
 
+    def times(self, factor: float) -> "Errors":
+        return self._replace(mean=factor * self.mean, standard_error=factor * self.standard_error)
+
     def best(self, one_se: bool) -> int:
         """The position of the least error, or of the first within one standard error of it."""
         best = int(np.argmin(self.mean))
         return int(np.argmax(self.mean <= self.mean[best] + one_se * self.standard_error[best]))
+
+
+def hold_for_penalty(problem: Problem) -> HeldColumns:
+    model = problem.model
+    if model.predictor_shape or model.n_nuisance or model.name == "loss":
+        raise ValueError(
+            f"The penalised methods do not take the {model.name} family. Pass a jaxpic.Family, "
+            "such as Family.negative_binomial(dispersion), or select with jaxpic.pic."
+        )
+    problem.clipped = problem.inputs.design  # The penalty is on the true columns' spread.
+    return hold(problem)
 
 
 def compress(rows: np.ndarray) -> np.ndarray:
@@ -80,20 +96,18 @@ def _factor(gram: np.ndarray) -> np.ndarray:
 
 
 def held_out_errors(
-    linear: LinearForm, X: np.ndarray, solve: Solver, penalties: np.ndarray, options: PenaltyOptions
+    held: HeldColumns, X: np.ndarray, solve: Solver, penalties: np.ndarray, options: PenaltyOptions
 ) -> Errors:
     """Cross-validate `solve` along the `penalties`.
 
     Each fold fits its own intercept and kept columns. The columns keep the scale of all rows.
     """
-    k, total = linear.base_rank, linear.weights.sum()
-    rows = np.vstack(
-        [np.sqrt(linear.weights / total), linear.basis, X, linear.residual], dtype=X.dtype
-    )
-    gram = rows @ rows.T if linear.n > 2 * len(rows) else None
+    k, total = held.base_rank, held.weights.sum()
+    rows = np.vstack([np.sqrt(held.weights / total), held.basis, X, held.residual], dtype=X.dtype)
+    gram = rows @ rows.T if held.n > 2 * len(rows) else None
 
     def one(held_out: np.ndarray) -> tuple[np.ndarray, int]:
-        share = linear.weights[held_out].sum() / total
+        share = held.weights[held_out].sum() / total
         test = rows.compress(held_out, axis=1)
         train = rows.compress(~held_out, axis=1) if gram is None else _factor(gram - test @ test.T)
         loadings = train[k:] @ np.linalg.pinv(train[:k], rtol=1e-6)
@@ -103,15 +117,26 @@ def held_out_errors(
         left = test[-1] - coefs[:, used] @ test[:-1][used]
         return np.sum(left**2, axis=1) / share, int(np.sum(~converged))
 
-    each = partial(across_cores if X.size > 2**16 else map, one)
-    found = cross_validate(options.key, linear.n, options.n_folds, each)
+    errors = fold_errors(one, held.n, X.size, options)
+    return errors.times(held.spread**2)
+
+
+def fold_errors(
+    evaluate: Callable[[np.ndarray], tuple[np.ndarray, int]],
+    n: int,
+    size: int,
+    options: PenaltyOptions,
+) -> Errors:
+    """`evaluate` gets a fold's rows, and gives its errors and its failures. X has this `size`."""
+    each = partial(across_cores if size > 2**16 else map, evaluate)
+    found = cross_validate(options.key, n, options.n_folds, each)
     errors, failures = map(np.array, zip(*found, strict=True))
     spread = errors.std(axis=0, ddof=1) / np.sqrt(options.n_folds)
     return Errors(f"{options.n_folds}-fold CV", errors.mean(axis=0), spread, int(failures.sum()))
 
 
 def penalised_selection(
-    linear: LinearForm,
+    held: HeldColumns,
     method: str,
     options: PenaltyOptions,
     penalties: np.ndarray,
@@ -123,17 +148,17 @@ def penalised_selection(
 ) -> PenalisedSelection:
     """The result at the chosen penalty.
 
-    `coefs` (penalties, p) are for unit columns and a unit response. `suspects` are as for
-    `LinearForm.context`.
+    `coefs` (penalties, p) are for the rows of `held.X`. `suspects` are as for
+    `HeldColumns.context`.
     """
     best = errors.best(options.one_se) if errors else len(penalties) - 1
     positions = np.flatnonzero(coefs[best])
     entries = np.argmax(coefs[:, positions] != 0, axis=0)
     positions = positions[np.lexsort((-np.abs(coefs[best, positions]), entries))]
-    equation = linear.equation(positions, None if options.refit else coefs[best, positions])
-    codes = linear.codes[positions].tolist()
-    counts = np.bincount(linear.codes[positions])
-    members = tuple(Member(*linear.term(code), int(counts[code])) for code in dict.fromkeys(codes))
+    equation = held.equation(positions, None if options.refit else coefs[best, positions])
+    codes = held.codes[positions].tolist()
+    counts = np.bincount(held.codes[positions])
+    members = tuple(Member(*held.term(code), int(counts[code])) for code in dict.fromkeys(codes))
 
     shown = np.lexsort((-np.abs(coefs).max(axis=0), -np.abs(coefs[best])))[:_MOST_PROFILES]
     shown = shown[coefs[:, shown].any(axis=0)]
@@ -141,26 +166,24 @@ def penalised_selection(
         penalties=penalties,
         chosen=best,
         dfs=np.count_nonzero(coefs, axis=1).astype(float) if dfs is None else dfs,
-        names=tuple(map(linear.inputs.design.schema.design_name, linear.free[shown])),
-        coefs=coefs[:, shown] * linear.spread,
+        names=tuple(map(held.inputs.design.schema.design_name, held.free[shown])),
+        coefs=coefs[:, shown] * held.spread,
         converged=bool(converged[best]),
     )
-    tuning, variance = None, linear.spread**2
-    if errors:
-        scaled = errors.mean * variance, errors.standard_error * variance
-        tuning = Tuning(errors.name, options.one_se, *scaled)
-    reason = "rule" if len(linear.free) else "rank"
-    if linear.is_exact(equation):
+    tuning = Tuning(errors.name, options.one_se, *errors[1:3]) if errors else None
+    reason = "rule" if len(held.free) else "rank"
+    if held.is_exact(equation):
         reason = "exact_fit"
     if options.refit:
-        suspects = np.union1d(suspects, np.setdiff1d(linear.free[positions], equation.columns))
-    context = linear.context(positions, None, suspects)
-    notes = _notes(options, best, errors, converged)
+        suspects = np.union1d(suspects, np.setdiff1d(held.free[positions], equation.columns))
+    context = held.context(positions, None, suspects)
+    fit = "least squares" if held.problem.model.least_squares else "an unpenalised fit"
+    notes = _notes(fit, options, best, errors, converged)
     return PenalisedSelection(context, members, equation, reason, method, profile, tuning, notes)
 
 
 def _notes(
-    options: PenaltyOptions, best: int, errors: Errors | None, converged: np.ndarray
+    fit: str, options: PenaltyOptions, best: int, errors: Errors | None, converged: np.ndarray
 ) -> tuple[str, ...]:
     notes = []
     if failures := int(np.sum(~converged)) + (errors.failures if errors else 0):
@@ -173,5 +196,5 @@ def _notes(
     if errors and 0 < best == len(converged) - 1:
         notes.append("The smallest penalty tried is the best. Pass smaller ones to look further.")
     if options.refit:
-        notes.append("The coefficients are those of least squares on the selection.")
+        notes.append(f"The coefficients are those of {fit} on the selection.")
     return tuple(notes)

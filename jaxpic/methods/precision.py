@@ -90,6 +90,7 @@ def audit(
         if reach and length < GRAM_REACH and np.any((rounding < parts) & (parts < GRAM_REACH)):
             raise Refine
         residual = residual * (length > rounding)
+    residual = residual.reshape(-1, n)[0]
     if np.any((own < reach) & (own > 2 * noise)):
         raise Refine
 

@@ -12,10 +12,13 @@ import numpy as np
 
 from jaxpic.core.options import check_count
 from jaxpic.core.statistics.tails import restate_share
+from jaxpic.methods.family_form import hold
+from jaxpic.methods.held import HeldColumns
 from jaxpic.methods.linear import LinearForm
 from jaxpic.methods.problem import Problem, one_call, prepare
 from jaxpic.methods.subsets.correlations import Correlations, correlate
-from jaxpic.methods.subsets.gram import GramForm
+from jaxpic.methods.subsets.drops import Screened, screen_by_drops
+from jaxpic.methods.subsets.refits import make_search
 from jaxpic.methods.subsets.selection import subset_selection
 from jaxpic.methods.vectors import adjusted, independent
 from jaxpic.results.subsets import Course, SubsetSelection
@@ -29,17 +32,21 @@ def sis(
     y: Any,
     *,
     size: int | None = None,
+    family: Any = "gaussian",
+    event: Any = None,
     keep: Any = None,
     covariates: Any = None,
     groups: Any = None,
     weights: Any = None,
+    offset: Any = None,
     missing: str = "raise",
     progress: bool | str = "auto",
 ) -> SubsetSelection:
     """Keep the `size` terms that correlate most with y, by default n / log n (Fan and Lv 2008).
 
     It reads X once, which may be on disk. It screens, and leaves noise in for another method to
-    remove. With `keep`, correlations are partial. The other options are those of `jaxpic.pic`.
+    remove. With `keep`, correlations are partial. With a `family`, each term is fitted, and ranked
+    by its drop in deviance (Fan and Song 2010). The other options are those of `jaxpic.pic`.
 
     >>> import jaxpic
     >>> X, y, names = jaxpic.datasets.diabetes()
@@ -47,14 +54,17 @@ def sis(
     ['bmi', 's5', 'bp']
     """
     base, size = _base_and_size(prepare(locals()), size)
-    first = correlate(base, base.basis, base.residual)
-    terms, shares = _strongest(base, first, base.basis, base.residual, size)
-    linear = LinearForm(base.problem, [j for term in terms for j in term])
-    code_of = dict(zip(linear.free.tolist(), linear.codes.tolist(), strict=True))
-    codes = [code_of[term[0]] for term in terms]
-    names = tuple(linear.term(code)[0] for code in codes)
-    course = Course("variable", "|correlation|", names, np.sqrt(shares))
-    return subset_selection(linear, codes, "SIS", course, unusable=first.unusable)
+    found = _screen(base, np.zeros(0, int), size)
+    held = hold(base.problem, [j for term in found.terms for j in term])
+    code_of = dict(zip(held.free.tolist(), held.codes.tolist(), strict=True))
+    known = [[code_of[j] for j in term.tolist() if j in code_of] for term in found.terms]
+    codes = [own[0] for own in known if own]
+    names, strengths = tuple(held.term(c)[0] for c in codes), found.strengths[[*map(bool, known)]]
+    measure = "|correlation|" if base.problem.model.least_squares else "drop in deviance"
+    course = Course("variable", measure, names, strengths)
+    return subset_selection(
+        held, codes, "SIS", course, unusable=found.unusable, doubts=found.doubts
+    )
 
 
 @one_call
@@ -63,10 +73,13 @@ def isis(
     y: Any,
     *,
     size: int | None = None,
+    family: Any = "gaussian",
+    event: Any = None,
     keep: Any = None,
     covariates: Any = None,
     groups: Any = None,
     weights: Any = None,
+    offset: Any = None,
     missing: str = "raise",
     progress: bool | str = "auto",
 ) -> SubsetSelection:
@@ -82,38 +95,45 @@ def isis(
     ['sex', 'bmi', 'bp']
     """
     base, size = _base_and_size(prepare(locals()), size)
-    basis, residual = base.basis, base.residual
-    model = np.zeros(0, int)
-    scores = []
-    first = found = correlate(base, basis, residual)
+    model, scores = np.zeros(0, int), []
+    first = found = _screen(base, model, size)
     limit: str | None = f"The model was still changing after {_MOST_ROUNDS} rounds. Raise size."
     for _ in range(_MOST_ROUNDS):
-        screened = _strongest(base, found, basis, residual, size)[0]
-        linear = LinearForm(base.problem, np.concatenate([model, *screened]))
-        form = GramForm(linear, "ric", base.inputs.terms.count)
-        start = np.isin(form.codes, linear.codes[np.isin(linear.free, model)])
-        *_, (members, score) = form.moves(form.objective(), start, True)
+        held = hold(base.problem, np.concatenate([model, *found.terms]))
+        form = make_search(held, "ric", base.inputs.terms.count)
+        start = np.isin(form.codes, held.codes[np.isin(held.free, model)])
+        *_, (members, score) = form.moves(start, True)
         scores.append(score)
-        chosen = np.isin(linear.codes, form.codes[members])
-        if np.array_equal(linear.free[chosen], model):
+        chosen = held.free[np.isin(held.codes, form.codes[members])]
+        if np.array_equal(chosen, model):
             limit = None
             break
-        model = linear.free[chosen]
-        basis = np.vstack([base.basis, independent(linear.X[chosen])[1]])
-        residual = adjusted(base.residual, basis)
-        found = correlate(base, basis, residual)
+        model = chosen
+        found = _screen(base, model, size)
     course = Course("round", "RIC", tuple(str(k + 1) for k in range(len(scores))), np.array(scores))
     codes = form.codes[members].tolist()
     spanned = np.flatnonzero(found.unusable.spanned & ~found.unusable.constant)
-    suspects = np.setdiff1d(spanned, model)
-    return subset_selection(
-        linear, codes, "ISIS", course, limit=limit, unusable=first.unusable, suspects=suspects
-    )
+    doubts = () if base.problem.model.least_squares else found.doubts + form.doubts
+    details: dict[str, Any] = {"unusable": first.unusable, "suspects": np.setdiff1d(spanned, model)}
+    return subset_selection(held, codes, "ISIS", course, limit=limit, doubts=doubts, **details)
 
 
-def _base_and_size(problem: Problem, size: int | None) -> tuple[LinearForm, int]:
-    base = LinearForm(problem, [])
+def _base_and_size(problem: Problem, size: int | None) -> tuple[HeldColumns, int]:
+    base = hold(problem, [])
     return base, int(base.n / math.log(base.n)) if size is None else check_count("size", size, 1)
+
+
+def _screen(base: HeldColumns, model: np.ndarray, size: int) -> Screened:
+    """The strongest terms beside these design columns."""
+    if not isinstance(base, LinearForm):
+        return screen_by_drops(base.problem, model, size)
+    basis, residual = base.basis, base.residual
+    if len(model):
+        basis = np.vstack([basis, independent(LinearForm(base.problem, model).X)[1]])
+        residual = adjusted(residual, basis)
+    found = correlate(base, basis, residual)
+    terms, shares = _strongest(base, found, basis, residual, size)
+    return Screened(terms, np.sqrt(shares), found.unusable)
 
 
 def _strongest(

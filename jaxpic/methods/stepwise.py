@@ -1,7 +1,7 @@
 """Backward elimination and stepwise selection (Efroymson 1960; see Miller 2002).
 
 Both make the single move that most lowers a criterion of `core/criteria.py`, until none does.
-`core/subsets/local_search.py` has the formula of a move.
+`core/subsets/local_search.py` has the formula of a move for least squares.
 """
 
 from itertools import pairwise
@@ -11,11 +11,11 @@ import numpy as np
 
 from jaxpic.core.criteria import LABELS
 from jaxpic.core.options import check_positive
-from jaxpic.core.subsets.local_search import Objective
-from jaxpic.methods.linear import LinearForm
+from jaxpic.methods.family_form import hold
 from jaxpic.methods.problem import one_call, prepare
 from jaxpic.methods.running.progress import track
-from jaxpic.methods.subsets.gram import GramForm
+from jaxpic.methods.subsets.refits import make_search
+from jaxpic.methods.subsets.search import Search, Thresholds
 from jaxpic.results.subsets import Course, SubsetSelection
 
 
@@ -25,31 +25,33 @@ def backward(
     y: Any,
     *,
     criterion: str = "bic",
+    family: Any = "gaussian",
+    event: Any = None,
     keep: Any = None,
     covariates: Any = None,
     groups: Any = None,
     weights: Any = None,
+    offset: Any = None,
     missing: str = "raise",
     progress: bool | str = "auto",
 ) -> SubsetSelection:
-    """From the full linear model, delete the term that most lowers the criterion, while one does.
+    """From the full model, delete the term that most lowers the criterion, while one does.
 
-    The criterion is "aic", "aicc", "bic", "ric", "modified_ric", "cp", "gcv" or "adjusted_r2". The
-    other options are those of `jaxpic.pic`.
+    The criterion is "aic", "aicc", "bic", "ric", "modified_ric", and for a linear model also "cp",
+    "gcv" or "adjusted_r2". The other options are those of `jaxpic.pic`.
 
     >>> import jaxpic
     >>> X, y, names = jaxpic.datasets.diabetes()
     >>> [names[j] for j in jaxpic.backward(X, y).selected]
     ['sex', 'bmi', 'bp', 's1', 's2', 's5']
     """
-    linear = LinearForm(prepare(locals()))
-    form = GramForm(linear, criterion)
+    form = make_search(hold(prepare(locals())), criterion)
     if not form.has_full_model:
         raise ValueError(
-            f"Backward elimination starts from the full model, which {linear.n:,} rows cannot "
-            f"fit with {len(linear.free):,} columns. Use jaxpic.stepwise."
+            f"Backward elimination starts from the full model, which {form.held.n:,} rows cannot "
+            f"fit with {len(form.held.free):,} columns. Use jaxpic.stepwise."
         )
-    return _search(form, form.objective(), f"Backward elimination by {LABELS[criterion]}", False)
+    return _search(form, None, f"Backward elimination by {LABELS[criterion]}", False)
 
 
 @one_call
@@ -60,18 +62,22 @@ def stepwise(
     criterion: str = "bic",
     f_to_enter: float | None = None,
     f_to_delete: float | None = None,
+    family: Any = "gaussian",
+    event: Any = None,
     keep: Any = None,
     covariates: Any = None,
     groups: Any = None,
     weights: Any = None,
+    offset: Any = None,
     missing: str = "raise",
     progress: bool | str = "auto",
 ) -> SubsetSelection:
-    """From the empty linear model, make the addition or deletion that most lowers the criterion.
+    """From the empty model, make the addition or deletion that most lowers the criterion.
 
     With `f_to_enter`, F tests decide instead: a term whose F is below `f_to_delete` leaves, and
     otherwise the best term enters if its F is above `f_to_enter`. `f_to_delete` defaults to
-    `f_to_enter` and may not exceed it, which rules out cycles. The other options are those of
+    `f_to_enter` and may not exceed it, which rules out cycles. For a family of fixed scale, the
+    drop in deviance per degree of freedom stands for F. The other options are those of
     `jaxpic.backward`.
 
     >>> import jaxpic
@@ -90,18 +96,18 @@ def stepwise(
         raise ValueError(
             "f_to_delete needs an f_to_enter at least as large, or the search may cycle."
         )
-    form = GramForm(LinearForm(prepare(locals())), criterion)
+    form = make_search(hold(prepare(locals())), criterion)
     by = f"F tests ({f_to_enter:g} in, {f_to_delete:g} out)" if f_to_enter else LABELS[criterion]
-    objective = form.objective(f_to_enter, f_to_delete)
-    return _search(form, objective, f"Stepwise selection by {by}", True)
+    thresholds = (f_to_enter, f_to_delete) if f_to_enter and f_to_delete else None
+    return _search(form, thresholds, f"Stepwise selection by {by}", True)
 
 
-def _search(form: GramForm, objective: Objective, method: str, adds: bool) -> SubsetSelection:
-    moves = form.moves(objective, np.full(len(form.codes), not adds), adds)
+def _search(form: Search, thresholds: Thresholds, method: str, adds: bool) -> SubsetSelection:
+    moves = form.moves(np.full(len(form.codes), not adds), adds, thresholds)
     models, scores = zip(*track(moves, "moves"), strict=True)
     labels = ["empty" if adds else "full"]
     for before, after in pairwise(models):
         (term,) = set(before) ^ set(after)
-        labels.append(f"{'+' if term in after else '-'} {form.linear.term(form.codes[term])[0]}")
+        labels.append(f"{'+' if term in after else '-'} {form.held.term(form.codes[term])[0]}")
     course = Course("move", LABELS[form.criterion], tuple(labels), np.array(scores, float))
     return form.selection(models[-1], method, course)

@@ -14,7 +14,8 @@ import numpy as np
 from scipy import special
 
 from jaxpic.core.options import as_generator, check_count, check_level
-from jaxpic.methods.linear import LinearForm, Unusable
+from jaxpic.methods.held import Unusable
+from jaxpic.methods.linear import LinearForm
 from jaxpic.methods.problem import one_call, prepare
 from jaxpic.methods.running.progress import track
 from jaxpic.methods.subsets.selection import screened_selection

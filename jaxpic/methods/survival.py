@@ -26,7 +26,7 @@ class Stratified(Design):
         return working_dtype(self.inner.dtype)
 
     @property
-    def gaps(self) -> np.ndarray:  # type: ignore[override]
+    def gaps(self) -> np.ndarray:
         return self.inner.gaps
 
     @property

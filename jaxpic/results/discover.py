@@ -13,7 +13,7 @@ from jaxpic.results.canvas import AS_TYPED, BLUE, GREEN, GREY, ORANGE, RED, axes
 from jaxpic.results.pic import count_draws
 from jaxpic.results.report import Report
 from jaxpic.results.storage import FilePath
-from jaxpic.results.subsets import SetSelection
+from jaxpic.results.subsets import TROUBLES, SetSelection
 from jaxpic.results.tsv import write_tsv
 
 if TYPE_CHECKING:
@@ -27,12 +27,6 @@ _ENDINGS = {
     "rank": "No column that is left adds anything to the model.",
     "exact_fit": "The fit is exact: nothing is left to explain.",
     "max_steps": "There are as many signals as max_steps. Raise it to see whether there are more.",
-}
-_TROUBLES = {
-    FitStatus.SEPARATED: "Some rows are predicted perfectly, so some coefficients have no finite "
-    "estimate; read only their signs.",
-    FitStatus.NOT_CONVERGED: "The fit did not converge, so its figures are unreliable. Look for "
-    "extreme values in X, y and the offset.",
 }
 
 
@@ -244,7 +238,7 @@ class DiscoverSelection(SetSelection):
         if wide := [f"{k} ({v:.4g})" for own in slopes if len(own) > 1 for k, v in own.items()]:
             notes.append(f"Terms with several coefficients: {listing(wide, 20)}.")
         notes += [*self._notes, *self._model_notes(variants=False)]
-        endings = _ENDINGS.get(self._reason), _TROUBLES.get(FitStatus(self._fit.status))
+        endings = _ENDINGS.get(self._reason), TROUBLES.get(FitStatus(self._fit.status))
         return [*notes, *filter(None, endings)]
 
 

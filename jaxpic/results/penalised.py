@@ -58,7 +58,7 @@ class PenalisedSelection(SetSelection):
 
     @property
     def errors(self) -> np.ndarray | None:
-        """The cross-validated mean squared error at each of the `penalties`, if they were tuned."""
+        """The held-out mean squared error or deviance at each of the `penalties`, if tuned."""
         return None if self._tuning is None else self._tuning.errors.copy()
 
     @property
@@ -98,7 +98,8 @@ class PenalisedSelection(SetSelection):
                 linewidth=0,
                 label="one standard error",
             )
-            ax.set_ylabel("mean squared error")
+            is_linear = self._context.outcome.family == "gaussian"
+            ax.set_ylabel("mean squared error" if is_linear else "deviance per row")
         else:
             draw_profiles(ax, profile.penalties, profile.coefs, profile.names)
         legend(ax)

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jaxpic.core.families.model import FitStatus
 from jaxpic.inputs.arrays import listing
 from jaxpic.results.canvas import BLUE, step_axes
 from jaxpic.results.records import Equation
@@ -18,6 +19,12 @@ _MOST_ROWS = 60
 _REASONS = {
     "rank": "No column that is left adds anything to the model.",
     "exact_fit": "The fit is exact: nothing is left to explain.",
+}
+TROUBLES = {
+    FitStatus.SEPARATED: "Some rows are predicted perfectly, so some coefficients have no finite "
+    "estimate; read only their signs.",
+    FitStatus.NOT_CONVERGED: "The fit did not converge, so its figures are unreliable. Look for "
+    "extreme values in X, y and the offset.",
 }
 
 
@@ -74,13 +81,15 @@ class SetSelection(Selection):
         }
 
     def _set_report(self, figures: str, notes: tuple[str, ...]) -> Report:
-        data = f"{self._data_line()}, R^2 = {self._fit.explained:.4f}{figures}"
+        is_linear, fit = self._context.outcome.family == "gaussian", self._fit
+        quality = f"R^2 = {fit.explained:.4f}" if is_linear else f"deviance = {fit.deviance:.6g}"
+        data = f"{self._data_line()}, {quality}{figures}"
         heading = [self._headline(self._method), data]
         slopes = self._slopes(tuple(self.selected))
         rows: list[list[str] | str] = [[name, f"{slope:.5g}"] for name, slope in slopes.items()]
         if len(rows) > _MOST_ROWS:
             rows[_MOST_ROWS:] = [f"and {len(rows) - _MOST_ROWS:,} more"]
-        reason = [_REASONS[self._reason]] if self._reason in _REASONS else []
+        reason = filter(None, [_REASONS.get(self._reason), TROUBLES.get(FitStatus(fit.status))])
         return Report(
             heading,
             ["variable", "coefficient"],

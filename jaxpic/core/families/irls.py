@@ -47,7 +47,7 @@ def resolution(response: Response, eta: Array, weight: Array) -> Array:
     return 16 * eps * jnp.linalg.norm(weight * (1 + jnp.abs(eta))) + max(1e-10, 8 * eps) * scale
 
 
-def negligible(deviance: Array, floor: Array) -> Array:
+def negligible(deviance: Array, floor: Array | float) -> Array:
     return max(1e-11, 8 * epsilon(deviance.dtype)) * jnp.abs(deviance) + floor
 
 

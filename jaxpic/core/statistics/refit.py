@@ -10,17 +10,18 @@ term and a permutation, only those that can matter are fitted, the most promisin
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpic.core.design.blocks import Block
-from jaxpic.core.design.candidates import CandidateNorms, projected_length
-from jaxpic.core.design.qr import orthonormalise, project
+from jaxpic.core.design.blocks import Block, has_extremes
+from jaxpic.core.design.candidates import CandidateNorms, measure, projected_length
+from jaxpic.core.design.qr import QRFactor, orthonormalise, project
 from jaxpic.core.device import by_device, scratch
-from jaxpic.core.families.model import ActiveSet, Fit, Response, linear_predictor
+from jaxpic.core.families.model import ActiveSet, Fit, Model, Refit, Response, linear_predictor
+from jaxpic.core.kernels import kernel
 from jaxpic.core.numerics import epsilon, inner, power_of_two, shuffle, unit
 from jaxpic.core.statistics.bound import bounder, bracket, working_fit
 from jaxpic.core.statistics.statistic import (
@@ -31,7 +32,7 @@ from jaxpic.core.statistics.statistic import (
     best_score,
     over_chunks,
 )
-from jaxpic.core.statistics.steps import stepping_bracket
+from jaxpic.core.statistics.steps import ROUNDS, stepping_bracket
 
 # (terms, permutations, floors, goals) -> (drops, failed), for a batch of pairs
 FitPairs = Callable[[Array, Array, Array, Array], tuple[Array, Array]]
@@ -130,6 +131,7 @@ class Refitting(Statistic):
         has_goal = test is not None and not test.exhaustive
         refit, bound, width = self.model.refitter(response, qr, fit), None, self.model.width
         narrow: Callable[..., tuple[Array, Array]] | None = None
+        is_tame = jnp.ones(terms, bool)
         if self._is_bounded(m):
             eta = linear_predictor(response, qr, fit.coef)
             working = working_fit(qr, *self.model.derivatives(response, eta), fit.extra)
@@ -138,6 +140,9 @@ class Refitting(Statistic):
                 narrow = bracket(self.model, response, eta, working)
         elif self.model.curved and (test is not None or terms > _FEW):
             narrow = stepping_bracket(self.model, response, active)
+            # Beside a few huge values, or a model that nearly spans it, a column's drop may hide.
+            is_tame = ~has_extremes(jnp, block.values, 300).any(axis=1)
+            is_tame &= jnp.max(jnp.abs(norms.whitener), axis=(1, 2)) < 1e3
         adds = jnp.diagonal(norms.whitener, axis1=1, axis2=2) != 0
         # A CPU pays for a batch's padding, and after the brackets few pairs are left.
         most = by_device(8 if narrow or (not has_goal and bound) else 32, 128)
@@ -155,10 +160,7 @@ class Refitting(Statistic):
                 return z if inverses is None else shuffle(z, inverses[number])
 
             def fit_pair(term: Array, number: Array, *ends: Array) -> tuple[Array, Array]:
-                z = columns(term, number).astype(qr.basis.dtype)
-                z = orthonormalise(project(qr, z)[0], block.floor[term].astype(z.dtype))[0]
-                drop, failed = refit(z, *ends)
-                return jnp.where(drop > 0, drop, 0), failed
+                return _drop(refit, qr, columns(term, number), block.floor[term], *ends)
 
             if bound is None:
                 residuals = unit(fit.residual.ravel()).reshape(-1, n).astype(block.values.dtype)
@@ -171,18 +173,47 @@ class Refitting(Statistic):
             pending = (norms.rank > 0)[:, None] & wanted
             best = jnp.zeros((m + 1, len(wanted)), limits.goal.dtype)
             if narrow:
-
-                def bracket_pair(term: Array, number: Array, *ends: Array) -> tuple[Array, Array]:
-                    z = columns(term, number)
-                    return narrow(z if bound else z.astype(qr.basis.dtype), *ends)
-
                 size = power_of_two(scratch(2**17 if bound else 2**16) / (n * m * width), 8, 8192)
-                pairs = priority, upper, norms.rank, pending, best
-                best, upper = _narrow(jax.vmap(bracket_pair), *pairs, limits, size)
+
+                def narrow_all(ends: tuple[Array, Array], most: Array) -> tuple[Any, None]:
+                    def bracket_pair(term: Array, number: Array, *range_: Array) -> Any:
+                        z = columns(term, number)
+                        return narrow(z if bound else z.astype(qr.basis.dtype), *range_, most)
+
+                    pairs = priority, ends[1], norms.rank, pending & is_tame[:, None], ends[0]
+                    return _narrow(jax.vmap(bracket_pair), *pairs, limits, size), None
+
+                rounds = jnp.array(ROUNDS[: 1 if bound else None], jnp.int32)
+                (best, upper), _ = lax.scan(narrow_all, (best, upper), rounds)
             pairs = priority, upper, norms.rank, pending, best
             return _search(jax.vmap(fit_pair), *pairs, limits, batch)
 
         return run
+
+
+@kernel(0)
+def every_score(
+    model: Model, response: Response, active: ActiveSet, block: Block
+) -> tuple[Array, Array, Array]:
+    """Each term's exact score, which of its columns add anything, and whether its fit failed."""
+    qr, fit, _ = active
+    norms, products = measure(block, qr, qr.basis[0])
+    adds, refit = (
+        jnp.diagonal(norms.whitener, axis1=1, axis2=2) != 0,
+        model.refitter(response, qr, fit),
+    )
+    ends = jnp.full_like(fit.deviance, -jnp.inf), jnp.full_like(fit.deviance, jnp.inf)
+    terms = jnp.where(adds[..., None], block.values, 0), block.floor
+    batch = by_device(None, power_of_two(scratch(0) / qr.basis.size / model.width**2, 2, 1024))
+    drops, failed = lax.map(lambda term: _drop(refit, qr, *term, *ends), terms, batch_size=batch)
+    candidates = Candidates(response, block, norms, active, products)
+    return Refitting(model).block_scores(drops, candidates), adds, failed
+
+
+def _drop(refit: Refit, qr: QRFactor, z: Array, floor: Array, *ends: Array) -> tuple[Array, Array]:
+    z = z.astype(qr.basis.dtype)
+    drop, failed = refit(orthonormalise(project(qr, z)[0], floor.astype(z.dtype))[0], *ends)
+    return jnp.where(drop > 0, drop, 0), failed
 
 
 def _any_drop(block: Block, tie: Array) -> DropRange:
@@ -236,7 +267,7 @@ def _narrow(
         pending = pending.at[lot].set(False) & ~limits.settled(best)
         return pending, best, upper.at[lot].min(high.astype(upper.dtype))
 
-    first = pending & ~(upper < limits.floor[ranks, None]), best, upper
+    first = pending & ~limits.settled(best) & ~(upper < limits.floors(best)[ranks]), best, upper
     return lax.while_loop(lambda state: jnp.any(state[0]), narrow, first)[1:]
 
 

@@ -25,7 +25,7 @@ class PValue(NamedTuple):
 class NullDistribution:
     """The best fake's share of the residual in each draw. No p-value is below `least`."""
 
-    def __init__(self, shares: np.ndarray, df: int, least: float = SMALLEST) -> None:
+    def __init__(self, shares: np.ndarray, df: float, least: float = SMALLEST) -> None:
         self._shares, self._df, self._least = np.clip(shares, 1e-300, 1 - 1e-12), df, least
         self._tail: tuple[float, float] | None = None
 

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxpic.core.design.blocks import working_dtype
-from jaxpic.methods.linear import LinearForm, Unusable
+from jaxpic.methods.held import Unusable
+from jaxpic.methods.linear import LinearForm
 from jaxpic.methods.running.progress import track
 from jaxpic.methods.vectors import cutoff, remainders, squares, standardise_checked
 

@@ -1,56 +1,46 @@
-"""The subsets of a linear problem: their Gram matrix, their scores, and the result for one."""
+"""The subsets of a linear problem: their Gram matrix, their scores and their searches."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import Any
 
 import jax
 import numpy as np
 from scipy.linalg.lapack import dpstrf
 
-from jaxpic.core.criteria import LABELS, Setting, score
-from jaxpic.core.numerics import GRAM_EXACT, GRAM_PIVOT, GRAM_REACH
-from jaxpic.core.options import check_choice
+from jaxpic.core.criteria import Setting, score
+from jaxpic.core.numerics import GRAM_EXACT, GRAM_PIVOT, GRAM_REACH, power_of_two
 from jaxpic.core.subsets import local_search
+from jaxpic.core.subsets.best_subset import continue_search, start_search
 from jaxpic.core.subsets.local_search import Objective
 from jaxpic.methods.linear import LinearForm
 from jaxpic.methods.running import memory
+from jaxpic.methods.running.progress import report
 from jaxpic.methods.subsets.qr import QRSearch
-from jaxpic.methods.subsets.selection import subset_selection
-from jaxpic.methods.vectors import adjusted, first_of_equals, independent, is_careful, squares
-from jaxpic.results.subsets import Course, SubsetSelection
+from jaxpic.methods.subsets.search import Search, Thresholds
+from jaxpic.methods.vectors import adjusted, independent, is_careful, squares
+
+_UNFINISHED = (
+    "Nearly collinear columns or a nearly exact fit called for a slower search, which was cut "
+    "short, so a better subset may exist. Lower max_size, or centre a variable before taking its "
+    "powers or products."
+)
 
 
-class GramForm:
-    """The Gram matrix of a `LinearForm`. It leaves out terms that repeat an earlier column.
-
-    `codes` (T,) are its terms' codes in `linear`, `terms` (T, m) their rows of `gram`, padded with
-    -1, and `sizes` their widths. Members are indices into these. Ranks leave out the base model's.
-    In a careful run `qr` does the searching, and not the kernels that sweep `gram`.
-    """
+class GramForm(Search):
+    """Searches by sweeping a `LinearForm`'s Gram matrix. In a careful run `qr` does the work."""
 
     def __init__(self, linear: LinearForm, criterion: str, n_candidates: int | None = None) -> None:
-        check_choice("criterion", criterion, LABELS)
-        self.linear = linear
-        self.criterion = criterion
         p = len(linear.free)
         job = f"A search among {p:,} columns"
         memory.require(64 * p * p, job, "Screen them with jaxpic.sis first, or use jaxpic.forward.")
-        usable = _adding_columns(linear)
-        vectors = np.vstack([linear.X[usable], linear.residual])
+        super().__init__(linear, criterion)
+        self.linear = linear
+        vectors = np.vstack([linear.X[self.positions], linear.residual])
         gram = vectors @ vectors.T
         self.gram = jax.device_put(gram)
         self.base_rss = float(gram[-1, -1])
-        self.codes, places, self.sizes = np.unique(
-            linear.codes[usable], return_inverse=True, return_counts=True
-        )
-        terms = np.full((len(self.codes), self.sizes.max(initial=1)), -1)
-        terms[np.arange(terms.shape[1]) < self.sizes[:, None]] = np.argsort(places, stable=True)
-        self.terms = jax.device_put(terms)
-        width, room = int(self.sizes.sum()), linear.n - linear.base_rank
-        self.has_full_model = width < room
-        self.most_rank = width if self.has_full_model else max(linear.n // 2 - linear.base_rank, 1)
-        self._positions, self.doubts = np.flatnonzero(usable), tuple[str, ...]()
-        self.qr = QRSearch(linear, self._positions, terms) if is_careful() else None
+        terms = np.asarray(self.terms)
+        self.qr = QRSearch(linear, self.positions, terms) if is_careful() else None
         if self.has_full_model:
             self.audit(np.arange(len(self.codes)))
         variance = linear.problem.full_residual("Cp")[1] if criterion == "cp" else np.nan
@@ -58,7 +48,6 @@ class GramForm:
         self._setting = Setting(linear.n, candidates, linear.base_rank, linear.unit**2, variance)
 
     def audit(self, members: Any) -> None:
-        """Ask for a careful run if this model, or a column beside it, is too nearly collinear."""
         linear, gram = self.linear, np.asarray(self.gram)
         rows = np.asarray(self.terms)[members]
         rows = np.append(rows[rows >= 0], -1)
@@ -70,15 +59,15 @@ class GramForm:
         order, rank = (
             dpstrf(gram[np.ix_(rows, rows)], tol=GRAM_REACH**2)[1:3] if len(rows) else (rows, 0)
         )
-        model = self._positions[rows[order[:rank] - 1]]
+        model = self.positions[rows[order[:rank] - 1]]
         suspects = np.setdiff1d(np.arange(len(linear.free)), model)
         if not self.has_full_model:
             basis = independent(linear.X[model])[1]
             suspects = suspects[squares(adjusted(linear.X[suspects], basis)) < GRAM_REACH**2]
         self.doubts = linear.audit(model, linear.free[suspects], GRAM_REACH)
 
-    def score(self, rss: Any, rank: Any) -> Any:
-        deviance = np.maximum(rss, 0 if self.qr else GRAM_EXACT) * self.linear.unit**2
+    def score(self, misfit: Any, rank: Any) -> Any:
+        deviance = np.maximum(misfit, 0 if self.qr else GRAM_EXACT) * self.linear.unit**2
         whole_rank = rank + self.linear.base_rank
         return score(np, self.criterion, True, self._setting, deviance, whole_rank)
 
@@ -97,24 +86,8 @@ class GramForm:
             logs = np.log(scores) if self.criterion in ("gcv", "adjusted_r2") else scores / n
         factors = np.exp(np.fmin(logs - logs[:, :1], 600))
         return jax.device_put(
-            Objective._make([*factors, addend, np.array(enter is not None), self._overlapping()])
+            Objective._make([*factors, addend, np.array(enter is not None), self.overlapping])
         )
-
-    def _overlapping(self) -> np.ndarray:
-        """The terms that have a part in some exact relation among the columns."""
-        if self.sizes.max(initial=1) == 1:
-            return np.zeros(0, int)
-        return self.collinear_terms(10 * GRAM_PIVOT)
-
-    def collinear_terms(self, least: float) -> np.ndarray:
-        """The terms that have a part in a combination of columns with a square below `least`."""
-        values, vectors = np.linalg.eigh(np.asarray(self.gram)[:-1, :-1])
-        involved = np.linalg.norm(vectors[:, values < least], axis=1) > 1e-6
-        terms = np.asarray(self.terms)
-        return np.flatnonzero((involved[terms] & (terms >= 0)).any(axis=1))
-
-    def mask(self, members: Sequence[int]) -> np.ndarray:
-        return np.isin(np.arange(len(self.codes)), members)
 
     def rank(self, members: Any) -> int:
         terms = np.asarray(self.terms)[members]
@@ -124,9 +97,9 @@ class GramForm:
         return int(np.sum(values > GRAM_PIVOT))
 
     def moves(
-        self, objective: Objective, start: np.ndarray, adds: bool
+        self, start: np.ndarray, adds: bool, thresholds: Thresholds = None
     ) -> Iterator[tuple[list[int], float]]:
-        """The members, in order of entry, and their score: at the start and after each move."""
+        objective = self.objective(*thresholds or ())
         if not len(self.codes):
             yield [], self.score(self.base_rss, 0)
             return
@@ -145,26 +118,33 @@ class GramForm:
         if not self.has_full_model:
             self.audit(members)
 
-    def selection(
-        self, members: Sequence[int], method: str, course: Course, limit: str | None = None
-    ) -> SubsetSelection:
-        notes = []
-        if not self.has_full_model and self.sizes[list(members)].sum() >= self.most_rank - 1 > 0:
-            notes.append(
-                "The model is near the limit of half as many coefficients as rows. With this many "
-                "columns the criterion does not hold back noise: use a stricter one, such as "
-                "RIC, or jaxpic.pic."
-            )
-        codes = self.codes[list(members)].tolist()
-        return subset_selection(
-            self.linear, codes, method, course, notes=notes, limit=limit, doubts=self.doubts
-        )
+    def best_subsets(self, most: int, most_rank: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        if not most_rank:
+            return np.array([self.base_rss]), np.zeros(1, int), self.mask([])[None]
+        if self.qr:
+            fits, complete = self.qr.best_subsets(most, most_rank)
+            if not complete:
+                self.doubts += (_UNFINISHED,)
+            members = np.array([self.mask(fit.members) for fit in fits])
+            return np.array([f.rss for f in fits]), np.array([f.rank for f in fits]), members
+        singular = bool(np.linalg.eigvalsh(np.asarray(self.gram)[:-1, :-1])[0] < 10 * GRAM_PIVOT)
+        batch = power_of_two(min(2**16 / self.gram.size, 2 ** (len(self.codes) / 2)), 1, 64)
+        search = start_search(singular, batch, (most, most_rank), self.terms, self.gram)
+        while search.height:
+            report(f"{int(search.height):,} branches are open")
+            search = continue_search(singular, batch, self.terms, search)
+        found = np.isfinite(rss := np.asarray(search.rss))
+        return rss[found], found.nonzero()[1], np.asarray(search.members)[found]
 
+    def quadratic(self, members: np.ndarray) -> tuple[Objective, Any]:
+        return self.objective(), self.gram
 
-def _adding_columns(linear: LinearForm) -> np.ndarray:
-    """False for a column that repeats an earlier one, or adds nothing to the rest of its term."""
-    usable = first_of_equals(linear.X, np.bincount(linear.codes)[linear.codes] == 1)
-    for members in linear.members:
-        if len(members) > 1:
-            usable[np.delete(members, independent(linear.X[members])[0])] = False
-    return usable
+    def judge(self, found: np.ndarray, rss: float) -> tuple[np.ndarray, np.ndarray, float]:
+        if not self.qr:
+            return found, found[0], float(self.score(rss, self.rank(found[0])))
+        # A Gram matrix cannot judge nearly collinear terms, so search on by QR.
+        collinear = self.collinear_terms(1e-6).tolist() if self.has_full_model else []
+        starts = [*found[:3], found[0] | self.mask(collinear)]
+        ends = ([*self.moves(start, True)][-1] for start in starts)
+        best, score = min(ends, key=lambda end: end[1])
+        return found, self.mask(best), float(score)

@@ -5,7 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxpic.methods.linear import LinearForm, Unusable
+from jaxpic.methods.held import HeldColumns, Unusable
+from jaxpic.methods.linear import LinearForm
 from jaxpic.methods.problem import Problem
 from jaxpic.methods.vectors import adjusted, cutoff, squares
 from jaxpic.results.subsets import Course, Member, SubsetSelection
@@ -14,7 +15,7 @@ _MOST_COLUMNS = 2**12  # Beyond this, whether the model has reached the rank is 
 
 
 def subset_selection(
-    linear: LinearForm,
+    held: HeldColumns,
     codes: Sequence[int],
     method: str,
     course: Course,
@@ -25,25 +26,24 @@ def subset_selection(
     suspects: ArrayLike = (),
     doubts: tuple[str, ...] = (),
 ) -> SubsetSelection:
-    """The least-squares fit of these terms.
+    """The fit of these terms.
 
-    `limit` says what cut the method short, if anything did. `unusable` is needed if `linear` does
-    not hold all of X. `suspects` and `doubts` are as for `LinearForm.context`.
+    `limit` says what cut the method short, if anything did. `unusable` is needed if `held` does
+    not hold all of X. `suspects` and `doubts` are as for `HeldColumns.context`.
     """
-    positions = np.array([j for code in codes for j in linear.members[code]], int)
-    adding, slopes, basis = linear.least_squares(positions)
-    equation = linear.equation(adding, slopes)
-    suspects = np.union1d(suspects, linear.free[np.setdiff1d(positions, adding)])
-    context = linear.context(positions, unusable, suspects, doubts)
-    dfs = np.bincount(linear.codes[adding], minlength=len(linear.members))
-    members = tuple(Member(*linear.term(code), int(dfs[code])) for code in codes)
+    positions = np.array([j for code in codes for j in held.members[code]], int)
+    adding, basis, equation = held.fit(positions)
+    suspects = np.union1d(suspects, held.free[np.setdiff1d(positions, adding)])
+    context = held.context(positions, unusable, suspects, doubts)
+    dfs = np.bincount(held.codes[adding], minlength=len(held.members)) * held.problem.model.width
+    members = tuple(Member(*held.term(code), int(dfs[code])) for code in codes)
     if unusable is not None:
         nothing_left = bool(unusable.spanned.all())
     else:
-        small = len(linear.X) <= _MOST_COLUMNS
-        nothing_left = small and squares(adjusted(linear.X, basis)).max(initial=0) <= cutoff() ** 2
+        small = len(held.X) <= _MOST_COLUMNS
+        nothing_left = small and squares(adjusted(held.X, basis)).max(initial=0) <= cutoff() ** 2
     notes = list(notes)
-    if linear.is_exact(equation):
+    if held.is_exact(equation):
         reason = "exact_fit"
     elif nothing_left:
         reason = "rank"
