@@ -126,7 +126,10 @@ def minimise(
             improves, (parameters, new, floor), (last.parameters, old, last.floor)
         )
         eased = jnp.maximum(last.damping / 10, 4 * eps)
-        damping = jnp.where(improves, eased, jnp.maximum(10 * last.damping, 1e-4))
+        # Without curvature, a step can jump to a point as far beyond the minimum, and back again.
+        kept_promise = old.deviance - new.deviance >= promised / 10 - negligible(at.deviance, floor)
+        eases = improves & (is_close | kept_promise)
+        damping = jnp.where(eases, eased, jnp.maximum(10 * last.damping, 1e-4))
         root = whitener(at.information, at.scale, damping)
         whitened = dot(root, at.score)
         is_calm = (sum_squares(whitened) <= negligible(at.deviance, floor)) & (damping <= 1e-3)
