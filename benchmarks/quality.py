@@ -18,7 +18,7 @@ from benchmarks import finemapping
 from benchmarks.harness import equal_signals, main, race, seconds, show
 from jaxpic.methods.discover.pvalues import NullDistribution
 from jaxpic.results.discover import Signal
-from tests.designs import GLMS, LINEAR, draw_linear, draw_study, is_unrelated
+from tests.designs import GLMS, LIKELIHOODS, LINEAR, draw_linear, draw_study, is_unrelated
 
 RUNS, TEST_ROWS = 20, 1000
 DESIGNS = LINEAR[:5]
@@ -166,6 +166,11 @@ def glm_rates() -> None:
     rates(GLMS, 600, 300)
 
 
+def likelihood_rates() -> None:
+    """the same for survival, classes, grades and estimated dispersion; n = 300, p = 100"""
+    rates(LIKELIHOODS, 300, 100)
+
+
 def power() -> None:
     """true columns found of five slopes of 0.5, at alpha = 0.2; n = 150, p = 600, N = 199"""
     for design in "independent", "heavy-tailed", "correlated":
@@ -291,5 +296,5 @@ def speed() -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    discovering = linear_rates, glm_rates, power, linear_sets, logistic_sets, tails, reweighting
-    main(tall, wide, level, *discovering, cautions, speed)
+    discovering = linear_rates, glm_rates, likelihood_rates, power, linear_sets, logistic_sets
+    main(tall, wide, level, *discovering, tails, reweighting, cautions, speed)

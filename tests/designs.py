@@ -16,6 +16,7 @@ LINEAR = (
     "clusters",
 )
 GLMS = ("logistic", "rare cases", "overdispersed", "unequal overdispersion")
+LIKELIHOODS = ("heavy censoring", "a rare class", "a rare grade", "negative binomial")
 
 
 def draw_linear(design, n, p, rng):
@@ -43,6 +44,24 @@ def draw_linear(design, n, p, rng):
     return X, errors
 
 
+def draw_outcome(design, eta, rng):
+    """A family and its y. A tenth of the times are events, and a rare label has 4% of the rows."""
+    n, rare = len(eta), max(len(eta) // 25, 2)
+    if design == "heavy censoring":
+        time = rng.exponential(np.exp(-eta))
+        end = np.quantile(time, 0.1)
+        return "cox", np.column_stack([np.minimum(time, end), time < end])
+    if design == "negative binomial":
+        return "negative_binomial", rng.negative_binomial(1, 1 / (1 + np.exp(1 + eta / 2)))
+    latent = eta + rng.logistic(size=n)
+    labels = 1 * (latent > 0)
+    if design == "a rare grade":
+        labels[np.argsort(latent)[-rare:]] = 2
+        return "ordinal", labels
+    labels[np.argsort(rng.gumbel(size=n) - eta)[-rare:]] = 2
+    return "multinomial", labels
+
+
 class Study(NamedTuple):
     X: np.ndarray
     y: np.ndarray
@@ -60,6 +79,9 @@ def draw_study(design, n, p, seed, effects=0, slope=1.0):
         options = {"clusters": np.arange(n) // 5} if design == "clusters" else {}
         return Study(X, X[:, true] @ slopes + errors, true, options)
     X, age, scale = rng.standard_normal((n, p)), rng.standard_normal(n), np.ones(n)
+    if design in LIKELIHOODS:
+        family, y = draw_outcome(design, 0.5 * age + X[:, true] @ slopes, rng)
+        return Study(X, y, true, {"family": family, "covariates": age})
     if design == "rare cases":  # 5% cases, and 3% binary columns.
         X, slopes = 1.0 * (rng.random((n, p)) < 0.03), 4 * np.abs(slopes)
     elif design == "unequal overdispersion":

@@ -50,13 +50,18 @@ def test_the_check_finds_what_it_looks_for():
         {"reference": "robust", "clusters": np.arange(60) // 2},
         {"reference": "robust", "family": "poisson", "statistic": "score"},
         {"family": SQUARES},
+        {"family": "multinomial", "n_classes": 3, "statistic": "score"},
+        {"family": "ordinal", "n_classes": 3},
+        {"family": "negative_binomial"},
+        {"family": "cox", "blocks": np.arange(60) % 2},
     ],
 )
 def test_the_compiled_function_and_its_gradient(options):
     def total(X, y):
         return jaxpic.core.pic(0, X, y, **options).coef.sum()
 
-    assert not faults(jax.jit(jax.grad(total)), X, y)
+    response = np.column_stack([y, y]) if options.get("family") == "cox" else y
+    assert not faults(jax.jit(jax.grad(total)), X, response)
 
 
 def test_the_other_compiled_functions():
@@ -82,6 +87,11 @@ def every_method(folder):
     jaxpic.fsr(X[:, :3], y, n_replicates=4)
     jaxpic.stepwise(X, y), jaxpic.best_subset(X, y), jaxpic.grouping_search(X, y, patience=1)
     jaxpic.lars(X, y, stop=1), jaxpic.ridge(X, y), jaxpic.lasso(*regression(p=600), penalty=1)
+    for method in jaxpic.lasso, jaxpic.ridge, jaxpic.isis:
+        method(X, y > 0, family="binomial")
+    jaxpic.forward(np.vstack([1e15 * X[0], X[1:]]), y > 0, family="binomial", stop=1)
+    jaxpic.forward(X, y > 0, family="binomial", stop="cv", max_steps=1)
+    jaxpic.forward(X, y, family=SQUARES, weights=1 + y**2, stop=1)
     jaxpic.lars(*regression(n=150, p=100), stop=70)
     jaxpic.forward(*regression(n=200, p=140), stop=135)
     bed_reader.to_bed(folder / "g.bed", genotypes()[0])

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxpic
 from jaxpic.core.families import FAMILIES
-from jaxpic.core.families.loss import Differentiable
+from jaxpic.core.families.lbfgs import Differentiable
 from jaxpic.core.families.model import drop_term
 from jaxpic.core.kernels import driving, enable_x64
 from jaxpic.core.paths.data import Layout, lay_out
@@ -34,10 +34,10 @@ class Shift(Reference):
         return jnp.roll(residual, number + 1)
 
 
-class Cox(Differentiable):
+class Coupled(Differentiable):
     """Its rows are coupled, and it has no intercept. y holds times that all end in an event."""
 
-    name, has_intercept, takes_weights = "cox", False, False
+    name, has_intercept, takes_weights = "coupled", False, False
 
     def deviance(self, eta, y, weights):
         at_risk = jnp.where(y >= y[:, None], eta, -jnp.inf)
@@ -101,16 +101,16 @@ def test_every_family_fits_any_subset_and_drops_a_term(family, theirs):
 
 
 def test_a_family_may_couple_rows_and_have_no_intercept(monkeypatch):
-    monkeypatch.setitem(FAMILIES, "cox", Cox())
+    monkeypatch.setitem(FAMILIES, "coupled", Coupled())
     times = np.random.default_rng(0).exponential(np.exp(-y))
-    result = jaxpic.forward(X[:, :4], times, family="cox", stop=2)
+    result = jaxpic.forward(X[:, :4], times, family="coupled", stop=2)
     chosen = X[:, result.selected]
     assert_allclose(result.coef[result.selected], sm.PHReg(times, chosen).fit().params, rtol=1e-4)
     assert_allclose(result.predict(X[:, :4]).mean(), 0, atol=1e-9)
-    with pytest.raises(ValueError, match="cox family takes no weights"):
-        jaxpic.forward(X, times, family="cox", weights=times)
+    with pytest.raises(ValueError, match="coupled family takes no weights"):
+        jaxpic.forward(X, times, family="coupled", weights=times)
     with pytest.raises(ValueError, match="needs a loss per row"):
-        jaxpic.forward(X[:, :4], times, family="cox", stop="cv")
+        jaxpic.forward(X[:, :4], times, family="coupled", stop="cv")
 
 
 def test_the_forward_loop_takes_a_predictor_of_several_columns():

@@ -42,7 +42,7 @@ def spoil(value):
         (spoil(-1), {"family": "poisson"}, "y is -1 in row 5, and the poisson family takes 0 or"),
         (spoil(-1) + 1, {"family": "gamma"}, "y is 0 in row 5, and the gamma family takes above"),
         (y, {"family": "binomal"}, "Did you mean 'binomial'"),
-        (y, {"family": "negative_binomial"}, r"Family.negative_binomial\(dispersion\)"),
+        (y, {"family": "survival"}, "Did you mean 'cox'"),
         (y, {"family": jnp.sum}, "jaxpic.Loss"),
         (y, {"adjust": "calibrated"}, 'family="gaussian" only'),
         (y, {"reference": "rotation"}, 'family="gaussian" only'),

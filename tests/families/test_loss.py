@@ -9,6 +9,8 @@ from scipy import optimize
 from statsmodels.duration.hazard_regression import PHReg
 
 import jaxpic
+from jaxpic.core.families.loss import ConvexLoss, LossModel, loss_model
+from jaxpic.core.kernels import driving
 from tests.support import outcome, regression
 
 X, y = regression(80, 8, slopes=(2, -1.5))
@@ -77,9 +79,44 @@ def test_cox_matches_phreg_in_both_interfaces():
     [
         (lambda eta, y: (eta - y) ** 2, {}, "must give one number"),
         (lambda eta, y: jnp.log(eta * y).sum(), {}, "not finite where the fit starts"),
-        (HUBER.fn, {"weights": np.ones(80)}, "as a column of y"),
+        (lambda eta, y: jnp.mean((eta - y) ** 2), {"weights": 1 + y**2}, "sum and not the mean"),
     ],
 )
 def test_an_unusable_loss_is_explained(loss, options, message):
     with pytest.raises(ValueError, match=message):
         jaxpic.pic(X, y, family=jaxpic.Loss(loss), **options)
+
+
+def test_a_sum_over_rows_takes_weights():
+    counts, labels = np.arange(80) % 3 + 1, X[:, 0] + np.random.default_rng(0).logistic(size=80) > 0
+    ours, theirs = (
+        jaxpic.pic(X, labels, family=family, weights=counts, n_permutations=60)
+        for family in (LOGISTIC, "binomial")
+    )
+    assert_array_equal(ours.stops, theirs.stops)
+    assert_allclose(ours.coef, theirs.coef, atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("row_loss", "solver"),
+    [
+        (lambda e: optax.huber_loss(e, delta=1.345), ConvexLoss),
+        (lambda e: jnp.logaddexp(e, -e), ConvexLoss),
+        (jnp.abs, LossModel),
+        (lambda e: jnp.log1p(e**2), LossModel),
+    ],
+    ids=["huber", "log-cosh", "absolute", "cauchy"],
+)
+def test_newton_is_chosen_for_a_smooth_convex_loss(row_loss, solver):
+    with driving():
+        loss = jaxpic.Loss(lambda eta, y: row_loss(eta - y).sum())
+        assert type(loss_model(loss, y + 50, None, None)) is solver
+
+
+def test_both_solvers_give_one_result():
+    newton, lbfgs = (
+        jaxpic.pic(X, y, family=loss, n_permutations=60)
+        for loss in (HUBER, jaxpic.Loss(HUBER.fn, solver="lbfgs"))
+    )
+    assert_array_equal(newton.stops, lbfgs.stops)
+    assert_allclose(newton.coef, lbfgs.coef, atol=1e-4)

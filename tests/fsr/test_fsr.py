@@ -53,6 +53,21 @@ def test_the_curve_matches_the_twin(pseudo):
         assert result.rates[np.argmax(result.entry_levels > result.entry_level)] > 0.05
 
 
+@pytest.mark.parametrize("gram_columns", [64, 0])
+def test_blocks_keep_pseudo_variables_within_them(gram_columns, monkeypatch):
+    monkeypatch.setattr(sys.modules["jaxpic.methods.fsr"], "_GRAM_COLUMNS", gram_columns)
+    (X, y), site = regression(), np.arange(60) % 3
+    X, y = X + site[:, None], y + site
+    result = jaxpic.fsr(X, y, n_replicates=20, blocks=site, gamma=0.3)
+    levels, rates = between(result)
+    followed = levels < result.entry_level
+    pseudos = [X[order] for order in orders(60, 20, strata=jax.numpy.asarray(site))]
+    assert followed.sum() > 3
+    assert_allclose(rates[followed], twin.rates(X, y, pseudos, levels[followed], "er"), atol=1e-12)
+    with pytest.raises(ValueError, match="share within blocks"):
+        jaxpic.fsr(X, y, blocks=site, pseudo="normal")
+
+
 def test_following_replicates_only_as_needed_changes_no_result(monkeypatch):
     X, y = regression(60, 40, slopes=np.full(12, 0.8), rho=0)
     whole = jaxpic.fsr(X, y, n_replicates=20, keep=[39])

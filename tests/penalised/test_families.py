@@ -67,7 +67,7 @@ def logistic(columns, y, strength, ratio):
 
 def test_cross_validation_scores_the_held_out_deviance():
     y, scaled, folds = Y["binomial"], stats.zscore(X), draw_folds(jax.random.key(0), 120, 5)
-    result = jaxpic.lasso(X, y, family="binomial", penalty=[0.08, 0.02], tolerance=1e-9)
+    result = jaxpic.lasso(X, y, family="binomial", penalty=[0.04, 0.02], tolerance=1e-9)
 
     def error(train, penalty):
         fit = logistic(scaled[train], y[train], train.sum() * penalty, 1)

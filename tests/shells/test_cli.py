@@ -56,6 +56,20 @@ def test_columns_take_roles(select):
     assert out == (f"{jaxpic.pic(X, y, **options)}\n", "")
 
 
+def test_survival_times_and_grades_come_from_a_table(select):
+    X, grades = FRAME[["age", "visits"]], ["low", "medium", "high"]
+    time = np.exp(-(y - y.mean()) / y.std())
+    fate = np.where(np.arange(len(y)) % 4, "died", "left")
+    grade = pd.qcut(y, 3, labels=grades)
+    X.assign(time=time, fate=fate, grade=grade).to_csv("t.csv", index=False)
+    common = "--n-permutations 19 --quiet --family"
+    out = select(f"t.csv --target time --status fate --event died --drop grade {common} cox")[1]
+    assert out == f"{jaxpic.pic(X, (time, fate == 'died'), family='cox', n_permutations=19)}\n"
+    levels = " ".join(grades)
+    out = select(f"t.csv --target grade --levels {levels} --drop time fate {common} ordinal")[1]
+    assert out == f"{jaxpic.pic(X, grade, family='ordinal', n_permutations=19)}\n"
+
+
 def test_npy_takes_its_response_and_covariates_from_pheno(select):
     X, response = genotypes(120)
     np.save("X.npy", X)
@@ -107,7 +121,11 @@ def test_bed_samples_are_matched_by_id_under_plinks_conventions(select, tmp_path
         ("t.csv --target site", "--family binomial"),
         ("t.csv --target y --alpha 5", "--alpha must be"),
         ("t.csv --target y --alpha high", "invalid float"),
-        ("t.csv --target y --family negative_binomial", "--dispersion"),
+        ("t.csv --target y --dispersion 1", "--family negative_binomial"),
+        ("t.csv --target age --family cox", "needs --status"),
+        ("t.csv --target age --family cox --status site", "with --event"),
+        ("t.csv --target site --family ordinal", "list them with --levels"),
+        ("t.csv --target site --family ordinal --levels north", "--levels lacks"),
         ("t.csv --target y --pheno t.csv", "--pheno goes with"),
         ("t.csv --target y --output t.csv", "would be overwritten"),
         ("g.bed --covar t.csv --output t.csv", "would be overwritten"),

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from sklearn.linear_model import LinearRegression, Ridge
+from sklearn.linear_model import LinearRegression, LogisticRegression, Ridge
 from sklearn.model_selection import GridSearchCV, cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.tree import DecisionTreeRegressor
@@ -17,6 +17,7 @@ import jaxpic
 import jaxpic.sklearn as estimators
 from jaxpic.sklearn import PICClassifier, PICRegressor, PICSelector
 from tests.support import regression, survey
+from tests.twins import likelihoods
 
 
 @parametrize_with_checks(
@@ -140,3 +141,28 @@ def test_whole_numbers_that_may_be_classes_are_pointed_out():
     with warnings.catch_warnings(action="error"):
         PICSelector(family="gaussian").fit(X, np.digitize(y, [-1, 1]))
         PICSelector().fit(X, np.round(100 * y))
+
+
+def test_several_classes_are_predicted_as_by_scikit_learn():
+    X, y = regression(90)
+    labels = np.array(["low", "medium", "high"])[np.digitize(y, [-1, 1])]
+    ours = PICClassifier(n_permutations=19).fit(X, labels)
+    chosen = PICSelector(n_permutations=19).fit_transform(X, labels)
+    theirs = LogisticRegression(C=1e12, tol=1e-10, max_iter=1000).fit(chosen, labels)
+    assert ours.coef_.shape == (3, 12)
+    assert_allclose(ours.predict_proba(X), theirs.predict_proba(chosen), atol=1e-5)
+    assert_array_equal(ours.predict(X), theirs.predict(chosen))
+
+
+def test_a_cox_model_is_scored_by_concordance():
+    X, y = regression(90)
+    survival = likelihoods.outcome("cox", y / 2, np.random.default_rng(0))
+    fitted = PICRegressor(family="cox", n_permutations=19).fit(X, survival)
+    risk, (time, event) = fitted.predict(X), survival.T
+    ordered = [
+        risk[i] > risk[j]
+        for i in np.flatnonzero(event)
+        for j in np.flatnonzero((time > time[i]) | ((time == time[i]) & (event == 0)))
+    ]
+    assert fitted.score(X, survival) == pytest.approx(np.mean(ordered))
+    assert np.mean(ordered) > 0.65

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 from jaxpic.core.design.blocks import make_block
 from jaxpic.core.families import FAMILIES, as_model
-from jaxpic.core.families.glm import Family
+from jaxpic.core.families.glm import GLM, Family
 from jaxpic.core.families.irls import inflation
 from jaxpic.core.families.model import fit_subset, linear_predictor
 from jaxpic.core.kernels import enable_x64
@@ -90,7 +90,9 @@ def test_the_polynomial_lies_above_the_exact_factor():
 def test_the_families_that_claim_it_are_self_concordant():
     with enable_x64(True):
         eta = np.linspace(-12, 12, 101)
-        for family in [*FAMILIES.values(), as_model(Family.negative_binomial(0.7))][1:]:
+        for family in [*FAMILIES.values(), as_model(Family.negative_binomial(0.7))]:
+            if not isinstance(family, GLM):
+                continue
             second = jax.grad(jax.grad(partial(family.row_deviances, y=jnp.asarray(1.0))))
             curvature, third = jax.jit(jax.vmap(jax.value_and_grad(second)))(eta)
             assert (np.abs(third) <= curvature * (1 + 1e-6)).all() == family.self_concordant
