@@ -121,10 +121,14 @@ def wide() -> None:
 
 
 def first_and_warm(runs: dict[str, Any]) -> None:
-    """Times relative to the first of the `runs`."""
-    first = {name: seconds(run) for name, run in runs.items()}
-    show(race(runs, 3), next(iter(runs)))
-    print("  first calls:", ", ".join(f"{name} {taken:.1f} s" for name, taken in first.items()))
+    """Each beside the first of the `runs`. All together would not fit in the memory for programs."""
+    (base, baseline), *others = runs.items()
+    print(f"  {base:<20}first call {seconds(baseline):5.1f} s")
+    for name, run in others:
+        first = seconds(run)
+        theirs, ours = race({base: baseline, name: run}, 3).values()
+        shown = f"warm {ours:6.2f} s, {ours / theirs:5.1f} x {base}'s {theirs:.2f} s"
+        print(f"  {name:<20}first call {first:5.1f} s, {shown}", flush=True)
 
 
 def unbounded() -> None:

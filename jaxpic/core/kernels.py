@@ -87,11 +87,14 @@ def rehearsal() -> Iterator[None]:
         compilers.shutdown(wait=False)
 
 
-def kernel(*static: int, if_small: int | None = None) -> Callable[[Callable[P, T]], Callable[P, T]]:
+def kernel(
+    *static: int, if_small: int | Callable[[Any], int] | None = None
+) -> Callable[[Callable[P, T]], Callable[P, T]]:
     """`jax.jit` with these static arguments.
 
     `if_small` is LLVM's level of optimisation for small data: 0 for a kernel that then has next to
-    nothing to do, and 1 for one that loops over the draws.
+    nothing to do, and 1 for one that loops over the draws. It may be a function of the first
+    argument.
     """
 
     def decorate(function: Callable[P, T]) -> Callable[P, T]:
@@ -110,7 +113,8 @@ def kernel(*static: int, if_small: int | None = None) -> Callable[[Callable[P, T
                     with _set(_driven, False), _set(_tracing, True), _set(_compilers, None):
                         return function(*arguments)  # type: ignore[call-arg]
 
-                options = _options(if_small if all(map(_is_small, leaves)) else None, driven)
+                level = if_small(arguments[0]) if callable(if_small) else if_small
+                options = _options(level if all(map(_is_small, leaves)) else None, driven)
                 jitted = jax.jit(traced, static_argnums=static, compiler_options=options)
                 name = function.__module__, function.__code__.co_firstlineno
                 is_plain = jax.config.values["jax_disable_jit"] or not ahead

@@ -71,12 +71,35 @@ def expand(
         return (gradient[0] / 2, gradient[1] / 2), value
 
     gradient, bend, deviance = jax.linearize(slopes, point, has_aux=True)
+    if space.model.sums_over_rows:
+        bend = _by_rows(bend, point)
     score = -space.along(gradient)
     cross = jax.vmap(lambda x: bend(space.move(x)))(jnp.eye(len(score), dtype=score.dtype))
     information = jax.vmap(space.along)(cross)
     scale = jnp.sum(gradient[0] ** 2) / jnp.where(deviance == 0, 1, jnp.abs(deviance))
     scale += jnp.max(jnp.abs(space.split(jnp.diagonal(information))[0])) + 1e-30
     return Expansion(deviance, -gradient[0], score, information, scale, cross[0]), bend
+
+
+def _by_rows(bend: Callable[[Point], Point], point: Point) -> Callable[[Point], Point]:
+    """The same product where rows are not coupled, from one trial for each class and nuisance."""
+    shape, count = point[0].shape, len(point[1])
+    width = point[0].size // shape[-1]
+
+    def trial(unit: Array) -> Point:
+        rows, rest = bend((jnp.repeat(unit[:width], shape[-1]).reshape(shape), unit[width:]))
+        return rows.reshape(width, -1), rest
+
+    rows, rest = jax.vmap(trial)(jnp.eye(width + count, dtype=point[0].dtype))
+
+    def product(change: Point) -> Point:
+        eta, nuisance = change[0].reshape(width, -1), change[1]
+        moved = jnp.sum(rows[:width] * eta[:, None], axis=0)
+        moved += jnp.sum(rows[width:] * nuisance[:, None, None], axis=0)
+        others = jnp.sum(rows[width:] * eta, axis=(1, 2)) + jnp.sum(rest[width:] * nuisance, axis=1)
+        return moved.reshape(shape), others
+
+    return product
 
 
 def whitener(information: Array, scale: Array, damping: Array | float) -> Array:

@@ -280,7 +280,7 @@ def _probes(active: ActiveSet, dtype: np.dtype) -> Array:
     return probes(active.qr, unit(active.fit.residual.reshape(-1, n)[0])).astype(dtype)
 
 
-@kernel(0, 1, if_small=0)
+@kernel(0, 1, if_small=lambda path: int(path.statistic.fits_most))
 def _survey(path: Forward, mesh: Mesh | None, *arguments: Any) -> tuple[CandidateNorms, Candidate]:
     """`_survey_block`, with each device on its share of the block."""
 

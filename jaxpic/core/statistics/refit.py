@@ -102,6 +102,10 @@ class Refitting(Statistic):
     def tie(self, score: Array, fit: Fit, block: Block) -> Array:
         return 4 * fit.precision + 32 * epsilon(block.values.dtype) * score
 
+    @property
+    def fits_most(self) -> bool:
+        return not self._is_bounded(1)
+
     def first_capacity(self, n: int) -> int:
         # Most paths pass 16, and growing compiles all again.
         return 32 if n <= 2**13 and self.model.width == 1 else 16

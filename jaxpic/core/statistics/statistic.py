@@ -82,6 +82,11 @@ class Statistic(ABC):
     def tie(self, score: Array, fit: Fit, block: Block) -> Array:
         """How far below `score` another is still tied with it."""
 
+    @property
+    def fits_most(self) -> bool:
+        """Whether most real terms need a fit, which is much work even on small data."""
+        return False
+
     @abstractmethod
     def first_capacity(self, n: int) -> int:
         """How many columns a model should have room for at the start."""

@@ -28,7 +28,7 @@ from jaxpic.core.numerics import choose, dot, epsilon, inner, sum_squares
 Bracket = Callable[[Array, Array, Array, Array], tuple[Array, Array]]
 
 # A batch waits for its slowest pair, so all get a few steps first, and the rest start again.
-ROUNDS = (2, 10, 60)
+ROUNDS = (1, 4, 60)
 
 
 class _Climb(NamedTuple):
