@@ -4,13 +4,16 @@ BIN := $(VENV)/bin
 BENCHMARKS ?= waiting linear glm trees large rules thesis subsets penalised quality
 PYTEST := -m pytest -q -n 2 --dist loadfile
 
-.PHONY: demo test test-oldest test-newest lint notebooks bench
+.PHONY: demo test test-slow test-oldest test-newest lint notebooks bench
 
 demo: $(VENV)/.has-base
 	$(BIN)/jaxpic demo
 
 test: $(VENV)/.has-dev
-	$(BIN)/python $(PYTEST) $(TESTS)
+	$(BIN)/python $(PYTEST) -m "not slow" $(TESTS)
+
+test-slow: $(VENV)/.has-dev
+	$(BIN)/python $(PYTEST) -m slow $(TESTS)
 
 # Every dependency at its floor in pyproject.toml. The floors have wheels for Python 3.11 and 3.12.
 test-oldest: $(VENV)-oldest/.has-floors

@@ -121,7 +121,7 @@ def wide() -> None:
 
 
 def first_and_warm(runs: dict[str, Any]) -> None:
-    """Each beside the first of the `runs`. All together would not fit in the memory for programs."""
+    """Each beside the first of the `runs`. All at once would push out their programs."""
     (base, baseline), *others = runs.items()
     print(f"  {base:<20}first call {seconds(baseline):5.1f} s")
     for name, run in others:

@@ -51,14 +51,16 @@ def _close_figures():
 
 
 @pytest.fixture(autouse=True, scope="session")
-def _compile_once(tmp_path_factory):
+def _compile_once(tmp_path_factory, pytestconfig):
     """Most of the suite's time is compilation, and many files use the same shapes.
 
-    Set JAX_COMPILATION_CACHE_DIR to keep the programs from one run to the next.
+    The programs are kept from one run to the next, until `pytest --cache-clear`.
     """
     os.environ["XDG_CACHE_HOME"] = str(tmp_path_factory.mktemp("cache"))  # For the command.
     if not jax.config.jax_compilation_cache_dir:
-        jax.config.update("jax_compilation_cache_dir", str(tmp_path_factory.mktemp("programs")))
+        kept = getattr(pytestconfig, "cache", None)
+        folder = kept.mkdir("programs") if kept else tmp_path_factory.mktemp("programs")
+        jax.config.update("jax_compilation_cache_dir", str(folder))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
 
 

@@ -32,6 +32,7 @@ def with_true_outputs(text):
         return EXAMPLE.sub(run, text)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_examples_print_what_the_page_shows(page):
     text = page.read_text("utf-8")

@@ -22,6 +22,7 @@ TERMS = [[0], [1, 2, 3], [4], [5, 6], [7]]
 GROUPS = [None, "b", "b", "b", None, "d", "d", None]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["gaussian", "binomial"])
 def test_statistics_match_nested_model_tests(family):
     table, y = survey()
@@ -41,6 +42,7 @@ def test_statistics_match_nested_model_tests(family):
     assert_allclose(result.statistics, expected, rtol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("weighted", [False, True])
 def test_linear_stops_match_the_twin(weighted):
     for seed in range(5):
@@ -51,6 +53,7 @@ def test_linear_stops_match_the_twin(weighted):
         assert_array_equal(result.stops, expected)
 
 
+@pytest.mark.slow
 def test_glm_stops_match_the_twin_within_blocks():
     blocks = np.arange(80) % 3
     for seed in range(3):
@@ -78,6 +81,7 @@ def test_a_group_that_is_too_wide_is_listed():
     }
 
 
+@pytest.mark.slow
 def test_the_core_takes_groups_and_blocks():
     X, y = regression(60, 8)
     options = {"groups": GROUPS, "blocks": 10 * (np.arange(60) % 4), "n_permutations": 40}
@@ -103,6 +107,7 @@ def test_restated_statistics_keep_their_p_value_without_underflow():
     assert_allclose(log_p, 999 * np.log1p(-share), rtol=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["gaussian", "poisson"])
 @pytest.mark.optimised
 def test_many_levels_give_no_edge_and_the_null_rate_is_alpha(family):
@@ -117,6 +122,7 @@ def test_many_levels_give_no_edge_and_the_null_rate_is_alpha(family):
     assert_rate(first, 0.25)
 
 
+@pytest.mark.slow
 def test_blocks_hold_the_null_rate_under_a_strong_block_effect():
     rng, sites, within, free = np.random.default_rng(0), np.arange(60) % 5, [], []
     for key in range(500):

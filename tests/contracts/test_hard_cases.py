@@ -86,6 +86,7 @@ def assert_usable(result, X):
     result.plot().figure.canvas.draw()
 
 
+@pytest.mark.slow
 def test_constant_columns_are_excluded_and_listed(select, data):
     X, y = data
     X[:, 4], X[:, 9] = 0.1, 0
@@ -126,6 +127,7 @@ def test_duplicated_rows_stop_at_the_rank(select, data, name):
     assert_usable(result, X)
 
 
+@pytest.mark.slow
 @all_but(*SCREENING, *SHRINKING)
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_an_exact_fit_is_named(select, data, dtype):
@@ -176,6 +178,7 @@ def test_more_columns_than_rows_are_refused_with_a_remedy(select):
         select(*regression(p=200))
 
 
+@pytest.mark.slow
 @all_but("backward", "best_subset")
 def test_more_columns_than_rows(select):
     X, y = regression(p=200, slopes=(4, -3), rho=0)
@@ -229,6 +232,7 @@ def test_unusable_data_gets_a_clear_error(select, data):
         select(X * 1j, y)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("keep", [[0], [0, 1]])
 def test_five_rows_and_kept_columns_give_a_result(select, data, keep, name):
     X, y = data[0][:5, :2], data[1][:5]
@@ -276,6 +280,7 @@ def used(result):
     return result.order[: min(result.sizes.values())].tolist()
 
 
+@pytest.mark.slow
 @only(*TREES, "compare")
 def test_other_results_meet_the_same_cases(select, data):
     X, y = data

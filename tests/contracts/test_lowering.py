@@ -39,6 +39,7 @@ def test_the_check_finds_what_it_looks_for():
         faults(jax.jit(lambda y: jax.pure_callback(np.sin, y, y)), y)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [
@@ -100,6 +101,7 @@ def every_method(folder):
     jaxpic.cart(pd.DataFrame(table), response, n_permutations=9)
 
 
+@pytest.mark.slow
 def test_every_kernel(monkeypatch, tmp_path):
     seen = {}
 

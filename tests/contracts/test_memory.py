@@ -31,6 +31,7 @@ def count_programs():
     return len(get_backend().live_executables())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CALLS)
 def test_new_shapes_replace_old_ones(name):
     counts = []

@@ -75,6 +75,7 @@ def test_the_demo_prints_a_selection():
     assert "PIC selected 6 of 10 variables: bmi, s5, bp, s1, sex, s2" in done.stdout
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("module", [name for name in MODULES if ">>>" in MODULES[name].read_text()])
 def test_docstring_examples_run(module):
     assert not doctest.testmod(importlib.import_module(module)).failed

@@ -196,6 +196,7 @@ def test_a_row_of_codes_that_is_not_fitted_perfectly_binds_the_slopes():
     assert 0.9 * right.deviance < fit.deviance < right.deviance
 
 
+@pytest.mark.slow
 def test_compiled_code_reports_huge_values():
     X = NOISE.copy()
     X[0, 1] = 1e10

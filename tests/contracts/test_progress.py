@@ -29,6 +29,7 @@ def test_the_bar_goes_to_stderr_on_request(setting, shown, capsys):
     assert ("permutations stopped" in printed.err) == shown
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name in METHODS if name != "ridge"])
 def test_every_method_that_loops_shows_progress(name, capsys):
     data = regression(slopes=(2.0, -1.5, 1.5), rho=0)
@@ -45,6 +46,7 @@ def test_a_log_counts_the_outermost_loop(monkeypatch, capsys):
     assert [*dict.fromkeys(map(int, counted))] == [*range(11)]
 
 
+@pytest.mark.slow
 def test_a_terminal_shows_the_bar_and_ctrl_c_stops_the_run():
     termios = pytest.importorskip("termios")
     reader, terminal = os.openpty()

@@ -53,6 +53,7 @@ def test_a_call_gives_the_released_answer(name):
     assert_same(on_a_grid(found), on_a_grid(EXPECTED[name]), 2e-3 if loose else 1e-6)
 
 
+@pytest.mark.slow
 def test_the_compiled_function_gives_the_released_answer():
     assert_same(released.run_core(), EXPECTED["core.pic"], 1e-3)
 
@@ -85,6 +86,7 @@ def test_a_pickled_estimator_can_be_fitted_again():
     assert_same(answers(estimator.fit(X, y), X), EXPECTED["PICRegressor"], 1e-6)
 
 
+@pytest.mark.slow
 def test_pickles_open_in_a_process_that_has_not_imported_jaxpic():
     code = "import pickle, sys; [pickle.load(open(name, 'rb')) for name in sys.argv[1:]]"
     for first in "objects", "compare":

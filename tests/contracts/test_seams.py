@@ -113,6 +113,7 @@ def test_a_family_may_couple_rows_and_have_no_intercept(monkeypatch):
         jaxpic.forward(X[:, :4], times, family="coupled", stop="cv")
 
 
+@pytest.mark.slow
 def test_the_forward_loop_takes_a_predictor_of_several_columns():
     classes, model = np.digitize(y + X[:, 5], [-1, 1]), Multinomial()
 

@@ -72,6 +72,7 @@ def test_a_false_column_between_two_true_ones_is_escaped():
     assert escaped >= 0.5 * trapped
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["binomial", "poisson", "gamma", "huber"])
 def test_every_family_finds_the_sets_with_its_exact_fit(family):
     X, eta, rng = linked(1)
@@ -88,6 +89,7 @@ def test_every_family_finds_the_sets_with_its_exact_fit(family):
         assert_allclose(result.coef[result.selected], fit.params[1:], rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_factors_groups_covariates_and_weights():
     X, _, rng = linked()
     site, weights = rng.choice(list("abcd"), n), rng.uniform(0.5, 2, n)
@@ -102,6 +104,7 @@ def test_factors_groups_covariates_and_weights():
     assert_allclose(result.predict(frame, covariates=X[:, 0]), expected)
 
 
+@pytest.mark.slow
 def test_streaming_and_resuming_change_nothing(monkeypatch, tmp_path):
     X, eta, rng = linked()
     y = eta + rng.normal(size=n)
@@ -115,6 +118,7 @@ def test_streaming_and_resuming_change_nothing(monkeypatch, tmp_path):
         jaxpic.discover(source, y, alpha=0.1, checkpoint=tmp_path / "job", **FEW)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("design", ["unequal variance", "rare and skewed", "clusters"])
 def test_noise_gives_a_signal_no_more_often_than_alpha(design):
     false = []
@@ -146,6 +150,7 @@ def test_overdispersed_counts_give_a_signal_no_more_often_than_alpha():
     assert 0.05 < np.mean(found) < 0.27
 
 
+@pytest.mark.slow
 def test_sets_hold_a_true_column_and_no_power_is_lost():
     covered, ours, theirs = [], 0, 0
     for seed in range(100):

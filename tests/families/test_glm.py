@@ -35,6 +35,7 @@ def weighted_data(name):
     return X * np.geomspace(0.01, 100, p) + 3, y, {"weights": weights, "offset": offset}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PEERS)
 def test_fits_match_statsmodels_and_stops_match_the_twin(name):
     (family, peer), (X, y, data) = PEERS[name], weighted_data(name)
@@ -75,6 +76,7 @@ def awkward(kind, family, seed):
     return X, y
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["binomial", "poisson"])
 @pytest.mark.parametrize("kind", ["normal", "small n", "rare outcome", "rare variants", "skewed"])
 @pytest.mark.optimised
@@ -104,6 +106,7 @@ def test_exhaustive_gives_the_same_stops_and_each_fakes_drop():
     assert_allclose(result.fake_statistics[0], best, atol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["binomial", "poisson"])
 def test_pure_noise_selects_at_rate_alpha(family):
     def selects(key):
@@ -116,6 +119,7 @@ def test_pure_noise_selects_at_rate_alpha(family):
     assert_rate(jax.lax.map(selects, keys(1500)), 0.2)
 
 
+@pytest.mark.slow
 def test_the_core_agrees_under_vmap_and_has_the_fits_gradient():
     X, y, data = weighted_data("poisson")
     result = jaxpic.pic(X, y, family="poisson", n_permutations=N, **data)

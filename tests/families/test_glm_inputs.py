@@ -19,6 +19,7 @@ y = outcome("binomial", 2 * X[:, 0] - 2 * X[:, 1], np.random.default_rng(0))
 logistic = partial(jaxpic.pic, family="binomial", n_permutations=24)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("labels", [(False, True), (1, 2), (-1, 1), ("ill", "well")])
 def test_any_two_labels_give_one_fit(labels):
     result = logistic(X, np.array(labels)[y.astype(int)].tolist())
@@ -86,6 +87,7 @@ def test_the_run_goes_on_past_a_column_that_separates_some_rows():
     assert_allclose(result.deviance, twin.deviance("binomial", marked.T[result.mask], y), atol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_core_reports_separation_and_range():
     core = partial(jaxpic.core.pic, 0, X, family="binomial", n_permutations=24, max_steps=4)
     cases = {Status.OK: y, Status.SEPARATED: 1.0 * (X[:, 3] > 0), Status.OUT_OF_RANGE: spoil(2)}

@@ -18,6 +18,7 @@ from tests.support import assert_rate
 from tests.twins import likelihoods as twin
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("statistic", ["deviance", "score"])
 @pytest.mark.parametrize("design", LIKELIHOODS)
 def test_pure_noise_selects_at_rate_alpha(design, statistic):
@@ -41,6 +42,7 @@ def brackets(model, X, y):
     return jax.lax.map(lambda most: each(block.values, -jnp.inf, jnp.inf, most), jnp.array(ROUNDS))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", twin.FAMILIES)
 def test_the_bracket_holds_each_drop_and_closes_on_it(family):
     rng = np.random.default_rng(0)

@@ -58,6 +58,7 @@ def test_a_result_predicts_saves_and_draws(run, tmp_path):
     assert result.plot().lines
 
 
+@pytest.mark.slow
 def test_the_compiled_function_agrees_and_has_derivatives(run):
     family, y, result = run
     options = {"family": family, "n_permutations": N, "max_steps": p}
@@ -78,6 +79,7 @@ def test_the_compiled_function_agrees_and_has_derivatives(run):
     assert_allclose(slope, (ends[1] - ends[0]) / 2e-5, rtol=1e-3, atol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", twin.FAMILIES[1:])
 def test_weights_count_as_repeated_rows(family):
     y, counts = Y[family], np.arange(n) % 3 + 1
@@ -95,6 +97,7 @@ def test_a_weighted_cox_model_and_its_curves_are_those_of_r():
     assert_allclose(curve, [0.6809554275, 0.5101172663, 0.1578953462], rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_blocks_are_a_cox_models_strata():
     site = np.array(["north", "south", "west"])[np.arange(n) % 3]
     level = (site == "south") * 3.0
@@ -169,6 +172,7 @@ def test_separation_is_reported(family):
     assert "converge" not in result.summary()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", twin.FAMILIES)
 def test_the_rules_and_discover_find_the_signals(family):
     for rule in "bic", "cv":

@@ -26,6 +26,7 @@ def cox(eta, y):
     return jnp.sum(event * (jnp.log(risk) - eta))
 
 
+@pytest.mark.slow
 def test_the_logistic_loss_selects_what_binomial_does():
     for seed in range(4):
         rng = np.random.default_rng(seed)
@@ -59,6 +60,7 @@ def test_huber_sees_through_outliers(shift):
     assert_allclose([result.intercept - shift, *result.coef[:2]], fit.x, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_cox_matches_phreg_in_both_interfaces():
     rng = np.random.default_rng(0)
     time = np.ceil(10 * rng.exponential(np.exp(2 * (X[:, 1] - X[:, 0]))))
@@ -87,6 +89,7 @@ def test_an_unusable_loss_is_explained(loss, options, message):
         jaxpic.pic(X, y, family=jaxpic.Loss(loss), **options)
 
 
+@pytest.mark.slow
 def test_a_sum_over_rows_takes_weights():
     counts, labels = np.arange(80) % 3 + 1, X[:, 0] + np.random.default_rng(0).logistic(size=80) > 0
     ours, theirs = (
@@ -113,6 +116,7 @@ def test_newton_is_chosen_for_a_smooth_convex_loss(row_loss, solver):
         assert type(loss_model(loss, y + 50, None, None)) is solver
 
 
+@pytest.mark.slow
 def test_both_solvers_give_one_result():
     newton, lbfgs = (
         jaxpic.pic(X, y, family=loss, n_permutations=60)

@@ -75,6 +75,7 @@ def test_following_replicates_only_as_needed_changes_no_result(monkeypatch):
     assert_allclose(jaxpic.fsr(X, y, n_replicates=20, keep=[39]).entry_level, whole.entry_level)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["binomial", "poisson"])
 def test_glm_curves_match_the_twin(family):
     def path(X, y):
@@ -90,6 +91,7 @@ def test_glm_curves_match_the_twin(family):
     assert result.selected[0] == 0
 
 
+@pytest.mark.slow
 @pytest.mark.optimised
 def test_the_realised_rate_on_the_papers_design_is_near_gamma():
     shares = []

@@ -18,6 +18,7 @@ from tests.twins import lars as twin
 SEEDS = st.integers(0, 10**6)
 
 
+@pytest.mark.slow
 @given(seed=SEEDS, p=st.sampled_from([12, 90]), lasso=st.booleans())
 def test_knots_match_scikit_learn(seed, p, lasso):
     X, y = regression(p=p, seed=seed, rho=0.8)
@@ -80,6 +81,7 @@ def test_ties_and_duplicates_keep_the_lasso_optimal(seed):
     assert_allclose(slopes * coefs, penalties[:, None] * np.abs(coefs), atol=1e-8)
 
 
+@pytest.mark.slow
 @settings(max_examples=20)
 @given(seed=SEEDS, p=st.sampled_from([12, 90]))
 def test_pic_on_lars_matches_its_twin(seed, p):

@@ -31,6 +31,7 @@ GLMNET = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("family", "ratio"), GLMNET)
 def test_the_fit_is_that_of_glmnet(family, ratio):
     method = {1: jaxpic.lasso, 0.5: jaxpic.elastic_net, 0: jaxpic.ridge}[ratio]

@@ -17,6 +17,7 @@ KEY = jax.random.key(3)
 pic = partial(jaxpic.core.pic, max_steps=12, n_permutations=50)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options", [{}, {"adjust": "calibrated", "keep": [4]}, {"reference": "rotation"}]
 )
@@ -31,6 +32,7 @@ def test_it_agrees_with_the_one_call_function(options):
     assert (out.size, out.status) == (result.size, Status.OK)
 
 
+@pytest.mark.slow
 def test_jit_vmap_and_scan_give_what_a_loop_gives():
     data = [regression(seed=seed) for seed in range(3)]
     batch = keys(3), *(jnp.array(arrays) for arrays in zip(*data, strict=True))
@@ -101,6 +103,7 @@ def test_a_new_key_alpha_or_response_compiles_nothing(compilations):
     assert not compilations
 
 
+@pytest.mark.slow
 def test_data_that_is_closed_over_gives_what_an_argument_does():
     X, y = regression()
 

@@ -27,6 +27,7 @@ def test_diabetes_enters_as_in_wu_boos_and_stefanski():
     assert_allclose(result.predict(X), fit.fittedvalues)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize(
     ("x", "y"),
@@ -47,6 +48,7 @@ def test_one_predictor_gives_pitmans_test(x, y, dtype):
     assert_rate(result.stops == 0, as_extreme(np.array([*itertools.permutations(range(7))])).mean())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("reference", ["permutation", "rotation"])
 def test_pure_noise_selects_at_rate_alpha(reference):
     def selects(key):
@@ -59,6 +61,7 @@ def test_pure_noise_selects_at_rate_alpha(reference):
     assert_rate(jax.jit(jax.vmap(selects))(keys(3000)), 0.2)
 
 
+@pytest.mark.slow
 def test_calibrated_holds_alpha_after_twenty_variables():
     rng = np.random.default_rng(0)
     false = {"paired": [], "calibrated": []}
@@ -105,6 +108,7 @@ def test_float64_input_gets_the_float64_order(case, x64):
     assert result.order.tolist() == twin.forward(X, y)[0]
 
 
+@pytest.mark.slow
 def test_float32_with_a_million_rows_selects_as_float64_does():
     X, y = regression(10**6, 5, slopes=(1, 0.02, 0.01))
     X = (X + 100).astype(np.float32)

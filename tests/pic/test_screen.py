@@ -47,6 +47,7 @@ def test_no_verdict_is_wrong_at_any_distance_from_the_threshold(kind, bfloat16):
     assert UNSURE not in np.asarray(judge(best * 0.8))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("dtype", "bfloat16", "options"),
     [
@@ -66,6 +67,7 @@ def test_the_stops_are_those_of_exact_products(dtype, bfloat16, options, monkeyp
     assert len(set(expected)) > 2
 
 
+@pytest.mark.slow
 def test_a_bound_in_bfloat16_changes_no_stop(monkeypatch):
     X, y = regression(n=256, p=64, slopes=(0.4, 0.3, 0.2), rho=0.3)
     options = {"family": "binomial", "max_steps": 4, "n_permutations": 200}

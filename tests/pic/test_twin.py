@@ -81,6 +81,7 @@ def test_rotations_equal_the_twins_with_the_whole_matrix():
         assert stop == twin.stop(X, y, rotation.T.__matmul__)[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_shortcuts_change_no_result(dtype, monkeypatch):
     """Sure steps, compaction and products in float32, on a problem large enough for all three."""

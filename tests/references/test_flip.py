@@ -40,6 +40,7 @@ def test_signs_are_fair_and_independent():
     assert stats.chisquare(patterns).pvalue > 0.002
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("family", "clusters", "grouped"),
     [("gaussian", None, False), ("gaussian", CLUSTERS, True), ("poisson", CLUSTERS, False)],
@@ -58,6 +59,7 @@ def test_flips_match_the_twin(family, clusters, grouped):
     assert clusters is None or (drawn == drawn[:, 4 * CLUSTERS]).all()
 
 
+@pytest.mark.slow
 def test_the_score_statistic_permutes_columns_as_the_twin_does():
     options = {"statistic": "score", "n_permutations": N, "max_steps": 4, "groups": GROUPS}
     result = jaxpic.pic(X, response("binomial"), family="binomial", **options)
@@ -82,6 +84,7 @@ def test_robust_is_the_lower_curve_of_two_whole_runs(family, tmp_path):
     assert run("robust", checkpoint=tmp_path / "job").summary() == robust.summary()
 
 
+@pytest.mark.slow
 def test_the_compiled_function_and_the_estimator_agree():
     options = {"reference": "robust", "n_permutations": N, "max_steps": 4}
     expected = jaxpic.pic(X, y, clusters=CLUSTERS, **options)
@@ -142,6 +145,7 @@ def test_the_summary_points_to_unequal_variances_and_near_twins():
     assert "near twin" not in jaxpic.pic(X, y, n_permutations=N).summary()
 
 
+@pytest.mark.slow
 @pytest.mark.optimised
 def test_flips_hold_their_level_beside_columns_of_high_leverage():
     options = {"reference": "flip", "adjust": "calibrated", "n_permutations": 39, "max_steps": 1}

@@ -148,6 +148,7 @@ def test_sequential_rules_hold_their_level_on_noise(stop):
     assert np.mean(np.array(sizes) > 0) < 0.08
 
 
+@pytest.mark.slow
 def test_likelihood_rules_and_cross_validation_work_for_glms():
     counts, few = outcome("poisson", X[:, 0] / 2, np.random.default_rng(0)), X[:, :4]
 
@@ -187,6 +188,7 @@ def test_a_score_that_never_stops_falling_is_pointed_out():
     assert "AIC still falls" in jaxpic.forward(*regression(p=90), stop="aic").summary()
 
 
+@pytest.mark.slow
 @pytest.mark.optimised
 def test_compare_agrees_with_each_method_and_results_are_saved(tmp_path):
     table, response = survey()

@@ -35,6 +35,7 @@ def test_the_count_is_right():
     assert count == 9
 
 
+@pytest.mark.slow
 @pytest.mark.optimised
 def test_logistic_pic_seldom_waits_for_the_host(monkeypatch):
     rng = np.random.default_rng(0)

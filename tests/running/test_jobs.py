@@ -38,12 +38,14 @@ def finish(*processes):
     ]
 
 
+@pytest.mark.slow
 def test_three_and_four_devices_give_what_one_does():
     (spread,) = finish(start("devices"))
     assert spread == {case: jobs.run(case) for case in jobs.CASES} | {"discover": jobs.discover()}
     assert 30 in spread["linear"][0]
 
 
+@pytest.mark.slow
 def test_two_hosts_read_their_own_columns_and_resume_together(tmp_path):
     with socket.create_server(("127.0.0.1", 0)) as free:
         port = free.getsockname()[1]

@@ -20,6 +20,7 @@ METHODS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", METHODS)
 def test_a_similar_shape_compiles_next_to_nothing(name, compilations):
     METHODS[name](*regression(n=310, p=20))
@@ -29,6 +30,7 @@ def test_a_similar_shape_compiles_next_to_nothing(name, compilations):
     assert not compilations
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [

@@ -40,6 +40,7 @@ def containers(folder):
     yield from (folder / "X.bed", bed_reader.open_bed(folder / "X.bed"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["gaussian", "binomial"])
 def test_every_container_gives_one_result(family, tmp_path, monkeypatch):
     response = y if family == "gaussian" else y > y.mean()
@@ -60,6 +61,7 @@ def many_signals():
     return wide, wide[:, ::400] @ np.linspace(1, 2, 20) + rng.normal(size=1000)
 
 
+@pytest.mark.slow
 @pytest.mark.optimised
 @pytest.mark.parametrize(("method", "passes"), [(jaxpic.pic, 5), (jaxpic.discover, 8)])
 def test_a_long_path_takes_few_passes(method, passes, monkeypatch):
@@ -74,6 +76,7 @@ def test_a_long_path_takes_few_passes(method, passes, monkeypatch):
     assert sum(map(len, source.reads)) <= passes * 8000
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [

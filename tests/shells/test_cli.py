@@ -48,6 +48,7 @@ def test_a_table_gives_what_the_library_does(select, name, tmp_path):
     assert (tmp_path / "p.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.slow
 def test_columns_take_roles(select):
     flags = "--weights age --blocks diet --categorical visits --drop site --group smoker visits"
     out = select(f"t.csv --target y {flags} --quiet")[1:]
@@ -56,6 +57,7 @@ def test_columns_take_roles(select):
     assert out == (f"{jaxpic.pic(X, y, **options)}\n", "")
 
 
+@pytest.mark.slow
 def test_survival_times_and_grades_come_from_a_table(select):
     X, grades = FRAME[["age", "visits"]], ["low", "medium", "high"]
     time = np.exp(-(y - y.mean()) / y.std())
@@ -83,6 +85,7 @@ def test_npy_takes_its_response_and_covariates_from_pheno(select):
     assert "Not using smoker, visits, diet" in err
 
 
+@pytest.mark.slow
 def test_bed_samples_are_matched_by_id_under_plinks_conventions(select, tmp_path):
     X, response = genotypes()
     ids, status = [f"{i:03}" for i in range(100)], 1 + (response > response.mean())

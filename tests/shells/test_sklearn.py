@@ -20,6 +20,7 @@ from tests.support import regression, survey
 from tests.twins import likelihoods
 
 
+@pytest.mark.slow
 @parametrize_with_checks(
     [getattr(estimators, name)(n_permutations=19) for name in estimators.__all__ if "PIC" in name]
     + [estimators.DiscoverSelector(n_permutations=19, alpha=0.2)]
@@ -41,6 +42,7 @@ def test_a_pipeline_is_tuned_and_pickled():
     assert_array_equal(pickle.loads(pickle.dumps(search)).predict(X), search.predict(X))
 
 
+@pytest.mark.slow
 def test_frames_keep_their_names_and_factors():
     table, y = survey()
     frame = pd.DataFrame(table)
@@ -143,6 +145,7 @@ def test_whole_numbers_that_may_be_classes_are_pointed_out():
         PICSelector().fit(X, np.round(100 * y))
 
 
+@pytest.mark.slow
 def test_several_classes_are_predicted_as_by_scikit_learn():
     X, y = regression(90)
     labels = np.array(["low", "medium", "high"])[np.digitize(y, [-1, 1])]
@@ -154,6 +157,7 @@ def test_several_classes_are_predicted_as_by_scikit_learn():
     assert_array_equal(ours.predict(X), theirs.predict(chosen))
 
 
+@pytest.mark.slow
 def test_a_cox_model_is_scored_by_concordance():
     X, y = regression(90)
     survival = likelihoods.outcome("cox", y / 2, np.random.default_rng(0))

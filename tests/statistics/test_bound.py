@@ -55,6 +55,7 @@ def drops_and_bounds(seed, family, kind, level, slope):
     return y, np.array(drops), upper, ends
 
 
+@pytest.mark.slow
 @settings(max_examples=150)
 @given(
     seed=st.integers(0, 10**6),

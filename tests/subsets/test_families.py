@@ -63,6 +63,7 @@ def assert_model(result, family, model):
     assert_allclose(result.coef[[7, *columns]], fit(family, model)[1], atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", Y)
 def test_stepwise_and_backward_make_the_best_moves(family):
     for method, start, moves in (
@@ -111,6 +112,7 @@ def test_branch_and_bound_cuts_no_best_model():
         assert_array_equal(result.subsets[size], closest)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["binomial", "poisson"])
 def test_screens_rank_by_the_exact_drop(family):
     base = fit(family, frozenset())[0]

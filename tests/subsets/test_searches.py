@@ -147,6 +147,7 @@ METHODS = (
 )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", METHODS.split())
 def test_every_method_takes_frames_and_keep_and_is_saved(name, tmp_path):
     table, y = survey()

@@ -84,6 +84,7 @@ def test_a_nodes_permutations_are_the_usual_ones(n, size):
     assert_array_equal(PADDED(key[None], size, grid(n))[0, :n], usual)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("criterion", ["squared_error", "gini", "entropy", "misclassification"])
 def test_counts_match_the_twin(criterion):
     rng = np.random.default_rng(3)
@@ -132,6 +133,7 @@ def test_boston_splits_as_in_the_thesis():
     assert len(counts[0].items() & counts[1].items()) == len(counts[0].keys() & counts[1]) > 9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("classes", [False, True])
 def test_pure_noise_splits_the_root_at_rate_alpha(classes):
     rng, splits = np.random.default_rng(1), []
