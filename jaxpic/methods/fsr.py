@@ -240,7 +240,8 @@ class Replicates:
 
     def _run(self, numbers: np.ndarray, steps: int) -> StepRecord:
         record, problem = self._record, self._record.problem
-        draws = self._against, problem.inputs.observed.strata, record.key, numbers
+        strata = problem.inputs.observed.strata
+        draws: tuple[Any, ...] = self._against, strata, record.key, numbers
         if not self.uses_gram:
             data = problem.response, self._blocks, problem.data.kept
             return replicate_paths(record.stepper.path, self._normal, steps, *data, *draws)
