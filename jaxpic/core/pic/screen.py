@@ -42,7 +42,9 @@ from jaxpic.core.statistics.statistic import NullMaxima, StepTest, no_maxima, ov
 
 LOSES, UNSURE, WINS = 0.0, 1.0, 2.0
 
-MOST_ROWS = 2**15  # Correlations fall as 1 / sqrt(n), and beyond this the margin swamps them.
+# Correlations fall as 1 / sqrt(n) and the margin does not. Beyond so many rows, bfloat16 leaves
+# more close calls than it saves: sooner for a screen, which repeats a draw's whole product.
+MOST_ROWS_OF_SCREEN, MOST_ROWS_OF_BOUND = 2**12, 2**15
 
 
 class Moved(NamedTuple):

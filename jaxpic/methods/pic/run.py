@@ -10,7 +10,7 @@ from jaxpic.core.design.padding import pad_rows
 from jaxpic.core.options import check_limit
 from jaxpic.core.pic.options import check_options, check_terms
 from jaxpic.core.pic.rule import PIC, Draws, lowest_stops
-from jaxpic.core.pic.screen import MOST_ROWS, bfloat16_pays
+from jaxpic.core.pic.screen import MOST_ROWS_OF_BOUND, MOST_ROWS_OF_SCREEN, bfloat16_pays
 from jaxpic.methods.paths.driver import Driver
 from jaxpic.methods.pic.checks import find_twin
 from jaxpic.methods.pic.duration import warn_if_slow
@@ -126,9 +126,10 @@ def _screening(problem: Problem, options: Mapping[str, Any]) -> tuple[bool, bool
     """Whether a screen is worth its compilation, and bfloat16. All processes must agree."""
     if problem.n * problem.p * options["n_permutations"] < _LEAST_SCREENED or options["exhaustive"]:
         return False, False
-    placement = problem.placement
-    pays = problem.n <= MOST_ROWS and bool(placement.poll(bfloat16_pays(placement.device)).all())
-    return problem.model.least_squares, pays
+    placement, screens = problem.placement, problem.model.least_squares
+    if problem.n > (MOST_ROWS_OF_SCREEN if screens else MOST_ROWS_OF_BOUND):
+        return screens, False
+    return screens, bool(placement.poll(bfloat16_pays(placement.device)).all())
 
 
 def _open_checkpoint(
