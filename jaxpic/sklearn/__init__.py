@@ -1,0 +1,20 @@
+"""scikit-learn estimators. Their parameters are the options of the functions that they wrap."""
+
+from jaxpic.inputs.cautions import import_extra
+
+import_extra("sklearn", "scikit-learn", "jaxpic.sklearn")
+
+# Pickles of earlier releases look for these classes here.
+from jaxpic.sklearn.selection import DiscoverSelector, PICClassifier, PICRegressor, PICSelector  # noqa: E402
+from jaxpic.sklearn.trees import CARTClassifier, CARTRegressor, PICTreeClassifier, PICTreeRegressor  # noqa: E402
+
+__all__ = [
+    "CARTClassifier",
+    "CARTRegressor",
+    "DiscoverSelector",
+    "PICClassifier",
+    "PICRegressor",
+    "PICSelector",
+    "PICTreeClassifier",
+    "PICTreeRegressor",
+]

@@ -1,0 +1,136 @@
+"""What the estimators share: the validation of their data, and prediction."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+from scipy.sparse import issparse
+from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
+from sklearn.exceptions import DataConversionWarning
+from sklearn.utils import Tags
+from sklearn.utils.multiclass import check_classification_targets
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from jaxpic.inputs.arrays import as_array
+from jaxpic.inputs.columns import label
+from jaxpic.inputs.response import encode_classes, read_present
+from jaxpic.inputs.sources import as_source
+from jaxpic.inputs.tables import as_table
+from jaxpic.results.trees.tree import Tree
+
+
+class Estimator(BaseEstimator):
+    """The validation that all the estimators share.
+
+    Arrays of numbers get scikit-learn's checks. Any other X is passed on unchanged, because
+    scikit-learn would turn categories into numbers and drop masks.
+    """
+
+    missing: str
+
+    def _training_data(self, X: Any, y: Any) -> Any:
+        """Validate and return X. For a classifier, also set `classes_`."""
+        if y is None:
+            raise ValueError(
+                f"{type(self).__name__} requires y to be passed, but the target y is None."
+            )
+        if getattr(y, "shape", ())[1:] == (1,):
+            warnings.warn(
+                "A column-vector y was passed when a 1d array was expected. Pass y.ravel().",
+                DataConversionWarning,
+                stacklevel=3,
+            )
+        X = self._checked(X, reset=True)
+        if isinstance(self, ClassifierMixin):
+            self.classes_ = find_classes(y)
+        return X
+
+    def _new_data(self, X: Any) -> Any:
+        check_is_fitted(self)
+        return self._checked(X, reset=False)
+
+    def _checked(self, X: Any, reset: bool) -> Any:
+        if hasattr(X, "columns"):
+            return validate_data(self, X, reset=reset, skip_check_array=True)
+        if not issparse(X):
+            if _is_table(X):
+                if reset:
+                    self.n_features_in_ = as_table(X).shape[1]
+                    self.__dict__.pop("feature_names_in_", None)
+                return X
+            X = as_array("X", X)
+        return validate_data(
+            self,
+            X,
+            reset=reset,
+            accept_sparse="csc",
+            ensure_all_finite=self.missing == "raise" or "allow-nan",
+            ensure_min_samples=3 if reset else 1,
+        )
+
+    @property
+    def feature_importances_(self) -> np.ndarray:
+        """Each column's share of the fall in deviance, or in a tree's impurity.
+
+        Columns that enter together share equally, and so do the kept ones. The shares add up to
+        one, unless nothing was selected. They describe this fit, and are no test.
+        """
+        check_is_fitted(self)
+        gains = self.result_._gains()
+        return gains / (gains.sum() or 1)
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.required = True
+        tags.input_tags.sparse = True
+        tags.input_tags.allow_nan = self.missing != "raise"
+        return tags
+
+
+def _is_table(X: Any) -> bool:
+    """Whether X has fields or text, or is read from a file."""
+    if getattr(getattr(X, "dtype", None), "names", None) or as_source(X) is not None:
+        return True
+    array = as_array("X", X)
+    return array.dtype.kind in "OST" and any(isinstance(v, str | bytes) for v in array.flat)
+
+
+def find_classes(y: Any) -> np.ndarray:
+    """The distinct labels of y in their own type, ordered as `encode_classes` orders them."""
+    values = read_present(y)
+    if values.dtype != object:
+        check_classification_targets(values)
+    labels = values[np.unique(encode_classes(values)[0], return_index=True)[1]]
+    kinds = set(map(type, labels))
+    return np.array(labels.tolist()) if len(kinds) == 1 and np.isscalar(labels[0]) else labels
+
+
+class Regressor(RegressorMixin, Estimator):
+    def predict(self, X: Any) -> np.ndarray:
+        """Predict the mean response for each row of X. A Cox model gives its risk score."""
+        X = self._new_data(X)
+        return self.result_.predict(X)
+
+
+class Classifier(ClassifierMixin, Estimator):
+    def predict_proba(self, X: Any) -> np.ndarray:
+        """Predict each row's probability of each of the `classes_`, shaped (rows, classes)."""
+        X = self._new_data(X)
+        if isinstance(self.result_, Tree):
+            shares = self.result_.predict_proba(X)
+        else:
+            shares = self.result_.predict(X)
+            shares = shares if shares.ndim == 2 else np.column_stack([1 - shares, shares])
+        # The event may sort first, and a class may have gone with the rows that were dropped.
+        seen, known = ([*map(label, c)] for c in (self.result_.classes, self.classes_.tolist()))
+        return shares @ np.equal.outer(seen, known)
+
+    def predict(self, X: Any) -> np.ndarray:
+        """Predict the most probable class for each row of X."""
+        probabilities = self.predict_proba(X)
+        for row in np.flatnonzero(np.isnan(probabilities).any(axis=1))[:1]:
+            raise ValueError(
+                f"Row {row} has a missing value, so it gets no class. "
+                'Drop it, or fit with missing="mean".'
+            )
+        return self.classes_[probabilities.argmax(axis=1)]

@@ -1,0 +1,194 @@
+"""The estimators around `jaxpic.pic` and `jaxpic.discover`."""
+
+from typing import Any, Self
+
+import numpy as np
+from sklearn.base import BaseEstimator, ClassifierMixin
+from sklearn.feature_selection import SelectorMixin
+from sklearn.utils.validation import check_is_fitted
+
+from jaxpic.inputs.arrays import as_array
+from jaxpic.inputs.cautions import warn
+from jaxpic.inputs.columns import holds_labels
+from jaxpic.inputs.response import read_present
+from jaxpic.methods.discover.function import discover
+from jaxpic.methods.pic.function import pic
+from jaxpic.methods.survival import concordance
+from jaxpic.results.selection import Selection
+from jaxpic.sklearn.base import Classifier, Estimator, Regressor, find_classes
+
+_FOR_CLASSES = ("binomial", "probit", "cloglog", "multinomial", "ordinal")
+
+
+class _Selection(Estimator):
+    """What the estimators around `jaxpic.pic` and `jaxpic.discover` share."""
+
+    family: Any
+
+    def fit(
+        self,
+        X: Any,
+        y: Any,
+        sample_weight: Any = None,
+        *,
+        weights: Any = None,
+        blocks: Any = None,
+        clusters: Any = None,
+    ) -> Self:
+        """Run the function, and keep its result as `result_`.
+
+        `sample_weight` is scikit-learn's name for `weights`. They are precisions, not counts of
+        repeated rows: a row of weight two is still permuted as one row.
+        """
+        if sample_weight is not None and weights is not None:
+            raise ValueError("sample_weight and weights are one option. Pass only one of them.")
+        rows = {"weights": weights if sample_weight is None else sample_weight}
+        rows |= {"blocks": blocks, "clusters": clusters}
+        options = self.get_params(deep=False) | rows | {"progress": False}
+        self.result_ = self._select(self._training_data(X, y), y, options)
+        self.coef_, self.intercept_ = self.result_.coef.T, self.result_.intercept
+        return self
+
+    def _select(self, X: Any, y: Any, options: dict[str, Any]) -> Selection:
+        raise NotImplementedError
+
+
+class _Selector(SelectorMixin, _Selection):
+    def transform(self, X: Any) -> Any:
+        """The selected and the kept columns of X. A masked value becomes NaN."""
+        return super().transform(as_array("X", X) if np.ma.isMaskedArray(X) else X)
+
+    def _get_support_mask(self) -> np.ndarray:
+        check_is_fitted(self)
+        return self.result_.mask
+
+
+class DiscoverSelector(_Selector):
+    """A feature selector that keeps the lead of each signal that `jaxpic.discover` finds.
+
+    The parameters are those of `jaxpic.discover`. After `fit`, `result_.signals` has the sets.
+    """
+
+    def __init__(
+        self,
+        *,
+        key: Any = 0,
+        alpha: float = 0.05,
+        coverage: float = 0.95,
+        n_permutations: int = 1000,
+        family: Any = "auto",
+        event: Any = None,
+        keep: Any = None,
+        groups: Any = None,
+        missing: str = "raise",
+        max_steps: int | None = None,
+    ) -> None:
+        self.key, self.alpha, self.coverage = key, alpha, coverage
+        self.n_permutations, self.family, self.event = n_permutations, family, event
+        self.keep, self.groups, self.missing, self.max_steps = keep, groups, missing, max_steps
+
+    def _select(self, X: Any, y: Any, options: dict[str, Any]) -> Selection:
+        result = discover(X, y, **options)
+        if self.family == "auto" and result.classes is None:
+            _warn_if_labels(self, read_present(y))
+        return result
+
+
+class _PIC(_Selection):
+    # For estimators that were pickled before these were options.
+    event: Any = None
+    statistic = "deviance"
+
+    def __init__(
+        self,
+        *,
+        key: Any = 0,
+        alpha: float = 0.2,
+        n_permutations: int = 1000,
+        family: Any = None,
+        event: Any = None,
+        adjust: str = "paired",
+        reference: str = "permutation",
+        statistic: str = "deviance",
+        path: str = "forward",
+        keep: Any = None,
+        groups: Any = None,
+        missing: str = "raise",
+        max_steps: int | None = None,
+    ) -> None:
+        self.key = key
+        self.alpha = alpha
+        self.n_permutations = n_permutations
+        self.family = family
+        self.event = event
+        self.adjust = adjust
+        self.reference = reference
+        self.statistic = statistic
+        self.path = path
+        self.keep = keep
+        self.groups = groups
+        self.missing = missing
+        self.max_steps = max_steps
+
+    def _select(self, X: Any, y: Any, options: dict[str, Any]) -> Selection:
+        classifies = isinstance(self, ClassifierMixin)
+        if classifies and self.family not in (None, *_FOR_CLASSES):
+            raise ValueError(
+                f"family must be one of {', '.join(map(repr, _FOR_CLASSES))}, not {self.family!r}."
+            )
+        if classifies and len(self.classes_) < 2:
+            raise ValueError("y has only one class. A classifier needs two or more.")
+        if self.family is None:
+            options["family"] = "gaussian"
+            if classifies or (isinstance(self, SelectorMixin) and holds_labels(y, booleans=False)):
+                options["family"] = "binomial" if len(find_classes(y)) < 3 else "multinomial"
+        result = pic(X, y, **options)
+        if isinstance(self, SelectorMixin) and self.family is None and result.classes is None:
+            _warn_if_labels(self, read_present(y))
+        return result
+
+
+def _warn_if_labels(selector: BaseEstimator, y: np.ndarray) -> None:
+    """Warn if y may hold classes coded 0, 1, 2, ..., as it does in a classifier's pipeline."""
+    distinct = len(np.unique(y))
+    if np.all(y == np.round(y.astype(float))) and distinct <= min(len(y) / 3, 30):
+        remedy = f'pass family="{"binomial" if distinct == 2 else "multinomial"}"'
+        warn(
+            f"y has only {distinct} distinct whole values, which {type(selector).__name__} takes "
+            f"as numbers. If they are classes, {remedy}. If they are numbers, say so with "
+            'family="gaussian".'
+        )
+
+
+class PICSelector(_Selector, _PIC):
+    """A feature selector that keeps the columns that `jaxpic.pic` selects.
+
+    The parameters are those of `jaxpic.pic`. The default family is "gaussian" for numbers, and
+    "binomial" or "multinomial" for labels. After `fit`, `result_` holds the whole result.
+    """
+
+
+class PICRegressor(Regressor, _PIC):
+    """A regressor that predicts with the model that `jaxpic.pic` selects.
+
+    The parameters are those of `jaxpic.pic`, and the default family is "gaussian". After `fit`,
+    `coef_` and `intercept_` hold the model, and `result_` the whole result.
+    """
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """R^2, or for a Cox model the share of pairs of rows that its risk scores put in order."""
+        if self.family != "cox":
+            return super().score(X, y, sample_weight)
+        if sample_weight is not None:
+            raise ValueError("The concordance of a Cox model takes no weights. Leave them out.")
+        return concordance(self.predict(X), y, self.event)
+
+
+class PICClassifier(Classifier, _PIC):
+    """A classifier that predicts with the model that `jaxpic.pic` selects.
+
+    The parameters are those of `jaxpic.pic`. The family is by default "binomial" for two classes
+    and "multinomial" for more, and may be "probit", "cloglog" or "ordinal". After `fit`, `coef_`
+    and `intercept_` hold the model, with a row for each class if it is multinomial, and `result_`
+    the whole result.
+    """
