@@ -160,7 +160,7 @@ def test_the_dispersion_is_found_at_any_size(mean, dispersion):
     result = jaxpic.forward(X, y, family="negative_binomial", stop=1)
     assert "converge" not in result.summary()
     expected = twin.dispersion(y, result.predict(X)) if dispersion else 0
-    assert_allclose(result.dispersion, expected, rtol=1e-4, atol=1e-10)
+    assert_allclose(result.dispersion, expected, rtol=1e-5, atol=1e-10)
 
 
 @pytest.mark.parametrize("family", ["cox", "multinomial", "ordinal"])

@@ -4,7 +4,7 @@ import warnings
 
 import numpy as np
 import statsmodels.api as sm
-from scipy import optimize, special, stats
+from scipy import optimize, special
 from statsmodels.miscmodels.ordinal_model import OrderedModel
 
 FAMILIES = ["cox", "multinomial", "ordinal", "negative_binomial"]
@@ -69,9 +69,11 @@ def stops(family, X, y, order, permutations):
 
 
 def dispersion(y, means):
-    """That of greatest likelihood, given the means."""
+    """That of greatest likelihood, from the score: for large counts, rounding blurs the peak."""
 
-    def misfit(log):
-        return -stats.nbinom.logpmf(y, np.exp(-log), 1 / (1 + np.exp(log) * means)).sum()
+    def score(log):
+        size = np.exp(-log)
+        rising = special.digamma(y + size) - special.digamma(size)
+        return np.sum(rising - np.log1p(means / size) + (means - y) / (means + size))
 
-    return np.exp(optimize.minimize_scalar(misfit, bounds=(-9, 4), options={"xatol": 1e-8}).x)
+    return np.exp(optimize.brentq(score, -9, 4, xtol=1e-12))
