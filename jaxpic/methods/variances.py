@@ -21,8 +21,8 @@ def log_row_scales(problem: Problem, most: int) -> np.ndarray:
     return np.log(squares + 0.01 * squares.mean() + 1e-300)
 
 
-def estimate_weights(problem: Problem) -> tuple[np.ndarray, float]:
-    """The precisions s^-g of all rows, even any that are dropped, and g."""
+def estimate_weights(problem: Problem) -> tuple[np.ndarray, str]:
+    """The precisions s^-g of all rows, even any that are dropped, and a note that gives g."""
     if not problem.model.least_squares:
         raise ValueError('weights="estimated" exists for family="gaussian" only. Leave it out.')
     basis = problem.nested_basis(problem.inputs.kept_columns.tolist())
@@ -32,4 +32,4 @@ def estimate_weights(problem: Problem) -> tuple[np.ndarray, float]:
     power = float(np.clip(scales @ logs / (scales @ scales + 1e-9), 0, 1))
     weights = np.ones(len(problem.design.matrix))
     weights[problem.design.rows] = np.exp(-power * scales)
-    return weights, power
+    return weights, f"The weights are each row's mean square in X to the power -{power:.2f}."

@@ -1,1 +1,4 @@
-"""`jaxpic.discover`: the `function`, its `search` past PIC, the `evidence` and the `pvalues`."""
+"""`jaxpic.discover`. The `function` has a `run` of PIC, and a `search` that goes on from it.
+
+That rests on `evidence` and `pvalues`, and ends in credible `sets`.
+"""

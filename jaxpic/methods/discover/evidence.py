@@ -11,25 +11,18 @@ for least squares. For other families it is taken in the working linear model at
 close for the columns that matter: those that would fit nearly as well as the signal.
 """
 
-from collections.abc import Iterable, Sequence
-from functools import cached_property
+from abc import ABC, abstractmethod
+from collections.abc import Iterable
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from jaxpic.core.design.blocks import Block
-from jaxpic.core.design.padding import pad_rows
-from jaxpic.core.families.model import ActiveSet, Model
-from jaxpic.core.kernels import kernel
-from jaxpic.core.numerics import AnyArray, epsilon, inner
-from jaxpic.core.paths.stepper import StepRecord, Watch
-from jaxpic.core.statistics.score import working_model
+from jaxpic.core.families.model import Model
+from jaxpic.core.numerics import epsilon
 from jaxpic.core.statistics.tails import restate_chi_square, restate_share
 from jaxpic.methods.problem import Problem
-from jaxpic.methods.vectors import adjusted, independent, read_standardised
+from jaxpic.methods.vectors import adjusted, independent
 
 
 def restated(model: Model, gains: Any, ranks: Any, total: float, df: int) -> np.ndarray:
@@ -42,40 +35,32 @@ def restated(model: Model, gains: Any, ranks: Any, total: float, df: int) -> np.
     return np.array(restate_share(gains / total, ranks, np.int64(df)))
 
 
-class WorkingFit:
-    """The exact fit of some design `columns`, and its working linear model in NumPy."""
+class WorkingFit(ABC):
+    """The exact fit of some design columns, and its working linear model in NumPy."""
 
-    def __init__(self, problem: Problem, columns: Sequence[int]) -> None:
-        self.problem = problem
-        needed = len(problem.inputs.kept_columns) + len(columns) + 1
-        self.active: ActiveSet = problem.fit(columns, max(1 << (needed - 1).bit_length(), 16))
-        self.rank, self.deviance = int(self.active.qr.rank), float(self.active.fit.deviance)
-        self.df = problem.n - self.rank
-
-    @cached_property
-    def _working(self) -> tuple[np.ndarray, ...]:
-        working, root = working_model(self.problem.model, self.problem.response, self.active)
-        parts = working.qr.basis, working.fit.residual, root
-        rows = (np.asarray(part)[..., : self.problem.n] for part in parts)
-        return *rows, np.asarray(working.fit.coef)[: self.rank]
+    problem: Problem
+    rank: int
+    deviance: float
+    precision: float  # of the deviance
+    exact: bool  # whether nothing is left to explain
 
     @property
+    @abstractmethod
     def basis(self) -> np.ndarray:
-        return self._working[0][: self.rank]
+        """Orthonormal rows that span the model, less anything that `read` regresses out."""
 
     @property
+    @abstractmethod
     def residual(self) -> np.ndarray:
         """(classes, n), where most families have one class."""
-        return np.atleast_2d(self._working[1])
+
+    @abstractmethod
+    def read(self, columns: np.ndarray) -> np.ndarray:
+        """Design columns as they are in the working model, no longer than one."""
 
     @property
-    def coef(self) -> np.ndarray:
-        return self._working[3].reshape(self.rank, -1)
-
-    @property
-    def root(self) -> np.ndarray:
-        """sqrt(W), by which the blocks' columns are multiplied."""
-        return self._working[2]
+    def df(self) -> int:
+        return self.problem.n - self.rank
 
     @property
     def rss(self) -> float:
@@ -87,19 +72,6 @@ class WorkingFit:
     def degrees(self) -> float:
         """The `rss` over the dispersion, which turns a share into a chi-square."""
         return self.rss if self.problem.model.known_variance else self.df
-
-    @property
-    def record(self) -> StepRecord:
-        fit = self.active.fit
-        return StepRecord(
-            None, self.rank, self.deviance, fit.status, 0, None, None, fit.coef, fit.nuisance
-        )
-
-    def read(self, columns: np.ndarray) -> np.ndarray:
-        """Design columns as they are in the working model, at length one."""
-        problem = self.problem
-        weights = problem.weights if problem.model.least_squares else self.root**2
-        return read_standardised(problem.design, columns, weights).values
 
     def test(self, columns: np.ndarray) -> tuple[float, np.ndarray]:
         """The share of the residual that a term would explain, and the unit vector that does it."""
@@ -117,39 +89,34 @@ class Gains(NamedTuple):
     df: float
 
 
+@dataclass(frozen=True)
 class Evidence:
     """A term goes by its first design column. `terms` lists them all, with -1 for padding."""
 
-    def __init__(self, fit: WorkingFit, watch: Watch) -> None:
-        problem, qr = fit.problem, jax.device_get(fit.active.qr)
-        self._fit, self._slots = fit, qr.columns[: fit.rank]
-        scaled = fit.root / np.sqrt(np.mean(fit.root**2))
-        width = problem.model.width
-        vectors = np.zeros((len(qr.basis) + width, problem.n))
-        vectors[: fit.rank], vectors[-width:] = fit.basis, fit.residual / fit.rss**0.5
-        placed = problem.placement.replicate(
-            [pad_rows(a, problem.length, 0) for a in (vectors, scaled)]
-        )
-        self._blocks = []
-        for i, block in enumerate(problem.blocks):
-            found = _products(block, *placed)
-            watch((i + 1) / len(problem.blocks.plans), found[0])
-            products, gram = problem.placement.fetch(found)
-            self._blocks.append((products[..., [*range(fit.rank), *range(-width, 0)]], gram))
-        self.terms = np.concatenate([plan[:, 0] for plan in problem.blocks.plans])
-        self.rounding = 100 * epsilon(self._blocks[0][1].dtype)
-        # The model's own basis, and so its columns and its fitted values, in the working basis.
-        turned = (qr.basis[: fit.rank, : problem.n] * fit.root) @ fit.basis.T
-        self._duals = np.linalg.pinv(turned) @ qr.inverse_r[: fit.rank, : fit.rank]
-        self._fitted = fit.coef.T @ turned
+    fit: WorkingFit
+    terms: np.ndarray
+    # For each block, its products (terms, m, ...) with the fit's basis and then with its unit
+    # residual, and its terms' Gram matrices (terms, m, m).
+    blocks: list[tuple[np.ndarray, np.ndarray]]
+    slots: np.ndarray  # the model's design columns
+    duals: np.ndarray  # in the basis, a column for each slot that is orthogonal to the other slots
+    fitted: np.ndarray  # the fitted values in the basis, (classes, rank)
+
+    @property
+    def rounding(self) -> float:
+        return 100 * epsilon(self.blocks[0][1].dtype)
+
+    def best(self, shares: np.ndarray) -> int:
+        """The place of the first term whose share is the greatest, to within rounding."""
+        return int(np.argmax(shares >= shares.max() * (1 - self.rounding)))
 
     def without(self, columns: Iterable[int]) -> Gains:
         """Every term's gain in the model without these design `columns`, which may be none."""
-        own = self._directions(columns)
-        fit, along = self._fit, self._fitted @ own
+        own = self.directions(columns)
+        fit, along = self.fit, self.fitted @ own
         df, total, width = fit.df + own.shape[1], fit.rss + np.sum(along**2), len(along)
         shares, likeness = [], []
-        for products, gram in self._blocks:
+        for products, gram in self.blocks:
             loadings, residual = np.split(products.astype(float), [-width], axis=-1)
             freed = loadings @ own
             left = gram + np.einsum("tak,tbk->tab", freed, freed)
@@ -164,25 +131,14 @@ class Evidence:
 
     def reduced(self, columns: Iterable[int], others: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Without `columns` in the model: the columns `others` adjusted, and the residual."""
-        fit, own = self._fit, self._directions(columns)
+        fit, own = self.fit, self.directions(columns)
         freed, values = own.T @ fit.basis, fit.read(others)
         rest = adjusted(values, fit.basis) + values @ freed.T @ freed
-        return rest, fit.residual + self._fitted @ own @ freed
+        return rest, fit.residual + self.fitted @ own @ freed
 
-    def _directions(self, columns: Iterable[int]) -> np.ndarray:
+    def directions(self, columns: Iterable[int]) -> np.ndarray:
         """U for these design columns, as orthonormal columns in the working basis."""
-        return np.linalg.qr(self._duals[:, np.isin(self._slots, list(columns))])[0]
-
-
-@kernel(if_small=0)
-def _products(block: Block, vectors: AnyArray, root: AnyArray) -> tuple[Array, Array]:
-    """Of the working columns: their products with `vectors`, and each term's Gram matrix."""
-    values = block.values
-    products = inner(values, jnp.asarray(vectors * root, values.dtype))
-    weights = jnp.asarray(root**2, values.dtype)
-    if values.shape[1] == 1:
-        return products, inner(values**2, weights[None])
-    return products, jax.vmap(inner)(values * weights, values)
+        return np.linalg.qr(self.duals[:, np.isin(self.slots, list(columns))])[0]
 
 
 def _quadratic_forms(

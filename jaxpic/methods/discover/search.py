@@ -6,19 +6,27 @@
 
 The moves of two columns at once escape the trap in which the best single column is false and stands
 between two true ones. Swaps and growth never return to a model, so the search ends.
+
+A subclass supplies the fits and the passes over X. Whatever needs a pass is a coroutine, so that
+the searches of many responses can wait for the same one.
 """
 
 import itertools
 import math
-from typing import NamedTuple
+from abc import ABC, abstractmethod
+from collections.abc import Coroutine, Sequence
+from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import numpy as np
 
+from jaxpic.core.references.reference import Reference
 from jaxpic.methods.discover.evidence import Evidence, WorkingFit, restated
 from jaxpic.methods.discover.pvalues import SMALLEST, NullDistribution, PValue
-from jaxpic.methods.pic.run import PICRun
+from jaxpic.methods.problem import Problem
 from jaxpic.methods.vectors import squares
+from jaxpic.results.records import Equation
 
+T = TypeVar("T")
 Terms = frozenset[int]  # Each term goes by its first design column.
 
 _SHORTLIST = 120  # Columns, by each of two measures, among which the best pair is sought.
@@ -35,40 +43,95 @@ class Pair(NamedTuple):
     share: float  # of the present model's residual that it would explain
 
 
-class SignalSearch:
-    """After `settle`, `evidence` and `significance` belong to the `terms` that it returned."""
+def complete(work: Coroutine[Any, Any, T]) -> T:
+    """The value of a coroutine that makes its own passes, and so never waits."""
+    try:
+        work.send(None)
+    except StopIteration as end:
+        return end.value
+    raise RuntimeError("The search waits for a pass over X that nothing will make.")
 
-    def __init__(self, run: PICRun, alpha: float, limit: float) -> None:
-        self._run, self.problem, self._alpha, self._limit = run, run.problem, alpha, limit
-        plans = [plan for plan in self.problem.blocks.plans if plan.shape[1] > 1]
-        self._wide = {int(row[0]): row[row >= 0] for plan in plans for row in plan if row[0] >= 0}
+
+class SignalSearch(ABC):
+    """After `find`, `evidence` and `significance` belong to the terms that it returned."""
+
+    references: Sequence[Reference]
+    # Whether a model's own fakes are drawn in case they are needed, which can save a pass.
+    draws_ahead: ClassVar[bool]
+
+    def __init__(self, problem: Problem, alpha: float, limit: float, n_draws: int) -> None:
+        self.problem, self.alpha, self.limit, self.n_draws = problem, alpha, limit, n_draws
+        self.most_stopped = int(alpha * n_draws * (1 + 2e-7))  # As in `steps_kept`.
+        self.n_columns = problem.p  # that are searched
+        self.wide = dict[int, np.ndarray]()  # The design columns of the terms that have several.
+        self.significance = dict[int, Significance]()
         self._fits = dict[Terms, WorkingFit]()
         self._nulls = dict[Terms, list[NullDistribution]]()
         self._seen = set[Terms]()
-        self.significance = dict[int, Significance]()
+
+    @abstractmethod
+    def new_fit(self, columns: list[int]) -> WorkingFit:
+        """The fit of the kept and these design columns."""
+
+    @abstractmethod
+    def equation(self, terms: Terms) -> Equation:
+        """The model in the user's units."""
+
+    @abstractmethod
+    def name_term(self, columns: np.ndarray) -> tuple[str, tuple[int, ...]]:
+        """The name of the term with these design columns, and its columns of X."""
+
+    @abstractmethod
+    async def select(self) -> Terms:
+        """The terms that calibrated PIC selects."""
+
+    @abstractmethod
+    async def survey(self, terms: Terms) -> Evidence:
+        """The evidence in the model of these terms."""
+
+    @abstractmethod
+    async def fakes(self, models: list[Terms], count: int) -> list[np.ndarray]:
+        """For each model, the best fake's share (references, draws) in `count` draws or more.
+
+        The models are that of the last survey, or lack one of its terms.
+        """
 
     def columns(self, *terms: int) -> np.ndarray:
-        return np.array([j for term in terms for j in self._wide.get(term, [term])], int)
+        return np.array([j for term in terms for j in self.wide.get(term, [term])], int)
 
     def fit(self, terms: Terms) -> WorkingFit:
         if terms not in self._fits:
-            self._fits[terms] = WorkingFit(self.problem, self.columns(*sorted(terms)).tolist())
+            self._fits[terms] = self.new_fit(self.columns(*sorted(terms)).tolist())
         return self._fits[terms]
 
-    def settle(self, terms: Terms) -> Terms:
-        for number in itertools.count(1):
-            self._run.stage = f"refining the signals, round {number}"
+    async def pvalue(self, terms: Terms, share: float) -> PValue:
+        """For a term that would explain this `share` of what the model of `terms` leaves."""
+        await self._draw([terms])
+        return max(null.pvalue(share) for null in self._nulls[terms])
+
+    async def beats_fakes(self, terms: Terms, share: float) -> bool:
+        return (await self.pvalue(terms, share)).value <= self.alpha
+
+    def is_beyond_doubt(self, fit: WorkingFit, direction: np.ndarray, width: int) -> bool:
+        """By Hoeffding's bound, for a term of `width` columns that would add this `direction`."""
+        clear = 2 * (math.log(2 * self.n_columns) + 12 + 2 * width * len(direction))
+        products = direction * fit.residual
+        return bool(np.sum(products) ** 2 > clear * self._variance(products))
+
+    async def find(self) -> Terms:
+        terms = await self.select()
+        while True:
             self._seen.add(terms)
             self._fits = {terms: self.fit(terms)}  # Each holds a basis, so only a few are kept.
-            self.evidence, self.significance = Evidence(self.fit(terms), self._run.watch), {}
+            self.evidence, self.significance = await self.survey(terms), {}
             if not terms:
                 break
             pairs = self._best_pairs(terms)
             moved = self._swapped(terms, pairs)
             if moved == terms:
-                self.significance = self._test(terms)
+                self.significance = await self._test(terms)
                 moved = self._pruned(terms)
-            if moved == terms and (moved := self._grown(terms, pairs)) == terms:
+            if moved == terms and (moved := await self._grown(terms, pairs)) == terms:
                 break
             terms = moved
         return terms
@@ -78,7 +141,7 @@ class SignalSearch:
         now = terms
         for term in sorted(terms):
             shares = self.evidence.without(self.columns(term)).shares
-            best = int(np.argmax(shares >= shares.max() * (1 - self.evidence.rounding)))
+            best = self.evidence.best(shares)
             rival, own = int(self.evidence.terms[best]), shares[self.evidence.terms == term][0]
             if shares[best] > own * (1 + self.evidence.rounding) and rival not in now:
                 now = self._better(now, now - {term} | {rival})
@@ -92,7 +155,7 @@ class SignalSearch:
         if other in self._seen:
             return now
         ours, theirs = self.fit(now), self.fit(other)
-        tie = 4 * float(ours.active.fit.precision) + 1e-10 * abs(ours.deviance)
+        tie = 4 * ours.precision + 1e-10 * abs(ours.deviance)
         return other if theirs.rank != ours.rank or theirs.deviance < ours.deviance - tie else now
 
     def _pruned(self, terms: Terms) -> Terms:
@@ -100,28 +163,26 @@ class SignalSearch:
         weakest = max(
             sorted(terms), key=lambda term: (found[term].pvalue.value, -found[term].share)
         )
-        return terms - {weakest} if found[weakest].pvalue.value > self._alpha else terms
+        return terms - {weakest} if found[weakest].pvalue.value > self.alpha else terms
 
-    def _grown(self, terms: Terms, pairs: list[Pair]) -> Terms:
+    async def _grown(self, terms: Terms, pairs: list[Pair]) -> Terms:
         fit, shares = self.fit(terms), self.evidence.without([]).shares
-        if len(terms) >= self._limit or fit.df < 4 or bool(fit.active.fit.exact):
+        if len(terms) >= self.limit or fit.df < 4 or fit.exact:
             return terms
         single = Pair(terms | {int(self.evidence.terms[np.argmax(shares)])}, shares.max())
         for grown, share in sorted([single, *pairs], key=lambda pair: -pair.share):
             is_new = len(grown) > len(terms) and grown not in self._seen and share > 0
-            if is_new and all(
-                null.pvalue(share).value <= self._alpha for null in self._nulls[terms]
-            ):
+            if is_new and await self.beats_fakes(terms, share):
                 return grown
         return terms
 
     def _best_pairs(self, terms: Terms) -> list[Pair]:
         """For each signal, and each two alike, the best two columns in their place, if better."""
         evidence, fit, pairs = self.evidence, self.fit(terms), []
-        if fit.df < 4 or bool(fit.active.fit.exact):
+        if fit.df < 4 or fit.exact:
             return []
         is_single = ~np.isin(
-            evidence.terms, [-1, *(t for t, own in self._wide.items() if len(own) > 1)]
+            evidence.terms, [-1, *(t for t, own in self.wide.items() if len(own) > 1)]
         )
         beside, removals, near = evidence.without([]).shares, [], {}
         least = np.clip(15 / fit.df, 0.02, 0.1)  # Chance alone seldom gives this much likeness.
@@ -146,62 +207,57 @@ class SignalSearch:
                 pairs.append(Pair(model, float(share)))
         return sorted(pairs, key=lambda pair: -pair.share)
 
-    def _test(self, terms: Terms) -> dict[int, Significance]:
+    async def _test(self, terms: Terms) -> dict[int, Significance]:
         """Each signal against the fakes of the model without it.
 
-        Those fakes cost a product with X. A signal that is beyond all doubt by Hoeffding's bound is
+        Those fakes cost a product with X. Unless they are at hand, a signal that is beyond doubt is
         compared with the fakes of the whole model instead, allowing for its own variance.
         """
-        whole, clusters = self.fit(terms), self.problem.inputs.observed.clusters
-
-        def variance(products: np.ndarray) -> float:
-            products = products.sum(axis=0)
-            sums = products if clusters is None else np.bincount(clusters, products)
-            return float(sums @ sums)
-
-        tested, doubtful = {}, []
+        whole, tested, doubtful = self.fit(terms), {}, []
         for term in sorted(terms):
             rest = self.fit(terms - {term})
             share, direction = rest.test(columns := self.columns(term))
             dispersion = whole.rss / whole.degrees * whole.df / self.problem.n
-            inflation = variance(direction * whole.residual) / dispersion
-            tested[term] = share, 1.0 if bool(whole.active.fit.exact) else max(inflation, 1.0)
-            clear = 2 * (math.log(2 * self.problem.p) + 12 + 2 * len(columns) * len(direction))
-            if np.sum(direction * rest.residual) ** 2 <= clear * variance(
-                direction * rest.residual
-            ):
+            inflation = self._variance(direction * whole.residual) / dispersion
+            tested[term] = share, 1.0 if whole.exact else max(inflation, 1.0)
+            at_hand = len(terms) == 1 and frozenset() in self._nulls
+            if at_hand or not self.is_beyond_doubt(rest, direction, len(columns)):
                 doubtful.append(term)
-        self._draw([terms, *(terms - {term} for term in doubtful)])
+        needs_whole = self.draws_ahead or len(doubtful) < len(terms)
+        await self._draw([terms] * needs_whole + [terms - {term} for term in doubtful])
 
-        def pvalue(term: int) -> PValue:
-            (share, inflation), references = tested[term], self._run.rule.draws.references
+        async def pvalue(term: int) -> PValue:
+            share, inflation = tested[term]
             if term not in doubtful:
                 # In the units of a t statistic, which is what the variance divides.
                 shrunk = share / (share + inflation * (1 - share))
-                pairs = zip(self._nulls[terms], references, strict=True)
+                pairs = zip(self._nulls[terms], self.references, strict=True)
                 found = max(null.pvalue(shrunk if own.keeps_rows else share) for null, own in pairs)
                 if found.fitted:
                     return found
-                self._draw([terms - {term}])
-            return max(null.pvalue(share) for null in self._nulls[terms - {term}])
+            return await self.pvalue(terms - {term}, share)
 
-        return {term: Significance(pvalue(term), *tested[term]) for term in terms}
+        return {term: Significance(await pvalue(term), *tested[term]) for term in terms}
 
-    def _draw(self, models: list[Terms]) -> None:
+    def _variance(self, products: np.ndarray) -> float:
+        """That of the sum of `products` (classes, n), if the rows or clusters get random signs."""
+        products, clusters = products.sum(axis=0), self.problem.inputs.observed.clusters
+        sums = products if clusters is None else np.bincount(clusters, products)
+        return float(sums @ sums)
+
+    async def _draw(self, models: list[Terms]) -> None:
         """Every reference's null distribution for each of the `models`, in one pass over X."""
         if not (models := [terms for terms in models if terms not in self._nulls]):
             return
-        fits, rule = [*map(self.fit, models)], self._run.rule
         clusters = self.problem.inputs.observed.outcome.n_clusters or self.problem.n
-        maxima = rule.null_maxima([fit.active for fit in fits], self._run.watch)
-        for terms, fit, each in zip(models, fits, maxima, strict=True):
+        for terms, each in zip(models, await self.fakes(models, self.n_draws), strict=True):
             self._nulls[terms] = [
                 NullDistribution(
-                    np.asarray(scores) / fit.rss,
-                    fit.degrees - 1,
+                    shares,
+                    self.fit(terms).degrees - 1,
                     max(0.5 ** (clusters - 1) * reference.keeps_rows, SMALLEST),
                 )
-                for scores, reference in zip(each, rule.draws.references, strict=True)
+                for shares, reference in zip(each, self.references, strict=True)
             ]
 
 
