@@ -43,7 +43,7 @@ $(BIN)/python:
 
 $(VENV)-oldest/.has-floors: pyproject.toml
 	$(PYTHON) -m venv $(@D)
-	grep -oE '[a-z-]+>=[0-9.]+' pyproject.toml | sed 's/>=/==/' > $(@D)/floors.txt
+	grep -oE '[a-z][a-z0-9.-]*>=[0-9.]+' pyproject.toml | sed 's/>=/==/' > $(@D)/floors.txt
 	$(@D)/bin/python -m pip install -q -c $(@D)/floors.txt -e ".[test]"
 	@touch $@
 

@@ -77,7 +77,7 @@ def _match_genotypes(schema: Schema, table: Table, columns: list[int]) -> dict[i
     if new and not fitted and columns:
         warn(
             "The model does not record which alleles it counts, so it assumes that this file "
-            "counts the same ones. To have them matched, fit it again on a .bed file."
+            "counts the same ones. To have them matched, fit it again on such a file."
         )
     if not (fitted and new):
         return {}

@@ -29,14 +29,23 @@ class Variants:
 
     def place(self, j: int) -> tuple[str, int]:
         """The chromosome and position, with chrX, X and 23 all spelled alike."""
-        name = self.chromosomes[j].upper().removeprefix("CHR")
-        return _NUMBERED.get(name, name), self.positions[j]
+        return _numbered(self.chromosomes[j]), self.positions[j]
 
     def describe(self, j: int) -> str:
         return f"{self.chromosomes[j]}:{self.positions[j]} {self.counted[j]}/{self.other[j]}"
 
     def alleles(self, j: int) -> tuple[str, str]:
         return self.counted[j].upper(), self.other[j].upper()
+
+
+def _numbered(chromosome: str) -> str:
+    name = chromosome.upper().removeprefix("CHR")
+    return _NUMBERED.get(name, name)
+
+
+def may_be_haploid(chromosome: str) -> bool:
+    """Whether this is X, Y or MT, under any of their names."""
+    return _numbered(chromosome) in ("23", "24", "26")
 
 
 def match_variants(

@@ -18,12 +18,12 @@ _COMPRESSIONS: dict[str, tuple[bytes, Callable[..., Any]]] = {
 _OLE = b"\xd0\xcf\x11\xe0"  # Old Excel and Word files, and encrypted new ones.
 _EXPORT = "Save the table as CSV or Parquet."
 _UNPACK = "Unpack it, and pass the table inside."
-_PLINK = "Convert it with plink2 --make-bed, and pass the .bed file."
+_PLINK = "Convert it with plink2 --make-pgen, and pass the .pgen file."
 _NUMPY = "Save X alone with numpy.save, and pass the .npy file."
 
 # Each entry has a format's name, its first bytes, its suffixes and a remedy. The first match wins.
 _TEXT_FORMATS = [
-    ("a VCF file", rb"##fileformat=VCF", "", _PLINK),
+    ("a VCF file", rb"##fileformat=VCF", "", "Pass it as X, named .vcf or .vcf.gz."),
     ("a JSON file", rb'\s*(\[\s*)?\{\s*"[^"\n]*"\s*:|\s*\[\s*\[[-\s\d"]', "", _EXPORT),
     ("an HTML page", rb"(?i)\s*<(!doctype html|html|table)[\s>]", "", _EXPORT),
     ("an XML file", rb"\s*<\?xml", "", _EXPORT),
@@ -54,9 +54,9 @@ _BINARY_FORMATS = [
     ("a dBase file", None, ".dbf", _EXPORT),
     ("a NumPy array", rb"\x93NUMPY", "", "Pass it as X, uncompressed and named .npy."),
     ("PLINK's genotypes", rb"l\x1b[\0\x01]", "", "Pass it as X, uncompressed and named .bed."),
-    ("a PLINK 2 PGEN file", rb"l\x1b", ".pgen", _PLINK),
+    ("a PLINK 2 PGEN file", rb"l\x1b", ".pgen", "Pass it as X, uncompressed and named .pgen."),
     ("a BGEN file", rb"(?s).{16}bgen", ".bgen", _PLINK),
-    ("a BCF file", rb"BCF[\x02\x04]", ".bcf", _PLINK),
+    ("a BCF file", rb"BCF[\x02\x04]", ".bcf", "Pass it as X, named .bcf."),
     ("a NumPy .npz archive", rb"(?s)PK\x03\x04.{26}[^\0]{1,80}\.npy", ".npz", _NUMPY),
     ("a document", None, ".doc .docx .odt .ppt .pptx .numbers", _EXPORT),
     ("a zip archive", rb"PK(\x03\x04|\x05\x06)", "", _UNPACK),

@@ -17,7 +17,14 @@ from jaxpic.inputs.files import plink, samples
 from jaxpic.inputs.files.formats import first_words, table_format
 from jaxpic.inputs.files.samples import SampleSheet
 from jaxpic.inputs.files.sheet import Dialect, Sheet, read_sheet
-from jaxpic.inputs.genotypes import Genotypes, Sample, open_genotypes, refuse_other_genotypes
+from jaxpic.inputs.genotypes import (
+    Genotypes,
+    Sample,
+    companions,
+    is_genotype_file,
+    open_genotypes,
+    refuse_other_genotypes,
+)
 from jaxpic.inputs.sources import Source, as_source, genotype_source
 from jaxpic.inputs.tables import Table, as_table, join
 
@@ -26,7 +33,7 @@ from jaxpic.inputs.tables import Table, as_table, join
 class Request:
     """The flags of `jaxpic select` that concern its input. Most fields are named after one."""
 
-    data: Sequence[Path]  # several only if they are .bed files
+    data: Sequence[Path]  # several only if they are files of genotypes
     pheno: Path | None = None
     target: str | None = None
     roles: dict[str, str] = field(default_factory=dict)  # such as weights or status -> its column
@@ -54,7 +61,7 @@ class _Data:
     path: Path  # of the file that lists the samples
     n: int
     ids: list[Sample] | None = None
-    table: SampleSheet | None = None  # its columns; of a .bed file, those of the .fam file
+    table: SampleSheet | None = None  # its columns; of genotypes, those that describe the samples
     genotypes: Genotypes | None = None
     matrix: Source | None = None
     candidates: Sequence[str] = ()  # among the columns of `table`
@@ -63,6 +70,9 @@ class _Data:
 def read_study(request: Request) -> dict[str, Any]:
     """Read the files, and return X, y and the options that depend on them, by keyword."""
     _require_files(request)
+    first = request.data[0]
+    if is_genotype_file(first) and not companions(first) and not request.pheno:
+        raise ValueError(f"{first} holds no phenotypes. Pass a file with them as --pheno.")
     data = _read_data(request)
     phenotypes = _read_pheno(request, data) if request.pheno else data.table
     assert phenotypes is not None
@@ -117,9 +127,11 @@ def _require_files(request: Request) -> None:
             nearby = [other.name for other in path.parent.glob("*")]
             hint = suggestion(path.name, nearby) or " Check the path."
             raise FileNotFoundError(f"{path} is not a file.{hint}")
-    if len(request.data) > 1 and {path.suffix.lower() for path in request.data} != {".bed"}:
-        raise ValueError("Only .bed files can be joined as one X. Name one file as DATA.")
-    tables = [path for path in request.files if path.suffix.lower() not in (".bed", ".npy")]
+    if len(request.data) > 1 and not all(map(is_genotype_file, request.data)):
+        raise ValueError(
+            "Only .bed files, or .pgen, VCF and BCF files, can be joined. Name one file as DATA."
+        )
+    tables = [p for p in request.files if not is_genotype_file(p) and p.suffix.lower() != ".npy"]
     if request.dialect.sheet is not None and "workbook" not in map(table_format, tables):
         raise ValueError("--sheet goes with a workbook, and none is named. Leave it out.")
     if request.covar_name and not request.covar:
@@ -128,18 +140,24 @@ def _require_files(request: Request) -> None:
 
 def _read_data(request: Request) -> _Data:
     path, dialect = request.data[0], request.dialect
-    if path.suffix.lower() == ".bed":
-        genotypes, fam = open_genotypes(request.data), path.with_suffix(".fam")
+    if is_genotype_file(path):
+        genotypes = open_genotypes(request.data)
+        listed = genotypes.sample_file or path
         dialect = replace(dialect, drop=()) if request.pheno else dialect
-        table = samples.fam_sheet(fam, genotypes.fam, dialect)
-        return _Data(fam, len(table), table.ids, table, genotypes)
+        if genotypes.header:
+            table = samples.sample_sheet(listed, [*genotypes.header], genotypes.fam, dialect)
+        else:
+            table = samples.fam_sheet(listed, genotypes.fam, dialect)
+        return _Data(listed, len(table), table.ids, table, genotypes)
     if first_words(path) == plink.RAW_HEADER:
         named = {request.target, *request.roles.values(), *dialect.categorical, *dialect.drop}
         genotypes, table = plink.read_raw(path, dialect, set(filter(None, named)))
         added = [name for name in table.variables if name not in plink.RAW_HEADER]
         return _Data(path, len(table), table.ids, table, genotypes, candidates=added)
     if request.filters:
-        raise ValueError("--extract, --exclude and --maf go with .bed and .raw files. Use --drop.")
+        raise ValueError(
+            "--extract, --exclude and --maf go with .bed, .pgen, VCF, BCF and .raw. Use --drop."
+        )
     if request.target is None:
         raise ValueError("Name the response with --target.")
     if path.suffix.lower() == ".npy":
@@ -150,7 +168,7 @@ def _read_data(request: Request) -> _Data:
         matrix = _open_npy(path)
         return _Data(path, matrix.shape[0], matrix=matrix)
     if request.pheno:
-        raise ValueError("--pheno goes with .npy, .bed and .raw. A table holds its own response.")
+        raise ValueError("--pheno goes with .npy and genotypes. A table holds its own response.")
     table = _read_table(request, path)
     names = list(table.columns)
     if table.ids and (table.is_plink or len(set(table.ids)) == len(table)):
@@ -189,7 +207,7 @@ def _read_pheno(request: Request, data: _Data) -> SampleSheet:
     assert request.pheno is not None
     if data.genotypes:
         dialect = request.dialect
-        dialect = dialect if data.path.suffix == ".fam" else replace(dialect, drop=())
+        dialect = dialect if data.genotypes.sample_file else replace(dialect, drop=())
         table = samples.read_samples(
             request.pheno, request.target, dialect, data.ids or [], "PHENO"
         )
@@ -205,6 +223,12 @@ def _in_order(table: SampleSheet, data: _Data) -> SampleSheet:
     path = table.path
     if data.genotypes and table.ids is None and table.has_header:
         raise ValueError(f"{path} has no IID column, so its rows cannot be matched. Add one.")
+    if data.genotypes and data.ids and table.ids and len(data.ids[0]) < len(table.ids[0]):
+        # PLINK names the samples of a VCF file by joining their two IDs.
+        known, joined = set(data.ids), [("_".join(sample),) for sample in table.ids]
+        if known.isdisjoint(sample[1:] for sample in table.ids) and not known.isdisjoint(joined):
+            warn(f"The samples of {data.path} are matched to those of {path} as FID_IID.")
+            table = replace(table, ids=[*joined])
     matched = samples.match_rows(table, data.ids, data.n, data.path)
     if table.ids is None or data.ids is None:
         lacking = "it has" if table.ids is None else f"{data.path} has"

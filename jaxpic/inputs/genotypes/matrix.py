@@ -1,0 +1,152 @@
+"""The matrix of genotypes that every format gives, and joining those of several files."""
+
+import sys
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from itertools import chain
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxpic.inputs.arrays import count, repeated
+from jaxpic.inputs.cautions import warn
+from jaxpic.inputs.variants import Variants
+
+Sample = tuple[str, ...]  # FID and IID, or IID alone
+
+
+@dataclass(frozen=True)
+class Genotypes:
+    """The samples and variants of a file, with a function that reads allele counts."""
+
+    fam: list[list[str]]  # the fields of each sample's line
+    ids: Sequence[str]  # of the variants, as in the file
+    variants: Variants | None  # None if the file does not say where they are
+    read: Callable[[np.ndarray], np.ndarray]  # columns -> counts or dosages (samples, columns)
+    # columns -> their bytes in a .bed file (columns, bytes), if those are the counts in row order
+    packed: Callable[[np.ndarray], np.ndarray] | None = None
+
+    header: Sequence[str] | None = None  # the names of the fields of `fam`, unless a .fam file's
+    sample_file: Path | None = None  # the .fam, .psam or VCF file that lists the samples
+
+    @property
+    def samples(self) -> list[Sample]:
+        width = 1 if self.header and self.header[0] == "IID" else 2
+        return [tuple(row[:width]) for row in self.fam]
+
+    def names(self) -> list[str]:
+        """A unique name for each variant, which is normally its ID.
+
+        A missing or repeated ID is replaced by chromosome:position:allele:allele. The alleles are
+        sorted, so that the name does not depend on which is counted. If that name is repeated too,
+        the column's number is added.
+        """
+        names, v = list(self.ids), self.variants
+        unusable = {".", *repeated(names)}
+        for j, name in enumerate(names):
+            if v is not None and name in unusable:
+                alleles = ":".join(sorted((v.counted[j], v.other[j])))
+                names[j] = f"{v.chromosomes[j]}:{v.positions[j]}:{alleles}"
+        shared = repeated(names)
+        return [f"{name}#{j}" if name in shared else name for j, name in enumerate(names)]
+
+
+class Site(NamedTuple):
+    """A line of a VCF or .pvar file. It has a column of X for each of its ALT alleles."""
+
+    chromosome: str
+    position: int
+    id: str
+    ref: str
+    alts: Sequence[str]  # ["."] if there is none
+
+    def __str__(self) -> str:
+        return f"{self.chromosome}:{self.position}"
+
+
+class SiteColumns:
+    """Collects the ID and the variant of each column, from one site after another."""
+
+    def __init__(self) -> None:
+        self.ids: list[str] = []
+        self.multiallelic = 0  # the number of sites with several ALT alleles
+        self._fields: tuple[list[Any], ...] = [], [], [], []
+
+    def add(self, site: Site) -> None:
+        chromosomes, positions, counted, other = self._fields
+        self.multiallelic += len(site.alts) > 1
+        for alt in site.alts:
+            self.ids.append(site.id or ".")
+            chromosomes.append(sys.intern(site.chromosome))
+            positions.append(site.position)
+            counted.append(sys.intern(alt))  # Millions of variants can share a few strings.
+            other.append(sys.intern(site.ref))
+
+    def finish(self, path: Path) -> Variants:
+        """Return the variants of the file `path`, with a note if some sites were split."""
+        if not self.ids:
+            raise ValueError(f"{path} lists no variants. Copy it again.")
+        if self.multiallelic:
+            warn(
+                f"{path} has {count(self.multiallelic, 'multi-allelic site')}. Each ALT allele "
+                "gets a column of its own."
+            )
+        return Variants(*map(tuple, self._fields))
+
+
+def join_genotypes(parts: list[Genotypes], labels: list[str]) -> Genotypes:
+    """Put the variants of several files side by side, matching their samples by ID."""
+    width = min(len(part.samples[0]) for part in parts)  # FIDs count only if all files have them.
+    listed = [[sample[-width:] for sample in part.samples] for part in parts]
+    ours = listed[0]
+    orders: list[Any] = []
+    for theirs, label in zip(listed, labels, strict=True):
+        if theirs == ours:
+            orders.append(slice(None))
+            continue
+        for samples, others, here, there in (
+            (ours, set(theirs), labels[0], label),
+            (theirs, set(ours), label, labels[0]),
+        ):
+            require_unique(samples, here)
+            if absent := [sample for sample in samples if sample not in others]:
+                raise ValueError(
+                    f"{there} lacks {count(len(absent), 'sample')} of {here}, such as "
+                    f"{' '.join(absent[0])!r}. Give all files the same samples, with plink --keep."
+                )
+        places = {sample: i for i, sample in enumerate(theirs)}
+        orders.append(np.array([places[sample] for sample in ours]))
+    starts = np.cumsum([0, *(len(part.ids) for part in parts)])
+
+    def read(columns: np.ndarray) -> np.ndarray:
+        values = np.empty((len(ours), len(columns)), np.float32, order="F")
+        owners = np.searchsorted(starts, columns, side="right") - 1
+        for k in np.unique(owners):
+            values[:, owners == k] = parts[k].read(columns[owners == k] - starts[k])[orders[k]]
+        return values
+
+    readers = [part.packed for part in parts if part.packed]
+    is_packed = len(readers) == len(parts) and all(theirs == ours for theirs in listed)
+
+    def packed(columns: np.ndarray) -> np.ndarray:
+        codes = np.empty((len(columns), -(-len(ours) // 4)), np.uint8)
+        owners = np.searchsorted(starts, columns, side="right") - 1
+        for k in np.unique(owners):
+            codes[owners == k] = readers[k](columns[owners == k] - starts[k])
+        return codes
+
+    known = [part.variants.fields for part in parts if part.variants]
+    fields = (tuple(chain(*field)) for field in zip(*known, strict=True))
+    variants = Variants(*fields) if len(known) == len(parts) else None
+    ids = [*chain(*(part.ids for part in parts))]
+    return replace(
+        parts[0], ids=ids, variants=variants, read=read, packed=packed if is_packed else None
+    )
+
+
+def require_unique(samples: Sequence[Sample], where: object) -> None:
+    for sample, times in repeated(samples).items():
+        raise ValueError(
+            f"Sample {' '.join(sample)!r} is in {where} {times} times. Make IDs unique."
+        )
