@@ -1,0 +1,129 @@
+"""The `jaxpic` command, with its subcommands for one response. `scan` has the one for many."""
+
+import argparse
+import functools
+import io
+import os
+import sys
+import warnings
+from collections.abc import Callable, Sequence
+from importlib.metadata import version
+from typing import Any, NoReturn
+
+from jaxpic.benchmark import report
+from jaxpic.cli import flags
+from jaxpic.cli.flags import FILE, NAME
+from jaxpic.cli.flags import as_request as _request
+from jaxpic.cli.messages import explain, say
+from jaxpic.cli.outputs import check_outputs
+from jaxpic.core.cache import caching
+from jaxpic.core.references import REFERENCES
+from jaxpic.datasets import diabetes
+from jaxpic.inputs.arrays import Named
+from jaxpic.inputs.files.study import read_study
+from jaxpic.methods.discover.function import discover
+from jaxpic.methods.pic.function import pic
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"jaxpic: error: {message}. See '{self.prog} --help'.\n")
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command, and return its exit status. Errors and notes go to stderr."""
+    parser = _Parser(prog="jaxpic", description="Variable selection that says how sure it is.")
+    parser.add_argument("--version", action="version", version=f"jaxpic {version('jaxpic')}")
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+    commands.add_parser("demo", help="run PIC on the diabetes data").set_defaults(run=_demo)
+    for name, job in ("discover", "find signals and their credible sets"), ("select", "run PIC"):
+        command = commands.add_parser(name, help=f"{job} in a file", allow_abbrev=False)
+        _describe(command, discovers=name == "discover")
+    for command in commands.choices.values():
+        command.add_argument("--no-cache", action="store_true", help="keep no compiled programs")
+    timing = commands.add_parser("benchmark", help="time a few jobs on this machine's device")
+    timing.set_defaults(run=_benchmark, no_cache=True)
+    options = parser.parse_args(arguments)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    try:
+        with warnings.catch_warnings(), caching(not options.no_cache):
+            warnings.simplefilter("always", UserWarning)
+            note = functools.cache(lambda text: say("note", text))  # Repeats are not printed.
+            warnings.showwarning = lambda message, *_, **__: note(str(message))
+            options.run(options)
+        sys.stdout.flush()
+    except KeyboardInterrupt:
+        return 130
+    except BrokenPipeError:
+        # The reader has gone, as `head` does. Python flushes again on exit, and would complain.
+        for stream in sys.stdout, sys.stderr:
+            os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
+        return 141
+    except Exception as error:
+        if not explain(error):
+            raise
+        return 1
+    return 0
+
+
+def _describe(parser: argparse.ArgumentParser, discovers: bool) -> None:
+    parser.set_defaults(run=_select, discovers=discovers, tsv=None)
+    add = flags.add_inputs(parser).add_argument
+    add("--target", **NAME, help="the response's column; for genotypes, PHENO1 by default")
+    add("--pheno", **FILE, help="for .npy and genotypes: a table with the response")
+    add = parser.add_argument_group("output").add_argument
+    add("--output", **FILE, help="save the result as JSON")
+    if discovers:
+        add("--tsv", **FILE, help="save a table with a row per signal; so does --output X.tsv")
+    add("--plot", **FILE, help="save the plot as .png, .svg or .pdf")
+    add("--checkpoint", **FILE, help="save each step here, and resume from it")
+    add = flags.add_selection(parser, alpha=0.05 if discovers else 0.2).add_argument
+    add("--status", **NAME, help="for cox: the column with 1 for an event, 0 for a censored time")
+    if discovers:
+        add("--coverage", type=float, default=0.95, help="of each credible set; default 0.95")
+    else:
+        add("--adjust", choices=["paired", "calibrated"], default="paired")
+        add("--reference", choices=[*REFERENCES], default="permutation")
+        add("--statistic", choices=["deviance", "score"], default="deviance")
+        add("--path", choices=["forward", "lars"], default="forward")
+        add("--exhaustive", action="store_true", help="score every permutation at every step")
+    flags.add_running(parser)
+
+
+def _demo(_: argparse.Namespace) -> None:
+    X, y, names = diabetes()
+    print("Which baseline measurements predict the progression of diabetes a year later?")
+    print("Data: Efron, Hastie, Johnstone and Tibshirani (2004).\n")
+    print(pic(Named(X, names), y))
+
+
+def _benchmark(_: argparse.Namespace) -> None:
+    for line in report():
+        print(line, flush=True)
+
+
+def _select(options: argparse.Namespace) -> None:
+    family = flags.check(options)
+    if options.family == "cox" and options.status is None:
+        raise ValueError("--family cox takes the times as --target, and needs --status. Add it.")
+    request = _request(options, family)
+    check_outputs(request, [options.output, options.tsv, options.checkpoint], options.plot)
+    flags.join_hosts(options)
+    study = read_study(request)
+    if options.discovers and family is None and study["family"] == "gaussian":
+        study["family"] = "auto"
+    method: Callable[..., Any] = discover if options.discovers else pic
+    result = method(**study, **flags.method_options(options, study["X"]))
+    if not flags.is_first_host(options):
+        return
+    try:
+        if options.tsv:
+            result._write_tsv(options.tsv)
+        if options.output:
+            is_table = options.discovers and options.output.suffix.lower() == ".tsv"
+            (result._write_tsv if is_table else result.save)(options.output)
+        if options.plot:
+            result.plot().figure.savefig(options.plot, dpi=150)
+    finally:
+        print(result)

@@ -1,0 +1,160 @@
+"""The flags that `select`, `discover` and `scan` share, and their meaning as Python's options."""
+
+import argparse
+import inspect
+from collections.abc import Iterable
+from itertools import chain
+from pathlib import Path
+from typing import Any, TypeVar
+
+import jax
+
+from jaxpic.core.families import FAMILIES
+from jaxpic.core.families.glm import Family
+from jaxpic.core.options import check_count, check_level
+from jaxpic.inputs.files.layout import clean_name
+from jaxpic.inputs.files.plink import Filters
+from jaxpic.inputs.files.sheet import Dialect
+from jaxpic.inputs.files.study import Request
+from jaxpic.inputs.schema import Schema
+from jaxpic.inputs.tables import Table
+
+T = TypeVar("T")
+MANY: dict[str, Any] = {"nargs": "+", "action": "extend", "default": []}
+NAME: dict[str, Any] = {"type": clean_name, "metavar": "NAME"}
+FILE: dict[str, Any] = {"type": Path, "metavar": "FILE"}
+_PASSED_ON = (
+    "key fdr alpha coverage n_permutations event adjust reference statistic path max_steps "
+    "exhaustive devices checkpoint"
+)
+_ROLES = ("weights", "offset", "blocks", "clusters")
+_FAMILY_FLAGS = {"dispersion": "negative_binomial", "status": "cox", "levels": "ordinal"}
+
+
+def add_inputs(parser: argparse.ArgumentParser) -> Any:
+    """Add the flags that name and describe input files. Return their group, for a command's own."""
+    group = parser.add_argument_group("input")
+    add = group.add_argument
+    formats = (
+        "a table (CSV or TSV, also gzipped; .xlsx; Parquet), .npy, .raw, or one or more files of "
+        "genotypes (.bed, .pgen, VCF or BCF)"
+    )
+    add("data", type=Path, nargs="+", metavar="DATA", help=formats)
+    covariates = "tables of covariates, with a row or a column per sample; always in the model"
+    add("--covar", **MANY | FILE, help=covariates)
+    add("--covar-name", **MANY | NAME, help="the covariates of --covar to use; by default all")
+    add("--sheet", metavar="NAME", help="the sheet to read of a workbook")
+    add("--drop", **MANY | NAME, help="columns to leave out")
+    add("--categorical", **MANY | NAME, help="columns whose numbers are labels")
+    add("--encoding", help="of a text file that is not Unicode, such as cp1252")
+    add("--decimal", choices=[".", ","], metavar="MARK", help="where 1.234 or 1,234 is in doubt")
+    add = parser.add_argument_group("variants of genotypes").add_argument
+    add("--extract", **MANY | FILE, help="use only the variants whose IDs are listed")
+    add("--exclude", **MANY | FILE, help="leave out the variants whose IDs are listed")
+    add("--maf", type=float, metavar="F", help="leave out minor allele frequencies below F")
+    return group
+
+
+def add_selection(parser: argparse.ArgumentParser, alpha: float) -> Any:
+    """Add the flags of the model and the test. Return their group, for a command's own."""
+    group = parser.add_argument_group("selection")
+    add = group.add_argument
+    add("--alpha", type=float, default=alpha, help="default %(default)s")
+    add("--n-permutations", type=int, default=1000, metavar="N", help="default 1000")
+    add("--key", type=int, default=0, help="the random seed; default 0")
+    add("--family", choices=[*FAMILIES])
+    add("--event", metavar="LABEL", help="the label that counts as the event")
+    add("--levels", nargs="+", metavar="LABEL", help="for ordinal: the grades, from lowest up")
+    add("--dispersion", type=float, help="of the negative binomial; by default it is estimated")
+    add("--keep", **MANY | NAME, help="columns that are always in the model")
+    together = "columns that enter together"
+    add("--group", nargs="+", action="append", default=[], **NAME, help=together)
+    for role in _ROLES:
+        add(f"--{role}", **NAME, help=f"the column that holds the {role}")
+    add("--missing", choices=["raise", "drop", "mean"], default="raise")
+    add("--max-steps", type=int, metavar="K")
+    return group
+
+
+def add_running(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("running").add_argument
+    add("--devices", type=lambda s: int(s) if s.isdigit() else s, help="how many to use, or 'all'")
+    add("--quiet", action="store_true", help="show no progress")
+    add = parser.add_argument_group("several hosts").add_argument
+    add("--distributed", action="store_true", help="join the job's other hosts; use all devices")
+    add("--coordinator", metavar="HOST:PORT", help="where process 0 listens")
+    add("--num-processes", type=int, metavar="N")
+    add("--process-id", type=int, metavar="I", help="from 0 to N - 1")
+    add("--local-devices", type=int, nargs="+", metavar="ID", help="the GPUs of this process")
+
+
+def check(options: argparse.Namespace) -> Any:
+    """Refuse values and combinations that no file could make right, and return the family."""
+    for level in "alpha", "coverage", "fdr":
+        if level in options:
+            check_level(f"--{level}", vars(options)[level])
+    check_count("--n-permutations", options.n_permutations, 1)
+    for flag, owner in _FAMILY_FLAGS.items():
+        if vars(options).get(flag) is not None and options.family != owner:
+            raise ValueError(f"--{flag} goes with --family {owner}. Pass both, or neither.")
+    if options.maf is not None and not 0 <= options.maf <= 0.5:
+        raise ValueError(f"--maf must be from 0 to 0.5, not {options.maf:g}.")
+    if options.dispersion is not None:
+        return Family.negative_binomial(options.dispersion)
+    return options.family
+
+
+def as_request(options: argparse.Namespace, family: Any, targets: Iterable[str] = ()) -> Request:
+    """Collect the flags that concern the input. `targets` are the responses of a scan."""
+    roles = {r: vars(options)[r] for r in (*_ROLES, "status") if vars(options).get(r)}
+    used = [*options.keep, *options.categorical, *roles.values(), *chain(*options.group)]
+    used += [*options.covar_name, *filter(None, [options.target, *targets])]
+    given = vars(options) | {"roles": roles, "used": used, "family": family, "as_text": ()}
+    given |= {"dialect": _from_flags(Dialect, given), "filters": _from_flags(Filters, given)}
+    return _from_flags(Request, given)
+
+
+def _from_flags(record: type[T], flags: dict[str, Any]) -> T:
+    """Build a dataclass whose fields are named after flags."""
+    return record(**{name: flags[name] for name in inspect.get_annotations(record)})
+
+
+def method_options(options: argparse.Namespace, X: Table) -> dict[str, Any]:
+    """The options of a method that depend on no file but for the names of X's columns."""
+    return {name: vars(options)[name] for name in _PASSED_ON.split() if name in options} | {
+        "groups": _group_labels(Schema(X.shape[1], X.names), options.group),
+        "progress": is_first_host(options) and not options.quiet,
+    }
+
+
+def _group_labels(schema: Schema, groups: list[list[str]]) -> list[str | None] | None:
+    """Turn the lists of --group into a label per column, as `groups` expects."""
+    labels: list[str | None] = [None] * schema.n_columns
+    for group in groups:
+        for j in schema.positions("--group", group):
+            if labels[j]:
+                raise ValueError(f"{schema.name(j)!r} is in two groups. Put it in one.")
+            labels[j] = "+".join(group)
+    return labels if groups else None
+
+
+def join_hosts(options: argparse.Namespace) -> None:
+    """Under Slurm or Open MPI, JAX finds whichever of the flags are left out."""
+    given = options.coordinator, options.num_processes, options.process_id, options.local_devices
+    if not options.distributed:
+        if any(value is not None for value in given):
+            raise ValueError("The flags for several hosts need --distributed. Add it.")
+        return
+    try:
+        jax.distributed.initialize(*given)
+    except ValueError as error:
+        raise ValueError(
+            f"--distributed could not start: {str(error).rstrip('.')}. Outside Slurm and Open MPI, "
+            "pass --coordinator, --num-processes and --process-id."
+        ) from None
+    options.devices = options.devices or "all"
+
+
+def is_first_host(options: argparse.Namespace) -> bool:
+    """Whether this is the process that shows progress and writes the outputs."""
+    return not options.distributed or jax.process_index() == 0
