@@ -17,11 +17,26 @@ from jaxpic.inputs.genotypes.vcf_records import ABSENT, UNKNOWN, Batch, read_rec
 from jaxpic.inputs.variants import may_be_haploid
 
 _ROUNDING = 0.02  # how far rounded dosages, and sums of probabilities, may stray from their range
+# What a user should know of a file: the thing that is counted, and the note that follows its count.
+_NOTES = [
+    ("site", "with haploid calls outside X, Y and MT. Each counts as 0 or 2 copies, as in PLINK."),
+    ("half call", "such as ./1, read as missing."),
+    (
+        "site",
+        "with GP but no DS, where the hard calls of GT are used. To use the probabilities, remove "
+        "GT with bcftools annotate -x FORMAT/GT.",
+    ),
+    (
+        "site",
+        "on X, Y or MT with DS but no GT to show who is haploid. The dosages are taken as written, "
+        "so make sure that those of haploid samples also run from 0 to 2.",
+    ),
+]
 
 
 def open_vcf(path: Path) -> Genotypes:
     """Decode a VCF or BCF file. It needs no index."""
-    columns, haploid, half_called, unused = SiteColumns(), 0, 0, 0
+    columns, tallies = SiteColumns(), np.zeros(len(_NOTES), np.int64)
     with read_records(path) as (samples, batches):
         scratch = Scratch(len(samples), path)
         try:
@@ -29,27 +44,30 @@ def open_vcf(path: Path) -> Genotypes:
                 for site in batch.sites:
                     columns.add(site)
                 scratch.append(_values(path, batch))
-                haploid += _count_unexpected_haploids(batch)
-                half_called += _count_half_calls(batch)
-                unused += batch.unused_probabilities
+                tallies += _tallies(batch)
         except BaseException:
             scratch.close()  # A traceback that is kept, as in a notebook, must not hold the disk.
             raise
     variants = columns.finish(path)
-    if haploid:
-        warn(
-            f"{path} has haploid calls at {count(haploid, 'site')} outside X, Y and MT. Each "
-            "counts as 0 or 2 copies, as in PLINK."
-        )
-    if half_called:
-        warn(f"{path} has {count(half_called, 'half call')} such as ./1, read as missing.")
-    if unused:
-        warn(
-            f"{path} has GP but no DS at {count(unused, 'site')}, where the hard calls of GT are "
-            "used. To use the probabilities, remove GT with bcftools annotate -x FORMAT/GT."
-        )
+    for (thing, note), tally in zip(_NOTES, tallies.tolist(), strict=True):
+        if tally:
+            warn(f"{path} has {count(tally, thing)} {note}")
     rows, packed = [[name] for name in samples], None if scratch.has_dosages else scratch.packed
     return Genotypes(rows, columns.ids, variants, scratch.read, packed, ["IID"], path)
+
+
+def _tallies(batch: Batch) -> list[int]:
+    """How often the subject of each of `_NOTES` occurs in the batch."""
+    first, second, sites = batch.first, batch.second, batch.sites
+    haploid = np.flatnonzero(((second == ABSENT) & (first >= 0)).any(axis=1))
+    is_half = ((first == UNKNOWN) != (second == UNKNOWN)) & (second != ABSENT)
+    sexed = [k for k in batch.dosages if may_be_haploid(sites[k].chromosome)]
+    return [
+        sum(not may_be_haploid(sites[k].chromosome) for k in haploid),
+        int(np.count_nonzero(is_half)),
+        batch.unused_probabilities,
+        int(((first[sexed] == UNKNOWN) & (second[sexed] == UNKNOWN)).all(axis=1).sum()),
+    ]
 
 
 def _values(path: Path, batch: Batch) -> np.ndarray:
@@ -115,17 +133,6 @@ def _is_haploid(batch: Batch) -> np.ndarray:
     for k in np.flatnonzero(is_single.any(axis=1) & ~has_haploids):
         is_single[k] &= may_be_haploid(batch.sites[k].chromosome)
     return is_single
-
-
-def _count_unexpected_haploids(batch: Batch) -> int:
-    """The number of sites with haploid calls, other than those on X, Y and MT."""
-    found = np.flatnonzero(((batch.second == ABSENT) & (batch.first >= 0)).any(axis=1))
-    return sum(not may_be_haploid(batch.sites[k].chromosome) for k in found)
-
-
-def _count_half_calls(batch: Batch) -> int:
-    is_half = (batch.first == UNKNOWN) != (batch.second == UNKNOWN)
-    return int(np.count_nonzero(is_half & (batch.second != ABSENT)))
 
 
 def _expected_counts(path: Path, site: Site, given: np.ndarray) -> np.ndarray:

@@ -108,9 +108,13 @@ def _read_header(path: Path, numbered: Iterator[tuple[int, bytes]]) -> list[str]
 
 
 def _split_lines(path: Path, numbered: Iterator[tuple[int, bytes]]) -> Iterator[Line]:
-    line = b"\n"
+    line, blank = b"\n", 0
     for number, line in numbered:
-        if text := line.rstrip():
+        if not (text := line.rstrip()):
+            blank = blank or number
+        elif blank:  # htslib cannot read past it.
+            raise ValueError(f"Line {blank} of {path} is blank, and variants follow. Remove it.")
+        else:
             yield number, text.split(b"\t", 9)
     if not line.endswith(b"\n"):
         warn(f"The last line of {path} has no line end. Check that the file was copied whole.")
@@ -136,8 +140,7 @@ def _text_batches(
     while waiting := list(islice(lines, _BATCH // n + 1)):
         if (batch := _plain_batch(path, waiting, n)) is None:
             with _htslib(path) as reader:
-                # htslib makes a record without fields of a blank line.
-                records = islice((record for record in reader if record.FORMAT), done, None)
+                records = islice(reader, done, None)
                 yield from _batches(path, _paired(path, chain(waiting, lines), records, n), n)
             return
         done += len(waiting)
