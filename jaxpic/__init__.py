@@ -17,6 +17,7 @@ from jaxpic.methods.omp import omp
 from jaxpic.methods.pc_simple import pc_simple
 from jaxpic.methods.pic.function import pic
 from jaxpic.methods.ridge import ridge
+from jaxpic.methods.scan.function import scan
 from jaxpic.methods.sis import isis, sis
 from jaxpic.methods.stagewise import stagewise
 from jaxpic.methods.stepwise import backward, stepwise
@@ -55,6 +56,7 @@ __all__ = [
     "pic_tree",
     "ridge",
     "rules",
+    "scan",
     "sis",
     "stagewise",
     "stepwise",

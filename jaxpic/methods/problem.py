@@ -23,7 +23,7 @@ from jaxpic.core.families import as_model
 from jaxpic.core.families.loss import Loss, loss_model
 from jaxpic.core.families.model import ActiveSet, Model, Response, fit_subset, make_response
 from jaxpic.core.kernels import driving
-from jaxpic.core.numerics import rank_tolerance
+from jaxpic.core.numerics import power_of_two, rank_tolerance
 from jaxpic.core.paths.coefficients import user_units
 from jaxpic.core.paths.data import Data, Layout
 from jaxpic.core.paths.forward import Forward
@@ -111,8 +111,18 @@ def prepare(arguments: Mapping[str, Any], pads: bool = False) -> "Problem":
 
 
 class Problem:
+    """With `common_rows` it is one of many, which share programs however large they are.
+
+    Its rows are then padded to that number, and its blocks to a power of two.
+    """
+
     def __init__(
-        self, model: Model, inputs: Inputs, placement: Placement, pads: bool = False
+        self,
+        model: Model,
+        inputs: Inputs,
+        placement: Placement,
+        pads: bool = False,
+        common_rows: int = 0,
     ) -> None:
         self.model, self.inputs, self.placement = model, inputs, placement
         observed, (self.n, self.p) = inputs.observed, inputs.design.shape
@@ -120,14 +130,18 @@ class Problem:
         self.weights = np.ones(self.n) if observed.weights is None else observed.weights
         self.offset = np.zeros(self.n) if observed.offset is None else observed.offset
         self.root = np.sqrt(self.weights)
-        self._any_layout = pads
-        self.pads = pads and self.n * self.p <= MOST_PADDED and placement.mesh is None
+        self._any_layout, self._is_one_of_many = pads, bool(common_rows)
+        self.pads = self._is_one_of_many or self.n * self.p <= MOST_PADDED
+        self.pads &= pads and placement.mesh is None
         self.pads &= model.sums_over_rows and model.takes_weights
         self.n_rows = np.int32(self.n) if self.pads else None
-        self.length = self.padded(self.n, 32)  # of a column in `data`
+        # The length of a column in `data`.
+        self.length = common_rows if common_rows and self.pads else self.padded(self.n, 32)
 
     def padded(self, size: int, least: int = 8) -> int:
         """A number of rows or columns, with the padding that it gets in `data`."""
+        if self._is_one_of_many and self.pads:
+            return power_of_two(2 * size - 1, 256, 2**62)
         return padded_size(size, self.n * self.p, least) if self.pads else size
 
     @cached_property
@@ -175,14 +189,15 @@ class Problem:
         state = 24 * self.n * Forward(self.model).statistic.first_capacity(self.n) + 100 * self.p
         width, holds = budget(self.design, self.placement, state, self._any_layout)
         shards = self.placement.size
+        width = power_of_two(width, 8, width) if self._is_one_of_many else width
         free = np.delete(np.arange(self.p), self.inputs.kept_columns)
         codes, plans = self.inputs.terms.design_codes, [np.full((shards, 1), -1, np.int32)]
         if len(free):
             plans = plan_blocks(free, None if codes is None else codes[free], width, shards)
         holds = "standardised" if sum(plan.size for plan in plans) <= width else holds
-        if len(singles := [i for i, plan in enumerate(plans) if plan.shape[1] == 1]) == 1:
-            terms = plans[singles[0]].T
-            plans[singles[0]] = pad_rows(terms, self.padded(terms.size), -1).T
+        singles = [i for i, plan in enumerate(plans) if plan.shape[1] == 1]
+        for i in singles if len(singles) == 1 or self._is_one_of_many else ():
+            plans[i] = pad_rows(plans[i].T, self.padded(plans[i].size), -1).T
         weights = self._weighted_response[1]
         return Blocks(self.design, plans, weights, self.placement, holds, self.length)
 

@@ -11,9 +11,10 @@ from jaxpic.core.families.model import FitStatus
 from jaxpic.inputs.arrays import count, listing
 from jaxpic.results.canvas import AS_TYPED, BLUE, GREEN, GREY, ORANGE, RED, axes, shorten
 from jaxpic.results.pic import count_draws
+from jaxpic.results.records import Equation
 from jaxpic.results.report import Report
 from jaxpic.results.storage import FilePath
-from jaxpic.results.subsets import TROUBLES, SetSelection
+from jaxpic.results.subsets import TROUBLES, Member, SetSelection
 from jaxpic.results.tsv import write_tsv
 
 if TYPE_CHECKING:
@@ -57,6 +58,18 @@ class Signal:
         return self.purity < _PURE
 
 
+@dataclass(frozen=True, eq=False)
+class Conclusion:
+    """The parts of a result that come from the search, with the most significant signal first."""
+
+    members: tuple[Member, ...]
+    equation: Equation
+    reason: str
+    signals: tuple[Signal, ...]
+    columns: np.ndarray  # of X: those that were searched
+    evidence: np.ndarray  # for each of those
+
+
 @dataclass(frozen=True)
 class Settings:
     alpha: float
@@ -85,7 +98,8 @@ class DiscoverSelection(SetSelection):
         """Per column of X, -log10 of its ordinary p-value, which ignores the search.
 
         It is given all signals but one: that whose set holds the column, or else the one that the
-        column is most like. It is zero for `keep`.
+        column is most like. It is zero for `keep`. A scan keeps it only for the sets and the 500
+        strongest columns of a response that passes, and for the best column of any other.
         """
         return self._evidence.copy()
 
@@ -103,7 +117,7 @@ class DiscoverSelection(SetSelection):
         """Draw each column's evidence by position, with the sets marked, on `ax` or new axes."""
         ax = axes(ax, 9, 4.2)
         x, shades = self._place_columns(ax)
-        shown = ~np.isnan(x)
+        shown = ~np.isnan(x) & ((self._evidence > 0) | (len(x) <= 40))
         shown[list(self._context.keep)] = False
         size = float(np.clip(6000 / max(shown.sum(), 1), 5, 30))
         for shade, colour in enumerate([GREY, "#B0B0B0"]):

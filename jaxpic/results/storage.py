@@ -56,9 +56,14 @@ def decode(kind: Any, value: Any) -> Any:
 
 
 def write(path: FilePath, number: int, kind: str, content: Any) -> None:
+    replace_file(path, to_bytes(number, kind, content))
+
+
+def to_bytes(number: int, kind: str, content: Any) -> bytes:
+    """A document on one line."""
     document = {"format": number, "kind": kind, "checksum": _checksum(content), "content": content}
     text = json.dumps(document, allow_nan=False, separators=(",", ":")) + "\n"
-    replace_file(path, text.encode("ascii"))
+    return text.encode("ascii")
 
 
 def replace_file(path: FilePath, content: bytes) -> None:
@@ -88,14 +93,20 @@ def check_writable(path: FilePath) -> None:
         raise PermissionError(f"The folder {target.parent} is not writable. Choose another.")
 
 
-def read(
+def read(path: FilePath, *expected: Any) -> Any:
+    """Read a file with `from_bytes`."""
+    return from_bytes(Path(path).expanduser().read_bytes(), path, *expected)
+
+
+def from_bytes(
+    text: bytes,
     path: FilePath,
     newest: int,
     kinds: Mapping[str, type],
     what: str,
     migrations: Sequence[Callable[[Any], None]] = (),
 ) -> Any:
-    """Read a file that holds one of the `kinds` of object. Errors call such an object `what`.
+    """Read a document of one of the `kinds` of object. Errors call it `what`, and name `path`.
 
     `newest` is the latest format. Each of the `migrations` changes the content of one format into
     that of the next.
@@ -104,7 +115,7 @@ def read(
         f"{path} is not a jaxpic {what}, or was cut short. Restore it from a copy."
     )
     try:
-        document = json.loads(Path(path).expanduser().read_bytes())
+        document = json.loads(text)
         number, kind = document["format"], document["kind"]
     except (ValueError, KeyError, TypeError, RecursionError) as error:
         raise foreign from error

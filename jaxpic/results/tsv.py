@@ -1,4 +1,4 @@
-"""A table as tab-separated text, in which users' text stays text when a spreadsheet opens it."""
+"""A table as Parquet, or as TSV in which users' text stays text when a spreadsheet opens it."""
 
 import csv
 import io
@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxpic.inputs.cautions import import_extra
 from jaxpic.results.report import printable
 from jaxpic.results.storage import FilePath, replace_file
 
@@ -19,6 +20,12 @@ _CONVERTED = re.compile(
     re.IGNORECASE,
 )
 _NUMBERED = ("chromosome", "probabilities")  # Text columns in which a plain number is meant as one.
+
+
+def write_parquet(path: FilePath, columns: Mapping[str, Any]) -> None:
+    table, content = import_extra("pyarrow", "pyarrow", "Parquet").table(columns), io.BytesIO()
+    import_extra("pyarrow.parquet", "pyarrow", "Parquet").write_table(table, content)
+    replace_file(path, content.getvalue())
 
 
 def write_tsv(path: FilePath, columns: Mapping[str, Any]) -> None:

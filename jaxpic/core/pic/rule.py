@@ -196,6 +196,8 @@ class PIC(Stepper):
         self, active: ActiveSet, kept_rank: Array, states: Any, threshold: Any, exhaustive: bool
     ) -> list[StepTest]:
         singles = sum(plan.size for plan in self.data.plans if plan.shape[1] == 1)
+        # It is static, and only a bound needs it, so jobs of about one size can share programs.
+        singles = power_of_two(2 * singles - 1, 1, 2**62) if singles else 0
         shared = self.data.response, active, threshold, kept_rank, self.draws.calibrated
         pairs = zip(self.draws.references, states, strict=True)
         return [

@@ -43,7 +43,7 @@ class StepTest:
     kept_rank: Array  # the rank before the first step
     calibrated: Any
     exhaustive: bool = field(metadata={"static": True})  # whether every maximum is wanted exactly
-    n_singles: int = field(metadata={"static": True})  # how many terms have one column
+    n_singles: int = field(metadata={"static": True})  # the most terms with one column
     bfloat16: bool = field(default=False, metadata={"static": True})  # whether it pays for bounds
 
     @property

@@ -87,12 +87,11 @@ def discover(
     search = RunSearch(problem, locals())
     terms = complete(search.find())
     context = search.run.context(search.columns(*terms))
-    members, equation, reason, signals, columns, logs = conclude(search, terms, coverage)
+    found = conclude(search, terms, coverage)
     evidence, settings = np.zeros(context.schema.n_columns), Settings(alpha, coverage, draws)
-    evidence[columns] = logs
-    return DiscoverSelection(
-        context, members, equation, reason, "Discover", signals, evidence, settings, tuple(notes)
-    )
+    evidence[found.columns] = found.evidence
+    model = found.members, found.equation, found.reason, "Discover", found.signals
+    return DiscoverSelection(context, *model, evidence, settings, tuple(notes))
 
 
 def choose_family(y: Any) -> tuple[str, str]:

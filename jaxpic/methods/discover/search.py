@@ -58,6 +58,8 @@ class SignalSearch(ABC):
     references: Sequence[Reference]
     # Whether a model's own fakes are drawn in case they are needed, which can save a pass.
     draws_ahead: ClassVar[bool]
+    # The numbers of draws after which a scan looks whether the response is clearly null.
+    first_counts: ClassVar[tuple[int, ...]] = (160,)
 
     def __init__(self, problem: Problem, alpha: float, limit: float, n_draws: int) -> None:
         self.problem, self.alpha, self.limit, self.n_draws = problem, alpha, limit, n_draws

@@ -9,8 +9,6 @@ the effect whose variance is fitted (George and Foster 2000). A credible set is 
 that hold `coverage` of the weight, as in Wang et al. (2020).
 """
 
-from typing import NamedTuple
-
 import numpy as np
 from scipy import special
 
@@ -18,23 +16,11 @@ from jaxpic.methods.discover.evidence import restated
 from jaxpic.methods.discover.search import SignalSearch, Terms
 from jaxpic.methods.problem import Problem
 from jaxpic.methods.vectors import independent, read_standardised
-from jaxpic.results.discover import Signal
-from jaxpic.results.records import Equation
+from jaxpic.results.discover import Conclusion, Signal
 from jaxpic.results.subsets import Member
 
 _MOST_COMPARED = 200  # Members of a set from which its purity is taken.
 _NOTABLE_INFLATION = 1.3  # Up to here, a signal's variance is taken for that of equal variances.
-
-
-class Conclusion(NamedTuple):
-    """The parts of a result that come from the search, with the most significant signal first."""
-
-    members: tuple[Member, ...]
-    equation: Equation
-    reason: str
-    signals: tuple[Signal, ...]
-    columns: np.ndarray  # of X: those that were searched
-    evidence: np.ndarray  # for each of those
 
 
 def conclude(search: SignalSearch, terms: Terms, coverage: float) -> Conclusion:

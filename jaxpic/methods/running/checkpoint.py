@@ -51,27 +51,9 @@ def _to_format_2(content: dict[str, Any]) -> None:
 class Checkpoint:
     def __init__(self, path: Any, inputs: Inputs, placement: Placement, /, **options: Any) -> None:
         """Refuses an unusable file now, as far as that needs no pass over X."""
-        if not isinstance(path, str | os.PathLike):
-            raise TypeError(f"checkpoint must be the path of a file, not {path!r}.")
-        storage.check_writable(path)
-        observed, schema = inputs.observed, inputs.design.schema
-        options |= {"family": f"{observed.outcome.family} ({observed.outcome.link})"}
-        options |= {
-            "keep": [schema.name(j) for j in inputs.keep],
-            "missing": inputs.treatment.missing,
-        }
-        self.path = path
-        self._options = {name: str(value) for name, value in options.items()}
+        check_path(path)
+        self.path, (self._options, self._digests) = path, describe(inputs, options)
         self._writes = jax.process_index() == 0 or not placement.spans_hosts
-        self._digests = {
-            "shape of X": _digest(np.array(inputs.design.shape)),
-            "y": _digest(observed.y.astype(float)),
-            "weights": _digest(observed.weights),
-            "offset": _digest(observed.offset),
-            "blocks": _digest(observed.strata),
-            "clusters": _digest(observed.clusters),
-            "groups": _digest(inputs.terms.design_codes),
-        }
         self.saved: Saved | None = None
         if Path(path).expanduser().exists():
             self.saved = storage.read(
@@ -83,7 +65,7 @@ class Checkpoint:
 
     def check_columns(self, digests: np.ndarray) -> None:
         """`digests` has one number per column of the design."""
-        self._digests["X"] = _digest(digests)
+        self._digests["X"] = digest(digests)
         self._compare()
 
     def check_fit(self, entry: Entry, deviance: float) -> None:
@@ -104,20 +86,49 @@ class Checkpoint:
             ) from error
 
     def _compare(self) -> None:
-        if self.saved is None:
-            return
-        for name, value in self._options.items():
-            if (before := self.saved.options.get(name)) != value:
-                raise ValueError(
-                    f"The checkpoint {self.path} was made with {name} = {before}, not {value}. "
-                    + _AFRESH
-                )
-        for name, value in self._digests.items():
-            if self.saved.digests.get(name) != value:
-                raise ValueError(
-                    f"The checkpoint {self.path} is of other data: its {name} differs. {_AFRESH}"
-                )
+        if self.saved is not None:
+            require_same(self.path, self.saved, self._options, self._digests)
 
 
-def _digest(array: np.ndarray | None) -> str:
+def check_path(path: Any) -> None:
+    if not isinstance(path, str | os.PathLike):
+        raise TypeError(f"checkpoint must be the path of a file, not {path!r}.")
+    storage.check_writable(path)
+
+
+def describe(inputs: Inputs, options: dict[str, Any]) -> tuple[dict[str, str], dict[str, str]]:
+    """A job's options as text, and digests of its data other than the values of X."""
+    observed, schema = inputs.observed, inputs.design.schema
+    options = options | {
+        "family": f"{observed.outcome.family} ({observed.outcome.link})",
+        "keep": [schema.name(j) for j in inputs.keep],
+        "missing": inputs.treatment.missing,
+    }
+    digests = {
+        "shape of X": digest(np.array(inputs.design.shape)),
+        "y": digest(observed.y.astype(float)),
+        "weights": digest(observed.weights),
+        "offset": digest(observed.offset),
+        "blocks": digest(observed.strata),
+        "clusters": digest(observed.clusters),
+        "groups": digest(inputs.terms.design_codes),
+    }
+    return {name: str(value) for name, value in options.items()}, digests
+
+
+def require_same(path: Any, saved: Any, options: dict[str, str], digests: dict[str, str]) -> None:
+    """Refuse a checkpoint whose `saved` options or digests are not these."""
+    for name, value in options.items():
+        if (before := saved.options.get(name)) != value:
+            raise ValueError(
+                f"The checkpoint {path} was made with {name} = {before}, not {value}. {_AFRESH}"
+            )
+    for name, value in digests.items():
+        if saved.digests.get(name) != value:
+            raise ValueError(
+                f"The checkpoint {path} is of other data: its {name} differs. {_AFRESH}"
+            )
+
+
+def digest(array: np.ndarray | None) -> str:
     return "" if array is None else hashlib.sha256(array.astype("<f8").tobytes()).hexdigest()

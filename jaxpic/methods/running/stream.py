@@ -70,15 +70,7 @@ class Blocks:
             return
         previous = None
         for i, raw in enumerate(self._raw()):
-            if isinstance(raw, Packed):
-                raw = self._with_means(raw, i)
-            if i in self._measures:
-                block = remake_block(raw, *self._measures[i], self._weights)
-            else:
-                block, standardiser = self._measure(
-                    raw, self.plans[i], self.design.dtype, self.placement
-                )
-                self._measures[i] = block._replace(values=None), standardiser  # type: ignore[arg-type]
+            raw, block = self._standardise(raw, i)
             if self.holds != "nothing":
                 self._held[i] = raw if self.holds == "raw" else block
             if previous is not None:  # Or Python would run ahead and queue the whole of X.
@@ -87,6 +79,12 @@ class Blocks:
             yield block
             if self._not_finite:
                 return
+
+    def block(self, i: int) -> Block:
+        """One block, read afresh and checked."""
+        block = self._standardise(self._read(i), i)[1]
+        self.check()
+        return block
 
     def rehearse(self) -> list[Block]:
         """During a `rehearsal`, the shapes of the blocks: one block for each shape."""
@@ -130,6 +128,15 @@ class Blocks:
                     current, coming = coming.result(), reader.submit(read, i)
                     yield current
                 yield coming.result()
+
+    def _standardise(self, raw: Array | Packed, i: int) -> tuple[Array | Packed, Block]:
+        if isinstance(raw, Packed):
+            raw = self._with_means(raw, i)
+        if i in self._measures:
+            return raw, remake_block(raw, *self._measures[i], self._weights)
+        block, standardiser = self._measure(raw, self.plans[i], self.design.dtype, self.placement)
+        self._measures[i] = block._replace(values=None), standardiser  # type: ignore[arg-type]
+        return raw, block
 
     def _with_means(self, raw: Packed, i: int) -> Packed:
         if i not in self._means:

@@ -1,0 +1,93 @@
+"""The products of a scan, in which many responses meet one prepared X.
+
+A tile holds unit columns x with the kept columns regressed out. A response's vectors v are
+orthogonal to its own model and zero in its missing rows. So x'v is already the product with the
+column as that response would have adjusted it, and only the adjusted length d is its own:
+
+    fake share of a draw = max_j (x_j' v / d_j)^2.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpic.core.design.blocks import Block
+from jaxpic.core.kernels import kernel
+from jaxpic.core.numerics import AnyArray, dot, epsilon, inner, sum_squares
+from jaxpic.core.references.reference import Reference
+
+_SLACK = 16 * epsilon(jnp.float32)  # Ties go to the fake, so it gets the rounding error.
+
+
+def _adjusted(vectors: Array, basis: Any) -> Array:
+    return vectors - dot(inner(vectors, basis), basis)
+
+
+@kernel(if_small=0)
+def make_tile(block: Block, basis: AnyArray) -> tuple[Array, Array]:
+    """The block's columns adjusted for `basis`, in float32, and their d^2.
+
+    A column that lies in the span of the basis becomes zero.
+    """
+    values = _adjusted(block.values[:, 0], basis.astype(block.values.dtype))
+    squares = sum_squares(values)
+    counts = squares > block.floor[:, 0] ** 2
+    values, squares = jnp.where(counts[:, None], values, 0), jnp.where(counts, squares, 0)
+    return values.astype(jnp.float32), squares.astype(jnp.float32)
+
+
+@kernel(if_small=0)
+def squares_on_rows(tile: Array, present: AnyArray, basis: AnyArray) -> Array:
+    """The d^2 of a tile's columns on the `present` rows, on which `basis` spans the kept ones."""
+    squares = sum_squares(_adjusted(tile * present, basis))
+    return jnp.where(squares > 10 * epsilon(tile.dtype) * sum_squares(tile), squares, 0)
+
+
+@kernel(if_small=0)
+def products(tile: Array, vectors: AnyArray) -> Array:
+    return inner(jnp.asarray(vectors), tile)
+
+
+@kernel(0, if_small=1)
+def move_residual(
+    count: int,
+    numbers: tuple[Any, Any],
+    references: Sequence[Reference],
+    residual: AnyArray,
+    bases: tuple[AnyArray, ...],
+    places: AnyArray | None,
+) -> Array:
+    """v for `count` draws of each reference, (references * count, n), at length one again.
+
+    `numbers` are the first draw's and the greatest there is. The `residual` and the `bases` of the
+    model hold the response's rows first, then zeros. `places` has each row of X's place among them.
+    """
+    basis, (first, last) = jnp.concatenate(bases), numbers
+    draws = jnp.minimum(first + jnp.arange(count, dtype=jnp.int32), last)
+
+    def move(reference: Reference) -> Array:
+        source = reference.source(jnp.asarray(residual), basis)
+        return jax.vmap(lambda number: reference.draw(None, number, source, basis[0]))(draws)
+
+    moved = _adjusted(jnp.concatenate([*map(move, references)]), basis)
+    moved *= jax.lax.rsqrt(jnp.maximum(sum_squares(moved), 64 * epsilon(moved.dtype)))[:, None]
+    return moved if places is None else moved.at[:, places].get(mode="promise_in_bounds")
+
+
+@kernel(if_small=0)
+def stack(pieces: Sequence[Array]) -> Array:
+    return jnp.concatenate(pieces)
+
+
+@kernel(if_small=1)
+def best_fakes(tile: Array, vectors: Array, weights: AnyArray, best: AnyArray) -> Array:
+    """Raise `best` (responses, draws) by the tile's |x'v| / d.
+
+    `vectors` holds each response's draws in turn, and `weights` (responses, columns) its 1 / d,
+    which is zero outside its window.
+    """
+    lengths = jnp.abs(inner(vectors, tile)).reshape(*best.shape, -1) + _SLACK
+    return jnp.maximum(best, jnp.max(lengths * weights[:, None], axis=2))

@@ -1,0 +1,156 @@
+"""The data of a scan: one X, many responses, and the window of X that each is tested against."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from jaxpic.core.families import FAMILIES
+from jaxpic.core.families.model import Model
+from jaxpic.inputs import tables
+from jaxpic.inputs.arrays import Named, count
+from jaxpic.inputs.checked import Inputs, check_inputs
+from jaxpic.inputs.columns import Column, as_name, is_missing
+from jaxpic.inputs.design import Design
+from jaxpic.inputs.response import observe, read_vectors
+from jaxpic.inputs.schema import Schema
+from jaxpic.inputs.sources import Source
+from jaxpic.inputs.terms import Terms
+
+VECTORS = ("weights", "offset", "blocks", "clusters")
+
+
+@dataclass(frozen=True)
+class ScanInputs:
+    shared: Inputs  # X on the rows that any response may use. Its y only stands in.
+    responses: tables.Table
+    windows: np.ndarray  # (m, 2) each response's first column of X, and the one after its last
+    vectors: dict[str, Column]  # weights and the like, for all the rows of X
+
+    @cached_property
+    def names(self) -> tuple[str, ...]:
+        return self.responses.names or tuple(f"y{j}" for j in range(len(self.windows)))
+
+    def window(self, j: int) -> range:
+        """Response j's window in design columns."""
+        return range(*np.searchsorted(self.shared.design.schema.owners, self.windows[j]))
+
+    def response(self, j: int) -> Column:
+        """Its values in all the rows of X."""
+        return self.responses._replace(names=self.names).read(j)
+
+    def for_response(self, model: Model, y: Column, event: Any) -> Inputs:
+        """The inputs of one response, on the rows that have it. An error says why it has none."""
+        design, treatment = self.shared.design, self.shared.treatment
+        rows = design.rows[~is_missing(y.values[design.rows])]
+        if not len(rows):
+            raise ValueError("It is missing in every row.")
+        if len(rows) < (needed := len(self.shared.kept_columns) + 3):
+            raise ValueError(f"It has {count(len(rows), 'value')}, and the model needs {needed}.")
+        vectors = self.vectors | read_vectors(model, len(y.values), y=y)
+        return replace(
+            self.shared,
+            design=design if len(rows) == len(design.rows) else replace(design, rows=rows),
+            observed=observe(model, rows, vectors, event),
+            treatment=replace(treatment, dropped=treatment.dropped + len(design.rows) - len(rows)),
+        )
+
+
+def check_scan_inputs(X: Any, Y: Any, windows: Any, **options: Any) -> ScanInputs:
+    """Validate what all responses share. `options` are those of `check_inputs`."""
+    tables.require_aligned(X=X, Y=Y)
+    tables.require_aligned(Y=Y, **{name: options[name] for name in (*VECTORS, "covariates")})
+    tables.require_aligned(X=X, **{name: options[name] for name in (*VECTORS, "covariates")})
+    table, responses = tables.as_table(X), _read_responses(Y)
+    (n, p), (rows, m) = table.shape, responses.shape
+    if rows != n:
+        remedy = "Pass Y.T, with a column per response." if m == n else "Pass one row for each."
+        raise ValueError(f"X has {count(n, 'row')} but Y has {rows:,}. {remedy}")
+    if m == 0:
+        raise ValueError("Y has no columns. Pass at least one response.")
+    shared = check_inputs(FAMILIES["gaussian"], table, np.arange(n, dtype=float), **options)
+    vectors = read_vectors(None, n, **{name: options[name] for name in VECTORS})
+    return ScanInputs(shared, responses, _read_windows(windows, responses, p), vectors)
+
+
+def _read_responses(Y: Any) -> tables.Table:
+    if Y is None or isinstance(Y, str):
+        raise TypeError(f"Y must be a table with a column per response, not {Y!r}.")
+    try:
+        if isinstance(Y, Mapping):
+            return tables.as_covariates(Y, len(next(iter(Y.values()), ())))
+        if not isinstance(Y, tables.Table | Named) and np.ndim(Y) == 1 and not _has_fields(Y):
+            return tables.as_covariates({getattr(Y, "name", None) or "y0": Y}, len(Y))
+        return tables.as_table(Y)
+    except (TypeError, ValueError) as error:  # The readers' errors speak of X and of covariates.
+        text = re.sub(r"\bX\b", "Y", str(error)).replace("ovariate", "olumn")
+        raise type(error)(text.replace("p columns", "a column per response")) from None
+
+
+def _has_fields(Y: Any) -> bool:
+    return bool(getattr(getattr(Y, "dtype", None), "names", None))
+
+
+def _read_windows(windows: Any, responses: tables.Table, p: int) -> np.ndarray:
+    m, names = responses.shape[1], responses.names
+    if windows is None:
+        return np.tile([0, p], (m, 1))
+    index = getattr(windows, "index", None)
+    labels = () if index is None or callable(index) else tuple(map(as_name, index))
+    if names and labels != names and set(labels) == set(names):
+        raise ValueError("The index of windows is not in Y's order. Pass windows.loc[Y.columns].")
+    try:
+        ends = np.asarray(windows, float)
+    except (TypeError, ValueError):
+        ends = np.zeros(0)
+    if ends.shape != (m, 2):
+        raise ValueError(
+            f"windows must be numbers of shape ({m}, 2): for each response, its first column of X "
+            "and the one after its last."
+        )
+    for j in np.flatnonzero(((ends < 0) | (ends > p) | (ends != np.floor(ends))).any(axis=1))[:1]:
+        raise ValueError(
+            f"The window of response {names[j] if names else j!s} is {ends[j, 0]:g} to "
+            f"{ends[j, 1]:g}. Give positions of columns, from 0 to {p:,}; np.searchsorted finds "
+            "them from base pairs."
+        )
+    return ends.astype(int)
+
+
+def narrow(inputs: Inputs, columns: np.ndarray) -> Inputs:
+    """The inputs as if X had only these `columns`, which are sorted and include the kept ones."""
+    design, terms = inputs.design, inputs.terms
+    if len(columns) == design.schema.n_columns:
+        return inputs
+    places = {j: i for i, j in enumerate(columns.tolist())}
+    factors = [
+        replace(factor, column=places[factor.column])
+        for factor in design.schema.factors
+        if factor.column in places
+    ]
+    schema = Schema(len(columns), tuple(map(design.schema.name, places)), tuple(factors))
+    width = design.source.shape[1] if design.source else 0
+    source = design.source and _part_of(design.source, columns[columns < width])
+    matrix = design.matrix[:, columns[columns >= width] - width]
+    return replace(
+        inputs,
+        design=Design(schema, matrix, source, design.rows, design.impute),
+        terms=Terms(schema, None if terms.codes is None else terms.codes[columns], terms.labels),
+        keep=tuple(places[j] for j in inputs.keep),
+        excluded={places[j]: why for j, why in inputs.excluded.items() if j in places},
+    )
+
+
+def _part_of(source: Source, columns: np.ndarray) -> Source:
+    def packed(wanted: np.ndarray) -> np.ndarray:
+        assert source.packed
+        return source.packed(np.where(wanted < 0, -1, columns[wanted]))
+
+    def slab(first: int, last: int) -> np.ndarray:
+        return source.read(columns[first:last])
+
+    shape = source.shape[0], len(columns)
+    return Source(shape, source.dtype, slab, source.kind, packed=source.packed and packed)

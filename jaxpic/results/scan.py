@@ -1,0 +1,353 @@
+"""The result of `scan`: a p-value and a q-value for each response, and the signals of some."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from numbers import Integral
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from scipy import special
+
+from jaxpic.core.families.model import FitStatus
+from jaxpic.core.options import check_choice, suggestion
+from jaxpic.inputs.arrays import count, listing
+from jaxpic.inputs.schema import Schema, find_name
+from jaxpic.results.canvas import BLUE, GREY, RED, axes, legend
+from jaxpic.results.discover import Conclusion, DiscoverSelection, Settings
+from jaxpic.results.pic import count_draws
+from jaxpic.results.records import Context, Equation
+from jaxpic.results.report import Report
+from jaxpic.results.result import Result, make_frame
+from jaxpic.results.storage import FilePath
+from jaxpic.results.subsets import TROUBLES
+from jaxpic.results.tsv import write_parquet, write_tsv
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+# What is kept of a response must not grow with X: the evidence of so many columns besides those of
+# its sets, and the names of so many excluded ones.
+_MOST_EVIDENCE, _MOST_EXCLUDED = 500, 100
+_MOST_ROWS = 20
+_HIGHEST = 20  # The plot draws a greater -log10 p at this height.
+
+
+@dataclass(frozen=True, eq=False)
+class Finding:
+    """What a scan holds of one response. One that was skipped has only a `reason`."""
+
+    position: int  # in Y
+    reason: str
+    pvalue: float = np.nan
+    fitted: bool = False
+    n_draws: int = 0
+    best: int = -1  # the column of X that the p-value is for
+    base: Conclusion | None = None  # the model without signals
+    found: Conclusion | None = None  # if the response passes
+    context: Context | None = None  # without the schema and `keep`, which are the scan's
+    notes: tuple[str, ...] = ()
+
+    @property
+    def columns(self) -> list[int]:
+        """The design columns of its models."""
+        models = [each for each in (self.base, self.found) if each]
+        return sorted({j for each in models for j in each.equation.columns})
+
+    def in_columns(self, columns: np.ndarray, schema: Schema) -> "Finding":
+        """For a finding that was made on only these `columns` of an X with this `schema`."""
+        assert self.context
+        assert self.base
+        design = np.flatnonzero(np.isin(schema.owners, columns)).tolist()
+
+        def moved(old: Conclusion) -> Conclusion:
+            return Conclusion(
+                tuple(
+                    replace(m, columns=tuple(columns[[*m.columns]].tolist())) for m in old.members
+                ),
+                replace(old.equation, columns=tuple(design[j] for j in old.equation.columns)),
+                old.reason,
+                tuple(
+                    replace(s, lead=int(columns[s.lead]), members=columns[s.members])
+                    for s in old.signals
+                ),
+                columns[old.columns],
+                old.evidence,
+            )
+
+        means = {design[j]: mean for j, mean in self.context.means.items()}
+        return replace(
+            self,
+            best=int(columns[self.best]),
+            base=moved(self.base),
+            found=self.found and moved(self.found),
+            context=replace(self.context, means=means),
+        )
+
+
+def condensed(finding: Finding) -> Finding:
+    """The finding with only what a scan keeps of its window."""
+    context, base, found, notes = finding.context, finding.base, finding.found, finding.notes
+    assert context
+    assert base
+
+    def thinned(old: Conclusion, kept: np.ndarray) -> Conclusion:
+        return replace(old, columns=old.columns[kept], evidence=old.evidence[kept])
+
+    if found:
+        likely = [j for s in found.signals for j in s.members[s.probabilities >= 0.001].tolist()]
+        kept = np.isin(found.columns, [*likely, *(j for m in found.members for j in m.columns)])
+        kept[np.argsort(-found.evidence, kind="stable")[:_MOST_EVIDENCE]] = True
+        found = thinned(found, kept)
+    if (more := len(context.excluded) - _MOST_EXCLUDED) > 0:
+        notes += (f"Besides those that are listed, {more:,} more columns were excluded.",)
+        context = replace(context, excluded=dict(list(context.excluded.items())[:_MOST_EXCLUDED]))
+    base = thinned(base, base.columns == finding.best)
+    return replace(finding, context=context, base=base, found=found, notes=notes)
+
+
+def qvalues(findings: Sequence[Finding]) -> np.ndarray:
+    """By Benjamini and Hochberg (1995), among the responses that were tested."""
+    pvalues = np.array([each.pvalue for each in findings])
+    order = np.argsort(pvalues)[: np.count_nonzero(~np.isnan(pvalues))]
+    scaled, values = pvalues[order] * len(order) / np.arange(1, len(order) + 1), pvalues.copy()
+    values[order] = np.maximum(np.minimum.accumulate(scaled[::-1])[::-1], pvalues[order])
+    return values
+
+
+def with_threshold(findings: Sequence[Finding], fdr: float) -> list[Finding]:
+    """Drop the signals of the responses that do not pass."""
+    pairs = zip(findings, qvalues(findings), strict=True)
+    return [each if q <= fdr else replace(each, found=None) for each, q in pairs]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Scan(Result):
+    """What `jaxpic.scan` returns. `result[name or position]` is a response's `discover` result."""
+
+    _names: tuple[str, ...]
+    _windows: np.ndarray
+    _findings: tuple[Finding, ...]
+    _settings: Settings
+    _fdr: float
+
+    _kind = "scan"
+
+    @property
+    def names(self) -> list[str]:
+        """The responses' names. Those of an array are y0, y1, ..."""
+        return list(self._names)
+
+    @property
+    def pvalues(self) -> np.ndarray:
+        """For each response's best column, allowing for the search. NaN if it was `skipped`."""
+        return np.array([each.pvalue for each in self._findings])
+
+    @property
+    def qvalues(self) -> np.ndarray:
+        """The least `fdr` at which each response would pass. NaN if it was `skipped`."""
+        return self._qvalues.copy()
+
+    @property
+    def passed(self) -> np.ndarray:
+        """For each response, whether its q-value is at most `fdr`."""
+        return self._qvalues <= self._fdr
+
+    @property
+    def skipped(self) -> dict[str, str]:
+        """The responses that could not be tested, as `{name: reason}`."""
+        return {self._names[each.position]: each.reason for each in self._findings if each.reason}
+
+    def __len__(self) -> int:
+        return len(self._names)
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._names)
+
+    def __getitem__(self, response: Any) -> DiscoverSelection:
+        """An integer is a position in Y. The result of a response that did not pass is empty."""
+        finding, m = self._findings[self._position(response)], len(self)
+        if finding.reason:
+            raise KeyError(f"{self._names[finding.position]!r} was skipped: {finding.reason}")
+        result, kept = self._selection(finding), finding.found or finding.base
+        assert kept
+        evidence = np.zeros(self._context.schema.n_columns)
+        evidence[kept.columns] = kept.evidence
+        note = (
+            f"In a scan of {count(m, 'response')}, {self._names[finding.position]} has the p-value "
+            f"{finding.pvalue:.2g} and the q-value {self._qvalues[finding.position]:.2g}"
+            + ("." if finding.found else f", so at fdr = {self._fdr:g} it gets no signals.")
+        )
+        return replace(result, _evidence=evidence, _notes=(note, *finding.notes))
+
+    def to_frame(self, backend: str = "auto", *, per: str = "signal") -> Any:
+        """A data frame with a row `per` "signal" or per "response".
+
+        `backend` is "pandas", "polars" or "auto".
+        """
+        return make_frame(self._frame(per), backend)
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """Draw a Q-Q plot of the p-values on `ax`, or on new axes, and return them."""
+        ax, tested = axes(ax, 5.2, 5), len(self) - len(self.skipped)
+        order, ranks = np.argsort(self.pvalues)[:tested], np.arange(1, tested + 1)
+        expected, seen = -np.log10(ranks / (tested + 1)), -np.log10(self.pvalues[order])
+        band = (-np.log10(special.betaincinv(ranks, ranks[::-1], q)) for q in (0.025, 0.975))
+        ax.fill_between(expected, *band, color=GREY, alpha=0.2, linewidth=0, label="95% if null")
+        ax.axline((0, 0), slope=1, color=GREY, linewidth=0.8)
+        passed, above = self.passed[order], seen > _HIGHEST
+        for own, colour, marker, label in (
+            (~passed, BLUE, "o", None),
+            (passed & ~above, RED, "o", f"q ≤ {self._fdr:g}"),
+            (passed & above, RED, "^", f"p < 1e-{_HIGHEST}"),
+        ):
+            if own.any():
+                style: dict[str, Any] = {"linewidths": 0, "rasterized": tested > 5000}
+                where = expected[own], np.minimum(seen[own], _HIGHEST)
+                ax.scatter(*where, 16, colour, marker=marker, label=label, **style)
+        ax.set(xlabel="expected -log10 p", ylabel="observed -log10 p")
+        ax.set(xlim=(0, 1.05 * expected.max(initial=1)), ylim=(0, None))
+        legend(ax)
+        return ax
+
+    @cached_property
+    def _qvalues(self) -> np.ndarray:
+        return qvalues(self._findings)
+
+    @cached_property
+    def _by_name(self) -> dict[str, int]:
+        return {name: j for j, name in enumerate(self._names)}
+
+    def _position(self, response: Any) -> int:
+        if isinstance(response, Integral) and not isinstance(response, bool):
+            if not -len(self) <= int(response) < len(self):
+                raise IndexError(
+                    f"There is no position {response} among {count(len(self), 'response')}. "
+                    "Pass a name as text."
+                )
+            return int(response)
+        if (position := find_name(response, self._by_name)) is None:
+            hint = suggestion(response, self._names) or f" There are {listing(self._names, 5)}."
+            raise KeyError(f"No response is named {response!r}.{hint}")
+        return position
+
+    def _selection(self, finding: Finding) -> DiscoverSelection:
+        """A tested response's result, without its evidence."""
+        kept, shared = finding.found or finding.base, self._context
+        assert kept
+        assert finding.context
+        context = replace(finding.context, schema=shared.schema, keep=shared.keep)
+        model = kept.members, kept.equation, kept.reason, "Discover", kept.signals
+        return DiscoverSelection(context, *model, np.zeros(0), self._settings, ())
+
+    def _write_table(self, path: FilePath, per: str) -> None:
+        is_parquet = Path(path).suffix.lower() == ".parquet"
+        (write_parquet if is_parquet else write_tsv)(path, self._frame(per))
+
+    def _frame(self, per: str) -> dict[str, Any]:
+        check_choice("per", per, ["signal", "response"])
+        return self._response_frame() if per == "response" else self._signal_frame()
+
+    def _response_frame(self) -> dict[str, Any]:
+        findings, name = self._findings, self._context.schema.name
+        contexts = [each.context for each in findings]
+        return {
+            "response": np.array(self._names, str),
+            "n_rows": np.array([each.n_rows if each else 0 for each in contexts]),
+            "n_columns": np.maximum(np.diff(self._windows)[:, 0], 0),
+            "variable": [None if each.reason else name(each.best) for each in findings],
+            **self._places([each.best for each in findings]),
+            "pvalue": self.pvalues,
+            "fitted": np.array([each.fitted for each in findings]),
+            "n_draws": np.array([each.n_draws for each in findings]),
+            "qvalue": self.qvalues,
+            "passed": self.passed,
+            "n_signals": np.array(
+                [len(each.found.signals) if each.found else 0 for each in findings]
+            ),
+            "skipped": np.array([each.reason for each in findings], str),
+        }
+
+    def _signal_frame(self) -> dict[str, Any]:
+        passed = [(each, each.found.signals) for each in self._findings if each.found]
+        nothing = Equation((), (), 0.0, 0.0, 0.0, 0)
+        empty = DiscoverSelection(
+            self._context, (), nothing, "", "", (), np.zeros(0), self._settings, ()
+        )
+        frames = [empty._frame(), *(self._selection(each)._frame() for each, _ in passed)]
+        owners = np.array([each.position for each, signals in passed for _ in signals], int)
+        return {
+            "response": np.array(self._names, str)[owners],
+            "response_pvalue": self.pvalues[owners],
+            "qvalue": self._qvalues[owners],
+            **{title: np.concatenate([frame[title] for frame in frames]) for title in frames[0]},
+            **self._places([signal.lead for _, signals in passed for signal in signals]),
+        }
+
+    def _places(self, columns: list[int]) -> dict[str, list[Any]]:
+        """For genotypes, the position and the alleles of each of these `columns`."""
+        if not (variants := self._context.schema.variants):
+            return {}
+        titles = "chromosome", "position", "counted_allele", "other_allele"
+        return {
+            title: [values[j] if 0 <= j < len(values) else None for j in columns]
+            for title, values in zip(titles, variants.fields, strict=True)
+        }
+
+    def _report(self) -> Report:
+        settings, context = self._settings, self._context
+        tested = sorted((f for f in self._findings if not f.reason), key=lambda f: f.pvalue)
+        signals = sum(len(each.found.signals) for each in tested if each.found)
+        heading = [
+            f"{self.passed.sum():,} of {count(len(tested), 'response')} passed at a false "
+            f"discovery rate of {self._fdr:g}, with {count(signals, 'signal')}.",
+            f"{self._data_line()}, {count(context.n_terms - len(context.keep), 'variable')}, up to "
+            f"{count_draws(settings.n_permutations, 'robust')}, alpha = {settings.alpha:g}",
+        ]
+        shown = tested[: min(max(int(self.passed.sum()), 5), _MOST_ROWS)]
+        rows: list[list[str] | str] = [
+            [
+                self._names[each.position],
+                f"{each.pvalue:.2g}{'*' if each.fitted else ' '}",
+                f"{self._qvalues[each.position]:.2g}",
+                listing([s.name for s in each.found.signals], 3) if each.found else "",
+            ]
+            for each in shown
+        ]
+        if len(tested) > len(shown):
+            rows.append(f"and {len(tested) - len(shown):,} more")
+        notes = [
+            "A p-value is for the response's best column, and allows for the search."
+            + " * Below what the draws can count, and read off a fitted tail."
+            * any(each.fitted for each in shown)
+        ] * bool(shown)
+        header = ["response", "p-value", "q-value", "signals"]
+        return Report(heading, header, rows, notes + self._response_notes(), (0, 3))
+
+    def _response_notes(self) -> list[str]:
+        """What was skipped, left out or in doubt, each with the responses that it concerns."""
+        concerned = defaultdict[str, list[str]](list)
+        for each in self._findings:
+            notes = [f"Skipped. {each.reason}"] if each.reason else []
+            if (context := each.context) and (kept := each.found or each.base):
+                family = context.outcome.family
+                notes += [f"The family is {family}."] * (family != "gaussian")
+                notes += ["Rows without the response were dropped."] * (
+                    context.n_rows < self._context.n_rows
+                )
+                notes += ["Missing values of X took the mean."] * bool(context.treatment.imputed)
+                notes += ["Columns that add nothing were excluded."] * bool(context.excluded)
+                notes += ["The signals reached max_steps."] * (kept.reason == "max_steps")
+                notes += filter(
+                    None, [*context.notes, TROUBLES.get(FitStatus(kept.equation.status))]
+                )
+            for note in notes:
+                concerned[note].append(self._names[each.position])
+        notes = [f"{listing(names, 3)}: {note}" for note, names in concerned.items()]
+        if len(notes) > _MOST_ROWS:
+            notes[_MOST_ROWS:] = ["More reasons are in skipped, and in each response's result."]
+        if kept := listing(map(self._context.schema.name, self._context.keep), 6):
+            notes.append(f"Kept in every model: {kept}.")
+        return notes + self._data_notes()
