@@ -11,11 +11,13 @@ import numpy as np
 from jaxpic.inputs.arrays import count
 from jaxpic.inputs.cautions import warn
 from jaxpic.inputs.columns import Column, label
+from jaxpic.inputs.files import transposed
 from jaxpic.inputs.files.cells import Cells, is_blank
 from jaxpic.inputs.files.delimited import read_cells, read_text
 from jaxpic.inputs.files.formats import table_format
 from jaxpic.inputs.files.layout import HASH_LABEL, clean_name
 from jaxpic.inputs.files.sheet import Dialect, Sheet, make_sheet, read_sheet
+from jaxpic.inputs.files.windows import Region
 from jaxpic.inputs.genotypes import Sample, read_fam, require_unique
 
 _FAMILY = "FID", "#FID", "fid", "Fid"
@@ -35,6 +37,8 @@ class SampleSheet(Sheet):
     ids: list[Sample] | None = None  # None if the file has none
     has_header: bool = True
     is_pedigree: bool = False  # like a .fam file, whose SEX is 1, 2 or unknown
+    is_transposed: bool = False  # The file has a column per sample.
+    regions: dict[str, Region] | None = None  # of the variables, if it is a phenotype BED file
 
     @property
     def is_plink(self) -> bool:
@@ -60,16 +64,21 @@ def read_samples(
 ) -> SampleSheet:
     """Read a phenotype or covariate file, with or without a header and IDs.
 
-    `known` lists the samples of X, which help to recognise the columns of IDs. Columns without a
-    header are named `stem` plus a number. Those in `dialect.categorical` are read as text, and need
-    not be in this file.
+    `known` lists the samples of X, which help to recognise the columns of IDs, or a file with a
+    column per sample. Columns without a header are named `stem` plus a number. Those in
+    `dialect.categorical` are read as text, and need not be in this file.
     """
     if path.suffix == ".fam":
         return fam_sheet(path, read_fam(path), dialect)
-    if table_format(path) != "text":
+    kind, iids = table_format(path), {sample[-1] for sample in known}
+    if kind == "parquet" and (turned := transposed.from_parquet(path, iids)):
+        return _turned_sheet(path, turned, dialect)
+    if kind != "text":
         return read_any_table(path, target, dialect)
     wanted = {*filter(None, [target]), *dialect.used}
     text = read_text(path, dialect.encoding)
+    if turned := transposed.from_text(path, text, iids, dialect):
+        return _turned_sheet(path, turned, dialect)
     rows, delimiter = _split(path, text, known, wanted)
     stem = "PC" if path.suffix == ".eigenvec" else stem
     if rows and (named := _name_columns(path, rows, known, wanted, stem)):
@@ -85,6 +94,15 @@ def read_samples(
         target = name[0]  # The general reader finds the header by this name.
     cells = read_cells(path, text, target)
     return _with_ids(make_sheet(path, cells, target, _keeping_ids(dialect)))
+
+
+def _turned_sheet(path: Path, turned: transposed.Transposed, dialect: Dialect) -> SampleSheet:
+    ids: list[Sample] = [(sample,) for sample in turned.samples]
+    sheet = SampleSheet(path, turned.columns, ids, is_transposed=True, regions=turned.regions)
+    for name in dict.fromkeys(dialect.drop):
+        sheet.require("--drop", name)
+        del sheet.columns[name]
+    return sheet
 
 
 def read_any_table(path: Path, target: str | None, dialect: Dialect) -> SampleSheet:

@@ -55,7 +55,7 @@ class Request:
 
 
 @dataclass
-class _Data:
+class Data:
     """The content of the main file, which the command line calls DATA."""
 
     path: Path  # of the file that lists the samples
@@ -69,21 +69,21 @@ class _Data:
 
 def read_study(request: Request) -> dict[str, Any]:
     """Read the files, and return X, y and the options that depend on them, by keyword."""
-    _require_files(request)
+    require_files(request)
     first = request.data[0]
     if is_genotype_file(first) and not companions(first) and not request.pheno:
         raise ValueError(f"{first} holds no phenotypes. Pass a file with them as --pheno.")
-    data = _read_data(request)
+    data = read_data(request)
     phenotypes = _read_pheno(request, data) if request.pheno else data.table
     assert phenotypes is not None
     target = request.target or _default_target(phenotypes)
     phenotypes.require("--target", target)
-    table_of, covariates = _locate_columns(request, data, phenotypes, target)
+    table_of, covariates = locate_columns(request, data, phenotypes, target)
 
     def column(name: str) -> Column:
         table = table_of[name]
         found = table.columns[name]
-        if (data.genotypes or table.is_plink) and name not in table.id_columns:
+        if has_plink_codes(data, table) and name not in table.id_columns:
             found = plink.without_missing_codes(name, found, table.path, table.is_pedigree)
         is_factor = name in request.dialect.categorical
         return Column(found.values.astype(object), []) if is_factor else found
@@ -106,7 +106,7 @@ def read_study(request: Request) -> dict[str, Any]:
         warn(f"Not using {listing(unused, 8)} of {request.pheno}. Name covariates with --keep.")
     source = data.matrix
     if data.genotypes:
-        rows = _analysed_rows(y, dict(zip(names, columns, strict=True)), vectors, request.missing)
+        rows = analysed_rows(y, dict(zip(names, columns, strict=True)), vectors, request.missing)
         source = plink.filter_variants(data.genotypes, request.filters, rows, kept)
         whole = genotype_source(data.genotypes) if any("#" in name for name in kept) else source
         kept = [*map(whole.current_name, kept)]
@@ -119,7 +119,13 @@ def read_study(request: Request) -> dict[str, Any]:
     return {"X": X, "y": response, "keep": kept, **vectors, **options}
 
 
-def _require_files(request: Request) -> None:
+def has_plink_codes(data: Data, table: SampleSheet) -> bool:
+    """Whether PLINK's codes for missing values, cases and controls apply to `table`."""
+    return bool(data.genotypes or table.is_plink) and not table.is_transposed
+
+
+def require_files(request: Request) -> None:
+    """Refuse a file that is absent, and a flag that none of the files can honour."""
     for path in request.data:
         refuse_other_genotypes(path)
     for path in request.files:
@@ -138,7 +144,8 @@ def _require_files(request: Request) -> None:
         raise ValueError("--covar-name chooses columns of --covar. For other columns, use --keep.")
 
 
-def _read_data(request: Request) -> _Data:
+def read_data(request: Request) -> Data:
+    """Open DATA, whatever its format."""
     path, dialect = request.data[0], request.dialect
     if is_genotype_file(path):
         genotypes = open_genotypes(request.data)
@@ -148,12 +155,12 @@ def _read_data(request: Request) -> _Data:
             table = samples.sample_sheet(listed, [*genotypes.header], genotypes.fam, dialect)
         else:
             table = samples.fam_sheet(listed, genotypes.fam, dialect)
-        return _Data(listed, len(table), table.ids, table, genotypes)
+        return Data(listed, len(table), table.ids, table, genotypes)
     if first_words(path) == plink.RAW_HEADER:
         named = {request.target, *request.roles.values(), *dialect.categorical, *dialect.drop}
         genotypes, table = plink.read_raw(path, dialect, set(filter(None, named)))
         added = [name for name in table.variables if name not in plink.RAW_HEADER]
-        return _Data(path, len(table), table.ids, table, genotypes, candidates=added)
+        return Data(path, len(table), table.ids, table, genotypes, candidates=added)
     if request.filters:
         raise ValueError(
             "--extract, --exclude and --maf go with .bed, .pgen, VCF, BCF and .raw. Use --drop."
@@ -166,7 +173,7 @@ def _read_data(request: Request) -> _Data:
                 "An .npy file holds X alone. Pass a table with the response as --pheno."
             )
         matrix = _open_npy(path)
-        return _Data(path, matrix.shape[0], matrix=matrix)
+        return Data(path, matrix.shape[0], matrix=matrix)
     if request.pheno:
         raise ValueError("--pheno goes with .npy and genotypes. A table holds its own response.")
     table = _read_table(request, path)
@@ -176,7 +183,7 @@ def _read_data(request: Request) -> _Data:
         if left := [name for name in names if name not in wanted]:
             warn(f"Left out {', '.join(left)} of {path}, as IDs.")
         names = [name for name in names if name in wanted]
-    return _Data(path, len(table), table.ids, table, candidates=names)
+    return Data(path, len(table), table.ids, table, candidates=names)
 
 
 def _open_npy(path: Path) -> Source:
@@ -203,7 +210,7 @@ def _read_table(request: Request, path: Path) -> SampleSheet:
     return SampleSheet(path, read_sheet(path, target, request.dialect).columns)
 
 
-def _read_pheno(request: Request, data: _Data) -> SampleSheet:
+def _read_pheno(request: Request, data: Data) -> SampleSheet:
     assert request.pheno is not None
     if data.genotypes:
         dialect = request.dialect
@@ -211,14 +218,14 @@ def _read_pheno(request: Request, data: _Data) -> SampleSheet:
         table = samples.read_samples(
             request.pheno, request.target, dialect, data.ids or [], "PHENO"
         )
-        return _in_order(table, data)
+        return in_order(table, data)
     table = _read_table(request, request.pheno)
     samples.match_rows(table, None, data.n, data.path)
     data.path, data.ids = request.pheno, table.ids  # It names the rows of the .npy file.
     return table
 
 
-def _in_order(table: SampleSheet, data: _Data) -> SampleSheet:
+def in_order(table: SampleSheet, data: Data) -> SampleSheet:
     """Put the rows of `table` in the order of the samples of `data`."""
     path = table.path
     if data.genotypes and table.ids is None and table.has_header:
@@ -247,14 +254,14 @@ def _default_target(phenotypes: SampleSheet) -> str:
     )
 
 
-def _locate_columns(
-    request: Request, data: _Data, phenotypes: SampleSheet, target: str
+def locate_columns(
+    request: Request, data: Data, phenotypes: SampleSheet, target: str
 ) -> tuple[dict[str, SampleSheet], list[str]]:
     """Return the table in which each column's name is found, and the covariates' names."""
     offered: dict[str, SampleSheet] = {}
     for path in request.covar:
         dialect = replace(request.dialect, drop=())
-        table = _in_order(samples.read_samples(path, None, dialect, data.ids or [], "COVAR"), data)
+        table = in_order(samples.read_samples(path, None, dialect, data.ids or [], "COVAR"), data)
         for name in table.variables:
             if name in offered or (name in data.candidates and path != data.path):
                 other = offered[name].path if name in offered else data.path
@@ -302,11 +309,11 @@ def _choose_covariates(request: Request, offered: dict[str, SampleSheet], target
 
 
 def _response(
-    request: Request, data: _Data, phenotypes: SampleSheet, target: str, y: Column
+    request: Request, data: Data, phenotypes: SampleSheet, target: str, y: Column
 ) -> tuple[Column, Any]:
     """Return y and the family, reading cases and controls by PLINK's rules where they apply."""
     family = request.family
-    if not (data.genotypes or phenotypes.is_plink):
+    if not has_plink_codes(data, phenotypes):
         return y, family or "gaussian"
     if not set(y.values[~is_missing(y.values)].tolist()) - {0}:
         remedy = "Name another with --target" if request.pheno else "Pass a file as --pheno"
@@ -331,7 +338,7 @@ def _graded(y: Column, levels: Sequence[str]) -> Column:
     return Column(y.values, Ranked(levels))
 
 
-def _analysed_rows(
+def analysed_rows(
     y: Column, covariates: dict[str, Column], vectors: dict[str, Column], missing: str
 ) -> np.ndarray:
     """The rows that a fit to genotypes will use. --maf needs them before the fit starts.

@@ -1,0 +1,294 @@
+"""Combining the files of `jaxpic scan`, whose phenotype file holds many responses."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, Literal
+
+import numpy as np
+
+from jaxpic.inputs.arrays import count, listing
+from jaxpic.inputs.cautions import warn
+from jaxpic.inputs.columns import Column, Ranked, encode, is_missing
+from jaxpic.inputs.files import plink, samples, study
+from jaxpic.inputs.files.formats import first_words
+from jaxpic.inputs.files.samples import SampleSheet
+from jaxpic.inputs.files.study import Request
+from jaxpic.inputs.files.windows import find_windows, genome_order
+from jaxpic.inputs.genotypes import Genotypes, is_genotype_file
+from jaxpic.inputs.sources import Source, genotype_source
+from jaxpic.inputs.tables import Table, as_table, join
+
+DEFAULT_WINDOW = 1_000_000
+_ROW = " row"  # No column of a file has this name, because names are stripped.
+
+Window = int | Literal["all"] | None  # None if the user gave none
+
+
+def read_scan(request: Request, targets: Sequence[str], window: Window) -> dict[str, Any]:
+    """Read the files, and return X, Y and the options of `scan` that depend on them, by keyword.
+
+    The responses are the `targets`, or else each phenotype that has no other role. The samples are
+    those of DATA that have some phenotype in the file, whichever responses are chosen.
+    """
+    assert request.pheno is not None
+    study.require_files(request)
+    data = _read_predictors(request)
+    dialect = replace(request.dialect, drop=())
+    phenotypes = samples.read_samples(request.pheno, None, dialect, data.ids or [], "PHENO")
+    window = _choose_window(window, phenotypes, data)
+    places, named = _match_phenotypes(request, phenotypes, data)
+    table_of, covariates = study.locate_columns(request, data, named, "")
+    kept = list(dict.fromkeys([*request.keep, *covariates]))
+    offered = _offered_responses(phenotypes, {*kept, *request.roles.values()})
+    chosen = _choose_responses(request, phenotypes, offered, targets, data)
+
+    columns = {name: _without_codes(request, data, phenotypes, name) for name in offered}
+    rows = _job_rows(places, columns, phenotypes, data)
+    responses = {name: _take(columns[name], places[rows]) for name in chosen}
+    if study.has_plink_codes(data, phenotypes) and request.levels is None:
+        responses |= _read_statuses(request, responses)
+    if request.levels is not None:
+        responses |= _graded(responses, request.levels)
+
+    def column(name: str) -> Column:
+        return _take(_without_codes(request, data, table_of[name], name), rows)
+
+    vectors = {role: column(name) for role, name in request.roles.items()}
+    names = [n for n in data.candidates if n in kept or n not in request.roles.values()]
+    beside = {name: column(name) for name in kept if name in table_of and name not in names}
+    keep = [name for name in kept if name not in beside]
+    X = Table((len(rows), len(names)), tuple(names), None, [*map(column, names)].__getitem__)
+    source, windows = data.matrix and _matrix_rows(data.matrix, rows), None
+    if data.genotypes:
+        every = Column(np.zeros(len(rows)))
+        analysed = study.analysed_rows(every, beside, vectors, request.missing)
+        genotypes = _genotype_rows(data.genotypes, rows)
+        source = plink.filter_variants(genotypes, request.filters, analysed, keep)
+        if window is not None and phenotypes.regions:
+            source = _sorted(source, genotypes)
+            assert source.variants is not None
+            regions = [*map(phenotypes.regions.__getitem__, chosen)]
+            windows = find_windows(source.variants, regions, window, phenotypes.path)
+    if source:
+        X = join(as_table(source), X) if names else as_table(source)
+    return {
+        "X": X,
+        "Y": _as_table(responses, len(rows)),
+        "windows": windows,
+        "keep": keep,
+        "covariates": beside or None,
+        "family": request.family or "auto",
+        "missing": request.missing,
+        **vectors,
+    }
+
+
+def _read_predictors(request: Request) -> study.Data:
+    path = request.data[0]
+    if not _is_table(request):
+        # The responses are all in --pheno, and so are the columns that --drop names.
+        return study.read_data(
+            replace(request, target="", dialect=replace(request.dialect, drop=()))
+        )
+    if request.filters:
+        raise ValueError("--extract, --exclude and --maf go with genotypes. Use --drop.")
+    table = samples.read_any_table(path, None, request.dialect)
+    return study.Data(path, len(table), table.ids, table, candidates=table.variables)
+
+
+def _is_table(request: Request) -> bool:
+    path = request.data[0]
+    is_matrix = is_genotype_file(path) or path.suffix.lower() == ".npy"
+    return not is_matrix and first_words(path) != plink.RAW_HEADER
+
+
+def _choose_window(window: Window, phenotypes: SampleSheet, data: study.Data) -> int | None:
+    """The window in base pairs, or None if every response has all of X."""
+    has_positions = bool(data.genotypes and data.genotypes.variants)
+    if window == "all" or (window is None and not phenotypes.regions):
+        return None
+    if not phenotypes.regions:
+        raise ValueError(
+            f"--window needs the position of each response, and {phenotypes.path} has none. Pass a "
+            "phenotype BED file, whose header starts with #chr, start and end, or leave it out."
+        )
+    if has_positions:
+        return DEFAULT_WINDOW if window is None else window
+    if window is not None:
+        raise ValueError(
+            f"--window needs the position of each variant, and {data.path} has none. Pass .bed, "
+            "PGEN, VCF or BCF files as DATA, or leave it out."
+        )
+    warn(f"{data.path} has no positions, so every response is tested against all its columns.")
+    return None
+
+
+def _match_phenotypes(
+    request: Request, phenotypes: SampleSheet, data: study.Data
+) -> tuple[np.ndarray, SampleSheet]:
+    """Find each sample of DATA among the phenotypes' rows, with -1 for one that is absent.
+
+    Also return the columns that flags name, in the order of DATA. The rest are many, and are put in
+    order only once the samples are known.
+    """
+    named = {n: phenotypes.columns[n] for n in request.dialect.used if n in phenotypes.columns}
+    named[_ROW] = Column(np.arange(len(phenotypes), dtype=float))
+    matched = study.in_order(replace(phenotypes, columns=named), data)
+    if data.ids is None and phenotypes.ids is not None:
+        data.path, data.ids = phenotypes.path, phenotypes.ids  # It names the rows of DATA.
+    places = np.nan_to_num(matched.columns.pop(_ROW).values, nan=-1).astype(int)
+    # The other columns are only there to be suggested for a misspelt name.
+    return places, replace(matched, columns=phenotypes.columns | matched.columns)
+
+
+def _offered_responses(phenotypes: SampleSheet, taken: set[str]) -> list[str]:
+    is_pedigree = phenotypes.is_pedigree
+    return [n for n in phenotypes.variables if n not in taken and not (is_pedigree and n == "SEX")]
+
+
+def _choose_responses(
+    request: Request,
+    phenotypes: SampleSheet,
+    offered: list[str],
+    targets: Sequence[str],
+    data: study.Data,
+) -> list[str]:
+    """Apply --target and --drop. The responses stay in the order of the file."""
+    dropped = () if _is_table(request) else request.dialect.drop
+    for name in dropped:
+        phenotypes.require("--drop", name)
+    free = set(offered).difference(dropped)
+    for name in targets:
+        phenotypes.require("--target", name)
+        if name not in free:
+            raise ValueError(
+                f"--target names {name!r}, which is also an ID, a covariate or named by another "
+                "flag. Give it one role. --covar-name chooses among the columns of --covar."
+            )
+    wanted = set(targets) or free
+    chosen = [name for name in offered if name in wanted]
+    if not chosen:
+        raise ValueError(
+            f"{phenotypes.path} has no response: each of its columns is an ID or a covariate, or "
+            "is named by another flag. --covar-name chooses among the columns of --covar."
+        )
+    if both := [name for name in data.candidates if name in wanted]:
+        raise ValueError(
+            f"{listing(both, 4)} of {phenotypes.path} would be both a response and a column of "
+            "DATA. Choose the responses with --target, and leave them out of DATA with --drop."
+        )
+    return chosen
+
+
+def _without_codes(request: Request, data: study.Data, table: SampleSheet, name: str) -> Column:
+    """A column with PLINK's codes read as missing where they apply, and as labels if so asked."""
+    found = table.columns[name]
+    may_hold_codes = found.values.dtype == object or name.upper() == "SEX" or -9 in found.values
+    if study.has_plink_codes(data, table) and may_hold_codes and name not in table.id_columns:
+        found = plink.without_missing_codes(name, found, table.path, table.is_pedigree)
+    return Column(found.values.astype(object), []) if name in request.dialect.categorical else found
+
+
+def _job_rows(
+    places: np.ndarray, columns: dict[str, Column], phenotypes: SampleSheet, data: study.Data
+) -> np.ndarray:
+    """The rows of DATA whose samples have a value in any of the phenotypes' `columns`."""
+    has_value = np.zeros(len(phenotypes), bool)
+    for column in columns.values():
+        has_value |= ~is_missing(column.values)
+        if has_value.all():
+            break
+    rows = np.flatnonzero((places >= 0) & has_value[places])
+    if not len(rows):
+        raise ValueError(
+            f"No sample has a phenotype: all the values of {phenotypes.path} are missing for the "
+            f"samples of {data.path}. Pass another file as --pheno."
+        )
+    if len(rows) < data.n:
+        warn(
+            f"Left out {count(data.n - len(rows), 'sample')} with no phenotype in "
+            f"{phenotypes.path}, which leaves {len(rows):,}."
+        )
+    return rows
+
+
+def _take(column: Column, rows: np.ndarray) -> Column:
+    return Column(column.values[rows], column.declared)
+
+
+def _read_statuses(request: Request, responses: dict[str, Column]) -> dict[str, Column]:
+    """Recode the responses of 0, 1 and 2 as missing, control and case, as PLINK reads them.
+
+    One without cases or without controls becomes constant, which `scan` reports.
+    """
+    coded = {
+        name: values
+        for name, (values, _) in responses.items()
+        if values.dtype != object
+        and 2 in values
+        and np.isin(values[values == values], [0, 1, 2]).all()
+    }
+    if not coded:
+        return {}
+    which = f"{count(len(coded), 'response')} ({listing(coded, 4)})"
+    if request.family not in (None, "binomial", "probit", "cloglog"):
+        warn(
+            f"Read 0, 1 and 2 as quantities under this family in {which}. To PLINK, 0 is missing, "
+            '1 a control and 2 a case: for that, pass family="binomial".'
+        )
+        return {}
+    warn(f"Read {which} as in PLINK: 1 is a control, 2 a case and 0 missing.")
+    shift = request.event is None  # --event names a label as the file has it.
+    return {name: Column(np.where(v == 0, np.nan, v - shift)) for name, v in coded.items()}
+
+
+def _graded(responses: dict[str, Column], levels: Sequence[str]) -> dict[str, Column]:
+    """Rank the responses whose values are all among the `levels`."""
+    if len(set(levels)) < len(levels):
+        raise ValueError("--levels lists a grade twice. List each once.")
+    graded = {
+        name: Column(column.values, Ranked(levels))
+        for name, column in responses.items()
+        if set(encode(column)[1]) <= set(levels)
+    }
+    if not graded:
+        raise ValueError("Every response holds a grade that --levels lacks. List all the grades.")
+    if others := [name for name in responses if name not in graded]:
+        warn(f"--levels does not apply to {listing(others, 4)}, whose grades are not all listed.")
+    return graded
+
+
+def _as_table(responses: dict[str, Column], n: int) -> Table:
+    shape, names, columns = (n, len(responses)), tuple(responses), [*responses.values()]
+    if any(values.dtype == object or declared is not None for values, declared in columns):
+        return Table(shape, names, None, columns.__getitem__)
+    matrix = np.array([column.values for column in columns], float).T
+    return Table(shape, names, matrix, lambda j: matrix[:, j])
+
+
+def _matrix_rows(source: Source, rows: np.ndarray) -> Source:
+    if len(rows) == source.shape[0]:
+        return source
+    shape = len(rows), source.shape[1]
+    return replace(source, shape=shape, slab=lambda first, last: source.slab(first, last)[rows])
+
+
+def _genotype_rows(genotypes: Genotypes, rows: np.ndarray) -> Genotypes:
+    if len(rows) == len(genotypes.fam):
+        return genotypes
+
+    def read(columns: np.ndarray) -> np.ndarray:
+        return genotypes.read(columns).T.take(rows, axis=1).T
+
+    return replace(genotypes, fam=[genotypes.fam[i] for i in rows], read=read, packed=None)
+
+
+def _sorted(source: Source, genotypes: Genotypes) -> Source:
+    """Sort the variants that `source` has of the `genotypes`, so that windows are ranges."""
+    assert source.variants is not None
+    order = genome_order(source.variants)
+    if order is None:
+        return source
+    warn("The variants are not in order of position, so they are sorted within chromosomes.")
+    column_of = {name: j for j, name in enumerate(genotypes.names())}
+    return genotype_source(genotypes, np.array([column_of[n] for n in source.names or ()])[order])
