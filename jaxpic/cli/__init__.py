@@ -11,7 +11,7 @@ from importlib.metadata import version
 from typing import Any, NoReturn
 
 from jaxpic.benchmark import report
-from jaxpic.cli import flags
+from jaxpic.cli import flags, scan
 from jaxpic.cli.flags import FILE, NAME
 from jaxpic.cli.flags import as_request as _request
 from jaxpic.cli.messages import explain, say
@@ -39,6 +39,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     for name, job in ("discover", "find signals and their credible sets"), ("select", "run PIC"):
         command = commands.add_parser(name, help=f"{job} in a file", allow_abbrev=False)
         _describe(command, discovers=name == "discover")
+    job = "find the signals of many responses, such as the expression of each gene"
+    scan.describe(commands.add_parser("scan", help=job, allow_abbrev=False))
     for command in commands.choices.values():
         command.add_argument("--no-cache", action="store_true", help="keep no compiled programs")
     timing = commands.add_parser("benchmark", help="time a few jobs on this machine's device")

@@ -1,0 +1,94 @@
+"""`jaxpic scan`, which finds the signals of many responses."""
+
+import argparse
+import re
+from decimal import Decimal
+from pathlib import Path
+
+from jaxpic.cli import flags
+from jaxpic.cli.flags import FILE, MANY, NAME
+from jaxpic.cli.outputs import check_outputs
+from jaxpic.core.options import check_choice
+from jaxpic.inputs.cautions import import_extra
+from jaxpic.inputs.files.responses import DEFAULT_WINDOW, Window, read_scan
+from jaxpic.methods.scan.function import scan
+
+_BASES = {"": 1, "bp": 1, "kb": 10**3, "mb": 10**6}
+_LONGEST = 10**12  # base pairs, more than any chromosome has
+_NOT_TSV = ".json", ".csv", ".xlsx", ".gz", ".bgz", ".bz2", ".xz", ".zst"
+
+
+def describe(parser: argparse.ArgumentParser) -> None:
+    parser.set_defaults(run=_run, target=None)
+    add = flags.add_inputs(parser).add_argument
+    add("--pheno", **FILE, required=True, help="a phenotype BED file, or a table of traits")
+    add("--target", **MANY | NAME, dest="targets", help="the responses to use; by default all")
+    add(
+        "--window",
+        type=_window,
+        metavar="BP",
+        help="for a BED file: use the variants within this distance of a phenotype, such as 50000 "
+        f"or 50kb, or 'all' for every variant; default {DEFAULT_WINDOW}",
+    )
+    add = parser.add_argument_group("output").add_argument
+    add("--output", **FILE, help="save the result as .json, or its signals as .tsv or .parquet")
+    add("--tsv", **FILE, help="save a row per signal, as TSV or .parquet")
+    add("--responses", **FILE, help="save a row per response with p and q, as TSV or .parquet")
+    add("--plot", **FILE, help="save the Q-Q plot as .png, .svg or .pdf")
+    add("--checkpoint", **FILE, help="save the finished responses here, and resume from it")
+    add = flags.add_selection(parser, alpha=0.05).add_argument
+    add("--fdr", type=float, default=0.05, help="among the responses; default 0.05")
+    add("--coverage", type=float, default=0.95, help="of each credible set; default 0.95")
+    flags.add_running(parser)
+
+
+def _window(text: str) -> Window:
+    if text.lower() == "all":
+        return "all"
+    number = r"(\d{1,3}(?:,\d{3})+|\d*\.?\d+(?:e\+?\d\d?)?)"
+    if found := re.fullmatch(rf"{number} ?(bp|kb|mb|)", text.lower()):
+        bases = Decimal(found[1].replace(",", "")) * _BASES[found[2]]
+        if bases == int(bases):
+            return min(int(bases), _LONGEST)
+    raise argparse.ArgumentTypeError(
+        f"{text!r} is no whole number of base pairs. Pass one such as 50000 or 50kb, or 'all'"
+    )
+
+
+def _run(options: argparse.Namespace) -> None:
+    if options.family == "cox":
+        raise ValueError("A scan takes no survival times. Run jaxpic discover on each response.")
+    request = flags.as_request(options, flags.check(options), options.targets)
+    outputs = [options.output, options.tsv, options.responses, options.checkpoint]
+    check_outputs(request, outputs, options.plot)
+    tables = _tables(options)
+    flags.join_hosts(options)
+    study = read_scan(request, options.targets, options.window)
+    result = scan(**study, **flags.method_options(options, study["X"]))
+    if not flags.is_first_host(options):
+        return
+    try:
+        if options.output and options.output not in tables:
+            result.save(options.output)
+        for path, per in tables.items():
+            result._write_table(path, per)
+        if options.plot:
+            result.plot().figure.savefig(options.plot, dpi=150)
+    finally:
+        print(result)
+
+
+def _tables(options: argparse.Namespace) -> dict[Path, str]:
+    """The tables to write, each with what a row of it stands for. Their formats are checked."""
+    tables = {options.tsv: "signal", options.responses: "response"}
+    if options.output:
+        suffix = options.output.suffix.lower()
+        check_choice("The suffix of --output", suffix, [".json", ".tsv", ".parquet"])
+        tables |= {} if suffix == ".json" else {options.output: "signal"}
+    tables.pop(None, None)
+    for path in tables:
+        if path.suffix.lower() in _NOT_TSV:
+            raise ValueError(f"{path} would hold plain TSV. End its name in .tsv or .parquet.")
+        if path.suffix.lower() == ".parquet":
+            import_extra("pyarrow.parquet", "pyarrow", "Parquet")
+    return tables
