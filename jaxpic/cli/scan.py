@@ -4,6 +4,7 @@ import argparse
 import re
 from decimal import Decimal
 from pathlib import Path
+from typing import Any
 
 from jaxpic.cli import flags
 from jaxpic.cli.flags import FILE, MANY, NAME
@@ -73,7 +74,8 @@ def _run(options: argparse.Namespace) -> None:
         for path, per in tables.items():
             result._write_table(path, per)
         if options.plot:
-            result.plot().figure.savefig(options.plot, dpi=150)
+            figure: Any = result.plot().figure
+            figure.savefig(options.plot, dpi=150)
     finally:
         print(result)
 
