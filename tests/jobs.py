@@ -12,6 +12,7 @@ import jaxpic
 from jaxpic.inputs import sources
 from jaxpic.methods import problem
 from jaxpic.methods.running import checkpoint
+from jaxpic.methods.scan import function, journal, passes, worker
 from tests.support import Watched, genotypes
 
 X, y = genotypes()
@@ -21,6 +22,10 @@ CASES = {
     "logistic": (y > y.mean(), {"family": "binomial"}),
     "robust": (y > y.mean(), {"family": "binomial", "statistic": "score", "reference": "robust"}),
 }
+Y = y[:, None] * [1, 0, 1, 0, 1, 1] + np.random.default_rng(1).normal(size=(len(y), 6))
+Y[:9, 2] = np.nan
+MIXED = np.column_stack([Y[:, :5], Y[:, 5] > 0])
+WINDOWS = [(j, 40 + 4 * j) for j in range(6)]
 
 
 def run(case, matrix=X, **options):
@@ -40,10 +45,14 @@ def devices():
     return spread | {"discover": discover(devices=3)}
 
 
-def host(port, number, path):
+def join(port, number):
     jax.config.update("jax_cpu_collectives_implementation", "gloo")
     address = f"127.0.0.1:{port}"
     jax.distributed.initialize(address, 2, int(number), coordinator_bind_address=address)
+
+
+def host(port, number, path):
+    join(port, number)
     source, sources._GAP = Watched(X), 1  # No column is read just to save a call.
     run("linear", source, devices="all", checkpoint=path, max_steps=2)
     read = np.unique(np.concatenate(source.reads)).tolist()
@@ -61,6 +70,52 @@ def killed(path):
 
     checkpoint.Checkpoint.write = write_or_die
     run("linear", checkpoint=path)
+
+
+def scan(Y=Y, matrix=X, **options):
+    result = jaxpic.scan(matrix, Y, **{"windows": WINDOWS, "n_permutations": 40} | options)
+    return [result.summary(), *(result[name].summary() for name in result)]
+
+
+def scan_on_devices():
+    jax.config.update("jax_num_cpu_devices", 4)
+    used, best_fakes = set(), passes.best_fakes
+
+    def spy(*arguments):
+        best = best_fakes(*arguments)
+        used.update(device.id for device in best.devices())
+        return best
+
+    passes.best_fakes = spy
+    return {"result": scan(MIXED, devices=3), "devices": sorted(used)}
+
+
+def scan_on_host(port, number, path):
+    join(port, number)
+    seen, analyse = [], worker.Worker.analyse
+    worker.Worker.analyse = lambda self, batch: seen.extend(batch) or analyse(self, batch)
+    found = {"result": scan(devices="all", checkpoint=path), "analysed": seen.copy()}
+    broken = np.hstack([X, np.zeros((len(X), 2000))])
+    broken[0, -1] = np.inf
+    try:
+        scan(matrix=broken, windows=[*WINDOWS[:5], (50, 2061)], devices="all")
+    except ValueError as error:
+        found["error"] = str(error)
+    return found
+
+
+def scan_killed(path):
+    """Dies in the middle of writing its third round."""
+    add, function._BATCH_BYTES = journal.Journal.add, 1
+
+    def add_or_die(self, findings):
+        add(self, findings)
+        if findings[0].position == 2:
+            os.truncate(path, os.path.getsize(path) - 100)
+            os.kill(os.getpid(), signal.SIGKILL)
+
+    journal.Journal.add = add_or_die
+    scan(checkpoint=path)
 
 
 if __name__ == "__main__":

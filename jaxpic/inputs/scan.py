@@ -38,6 +38,12 @@ class ScanInputs:
         """Response j's window in design columns."""
         return range(*np.searchsorted(self.shared.design.schema.owners, self.windows[j]))
 
+    def columns(self, j: int) -> np.ndarray:
+        """The columns of X that response j may use: the kept ones, and its window's whole terms."""
+        columns, codes = np.arange(*self.windows[j]), self.shared.terms.codes
+        columns = columns if codes is None else np.flatnonzero(np.isin(codes, codes[columns]))
+        return np.union1d(columns, np.array(self.shared.keep, int))
+
     def response(self, j: int) -> Column:
         """Its values in all the rows of X."""
         return self.responses._replace(names=self.names).read(j)

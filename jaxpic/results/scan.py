@@ -255,6 +255,7 @@ class Scan(Result):
         contexts = [each.context for each in findings]
         return {
             "response": np.array(self._names, str),
+            "family": [each.outcome.family if each else None for each in contexts],
             "n_rows": np.array([each.n_rows if each else 0 for each in contexts]),
             "n_columns": np.maximum(np.diff(self._windows)[:, 0], 0),
             "variable": [None if each.reason else name(each.best) for each in findings],
@@ -348,6 +349,6 @@ class Scan(Result):
         notes = [f"{listing(names, 3)}: {note}" for note, names in concerned.items()]
         if len(notes) > _MOST_ROWS:
             notes[_MOST_ROWS:] = ["More reasons are in skipped, and in each response's result."]
-        if kept := listing(map(self._context.schema.name, self._context.keep), 6):
-            notes.append(f"Kept in every model: {kept}.")
+        if always := listing(map(self._context.schema.name, self._context.keep), 6):
+            notes.append(f"Kept in every model: {always}.")
         return notes + self._data_notes()

@@ -139,7 +139,7 @@ class Selection(Result):
         A frame's columns are matched by name, and only the model's are needed. Missing values are
         treated as in the fit; under "drop" their rows get NaN, with a warning. A model that was
         fitted with an offset needs one here, per row or as one number, and one that was fitted
-        with `covariates` needs those. Genotypes in a .bed file are matched by chromosome, position
+        with `covariates` needs those. Genotypes in a file are matched by chromosome, position
         and alleles, whichever allele the file counts.
         """
         return LINKS[self._context.outcome.link](self._predictor(X, offset, covariates))

@@ -13,6 +13,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from jaxpic.inputs.arrays import as_array
 from jaxpic.inputs.columns import label
+from jaxpic.inputs.genotypes import is_fileset
 from jaxpic.inputs.response import encode_classes, read_present
 from jaxpic.inputs.sources import as_source
 from jaxpic.inputs.tables import as_table
@@ -89,7 +90,8 @@ class Estimator(BaseEstimator):
 
 def _is_table(X: Any) -> bool:
     """Whether X has fields or text, or is read from a file."""
-    if getattr(getattr(X, "dtype", None), "names", None) or as_source(X) is not None:
+    has_fields = getattr(getattr(X, "dtype", None), "names", None)
+    if has_fields or is_fileset(X) or as_source(X) is not None:
         return True
     array = as_array("X", X)
     return array.dtype.kind in "OST" and any(isinstance(v, str | bytes) for v in array.flat)

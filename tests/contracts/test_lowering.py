@@ -97,6 +97,7 @@ def every_method(folder):
     jaxpic.forward(*regression(n=200, p=140), stop=135)
     bed_reader.to_bed(folder / "g.bed", genotypes()[0])
     jaxpic.pic(folder / "g.bed", genotypes()[1], max_steps=1)
+    jaxpic.scan(X, np.column_stack([y, np.append(np.nan, y[1:])]), n_permutations=40)
     table, response = survey(60)
     jaxpic.cart(pd.DataFrame(table), response, n_permutations=9)
 

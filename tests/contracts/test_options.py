@@ -38,6 +38,7 @@ GLMS = {"gaussian", "binomial", "probit", "cloglog", "poisson", "gamma", "Family
 MEANINGS = {
     "all": ALL,
     "all but multinomial": ALL - {"multinomial"},
+    "all but Cox": ALL - {"cox"},
     "GLMs and Cox": {*GLMS, "cox"},
     "GLMs": GLMS,
 }
@@ -86,4 +87,4 @@ def test_a_method_takes_the_families_that_are_named(method, takes):
     assert {family for family in ALL if takes(method, family)} == named
     if blocks:
         found = {family for family in ALL if takes(method, family, blocks=np.arange(60) % 2)}
-        assert found == {"yes": ALL, "for Cox": {"cox"}}[blocks]
+        assert found == {"yes": named, "for Cox": {"cox"}}[blocks]

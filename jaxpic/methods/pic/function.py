@@ -54,7 +54,7 @@ def pic(
 
     Args:
         X: The candidates, (n, p); p may far exceed n. An array, a data frame, a memory map, a
-            sparse matrix, anything that slices like them, or a PLINK .bed file. A categorical or
+            sparse matrix, anything that slices like them, or a genotype file. A categorical or
             text column is one term. Float32 and narrower input is worked on in float32, and
             anything wider in float64, whatever JAX's x64 flag is.
         y: The response, (n,); for a `Loss` it may have several columns. Or the name of a column of

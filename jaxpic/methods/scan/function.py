@@ -72,10 +72,12 @@ def scan(
         Y: A table (n, m) with a column per response. A missing value drops that row for that
             response alone, whatever `missing` is.
         windows: Positions (m, 2) of columns: response j is tested against `X[:, a:b]`, where
-            `a, b = windows[j]`. By default each is tested against all of X.
+            `a, b = windows[j]`. A group counts whole if any of it is in the window. By default
+            each response is tested against all of X.
         fdr: The false discovery rate among the responses that pass.
         alpha: The level at which each signal of a response must beat the fakes.
         family: "auto" chooses one for each response. "cox" is refused.
+        event: Under "auto" it applies to the responses that have two labels.
         missing: What to do with missing values in X and in the other shared inputs.
         devices: Each works on its own batches of responses. Every host gets the whole result.
         checkpoint: A file that saves the responses that are done, and from which a job resumes.
@@ -146,19 +148,18 @@ class _Job:
     """In each round every device takes a batch, and then the hosts tell each other the findings."""
 
     def __init__(self, data: ScanInputs, options: Mapping[str, Any], placement: Placement) -> None:
-        self._data, self._placement, self._status = data, placement, ("", 0.0)
+        self._data, self._placement, self._done = data, placement, 0
         self._devices = [None] if placement.mesh is None else list(placement.mesh.devices.flat)
         self._options, self._workers, self._ended = options, dict[Any, Worker](), Event()
 
     def rounds(self, done: set[int]) -> Iterator[list[Finding]]:
         batches, total, size = self._batches(done), len(self._data.names), len(self._devices)
-        number = len(done)
+        self._done = len(done)
         for first in range(0, len(batches), size):
-            self._status = f"responses: {number:,} of {total:,}", number / total
-            report(*self._status)
+            self._watch(0, 0.0)
             pairs = zip(self._devices, batches[first : first + size], strict=False)
             found = self._round([(d, batch) for d, batch in pairs if _is_local(d)])
-            number += len(found)
+            self._done += len(found)
             yield found
         report(f"responses: {total:,} of {total:,}", 1.0, milestone=True)
 
@@ -213,10 +214,11 @@ class _Job:
                 self._workers[device] = Worker(self._data, self._options, self._watch)
             return self._workers[device].analyse(batch)
 
-    def _watch(self, share: float) -> None:
+    def _watch(self, ended: int, share: float) -> None:
         if self._ended.is_set():
             raise InterruptedError("The job has ended.")
-        report(f"{self._status[0]}, pass at {share:4.0%}", self._status[1])
+        done, total = self._done + ended, len(self._data.names)
+        report(f"responses: {done:,} of {total:,}; pass over X: {share:4.0%}", done / total)
 
 
 def _is_local(device: Any) -> bool:

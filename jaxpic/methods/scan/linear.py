@@ -56,6 +56,7 @@ class Rows:
         self.kept_columns = inputs.kept_columns[chosen]
         self.kept = Standardised._make(part[chosen] for part in kept)
         self.basis = np.vstack([np.sqrt(self.weights / self.weights.sum()), basis])
+        self.inverse_r = np.linalg.inv(self.kept.values @ basis.T)
         self._slots = len(inputs.kept_columns) + 1
 
     def read(self, columns: np.ndarray) -> Standardised:
@@ -130,8 +131,7 @@ class LinearFit(WorkingFit):
 
     def equation(self) -> Equation:
         rows, y, own = self._rows, self._y, self._read
-        basis, rest = rows.basis[1:], y.values[0] - self._slopes @ own.values
-        kept = np.linalg.solve(basis @ rows.kept.values.T, basis @ rest)
+        kept = (rows.basis[1:] @ (y.values[0] - self._slopes @ own.values)) @ rows.inverse_r
         slopes = y.scale[0] * np.append(kept / rows.kept.scale, self._slopes / own.scale)
         intercept = y.centre[0] - slopes @ np.append(rows.kept.centre, own.centre)
         columns = (*rows.kept_columns.tolist(), *self.columns.tolist())

@@ -10,6 +10,7 @@ response gets the same bits whichever others are in the job.
 from collections import OrderedDict, defaultdict
 from collections.abc import Callable, Coroutine, Generator, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -132,9 +133,14 @@ class _Group:
 
 
 class Passes:
-    """`basis` spans the intercept and the kept columns. `watch` hears how far each pass is."""
+    """`basis` spans the intercept and the kept columns.
 
-    def __init__(self, inputs: Inputs, basis: np.ndarray, watch: Callable[[float], None]) -> None:
+    `watch` hears how many analyses have ended, and how far the present pass is.
+    """
+
+    def __init__(
+        self, inputs: Inputs, basis: np.ndarray, watch: Callable[[int, float], None]
+    ) -> None:
         design, (self._n, p) = inputs.design, inputs.design.shape
         most = min(by_device(1024, 16384), scratch(2**22) / self._n, max(2 * p - 1, 64))
         self._width = width = power_of_two(most, 8, 2**30)
@@ -161,7 +167,7 @@ class Passes:
                         values[k] = end.value
                         del waiting[k]
                 for groups in self._group(requests):
-                    self._serve(groups)
+                    self._serve(groups, partial(self._watch, len(values)))
         finally:
             for analysis in waiting.values():
                 analysis.close()
@@ -182,7 +188,7 @@ class Passes:
                     groups, held = [], 0
         yield groups
 
-    def _serve(self, groups: list[_Group]) -> None:
+    def _serve(self, groups: list[_Group], watch: Callable[[float], None]) -> None:
         visitors, width = defaultdict[int, dict[_Group, None]](dict), self._width
         for group in groups:
             for request in group.requests:
@@ -194,7 +200,7 @@ class Passes:
             before, running = running, [(group, tile, group.meet(tile)) for group in visitors[i]]
             for group, *product in before:
                 group.take(*product)
-            self._watch(done / len(visitors))
+            watch(done / len(visitors))
         for group, *product in running:
             group.take(*product)
 

@@ -44,10 +44,13 @@ class Skip(Exception):
 
 
 class Worker:
-    """It takes the `options` of `jaxpic.scan`, and works on JAX's default device."""
+    """It takes the `options` of `jaxpic.scan`, and works on JAX's default device.
+
+    `watch` is as for `Passes`.
+    """
 
     def __init__(
-        self, data: ScanInputs, options: Mapping[str, Any], watch: Callable[[float], None]
+        self, data: ScanInputs, options: Mapping[str, Any], watch: Callable[[int, float], None]
     ) -> None:
         self._data, self._options, self._watch = data, options, watch
         self._key = jax.random.wrap_key_data(options["key"][0], impl=options["key"][1])
@@ -70,7 +73,7 @@ class Worker:
                 if is_plain and problem.model.least_squares:
                     searches.append((j, self._linear_search(j, problem, patterns), notes))
                 else:
-                    self._watch(len(findings) / len(batch))
+                    self._watch(len(findings), 0.0)
                     findings.append(self._analyse_alone(j, problem, notes, progress=False))
             except Skip as reason:
                 findings.append(Finding(j, str(reason)))
@@ -84,12 +87,13 @@ class Worker:
         if not len(data.window(j)):
             raise Skip("Its window is empty.")
         with _skipping():
-            y, family = data.response(j), options["family"]
+            y, family, event = data.response(j), options["family"], options["event"]
             if isinstance(family, str) and family == "auto":
                 family, note = choose_family(y)
                 notes.append(note)
+                event = event if family == "binomial" else None
             model = as_model(family, "weights" in data.vectors, "offset" in data.vectors)
-            inputs = data.for_response(model, y, options["event"])
+            inputs = data.for_response(model, y, event)
             observed = inputs.observed
             require_clusters(observed.outcome.n_clusters, options["alpha"])
             if isinstance(family, Loss):
@@ -152,7 +156,7 @@ class Worker:
     ) -> Finding:
         """Any other response gets a run of its own on its window, in shapes that all runs share."""
         data, inputs = self._data, whole.inputs
-        columns = np.union1d(np.arange(*data.windows[j]), np.array(inputs.keep, int))
+        columns = data.columns(j)
 
         def make(inputs: Inputs) -> Problem:
             return Problem(whole.model, inputs, Placement(), True, len(data.shared.design.rows))
