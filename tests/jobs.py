@@ -95,10 +95,10 @@ def scan_on_host(port, number, path):
     seen, analyse = [], worker.Worker.analyse
     worker.Worker.analyse = lambda self, batch: seen.extend(batch) or analyse(self, batch)
     found = {"result": scan(devices="all", checkpoint=path), "analysed": seen.copy()}
-    broken = np.hstack([X, np.zeros((len(X), 2000))])
+    broken = np.hstack([X, np.zeros((len(X), 5000))])
     broken[0, -1] = np.inf
     try:
-        scan(matrix=broken, windows=[*WINDOWS[:5], (50, 2061)], devices="all")
+        scan(matrix=broken, windows=[*WINDOWS[:5], (50, 5061)], devices="all")
     except ValueError as error:
         found["error"] = str(error)
     return found

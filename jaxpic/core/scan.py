@@ -5,6 +5,8 @@ orthogonal to its own model and zero in its missing rows. So x'v is already the 
 column as that response would have adjusted it, and only the adjusted length d is its own:
 
     fake share of a draw = max_j (x_j' v / d_j)^2.
+
+Columns that are equal up to sign, as linked variants often are, stand in a tile only once.
 """
 
 from collections.abc import Sequence
@@ -12,9 +14,9 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from jaxpic.core.design.blocks import Block
+from jaxpic.core.design.blocks import Block, hash_entries
 from jaxpic.core.kernels import kernel
 from jaxpic.core.numerics import AnyArray, dot, epsilon, inner, sum_squares
 from jaxpic.core.references.reference import Reference
@@ -27,14 +29,22 @@ def _adjusted(vectors: Array, basis: Any) -> Array:
 
 
 @kernel(if_small=0)
-def make_tile(block: Block, basis: AnyArray) -> tuple[Array, Array]:
-    """The block's columns adjusted for `basis`, in float32, and their d^2.
+def fingerprints(block: Block) -> Array:
+    """A 64-bit hash of each column, which is the same for its negative. It needs x64."""
+    values = block.values[:, 0]
+    values = jnp.where(values[:, :1] < 0, -values, values)
+    return jnp.sum(hash_entries(jnp.where(values == 0, 0, values)), axis=1)
+
+
+@kernel(if_small=0)
+def make_tile(block: Block, chosen: AnyArray, basis: AnyArray) -> tuple[Array, Array]:
+    """The block's `chosen` columns adjusted for `basis`, in float32, and their d^2.
 
     A column that lies in the span of the basis becomes zero.
     """
-    values = _adjusted(block.values[:, 0], basis.astype(block.values.dtype))
+    values = _adjusted(block.values[chosen, 0], basis.astype(block.values.dtype))
     squares = sum_squares(values)
-    counts = squares > block.floor[:, 0] ** 2
+    counts = squares > block.floor[chosen, 0] ** 2
     values, squares = jnp.where(counts[:, None], values, 0), jnp.where(counts, squares, 0)
     return values.astype(jnp.float32), squares.astype(jnp.float32)
 
@@ -73,7 +83,7 @@ def move_residual(
         return jax.vmap(lambda number: reference.draw(None, number, source, basis[0]))(draws)
 
     moved = _adjusted(jnp.concatenate([*map(move, references)]), basis)
-    moved *= jax.lax.rsqrt(jnp.maximum(sum_squares(moved), 64 * epsilon(moved.dtype)))[:, None]
+    moved *= lax.rsqrt(jnp.maximum(sum_squares(moved), 64 * epsilon(moved.dtype)))[:, None]
     return moved if places is None else moved.at[:, places].get(mode="promise_in_bounds")
 
 
@@ -82,12 +92,22 @@ def stack(pieces: Sequence[Array]) -> Array:
     return jnp.concatenate(pieces)
 
 
-@kernel(if_small=1)
-def best_fakes(tile: Array, vectors: Array, weights: AnyArray, best: AnyArray) -> Array:
+@kernel(0, if_small=1)
+def best_fakes(
+    width: int, span: AnyArray, tile: Array, vectors: Array, weights: AnyArray, best: AnyArray
+) -> Array:
     """Raise `best` (responses, draws) by the tile's |x'v| / d.
 
     `vectors` holds each response's draws in turn, and `weights` (responses, columns) its 1 / d,
-    which is zero outside its window.
+    which is zero outside its window. The tile is taken in strips of `width` columns, whose products
+    stay in a CPU's cache, from the strip `span[0]` to that before `span[1]`.
     """
-    lengths = jnp.abs(inner(vectors, tile)).reshape(*best.shape, -1) + _SLACK
-    return jnp.maximum(best, jnp.max(lengths * weights[:, None], axis=2))
+
+    def meet(i: Any, best: Array) -> Array:
+        strip = lax.dynamic_slice_in_dim(tile, i * width, width)
+        own = lax.dynamic_slice_in_dim(weights, i * width, width, axis=1)
+        lengths = jnp.abs(inner(vectors, strip)).reshape(*best.shape, -1) + _SLACK
+        return jnp.maximum(best, jnp.max(lengths * own[:, None], axis=2))
+
+    best = jnp.asarray(best)
+    return meet(0, best) if width == len(tile) else lax.fori_loop(span[0], span[1], meet, best)

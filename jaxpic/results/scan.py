@@ -45,7 +45,7 @@ class Finding:
     fitted: bool = False
     n_draws: int = 0
     best: int = -1  # the column of X that the p-value is for
-    base: Conclusion | None = None  # the model without signals
+    base: Conclusion | None = None  # the model without signals, and the evidence for `best`
     found: Conclusion | None = None  # if the response passes
     context: Context | None = None  # without the schema and `keep`, which are the scan's
     notes: tuple[str, ...] = ()
@@ -89,23 +89,17 @@ class Finding:
 
 def condensed(finding: Finding) -> Finding:
     """The finding with only what a scan keeps of its window."""
-    context, base, found, notes = finding.context, finding.base, finding.found, finding.notes
+    context, found, notes = finding.context, finding.found, finding.notes
     assert context
-    assert base
-
-    def thinned(old: Conclusion, kept: np.ndarray) -> Conclusion:
-        return replace(old, columns=old.columns[kept], evidence=old.evidence[kept])
-
     if found:
         likely = [j for s in found.signals for j in s.members[s.probabilities >= 0.001].tolist()]
         kept = np.isin(found.columns, [*likely, *(j for m in found.members for j in m.columns)])
         kept[np.argsort(-found.evidence, kind="stable")[:_MOST_EVIDENCE]] = True
-        found = thinned(found, kept)
+        found = replace(found, columns=found.columns[kept], evidence=found.evidence[kept])
     if (more := len(context.excluded) - _MOST_EXCLUDED) > 0:
         notes += (f"Besides those that are listed, {more:,} more columns were excluded.",)
         context = replace(context, excluded=dict(list(context.excluded.items())[:_MOST_EXCLUDED]))
-    base = thinned(base, base.columns == finding.best)
-    return replace(finding, context=context, base=base, found=found, notes=notes)
+    return replace(finding, context=context, found=found, notes=notes)
 
 
 def qvalues(findings: Sequence[Finding]) -> np.ndarray:

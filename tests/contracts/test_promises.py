@@ -103,6 +103,16 @@ def test_every_kind_of_result_has_a_fixture():
     assert {json.loads(path.read_text())["kind"] for path in saved} == set(Result._kinds)
 
 
+def test_a_result_of_scan_opens_whole():
+    result = jaxpic.load(FIXTURES / "format-2" / "result-scan.json")
+    X, y, _ = jaxpic.datasets.diabetes()
+    assert result.passed.tolist() == [True, False, False]
+    assert list(result.skipped) == ["y2"]
+    assert result.to_frame()["variable"].tolist()[:2] == ["x2", "x8"]
+    assert_allclose([result[j].predict(X).mean() for j in range(2)], y.mean())
+    result.plot().figure.canvas.draw()
+
+
 def test_a_result_of_discover_opens_whole():
     result = jaxpic.load(FIXTURES / "format-2" / "result-discover.json")
     X, y, _ = jaxpic.datasets.diabetes()

@@ -84,6 +84,7 @@ def test_a_scan_of_nothing_but_bad_responses_still_prints_and_plots():
     assert not result.plot().collections[1:]
 
 
+@pytest.mark.slow
 def test_memory_grows_only_by_what_is_kept_of_each_response():
     rng, peaks = np.random.default_rng(0), []
     wide, noise = rng.normal(size=(len(X), 2000)), rng.normal(size=(len(X), 384))

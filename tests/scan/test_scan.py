@@ -176,6 +176,18 @@ def test_a_variant_whose_carriers_have_no_response_is_excluded():
     assert_array_equal(result[2].selected, scan()[2].selected)
 
 
+def test_a_column_and_its_mirror_image_share_a_set_and_a_product(monkeypatch):
+    counts = np.digitize(X, [0.3, 1.2])
+    copies, expected = np.hstack([counts, 2 - counts]), scan(Y, None, counts)
+    result = scan(Y, [(0, 2 * p)] * (m - 1) + [(p, 2 * p)], copies)
+    assert_allclose(np.log(result.pvalues), np.log(expected.pvalues), rtol=1e-3)
+    assert set(result[0].signals[0].members) >= {(lead := expected[0].selected[0]), lead + p}
+    sizes, make_tile = [], passes.make_tile
+    monkeypatch.setattr(passes, "make_tile", lambda *a: sizes.append(len({*a[1]})) or make_tile(*a))
+    scan(Y[:, :1], None, copies)
+    assert sizes == [p + 1]  # One more is the padding.
+
+
 def test_new_windows_and_missing_rows_compile_nothing(compilations):
     scan()
     compilations.clear()

@@ -133,13 +133,18 @@ def remake_block(
 @kernel(if_small=0)
 def digest(raw: Array | Packed, n_rows: int) -> Array:
     """Each column's hash, which is the same for equal values of any type. It needs x64."""
-    raw = unpacked(raw)
-    bits = lax.bitcast_convert_type(raw.astype(jnp.float64), jnp.uint64)
-    mixed = bits + jnp.arange(raw.shape[1], dtype=jnp.uint64) * np.uint64(0x9E3779B97F4A7C15)
+    mixed = hash_entries(unpacked(raw))
+    real = jnp.arange(mixed.shape[1]) < n_rows
+    return jnp.sum((mixed >> 32).astype(jnp.uint32), axis=1, dtype=jnp.uint32, where=real)
+
+
+def hash_entries(columns: Array) -> Array:
+    """64 bits from each entry's value and row."""
+    bits = lax.bitcast_convert_type(columns.astype(jnp.float64), jnp.uint64)
+    mixed = bits + jnp.arange(columns.shape[1], dtype=jnp.uint64) * np.uint64(0x9E3779B97F4A7C15)
     for factor in (0xBF58476D1CE4E5B9, 0x94D049BB133111EB):
         mixed = (mixed ^ (mixed >> 31)) * np.uint64(factor)
-    real = jnp.arange(raw.shape[1]) < n_rows
-    return jnp.sum((mixed >> 32).astype(jnp.uint32), axis=1, dtype=jnp.uint32, where=real)
+    return mixed
 
 
 def working_dtype(dtype: np.dtype) -> np.dtype:

@@ -13,7 +13,8 @@ close for the columns that matter: those that would fit nearly as well as the si
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -101,10 +102,16 @@ class Evidence:
     slots: np.ndarray  # the model's design columns
     duals: np.ndarray  # in the basis, a column for each slot that is orthogonal to the other slots
     fitted: np.ndarray  # the fitted values in the basis, (classes, rank)
+    _directions: dict[frozenset[int], np.ndarray] = field(default_factory=dict, init=False)
 
     @property
     def rounding(self) -> float:
         return 100 * epsilon(self.blocks[0][1].dtype)
+
+    @cached_property
+    def beside(self) -> Gains:
+        """Every term's gain in the whole model."""
+        return self.without([])
 
     def best(self, shares: np.ndarray) -> int:
         """The place of the first term whose share is the greatest, to within rounding."""
@@ -118,10 +125,10 @@ class Evidence:
         shares, likeness = [], []
         for products, gram in self.blocks:
             loadings, residual = np.split(products.astype(float), [-width], axis=-1)
-            freed = loadings @ own
+            freed = _times(loadings, own)
             left = gram + np.einsum("tak,tbk->tab", freed, freed)
             left -= np.einsum("tak,tbk->tab", loadings, loadings)
-            sides = np.concatenate([residual * fit.rss**0.5 + freed @ along.T, freed], -1)
+            sides = np.concatenate([residual * fit.rss**0.5 + _times(freed, along.T), freed], -1)
             forms, ranks = _quadratic_forms(left, sides, self.rounding * np.einsum("taa->ta", gram))
             gains = np.minimum(forms[:, :width].sum(axis=1), total * (1 - self.rounding))
             share = restated(fit.problem.model, gains, ranks, total, df)
@@ -138,7 +145,15 @@ class Evidence:
 
     def directions(self, columns: Iterable[int]) -> np.ndarray:
         """U for these design columns, as orthonormal columns in the working basis."""
-        return np.linalg.qr(self.duals[:, np.isin(self.slots, list(columns))])[0]
+        if (wanted := frozenset(columns)) not in self._directions:
+            own = self.duals[:, np.isin(self.slots, list(wanted))]
+            self._directions[wanted] = np.linalg.qr(own)[0]
+        return self._directions[wanted]
+
+
+def _times(stack: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+    """`stack @ matrix` as one product, where NumPy would make one for each term."""
+    return np.tensordot(stack, matrix, 1)
 
 
 def _quadratic_forms(
@@ -153,6 +168,8 @@ def _quadratic_forms(
         counts = matrices[:, i, i] > least[:, i]
         inverse = counts / np.where(counts, matrices[:, i, i], 1)
         forms, ranks = forms + sides[:, i] ** 2 * inverse[:, None], ranks + counts
+        if i + 1 == matrices.shape[1]:
+            break
         row = (matrices[:, i] * inverse[:, None])[..., None]
         matrices, sides = matrices - row * matrices[:, i, None], sides - row * sides[:, i, None]
     return forms, ranks

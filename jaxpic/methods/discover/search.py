@@ -101,6 +101,12 @@ class SignalSearch(ABC):
     def columns(self, *terms: int) -> np.ndarray:
         return np.array([j for term in terms for j in self.wide.get(term, [term])], int)
 
+    def name_terms(self, terms: np.ndarray) -> tuple[tuple[str, ...], np.ndarray]:
+        """The name of each of these terms, and its first column of X."""
+        named = (self.name_term(self.columns(term)) for term in terms.tolist())
+        names, columns = zip(*named, strict=True)
+        return names, np.array([own[0] for own in columns])
+
     def fit(self, terms: Terms) -> WorkingFit:
         if terms not in self._fits:
             self._fits[terms] = self.new_fit(self.columns(*sorted(terms)).tolist())
@@ -168,7 +174,7 @@ class SignalSearch(ABC):
         return terms - {weakest} if found[weakest].pvalue.value > self.alpha else terms
 
     async def _grown(self, terms: Terms, pairs: list[Pair]) -> Terms:
-        fit, shares = self.fit(terms), self.evidence.without([]).shares
+        fit, shares = self.fit(terms), self.evidence.beside.shares
         if len(terms) >= self.limit or fit.df < 4 or fit.exact:
             return terms
         single = Pair(terms | {int(self.evidence.terms[np.argmax(shares)])}, shares.max())
@@ -186,7 +192,7 @@ class SignalSearch(ABC):
         is_single = ~np.isin(
             evidence.terms, [-1, *(t for t, own in self.wide.items() if len(own) > 1)]
         )
-        beside, removals, near = evidence.without([]).shares, [], {}
+        beside, removals, near = evidence.beside.shares, [], {}
         least = np.clip(15 / fit.df, 0.02, 0.1)  # Chance alone seldom gives this much likeness.
         for term in sorted(terms):
             removals.append([term])

@@ -36,7 +36,7 @@ def conclude(search: SignalSearch, terms: Terms, coverage: float) -> Conclusion:
     )
     sets = [_signal(search, terms, lead, coverage) for lead in leads]
     reason = "max_steps" if len(terms) >= search.limit else "rule"
-    if (exact := search.fit(terms).exact) or not search.evidence.without([]).shares.any():
+    if (exact := search.fit(terms).exact) or not search.evidence.beside.shares.any():
         reason = "exact_fit" if exact else "rank"
     logs = _evidence(search, leads, [likelier for _, likelier in sets])
     columns, places = search.evidence.terms, np.arange(len(logs))
@@ -72,18 +72,16 @@ def _signal(
     order = np.lexsort((evidence.terms, ~is_lead, -weights))
     last = order[min(int(np.searchsorted(weights[order].cumsum(), coverage)), len(order) - 1)]
     chosen = order[can_enter[order] & (weights[order] >= weights[last] * (1 - 1e-4))]
-    members = [search.columns(term) for term in evidence.terms[chosen].tolist()]
-    names, columns = zip(*map(search.name_term, members), strict=True)
-    positions = np.array([own[0] for own in columns])
-    purity = _purity(search.problem, members)
+    names, positions = search.name_terms(members := evidence.terms[chosen])
+    if len(members) > _MOST_COMPARED:
+        members = members[np.linspace(0, len(members) - 1, _MOST_COMPARED).astype(int)]
+    purity = _purity(search.problem, [*map(search.columns, members.tolist())])
     signal = Signal(int(positions[0]), names[0], positions, names, weights[chosen], purity, *pvalue)
     return signal, chosen[weights[chosen] >= 0.01]
 
 
 def _purity(problem: Problem, members: list[np.ndarray]) -> float:
     """The least |correlation| of two members; for wide terms, their first canonical one."""
-    if len(members) > _MOST_COMPARED:
-        members = [members[int(i)] for i in np.linspace(0, len(members) - 1, _MOST_COMPARED)]
     values = read_standardised(problem.design, np.concatenate(members), np.ones(problem.n)).values
     if len(values) == len(members):
         return float(min(np.abs(values @ values.T).min(), 1)) if len(members) > 1 else 1.0
@@ -96,12 +94,17 @@ def _purity(problem: Problem, members: list[np.ndarray]) -> float:
 def _evidence(search: SignalSearch, leads: list[int], sets: list[np.ndarray]) -> np.ndarray:
     """For each term, -log10 of its ordinary p-value given all signals but its own."""
     evidence, problem = search.evidence, search.problem
-    shares, _, df = evidence.without([])
+    shares, _, df = evidence.beside
     closest = np.full(len(shares), min(20 / problem.n, 0.5))  # Chance alone gives less likeness.
     for lead, members in zip(leads, sets, strict=True):
         gains = evidence.without(search.columns(lead))
         gains.likeness[members] += 2  # A set's claim comes before mere likeness.
         shares = np.where(gains.likeness > closest, gains.shares, shares)
         closest = np.maximum(gains.likeness, closest)
+    return ordinary_evidence(shares, df)
+
+
+def ordinary_evidence(shares: np.ndarray, df: float) -> np.ndarray:
+    """-log10 of the p-values of these `shares`, with no allowance for the search."""
     logs = -(special.log_ndtr(-np.sqrt(-df * np.log1p(-shares))) + np.log(2)) / np.log(10)
     return np.abs(logs).round(3)

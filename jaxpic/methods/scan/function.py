@@ -9,6 +9,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from jaxpic.core.device import by_device
 from jaxpic.core.families import as_model
@@ -32,7 +33,8 @@ from jaxpic.results.pic import require_clusters, warn_if_coarse
 from jaxpic.results.records import Context
 from jaxpic.results.scan import Finding, Scan, with_threshold
 
-_BATCH_BYTES = 2**31  # For what the responses of one batch hold between passes.
+_LANES = 2  # Batches at once on a device, which works on one while the host is busy with another.
+_BATCH_BYTES = 2**30  # For what the responses of one batch hold between passes.
 
 
 @one_call
@@ -107,14 +109,16 @@ def scan(
     inputs, (n, _) = data.shared, data.shared.design.shape
     require_clusters(inputs.observed.outcome.n_clusters, alpha)
     warn_if_coarse(alpha, n_permutations)
-    memory.require(32 * PIECES[-1] * n, f"A scan of {n:,} rows", "Call discover on each response.")
+    memory.require(96 * PIECES[-1] * n, f"A scan of {n:,} rows", "Call discover on each response.")
 
     journal = None if checkpoint is None else Journal(checkpoint, data, placement, options)
     findings = list(journal.findings) if journal else []
-    for found in _Job(data, options, placement).rounds({each.position for each in findings}):
-        findings += found
-        if journal:
-            journal.add(found)
+    # NumPy's products here are small, and its idle threads would spin on the cores that JAX needs.
+    with threadpool_limits(1, "blas"):
+        for found in _Job(data, options, placement).rounds({each.position for each in findings}):
+            findings += found
+            if journal:
+                journal.add(found)
 
     findings = with_threshold(sorted(findings, key=lambda each: each.position), fdr)
     if skipped := [each for each in findings if each.reason]:
@@ -145,20 +149,24 @@ def _check_family(options: Mapping[str, Any]) -> None:
 
 
 class _Job:
-    """In each round every device takes a batch, and then the hosts tell each other the findings."""
+    """In each round every lane takes a batch, and then the hosts exchange their findings."""
 
     def __init__(self, data: ScanInputs, options: Mapping[str, Any], placement: Placement) -> None:
         self._data, self._placement, self._done = data, placement, 0
         self._devices = [None] if placement.mesh is None else list(placement.mesh.devices.flat)
-        self._options, self._workers, self._ended = options, dict[Any, Worker](), Event()
+        self._options, self._workers, self._ended = options, dict[int, Worker](), Event()
 
     def rounds(self, done: set[int]) -> Iterator[list[Finding]]:
-        batches, total, size = self._batches(done), len(self._data.names), len(self._devices)
+        batches, total, size = (
+            self._batches(done),
+            len(self._data.names),
+            _LANES * len(self._devices),
+        )
         self._done = len(done)
         for first in range(0, len(batches), size):
             self._watch(0, 0.0)
-            pairs = zip(self._devices, batches[first : first + size], strict=False)
-            found = self._round([(d, batch) for d, batch in pairs if _is_local(d)])
+            work = enumerate(batches[first : first + size])
+            found = self._round([(k, batch) for k, batch in work if _is_local(self._device(k))])
             self._done += len(found)
             yield found
         report(f"responses: {total:,} of {total:,}", 1.0, milestone=True)
@@ -167,7 +175,7 @@ class _Job:
         """Neighbouring windows go together, since they share tiles of X."""
         data, batches, held = self._data, list[list[int]](), 0
         left = [j for j in np.lexsort(data.windows.T[::-1]).tolist() if j not in done]
-        most = min(by_device(128, 1024), -(-len(left) // len(self._devices)))
+        most = min(by_device(64, 1024), -(-len(left) // len(self._devices)))
         per_row = 32 * (len(data.shared.kept_columns) + 8) * len(data.shared.design.rows)
         for j in left:
             size = per_row + 48 * len(data.window(j)) + 64 * self._options["n_permutations"]
@@ -177,7 +185,7 @@ class _Job:
             held += size
         return batches
 
-    def _round(self, work: list[tuple[Any, list[int]]]) -> list[Finding]:
+    def _round(self, work: list[tuple[int, list[int]]]) -> list[Finding]:
         """An error on one host ends the job on all, or the others would wait for it."""
         if not self._placement.spans_hosts:
             return self._on_local_devices(work)
@@ -197,7 +205,7 @@ class _Job:
             raise ValueError(failed.error)
         return [finding for each in rounds for finding in each.findings]
 
-    def _on_local_devices(self, work: list[tuple[Any, list[int]]]) -> list[Finding]:
+    def _on_local_devices(self, work: list[tuple[int, list[int]]]) -> list[Finding]:
         if len(work) < 2:
             return self._analyse(*work[0]) if work else []
         with ThreadPoolExecutor(len(work)) as pool:
@@ -208,11 +216,15 @@ class _Job:
                 raise
         return [finding for part in parts for finding in part]
 
-    def _analyse(self, device: Any, batch: list[int]) -> list[Finding]:
+    def _device(self, lane: int) -> Any:
+        return self._devices[lane % len(self._devices)]
+
+    def _analyse(self, lane: int, batch: list[int]) -> list[Finding]:
+        device = self._device(lane)
         with nullcontext() if device is None else jax.default_device(device), driving():
-            if device not in self._workers:
-                self._workers[device] = Worker(self._data, self._options, self._watch)
-            return self._workers[device].analyse(batch)
+            if lane not in self._workers:
+                self._workers[lane] = Worker(self._data, self._options, self._watch)
+            return self._workers[lane].analyse(batch)
 
     def _watch(self, ended: int, share: float) -> None:
         if self._ended.is_set():

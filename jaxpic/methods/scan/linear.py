@@ -35,7 +35,8 @@ from jaxpic.methods.vectors import (
 )
 from jaxpic.results.records import Equation, as_tuples
 
-# Draws are made in pieces, of which the last size repeats. These add up to 160 and then to 1,000.
+# Draws are made in pieces, of which the last repeats, three at a time if so many are wanted.
+# They add up to 160 and then to 1,000.
 PIECES = 40, 120, 280
 
 
@@ -169,11 +170,15 @@ class LinearSearch(SignalSearch):
         schema = self.problem.inputs.design.schema
         return schema.name(owner := int(schema.owners[columns[0]])), (owner,)
 
+    def name_terms(self, terms: np.ndarray) -> tuple[tuple[str, ...], np.ndarray]:
+        schema = self.problem.inputs.design.schema
+        return tuple(map(schema.name, schema.owners[terms].tolist())), schema.owners[terms]
+
     async def select(self) -> Terms:
         terms, stopped = Terms(), np.zeros((len(self.references), self.n_draws), bool)
         while len(terms) < self.limit and not (fit := self.fit(terms)).exact:
             evidence = await self.survey(terms)
-            if not (shares := evidence.without([]).shares).any():
+            if not (shares := evidence.beside.shares).any():
                 break
             best = int(evidence.terms[evidence.best(shares)])
             share, direction = fit.test(self.columns(best))
@@ -235,6 +240,7 @@ class LinearSearch(SignalSearch):
         weights, requests = self._weights(terms), []
         while first < count:
             size = PIECES[int(np.searchsorted(self.first_counts, first, "right"))]
+            size *= 3 if size == PIECES[-1] and count - first > 2 * size else 1
             numbers = np.int32(first), np.int32(self.n_draws - 1)
             make = partial(move_residual, size, numbers, self.references, residual, bases, places)
             requests.append(Fakes(self._window, size * len(self.references), make, weights))

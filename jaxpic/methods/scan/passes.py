@@ -20,7 +20,7 @@ from jax import Array
 from jaxpic.core.design.padding import pad_rows
 from jaxpic.core.device import by_device, scratch
 from jaxpic.core.numerics import power_of_two
-from jaxpic.core.scan import best_fakes, make_tile, products, squares_on_rows, stack
+from jaxpic.core.scan import best_fakes, fingerprints, make_tile, products, squares_on_rows, stack
 from jaxpic.inputs.checked import Inputs
 from jaxpic.methods.running import memory
 from jaxpic.methods.running.placement import Placement
@@ -28,11 +28,14 @@ from jaxpic.methods.running.stream import Blocks
 
 T = TypeVar("T")
 
+_STRIP = 256
+
 
 class Tile(NamedTuple):
     columns: range  # of the design
-    values: Array
-    squares: np.ndarray  # each column's d^2, which is zero if it cannot enter
+    places: np.ndarray  # for each of those, its row of `values`
+    values: Array  # the distinct columns, and then padding
+    squares: np.ndarray  # each row's d^2, which is zero if it cannot enter
 
 
 @dataclass
@@ -44,13 +47,13 @@ class Request:
     def __post_init__(self) -> None:
         self.found = np.zeros(len(self.window), np.float32)
 
-    def overlap(self, tile: Tile) -> tuple[slice, slice]:
+    def overlap(self, tile: Tile) -> tuple[slice, np.ndarray]:
         """The columns that the window and the tile share, as places in each."""
         window, columns = self.window, tile.columns
         first = max(window.start, columns.start)
         last = max(min(window.stop, columns.stop), first)
         ours = slice(first - window.start, last - window.start)
-        return ours, slice(first - columns.start, last - columns.start)
+        return ours, tile.places[first - columns.start : last - columns.start]
 
     def take(self, tile: Tile, values: np.ndarray) -> None:
         ours, theirs = self.overlap(tile)
@@ -120,7 +123,10 @@ class _Group:
         for request, row in zip(self.requests, weights, strict=False):
             ours, theirs = request.overlap(tile)
             row[theirs] = request.weights[ours]
-        self._best = best_fakes(tile.values, self._vectors, weights, self._best)
+        width = min(by_device(_STRIP, len(tile.columns)), len(tile.columns))
+        if len(strips := np.flatnonzero(weights.reshape(len(weights), -1, width).any(axis=(0, 2)))):
+            span = np.array([strips[0], strips[-1] + 1], np.int32)
+            self._best = best_fakes(width, span, tile.values, self._vectors, weights, self._best)
         return self._best
 
     def take(self, tile: Tile, product: Any) -> None:
@@ -142,7 +148,7 @@ class Passes:
         self, inputs: Inputs, basis: np.ndarray, watch: Callable[[int, float], None]
     ) -> None:
         design, (self._n, p) = inputs.design, inputs.design.shape
-        most = min(by_device(1024, 16384), scratch(2**22) / self._n, max(2 * p - 1, 64))
+        most = min(by_device(4096, 8192), scratch(2**22) / self._n, max(2 * p - 1, 64))
         self._width = width = power_of_two(most, 8, 2**30)
         columns = pad_rows(np.arange(p, dtype=np.int32), -(-p // width) * width, -1)
         columns[inputs.kept_columns] = -1
@@ -174,7 +180,14 @@ class Passes:
         return [values[k] for k in range(len(analyses))]
 
     def _group(self, requests: list[Request]) -> Iterator[list[_Group]]:
-        """The groups of one pass, or of several if their vectors would not fit together."""
+        """The groups of one pass, or of several if their vectors would not fit together.
+
+        If the tiles stay in memory a pass costs nothing, and a CPU is quicker with few vectors.
+        """
+        first = min((request.window.start for request in requests), default=0)
+        span = max((request.window.stop for request in requests), default=0) - first
+        are_held = 4 * self._n * (span + 2 * self._width) <= self._room
+        room = min(self._room, scratch(2**23)) if are_held else self._room
         kinds, groups, held = defaultdict[tuple[type, int], list[Request]](list), [], 0
         for request in sorted(requests, key=lambda request: request.window.start):
             kinds[type(request), request.size if isinstance(request, Fakes) else 1].append(request)
@@ -183,7 +196,7 @@ class Passes:
             slots = 1 if kind is Squares else max(min(most, scratch(2**22) // self._n) // size, 1)
             for first in range(0, len(own), slots):
                 groups.append(_Group(own[first : first + slots], slots))
-                if (held := held + 4 * slots * size * self._n) > self._room:
+                if (held := held + 4 * slots * size * self._n) > room:
                     yield groups
                     groups, held = [], 0
         yield groups
@@ -206,9 +219,12 @@ class Passes:
 
     def _tile(self, i: int) -> Tile:
         if i not in self._tiles:
-            values, squares = make_tile(self.blocks.block(i), self._basis)
+            block = self.blocks.block(i)
+            _, first, kinds = np.unique(np.asarray(fingerprints(block)), True, True)
+            chosen, places = np.unique(first[kinds], return_inverse=True)
+            values, squares = make_tile(block, pad_rows(chosen, self._width), self._basis)
             columns = range(i * self._width, (i + 1) * self._width)
-            self._tiles[i] = Tile(columns, values, np.asarray(squares))
+            self._tiles[i] = Tile(columns, places, values, np.asarray(squares))
         self._tiles.move_to_end(i)
         if (len(self._tiles) - 1) * 4 * self._width * self._n > self._room:
             self._tiles.popitem(last=False)

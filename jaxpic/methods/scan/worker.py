@@ -25,7 +25,7 @@ from jaxpic.methods.discover.function import choose_family
 from jaxpic.methods.discover.pvalues import PValue
 from jaxpic.methods.discover.run import RunSearch
 from jaxpic.methods.discover.search import SignalSearch, Terms, complete
-from jaxpic.methods.discover.sets import conclude
+from jaxpic.methods.discover.sets import conclude, ordinary_evidence
 from jaxpic.methods.problem import Problem, one_call
 from jaxpic.methods.running.placement import Placement
 from jaxpic.methods.scan.linear import LinearSearch, Rows
@@ -137,7 +137,7 @@ class Worker:
         used, means = np.array(finding.columns, int), {}
         if design.impute and len(used):
             means = dict(zip(used.tolist(), design.means(used).tolist(), strict=True))
-        read = np.union1d(schema.owners[columns], np.array(inputs.keep, int))
+        read = np.append(schema.owners[columns[is_free]], np.array(inputs.keep, int))
         context = Context(
             Schema(0),
             inputs.observed.outcome,
@@ -181,12 +181,16 @@ class Worker:
         none, fdr = Terms(), self._options["fdr"]
         if (fit := search.fit(none)).exact:
             raise Skip("The kept columns explain it exactly.")
-        search.evidence = evidence = await search.survey(none)
-        if not (shares := evidence.without([]).shares).any():
+        evidence = await search.survey(none)
+        if not (shares := evidence.beside.shares).any():
             raise Skip("No column of its window adds anything to the model.")
-        columns = search.columns(int(evidence.terms[evidence.best(shares)]))
+        columns = search.columns(int(evidence.terms[place := evidence.best(shares)]))
         pvalue, draws = await _sequential_pvalue(search, fit.test(columns)[0])
-        base, best = conclude(search, none, 1.0), search.name_term(columns)[1][0]
+        best, logs = (
+            search.name_term(columns)[1][0],
+            ordinary_evidence(shares[[place]], fit.degrees),
+        )
+        base = Conclusion((), search.equation(none), "rule", (), np.array([best]), logs)
         found: Conclusion | None = None
         if pvalue.value <= fdr:
             found = conclude(search, await search.find(), self._options["coverage"])
