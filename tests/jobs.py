@@ -96,7 +96,7 @@ def scan_on_host(port, number, path):
     worker.Worker.analyse = lambda self, batch: seen.extend(batch) or analyse(self, batch)
     found = {"result": scan(devices="all", checkpoint=path), "analysed": seen.copy()}
     broken = np.hstack([X, np.zeros((len(X), 5000))])
-    broken[0, -1] = np.inf
+    broken[:2, -1] = 1e308, -1e308
     try:
         scan(matrix=broken, windows=[*WINDOWS[:5], (50, 5061)], devices="all")
     except ValueError as error:

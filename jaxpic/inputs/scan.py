@@ -53,7 +53,8 @@ class ScanInputs:
         design, treatment = self.shared.design, self.shared.treatment
         rows = design.rows[~is_missing(y.values[design.rows])]
         if not len(rows):
-            raise ValueError("It is missing in every row.")
+            others = " that is analysed" * (len(design.rows) < len(y.values))
+            raise ValueError(f"It is missing in every row{others}.")
         if len(rows) < (needed := len(self.shared.kept_columns) + 3):
             raise ValueError(f"It has {count(len(rows), 'value')}, and the model needs {needed}.")
         vectors = self.vectors | read_vectors(model, len(y.values), y=y)
@@ -78,8 +79,19 @@ def check_scan_inputs(X: Any, Y: Any, windows: Any, **options: Any) -> ScanInput
     if m == 0:
         raise ValueError("Y has no columns. Pass at least one response.")
     shared = check_inputs(FAMILIES["gaussian"], table, np.arange(n, dtype=float), **options)
+    _require_finite(shared.design)
     vectors = read_vectors(None, n, **{name: options[name] for name in VECTORS})
     return ScanInputs(shared, responses, _read_windows(windows, responses, p), vectors)
+
+
+def _require_finite(design: Design) -> None:
+    """Now, because a job may run for hours before it reaches a bad column."""
+    source = design.source
+    is_safe = source and (source.kind == "genotypes" or source.dtype.kind in "biu")
+    for columns, values in design.slabs(source.shape[1] if source and is_safe else 0):
+        bad = np.isinf(values) if design.impute else ~np.isfinite(values)
+        for j in columns[bad.any(axis=1)][:1]:
+            raise design.not_finite_error(design.schema.design_columns([j])[0])
 
 
 def _read_responses(Y: Any) -> tables.Table:
@@ -87,13 +99,23 @@ def _read_responses(Y: Any) -> tables.Table:
         raise TypeError(f"Y must be a table with a column per response, not {Y!r}.")
     try:
         if isinstance(Y, Mapping):
-            return tables.as_covariates(Y, len(next(iter(Y.values()), ())))
+            return _from_columns(Y)
         if not isinstance(Y, tables.Table | Named) and np.ndim(Y) == 1 and not _has_fields(Y):
-            return tables.as_covariates({getattr(Y, "name", None) or "y0": Y}, len(Y))
+            return _from_columns({getattr(Y, "name", None) or "y0": Y})
         return tables.as_table(Y)
-    except (TypeError, ValueError) as error:  # The readers' errors speak of X and of covariates.
-        text = re.sub(r"\bX\b", "Y", str(error)).replace("ovariate", "olumn")
+    except (TypeError, ValueError) as error:  # The readers' errors speak of X.
+        text = re.sub(r"\bX\b", "Y", str(error))
         raise type(error)(text.replace("p columns", "a column per response")) from None
+
+
+def _from_columns(Y: Mapping[Any, Any]) -> tables.Table:
+    """The columns are read later, where a bad one is only skipped."""
+    names, columns = tables.distinct([*Y]), list(Y.values())
+    shapes = [np.shape(column) for column in columns]
+    for name, shape in zip(names, shapes, strict=True):
+        if len(shape) != 1 or shape != shapes[0]:
+            raise ValueError(f"Response {name!r} has shape {shape}. Give each one value per row.")
+    return tables.Table((shapes[0][0] if Y else 0, len(names)), names, None, columns.__getitem__)
 
 
 def _has_fields(Y: Any) -> bool:
@@ -106,7 +128,9 @@ def _read_windows(windows: Any, responses: tables.Table, p: int) -> np.ndarray:
         return np.tile([0, p], (m, 1))
     index = getattr(windows, "index", None)
     labels = () if index is None or callable(index) else tuple(map(as_name, index))
-    if names and labels != names and set(labels) == set(names):
+    is_numbered = labels == tuple(map(str, range(m)))  # as a frame is by default
+    misplaced = {label for label, name in zip(labels, names or (), strict=False) if label != name}
+    if misplaced.intersection(names or ()) and not is_numbered:
         raise ValueError("The index of windows is not in Y's order. Pass windows.loc[Y.columns].")
     try:
         ends = np.asarray(windows, float)
@@ -119,8 +143,8 @@ def _read_windows(windows: Any, responses: tables.Table, p: int) -> np.ndarray:
         )
     for j in np.flatnonzero(((ends < 0) | (ends > p) | (ends != np.floor(ends))).any(axis=1))[:1]:
         raise ValueError(
-            f"The window of response {names[j] if names else j!s} is {ends[j, 0]:g} to "
-            f"{ends[j, 1]:g}. Give positions of columns, from 0 to {p:,}; np.searchsorted finds "
+            f"The window of response {names[j] if names else j!s} is {ends[j, 0]:.15g} to "
+            f"{ends[j, 1]:.15g}. Give positions of columns, from 0 to {p:,}; np.searchsorted finds "
             "them from base pairs."
         )
     return ends.astype(int)

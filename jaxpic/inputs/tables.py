@@ -49,24 +49,24 @@ def as_table(X: Any) -> Table:
     if isinstance(X, Table):
         return X
     if isinstance(X, Named):
-        return as_table(X.matrix)._replace(names=_distinct(X.names))
+        return as_table(X.matrix)._replace(names=distinct(X.names))
     if nw.dependencies.is_polars_lazyframe(X):
         raise TypeError("X is a lazy frame. Pass X.collect().")
     if nw.dependencies.is_pandas_like_dataframe(X):  # Its names may be any hashables.
-        X, names = X.copy(deep=False), _distinct(X.columns.tolist())
+        X, names = X.copy(deep=False), distinct(X.columns.tolist())
         X.columns = list(names)
     elif type(X).__name__ == "RecordBatch":
         X = sys.modules["pyarrow"].Table.from_batches([X])
     frame = nw.from_native(X, eager_only=True, pass_through=True)
     if isinstance(frame, nw.DataFrame):
-        names = _distinct(frame.columns)
+        names = distinct(frame.columns)
         bulk = partial(_plain_numbers, frame)
         return Table(frame.shape, names, None, lambda j: frame[names[j]].to_native(), bulk)
     if isinstance(X, np.ndarray) and X.dtype.names and X.ndim == 1:
         fields = X.dtype.names
         return Table((len(X), len(fields)), fields, None, lambda j: X[fields[j]])
     if source := as_source(X):
-        labels = _distinct(source.names) if source.names else None
+        labels = distinct(source.names) if source.names else None
         return Table(source.shape, labels, None, source.column, source=source)
     array = as_matrix(X)
     matrix = None if array.dtype.kind in "OUST" else as_numbers("X", array)
@@ -120,7 +120,7 @@ def as_covariates(covariates: Any, n: int) -> Table:
         if table.shape[0] != n:
             raise ValueError(f"X has {n} rows but covariates has {table.shape[0]}. Pass one each.")
         return table._replace(source=None)
-    names = _distinct([*covariates])
+    names = distinct([*covariates])
     columns = [read_column(f"Covariate {k!r}", v) for k, v in covariates.items()]
     for name, column in zip(names, columns, strict=True):
         if column.values.shape != (n,):
@@ -186,7 +186,7 @@ def _plain_numbers(frame: nw.DataFrame[Any]) -> list[Piece]:
     return [(positions, values) for positions, values in pieces if is_numeric(values.dtype)]
 
 
-def _distinct(labels: Sequence[Any]) -> tuple[str, ...]:
+def distinct(labels: Sequence[Any]) -> tuple[str, ...]:
     """Turn labels into names, and refuse any name that occurs twice."""
     names = tuple(map(as_name, labels))
     for name, times in repeated(names).items():

@@ -166,7 +166,9 @@ class DiscoverSelection(SetSelection):
             return x, shades
         x[:], positions = np.nan, np.maximum(variants.positions, 0) / 1e6
         chromosomes, names = np.array(variants.chromosomes), [*dict.fromkeys(variants.chromosomes)]
-        start, middles = 0.0, []
+        # A response of a scan has evidence only on the chromosome of its window.
+        searched = set(chromosomes[self._evidence[: len(chromosomes)] > 0].tolist())
+        names, start, middles = [name for name in names if name in searched] or names, 0.0, []
         for k, name in enumerate(names):
             own = np.flatnonzero(chromosomes == name)
             x[own], shades[own] = positions[own], k % 2

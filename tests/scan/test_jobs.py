@@ -41,7 +41,7 @@ def test_two_hosts_share_the_responses_and_a_checkpoint(tmp_path, analysed):
     assert first["result"] == jobs.scan()
     assert (first["analysed"], second["analysed"]) == ([0, 1, 2], [3, 4, 5])
     assert first["error"] == second["error"]
-    assert "On process 1: X has 1 infinite value" in first["error"]
+    assert "On process 1: X holds values so large" in first["error"]
 
 
 @pytest.mark.slow
@@ -60,7 +60,7 @@ def test_a_killed_scan_resumes_to_the_same_result(tmp_path, analysed):
     ("change", "message"),
     [
         ({"Y": jobs.Y[::-1]}, "its Y differs"),
-        ({"matrix": jobs.X[::-1]}, "its X differs"),
+        ({"matrix": jobs.X[::-1]}, "its X or a covariate differs"),
         ({"covariates": jobs.y}, "keep"),
         ({"windows": None}, "its windows differs"),
         ({"fdr": 0.1}, "fdr = 0.05, not 0.1"),
@@ -84,6 +84,11 @@ def test_a_damaged_checkpoint_or_another_file_is_refused(tmp_path):
         with pytest.raises(ValueError, match=message):
             jobs.scan(checkpoint=path)
         assert path.read_bytes() == content
+
+
+def test_an_empty_file_becomes_the_checkpoint(tmp_path):
+    (path := tmp_path / "job").touch()
+    assert jobs.scan(checkpoint=path) == jobs.scan()
 
 
 def test_progress_counts_the_responses(capsys):

@@ -176,6 +176,31 @@ def test_a_variant_whose_carriers_have_no_response_is_excluded():
     assert_array_equal(result[2].selected, scan()[2].selected)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("value", [-9999, 1e12])
+def test_a_huge_value_in_a_row_without_the_response_hides_nothing(value):
+    failed = X.copy()
+    failed[0, 40] = value
+    ours, expected = (scan(Y[:, 2], WINDOWS[2:3], each) for each in (failed, X))
+    assert not ours[0].excluded
+    assert_array_equal(ours[0].selected, expected[0].selected)
+    assert_allclose(np.log(ours.pvalues), np.log(expected.pvalues), rtol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"clusters": np.arange(n) % 7}, "With 7 clusters no p-value is below 0.016.* unless 3 do"),
+        ({"event": "case"}, "no response was read as two labels"),
+        ({"Y": {"a": Y[:, 0], "b": pd.date_range("2020", periods=n)}, "windows": None}, "dates"),
+        ({"windows": [(9, 2), *WINDOWS[1:]]}, "ends before it starts"),
+    ],
+)
+def test_what_would_puzzle_gets_a_warning(options, message):
+    with pytest.warns(UserWarning, match=message):
+        assert scan(**options).pvalues.size
+
+
 def test_a_column_and_its_mirror_image_share_a_set_and_a_product(monkeypatch):
     counts = np.digitize(X, [0.3, 1.2])
     copies, expected = np.hstack([counts, 2 - counts]), scan(Y, None, counts)
@@ -211,7 +236,8 @@ def test_responses_share_their_passes_over_a_file(monkeypatch):
     monkeypatch.setattr(passes.Passes, "_tile", forgetful(passes.Passes._tile))
     source, noise = Watched(X), rng.normal(size=(n, 30))
     scan(noise, None, source, fdr=1e-9)
-    assert 2 <= sum(len(columns) == p for columns in source.reads) <= 4
+    # One checks X, one finds the best columns, and up to three make the draws.
+    assert 3 <= sum(len(columns) == p for columns in source.reads) <= 5
 
 
 def forgetful(tile):
@@ -229,11 +255,15 @@ def test_little_memory_changes_nothing(monkeypatch):
 def test_genotypes_on_disk_give_what_their_counts_do(tmp_path):
     counts = np.digitize(X, [0.3, 1.2]).astype(np.float32)
     counts[rng.random(X.shape) < 0.02] = np.nan
-    places = {"chromosome": ["7"] * p, "bp_position": 1000 * np.arange(1, p + 1)}
+    places = {
+        "chromosome": ["7"] * 60 + ["8"] * (p - 60),
+        "bp_position": 1000 * np.arange(1, p + 1),
+    }
     bed_reader.to_bed(tmp_path / "g.bed", counts, places)
     ours, theirs = scan(X=tmp_path / "g.bed"), scan(X=counts, missing="mean")
     assert_allclose(np.log(ours.pvalues), np.log(theirs.pvalues), rtol=1e-3)
     assert ours.to_frame()["position"].tolist()[0] == 1000 * (theirs[0].selected[0] + 1)
+    assert "chromosome 7" in ours[0].plot().get_xlabel()
     assert_allclose(*(r[0].predict(counts, covariates=C) for r in (ours, theirs)), atol=1e-5)
 
 
@@ -247,6 +277,13 @@ def test_genotypes_on_disk_give_what_their_counts_do(tmp_path):
         ({"windows": WINDOWS * 1000}, "searchsorted"),
         ({"windows": WINDOWS + 0.5}, "positions of columns"),
         ({"Y": pd.DataFrame(Y), "windows": pd.DataFrame(WINDOWS)[::-1]}, "Y's order"),
+        (
+            {"Y": pd.DataFrame(Y), "windows": pd.DataFrame(WINDOWS, [2, 9, 0, *range(3, 8)])},
+            "Y's order",
+        ),
+        ({"Y": {"a": Y[:, 0], "b": Y[1:, 1]}}, "'b' has shape"),
+        ({"family": jaxpic.Loss(lambda eta, y: (eta - y) ** 2)}, "shape"),
+        ({"X": np.column_stack([X, np.zeros((n, 5000)), np.full(n, np.inf)])}, "infinite"),
         ({"Y": pd.DataFrame(Y)[::-1], "covariates": pd.DataFrame(C)}, "indexes"),
         ({"family": "cox"}, "Call discover"),
         ({"family": "gaussian", "event": 1}, "two labels"),

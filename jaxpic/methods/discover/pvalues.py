@@ -15,6 +15,7 @@ import numpy as np
 from scipy import special
 
 SMALLEST = 1e-300
+LEAST_FITTED = 19  # With fewer draws, no tail is fitted.
 
 
 class PValue(NamedTuple):
@@ -32,7 +33,11 @@ class NullDistribution:
     def pvalue(self, share: float) -> PValue:
         count = int(np.sum(self._shares >= share))
         counted = (count + 1) / (len(self._shares) + 1)
-        if count or len(self._shares) < 19 or np.ptp(self._shares) < 1e-3 * self._shares.max():
+        if (
+            count
+            or len(self._shares) < LEAST_FITTED
+            or np.ptp(self._shares) < 1e-3 * self._shares.max()
+        ):
             return PValue(max(counted, self._least), False)
         fitted = self.fitted_tail(share)
         return PValue(max(min(fitted, counted), self._least), self._least < fitted < counted)

@@ -1,5 +1,6 @@
 """Many responses against one X, in one call."""
 
+import math
 import os
 from collections.abc import Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
@@ -20,6 +21,7 @@ from jaxpic.core.options import as_key, check_choice, check_level, check_limit
 from jaxpic.inputs.arrays import count
 from jaxpic.inputs.cautions import warn
 from jaxpic.inputs.scan import VECTORS, ScanInputs, check_scan_inputs
+from jaxpic.methods.discover.pvalues import LEAST_FITTED
 from jaxpic.methods.problem import one_call
 from jaxpic.methods.resampling import check_permutations
 from jaxpic.methods.running import memory
@@ -109,6 +111,7 @@ def scan(
     inputs, (n, _) = data.shared, data.shared.design.shape
     require_clusters(inputs.observed.outcome.n_clusters, alpha)
     warn_if_coarse(alpha, n_permutations)
+    _warn_if_floored(inputs.observed.outcome.n_clusters, n_permutations, fdr, len(data.names))
     memory.require(96 * PIECES[-1] * n, f"A scan of {n:,} rows", "Call discover on each response.")
 
     journal = None if checkpoint is None else Journal(checkpoint, data, placement, options)
@@ -124,12 +127,27 @@ def scan(
     if skipped := [each for each in findings if each.reason]:
         name, reason = data.names[skipped[0].position], skipped[0].reason
         warn(f"Skipped {count(len(skipped), 'response')}. The first is {name!r}: {reason}")
+    if event is not None and not any(f.context and f.context.outcome.classes for f in findings):
+        warn(f"event is {event!r}, but no response was read as two labels. Leave it out.")
     schema, treatment = inputs.design.schema, inputs.treatment
     excluded = {schema.name(j): reason for j, reason in sorted(inputs.excluded.items())}
     described = inputs.observed.outcome, treatment, n, inputs.terms.count, inputs.keep
     settings = Settings(alpha, coverage, n_permutations)
     context = Context(schema, *described, excluded, {})
     return Scan(context, data.names, data.windows, tuple(findings), settings, fdr)
+
+
+def _warn_if_floored(n_clusters: int, n_draws: int, fdr: float, m: int) -> None:
+    floors = {
+        count(n_clusters, "cluster"): 0.5 ** (n_clusters - 1) * bool(n_clusters),
+        count(n_draws, "permutation"): (n_draws < LEAST_FITTED) / (n_draws + 1),
+    }
+    for cause, floor in floors.items():
+        if (needed := math.ceil(floor * m / fdr)) > 1:
+            warn(
+                f"With {cause} no p-value is below {floor:.2g}, so no response can pass unless "
+                f"{needed:,} do, however strong it is. Use more of them, or scan fewer responses."
+            )
 
 
 def _check_family(options: Mapping[str, Any]) -> None:

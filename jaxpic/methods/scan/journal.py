@@ -66,7 +66,7 @@ class Journal:
         settings["family"] = family if isinstance(family, str) else _fingerprint(family)
         digests |= {"windows": digest(data.windows), "Y": _digest_responses(data)}
         whole, saved = 0, None
-        if self._path.exists():
+        if self._path.exists() and self._path.stat().st_size:
             with self._path.open("rb") as file:
                 kinds = {"scan checkpoint": Job}
                 saved = storage.from_bytes(file.readline(), path, FORMAT, kinds, "scan checkpoint")
@@ -75,7 +75,7 @@ class Journal:
                 while (line := file.readline()).endswith(b"\n"):
                     self.findings += unpack(line, path).findings
                     whole += len(line)
-        digests["X"] = _digest_columns(data)
+        digests["X or a covariate"] = _digest_columns(data)
         if saved:
             require_same(path, saved, settings, digests)
         if np.ptp(placement.poll(len(self.findings))):

@@ -30,6 +30,7 @@ from jaxpic.methods.vectors import (
     adjusted,
     independent,
     rounding_bound,
+    squares,
     standardise_checked,
     standardise_response,
 )
@@ -38,6 +39,7 @@ from jaxpic.results.records import Equation, as_tuples
 # Draws are made in pieces, of which the last repeats, three at a time if so many are wanted.
 # They add up to 160 and then to 1,000.
 PIECES = 40, 120, 280
+_FAINT = 1e-4  # A column with a smaller d^2 is looked at again, on the response's own rows.
 
 
 class Rows:
@@ -229,6 +231,17 @@ class LinearSearch(SignalSearch):
             self._fakes[terms] = np.hstack([self._fakes.get(terms, empty), shares])
         return [self._fakes[terms][:, : self.n_draws] for terms in models]
 
+    def has_lost_columns(self) -> bool:
+        """Whether rows that the response lacks so dwarf a column that a tile cannot resolve it."""
+        assert self.squares is not None
+        rows, fit = self._rows, self.fit(Terms())
+        faint = np.flatnonzero(self.squares < _FAINT if rows.n < rows.length else [])
+        for part in np.array_split(faint, len(faint) * rows.length // 2**20 + 1):
+            own = squares(fit.read(part + self._window.start))
+            if np.any(own > 1000 * np.maximum(self.squares[part], 1e-9)):
+                return True
+        return False
+
     def _missing(self, terms: Terms, count: int) -> list[Fakes]:
         """Requests for the pieces of the first `count` draws that have not been made."""
         first = self._fakes[terms].shape[1] if terms in self._fakes else 0
@@ -252,9 +265,9 @@ class LinearSearch(SignalSearch):
         assert self._surveyed
         whole, evidence = self._surveyed
         ((products, gram),), own = evidence.blocks, evidence.directions(whole - terms)
-        loadings, squares = products[:, 0, :-1].astype(float), gram[:, 0, 0]
-        left = squares - np.sum(loadings**2, axis=1) + np.sum((loadings @ own) ** 2, axis=1)
-        return (np.where(left > evidence.rounding * squares, left, np.inf) ** -0.5).astype("f4")
+        loadings, start = products[:, 0, :-1].astype(float), gram[:, 0, 0]
+        left = start - squares(loadings) + squares(loadings @ own)
+        return (np.where(left > evidence.rounding * start, left, np.inf) ** -0.5).astype("f4")
 
     def _fit(self, terms: Terms) -> LinearFit:
         return cast(LinearFit, self.fit(terms))

@@ -208,7 +208,7 @@ class Passes:
                 for i in range(request.window.start // width, -(-request.window.stop // width)):
                     visitors[i][group] = None
         running = list[tuple[_Group, Tile, Any]]()
-        for done, i in enumerate(sorted(visitors)):
+        for done, i in enumerate(sorted(visitors), 1):
             tile = self._tile(i)  # It is read while the device works on the one before.
             before, running = running, [(group, tile, group.meet(tile)) for group in visitors[i]]
             for group, *product in before:

@@ -65,27 +65,35 @@ class Worker:
         return Passes(self._data.shared, self._all_rows.basis, self._watch)
 
     def analyse(self, batch: Sequence[int]) -> list[Finding]:
-        findings, searches, patterns = list[Finding](), [], dict[bytes, Rows]()
+        findings, searches, patterns = dict[int, Finding](), [], dict[bytes, Rows]()
         is_plain = self._data.shared.has_single_columns and not self._options["estimates"]
+        prepared = {}
         for j in batch:
             try:
-                problem, notes = self._prepare(j)
+                problem, notes = prepared[j] = self._prepare(j)
                 if is_plain and problem.model.least_squares:
                     searches.append((j, self._linear_search(j, problem, patterns), notes))
-                else:
-                    self._watch(len(findings), 0.0)
-                    findings.append(self._analyse_alone(j, problem, notes, progress=False))
             except Skip as reason:
-                findings.append(Finding(j, str(reason)))
+                findings[j] = Finding(j, str(reason))
         if searches:
-            findings += self._passes.run([self._analyse_linear(*each) for each in searches])
-        return findings
+            found = self._passes.run([self._analyse_linear(*each) for each in searches])
+            findings |= {each.position: each for each in found if each}
+        for j in (j for j in batch if j not in findings):
+            self._watch(len(findings), 0.0)
+            try:
+                findings[j] = self._analyse_alone(j, *prepared[j], progress=False)
+            except Skip as reason:
+                findings[j] = Finding(j, str(reason))
+        return [findings[j] for j in batch]
 
     def _prepare(self, j: int) -> tuple[Problem, tuple[str, ...]]:
         """Response j against all of X, and any notes on how it is read."""
         data, options, notes = self._data, self._options, []
         if not len(data.window(j)):
-            raise Skip("Its window is empty.")
+            is_reversed = np.diff(data.windows[j]) < 0
+            raise Skip(
+                "Its window is empty" + (": it ends before it starts." if is_reversed else ".")
+            )
         with _skipping():
             y, family, event = data.response(j), options["family"], options["event"]
             if isinstance(family, str) and family == "auto":
@@ -96,8 +104,8 @@ class Worker:
             inputs = data.for_response(model, y, event)
             observed = inputs.observed
             require_clusters(observed.outcome.n_clusters, options["alpha"])
-            if isinstance(family, Loss):
-                model = loss_model(family, observed.y, observed.weights, observed.offset)
+        if isinstance(family, Loss):
+            model = loss_model(family, observed.y, observed.weights, observed.offset)
         model = model.for_classes(len(observed.outcome.classes or ()))
         return Problem(model, inputs, Placement()), tuple(notes)
 
@@ -115,7 +123,11 @@ class Worker:
 
     async def _analyse_linear(
         self, j: int, search: LinearSearch, notes: tuple[str, ...]
-    ) -> Finding:
+    ) -> Finding | None:
+        """None if the shared tiles cannot serve the response."""
+        await search.survey(Terms())
+        if search.has_lost_columns():
+            return None
         try:
             finding = await self._test(j, search)
         except Skip as reason:
@@ -180,7 +192,7 @@ class Worker:
         """The response's p-value, and its signals if there is any chance that it passes."""
         none, fdr = Terms(), self._options["fdr"]
         if (fit := search.fit(none)).exact:
-            raise Skip("The kept columns explain it exactly.")
+            raise Skip("The intercept and any kept columns explain it exactly.")
         evidence = await search.survey(none)
         if not (shares := evidence.beside.shares).any():
             raise Skip("No column of its window adds anything to the model.")
