@@ -10,11 +10,17 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jaxpic
 from tests.support import regression
 
+
+def scan(X, y, **options):
+    return jaxpic.scan(X, y, n_permutations=99, **options)[0]
+
+
 SHRINKING = ("stagewise", "lars", "lasso", "elastic_net", "group_lasso", "dantzig", "ridge")
 SELECTORS = {
     "pic": partial(jaxpic.pic, n_permutations=99),
     "pic with rotations": partial(jaxpic.pic, n_permutations=99, reference="rotation"),
     "discover": partial(jaxpic.discover, n_permutations=99),
+    "scan": scan,
     "fsr": partial(jaxpic.fsr, n_replicates=40),
     "forward": jaxpic.forward,
     "forward by bic": partial(jaxpic.forward, stop="bic"),
@@ -97,6 +103,7 @@ def test_constant_columns_are_excluded_and_listed(select, data):
     assert_usable(result, X)
 
 
+@all_but("scan")  # It skips a response that cannot be tested, as tests/scan checks.
 def test_nothing_but_constant_columns(select, data):
     result = select(np.ones((60, 12)), data[1])
     assert (result.size, len(result.excluded), result.stop_reason) == (0, 12, "rank")
@@ -119,7 +126,7 @@ def test_duplicated_rows_stop_at_the_rank(select, data, name):
     X, y = np.tile(data[0][:4], (15, 1)), np.tile(data[1][:4], 15)
     result = select(X, y + 1e-3 * data[1])
     # Four distinct rows leave room for three slopes. The third is too weak for RIC and discover.
-    expected = (2, "rule") if name in ("forward", "isis", "discover") else (3, "rank")
+    expected = (2, "rule") if name in ("forward", "isis", "discover", "scan") else (3, "rank")
     assert (result.size, result.stop_reason) == expected
     if hasattr(result, "order"):
         assert len(result.order) == 3
@@ -205,17 +212,18 @@ def test_lists_and_a_column_response_work_and_nothing_is_changed(select, data):
 
 @pytest.mark.parametrize(("value", "kind"), [(np.nan, "missing"), (-np.inf, "infinite")])
 @only(*METHODS)
-def test_a_bad_value_is_found_and_named(select, data, value, kind):
+def test_a_bad_value_is_found_and_named(select, data, value, kind, name):
     X, y = data
     spoiled = X.copy()
     spoiled[[17, 40], 8] = value
     with pytest.raises(ValueError, match=f"2 {kind} values, the first in column 'x8', row 17"):
         select(spoiled, y)
-    with pytest.raises(ValueError, match=f"y has 2 {kind} values, the first in row 17"):
-        select(X, spoiled[:, 8])
+    if name != "scan":
+        with pytest.raises(ValueError, match=f"y has 2 {kind} values, the first in row 17"):
+            select(X, spoiled[:, 8])
 
 
-@only(*METHODS)
+@only(*(name for name in METHODS if name != "scan"))
 def test_unusable_data_gets_a_clear_error(select, data):
     X, y = data
     for arguments, message in [
@@ -233,6 +241,7 @@ def test_unusable_data_gets_a_clear_error(select, data):
 
 
 @pytest.mark.slow
+@all_but("scan")
 @pytest.mark.parametrize("keep", [[0], [0, 1]])
 def test_five_rows_and_kept_columns_give_a_result(select, data, keep, name):
     X, y = data[0][:5, :2], data[1][:5]
@@ -255,7 +264,7 @@ def test_covariates_are_kept_columns(select, data):
     assert_allclose(result.predict(X[:, :1], covariates=X[:, 1]), expected.predict(X))
 
 
-@only(*SELECTORS, "compare")
+@only(*(name for name in SELECTORS if name != "scan"), "compare")
 def test_a_constant_response_is_refused(select, data):
     with pytest.raises(ValueError, match="y is constant"):
         select(data[0], np.full(60, 0.1))
