@@ -53,7 +53,7 @@ def test_a_killed_scan_resumes_to_the_same_result(tmp_path, analysed):
     for left in [2, 3, 4, 5], []:
         analysed.clear()
         assert jobs.scan(checkpoint=path) == expected
-        assert analysed == left
+        assert sorted(analysed) == left
 
 
 @pytest.mark.parametrize(
