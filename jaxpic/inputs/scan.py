@@ -68,9 +68,7 @@ class ScanInputs:
 
 def check_scan_inputs(X: Any, Y: Any, windows: Any, **options: Any) -> ScanInputs:
     """Validate what all responses share. `options` are those of `check_inputs`."""
-    tables.require_aligned(X=X, Y=Y)
-    tables.require_aligned(Y=Y, **{name: options[name] for name in (*VECTORS, "covariates")})
-    tables.require_aligned(X=X, **{name: options[name] for name in (*VECTORS, "covariates")})
+    tables.require_aligned(X=X, Y=Y, **{name: options[name] for name in (*VECTORS, "covariates")})
     table, responses = tables.as_table(X), _read_responses(Y)
     (n, p), (rows, m) = table.shape, responses.shape
     if rows != n:

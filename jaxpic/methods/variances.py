@@ -9,6 +9,7 @@ and g is the slope of the log squared residuals on log s.
 
 import numpy as np
 
+from jaxpic.core.families.model import Model
 from jaxpic.methods.problem import Problem
 from jaxpic.methods.vectors import adjusted
 
@@ -21,10 +22,14 @@ def log_row_scales(problem: Problem, most: int) -> np.ndarray:
     return np.log(squares + 0.01 * squares.mean() + 1e-300)
 
 
+def require_estimable(model: Model) -> None:
+    if not model.least_squares:
+        raise ValueError('weights="estimated" exists for family="gaussian" only. Leave it out.')
+
+
 def estimate_weights(problem: Problem) -> tuple[np.ndarray, str]:
     """The precisions s^-g of all rows, even any that are dropped, and a note that gives g."""
-    if not problem.model.least_squares:
-        raise ValueError('weights="estimated" exists for family="gaussian" only. Leave it out.')
+    require_estimable(problem.model)
     basis = problem.nested_basis(problem.inputs.kept_columns.tolist())
     residual, scales = adjusted(problem.net_response, basis), log_row_scales(problem, 1024)
     scales -= scales.mean()

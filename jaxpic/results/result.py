@@ -100,9 +100,15 @@ class Result(ABC):
             return frame
         wanted = set(frame[names])
         by_name = {name: j for j in range(len(variants)) if (name := schema.name(j)) in wanted}
+        return frame | self._variant_fields([by_name.get(name, -1) for name in frame[names]])
+
+    def _variant_fields(self, columns: list[int]) -> dict[str, list[Any]]:
+        """For genotypes, the position and the alleles of each of the `columns` that has them."""
+        if not (variants := self._context.schema.variants):
+            return {}
         titles = "chromosome", "position", "counted_allele", "other_allele"
-        return frame | {
-            title: [values[by_name[name]] if name in by_name else None for name in frame[names]]
+        return {
+            title: [values[j] if 0 <= j < len(values) else None for j in columns]
             for title, values in zip(titles, variants.fields, strict=True)
         }
 

@@ -253,7 +253,7 @@ class Scan(Result):
             "n_rows": np.array([each.n_rows if each else 0 for each in contexts]),
             "n_columns": np.maximum(np.diff(self._windows)[:, 0], 0),
             "variable": [None if each.reason else name(each.best) for each in findings],
-            **self._places([each.best for each in findings]),
+            **self._variant_fields([each.best for each in findings]),
             "pvalue": self.pvalues,
             "fitted": np.array([each.fitted for each in findings]),
             "n_draws": np.array([each.n_draws for each in findings]),
@@ -278,17 +278,7 @@ class Scan(Result):
             "response_pvalue": self.pvalues[owners],
             "qvalue": self._qvalues[owners],
             **{title: np.concatenate([frame[title] for frame in frames]) for title in frames[0]},
-            **self._places([signal.lead for _, signals in passed for signal in signals]),
-        }
-
-    def _places(self, columns: list[int]) -> dict[str, list[Any]]:
-        """For genotypes, the position and the alleles of each of these `columns`."""
-        if not (variants := self._context.schema.variants):
-            return {}
-        titles = "chromosome", "position", "counted_allele", "other_allele"
-        return {
-            title: [values[j] if 0 <= j < len(values) else None for j in columns]
-            for title, values in zip(titles, variants.fields, strict=True)
+            **self._variant_fields([signal.lead for _, signals in passed for signal in signals]),
         }
 
     def _report(self) -> Report:

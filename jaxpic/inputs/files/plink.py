@@ -26,6 +26,8 @@ def without_missing_codes(name: str, column: Column, path: Path, is_pedigree: bo
     missing.
     """
     values = column.values
+    if values.dtype != object and name.upper() != "SEX" and -9 not in values:
+        return column  # It has no code, and spelling its numbers out would be slow.
     words = np.array([label(value) for value in values.tolist()], object)
     if name == "SEX" and is_pedigree:
         return Column(np.array([_SEXES.get(word.lower(), np.nan) for word in words]))

@@ -42,7 +42,7 @@ def read_scan(request: Request, targets: Sequence[str], window: Window) -> dict[
     offered = _offered_responses(phenotypes, {*kept, *request.roles.values()})
     chosen = _choose_responses(request, phenotypes, offered, targets, data)
 
-    columns = {name: _without_codes(request, data, phenotypes, name) for name in offered}
+    columns = {name: study.read_column(request, data, phenotypes, name) for name in offered}
     rows = _job_rows(places, columns, phenotypes, data)
     responses = {name: _take(columns[name], places[rows]) for name in chosen}
     if study.has_plink_codes(data, phenotypes) and request.levels is None:
@@ -51,7 +51,7 @@ def read_scan(request: Request, targets: Sequence[str], window: Window) -> dict[
         responses |= _graded(responses, request.levels)
 
     def column(name: str) -> Column:
-        return _take(_without_codes(request, data, table_of[name], name), rows)
+        return _take(study.read_column(request, data, table_of[name], name), rows)
 
     vectors = {role: column(name) for role, name in request.roles.items()}
     names = [n for n in data.candidates if n in kept or n not in request.roles.values()]
@@ -178,15 +178,6 @@ def _choose_responses(
             "DATA. Choose the responses with --target, and leave them out of DATA with --drop."
         )
     return chosen
-
-
-def _without_codes(request: Request, data: study.Data, table: SampleSheet, name: str) -> Column:
-    """A column with PLINK's codes read as missing where they apply, and as labels if so asked."""
-    found = table.columns[name]
-    may_hold_codes = found.values.dtype == object or name.upper() == "SEX" or -9 in found.values
-    if study.has_plink_codes(data, table) and may_hold_codes and name not in table.id_columns:
-        found = plink.without_missing_codes(name, found, table.path, table.is_pedigree)
-    return Column(found.values.astype(object), []) if name in request.dialect.categorical else found
 
 
 def _job_rows(

@@ -81,12 +81,7 @@ def read_study(request: Request) -> dict[str, Any]:
     table_of, covariates = locate_columns(request, data, phenotypes, target)
 
     def column(name: str) -> Column:
-        table = table_of[name]
-        found = table.columns[name]
-        if has_plink_codes(data, table) and name not in table.id_columns:
-            found = plink.without_missing_codes(name, found, table.path, table.is_pedigree)
-        is_factor = name in request.dialect.categorical
-        return Column(found.values.astype(object), []) if is_factor else found
+        return read_column(request, data, table_of[name], name)
 
     y, family = _response(request, data, phenotypes, target, column(target))
     y = y if request.levels is None else _graded(y, request.levels)
@@ -117,6 +112,14 @@ def read_study(request: Request) -> dict[str, Any]:
         X = join(as_table(source), X) if names else as_table(source)
     response = (y, vectors.pop("status")) if "status" in vectors else y
     return {"X": X, "y": response, "keep": kept, **vectors, **options}
+
+
+def read_column(request: Request, data: Data, table: SampleSheet, name: str) -> Column:
+    """A column with PLINK's codes read as missing where they apply, and as labels if so asked."""
+    found = table.columns[name]
+    if has_plink_codes(data, table) and name not in table.id_columns:
+        found = plink.without_missing_codes(name, found, table.path, table.is_pedigree)
+    return Column(found.values.astype(object), []) if name in request.dialect.categorical else found
 
 
 def has_plink_codes(data: Data, table: SampleSheet) -> bool:

@@ -10,7 +10,6 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxpic.inputs.checked import Inputs
@@ -53,15 +52,14 @@ class Checkpoint:
         """Refuses an unusable file now, as far as that needs no pass over X."""
         check_path(path)
         self.path, (self._options, self._digests) = path, describe(inputs, options)
-        self._writes = jax.process_index() == 0 or not placement.spans_hosts
+        self._writes = placement.writes_files
         self.saved: Saved | None = None
         if Path(path).expanduser().exists():
             self.saved = storage.read(
                 path, FORMAT, {"checkpoint": Saved}, "checkpoint", [_to_format_2]
             )
         self._compare()
-        if np.ptp(placement.poll(len(self.saved.entries) if self.saved else 0)):
-            raise ValueError(f"The hosts see different files at {path}. Use a shared file system.")
+        require_shared(path, placement, len(self.saved.entries) if self.saved else 0)
 
     def check_columns(self, digests: np.ndarray) -> None:
         """`digests` has one number per column of the design."""
@@ -94,6 +92,12 @@ def check_path(path: Any) -> None:
     if not isinstance(path, str | os.PathLike):
         raise TypeError(f"checkpoint must be the path of a file, not {path!r}.")
     storage.check_writable(path)
+
+
+def require_shared(path: Any, placement: Placement, n_saved: int) -> None:
+    """Every host must have found as much in the file."""
+    if np.ptp(placement.poll(n_saved)):
+        raise ValueError(f"The hosts see different files at {path}. Use a shared file system.")
 
 
 def describe(inputs: Inputs, options: dict[str, Any]) -> tuple[dict[str, str], dict[str, str]]:

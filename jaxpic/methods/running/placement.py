@@ -39,6 +39,11 @@ class Placement:
     def spans_hosts(self) -> bool:
         return self.mesh is not None and self.mesh.is_multi_process
 
+    @property
+    def writes_files(self) -> bool:
+        """Of the hosts that share a job, only the first does."""
+        return jax.process_index() == 0 or not self.spans_hosts
+
     def spread(self, shape: tuple[int, ...], read: Callable[[slice], np.ndarray]) -> Array:
         """An array split along its first axis. This process `read`s only its devices' parts."""
         if self.mesh is None:

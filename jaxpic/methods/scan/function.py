@@ -30,6 +30,7 @@ from jaxpic.methods.running.progress import report
 from jaxpic.methods.scan.journal import Journal, Round, pack, unpack
 from jaxpic.methods.scan.linear import PIECES
 from jaxpic.methods.scan.worker import Worker
+from jaxpic.methods.variances import require_estimable
 from jaxpic.results.discover import Settings
 from jaxpic.results.pic import require_clusters, warn_if_coarse
 from jaxpic.results.records import Context
@@ -162,8 +163,8 @@ def _check_family(options: Mapping[str, Any]) -> None:
         )
     if options["event"] is not None and model.takes != "two labels":
         raise ValueError('event names one of two labels. Pass family="binomial", or leave it out.')
-    if options["estimates"] and not model.least_squares:
-        raise ValueError('weights="estimated" exists for family="gaussian" only. Leave it out.')
+    if options["estimates"]:
+        require_estimable(model)
 
 
 class _Job:
@@ -198,7 +199,8 @@ class _Job:
         for j in left:
             size = per_row + 48 * len(data.window(j)) + 64 * self._options["n_permutations"]
             if not batches or len(batches[-1]) == most or held + size > _BATCH_BYTES:
-                batches, held = [*batches, []], 0
+                batches.append([])
+                held = 0
             batches[-1].append(j)
             held += size
         return batches

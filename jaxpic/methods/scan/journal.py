@@ -10,14 +10,19 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxpic.core.design.blocks import plan_blocks
 from jaxpic.core.families import as_model
 from jaxpic.inputs.scan import ScanInputs
-from jaxpic.methods.running.checkpoint import check_path, describe, digest, require_same
+from jaxpic.methods.running.checkpoint import (
+    check_path,
+    describe,
+    digest,
+    require_same,
+    require_shared,
+)
 from jaxpic.methods.running.placement import Placement
 from jaxpic.methods.running.progress import track
 from jaxpic.methods.running.stream import Blocks
@@ -59,7 +64,7 @@ class Journal:
     ) -> None:
         check_path(path)
         self._path, self.findings = Path(path).expanduser(), list[Finding]()
-        self._writes = jax.process_index() == 0 or not placement.spans_hosts
+        self._writes = placement.writes_files
         family = options["family"]
         settings = {name: options[name] for name in _SAVED} | {"key": options["key"][0].tolist()}
         settings, digests = describe(data.shared, settings)
@@ -78,8 +83,7 @@ class Journal:
         digests["X or a covariate"] = _digest_columns(data)
         if saved:
             require_same(path, saved, settings, digests)
-        if np.ptp(placement.poll(len(self.findings))):
-            raise ValueError(f"The hosts see different files at {path}. Use a shared file system.")
+        require_shared(path, placement, len(self.findings))
         if self._writes and saved:
             os.truncate(self._path, whole)
         elif self._writes:
