@@ -30,7 +30,9 @@ def evaluate(closed, count, *arguments):
         elif name in CONTROL:
             outputs, count = CONTROL[name](count, inputs, **given)
         else:
-            assert not any(isinstance(p, core.ClosedJaxpr) for p in given.values()), name
+            # A scatter's update only combines two scalars. Any other program could hide a loop.
+            nested = {k for k, p in given.items() if isinstance(p, core.ClosedJaxpr)}
+            assert nested <= {"update_jaxpr"}, name
             outputs = equation.primitive.bind(*inputs, **given)
             outputs = outputs if equation.primitive.multiple_results else [outputs]
         known |= zip(equation.outvars, outputs, strict=True)

@@ -92,7 +92,7 @@ SPELLINGS = {
     "dots": lambda f: text(f, na_rep="."),
     "quoted": lambda f: text(f, sep=",", quoting=2),
     "decimal commas": lambda f: text(f, sep=";", decimal=","),
-    "Windows": lambda f: "\ufeff" + text(f, lineterminator="\t\r\n"),
+    "Windows": lambda f: "\ufeff" + text(f, lineterminator="\n").replace("\n", "\t\r\n"),
     "comments": lambda f: "##made by a pipeline\n" + text(f) + "\n# the end\n",
     "remarks": lambda f: text(f.assign(remark="checked")),
     "joined": lambda f: text(f[:2]) + text(f[2:]),
