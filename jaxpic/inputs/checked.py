@@ -98,7 +98,7 @@ def check_inputs(
         keep = [*map(table.source.current_name, [keep] if isinstance(keep, str) else keep)]
     kept = (*own.positions("keep", keep), *range(p, schema.n_columns))
     design, excluded = _without_identifiers(
-        Design(schema, matrix, table.source, np.arange(n)), kept
+        Design(schema, matrix, table.source, np.arange(n), remarks=table.notes), kept
     )
     design, treatment = _choose_rows(design, vectors, missing)
     design = _with_present_levels(design)

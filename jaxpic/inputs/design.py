@@ -29,6 +29,7 @@ class Design:
     source: Source | None
     rows: np.ndarray  # the positions of the rows that are analysed
     impute: bool = False
+    remarks: tuple[str, ...] = ()  # for the summary, on how the rows were paired and chosen
 
     is_as_stored: ClassVar[bool] = True  # Whether the source's columns may be read past `read`.
 
@@ -48,8 +49,8 @@ class Design:
 
     @property
     def notes(self) -> tuple[str, ...]:
-        """What the summary should say of how the columns are read."""
-        return ()
+        """What the summary should say of how the data are read."""
+        return self.remarks
 
     @property
     def _source_width(self) -> int:

@@ -31,6 +31,7 @@ class Table(NamedTuple):
     column: Callable[[int], Any]
     bulk: Callable[[], list[Piece]] | None = None  # reads many numeric columns at once
     source: Source | None = None  # holds the first columns, if they are read on demand
+    notes: tuple[str, ...] = ()  # for the summary, on how the table was put together
 
     def read(self, j: int) -> Column:
         return read_column(self.describe(j), self.column(j))
@@ -102,7 +103,7 @@ def split_response(X: Any, y: Any) -> tuple[Any, Any]:
 
     names = tuple(name for name, j in by_name.items() if j != target)
     others = Table((table.shape[0], len(rest)), names, None, lambda j: table.column(rest[j]), bulk)
-    return others, table.column(target)
+    return others._replace(notes=table.notes), table.column(target)
 
 
 def as_covariates(covariates: Any, n: int) -> Table:
@@ -145,7 +146,7 @@ def join(left: Table, right: Table) -> Table:
     def bulk() -> list[Piece]:
         return left.pieces() + [([p + j for j in at], values) for at, values in right.pieces()]
 
-    return Table((n, p + k), (*ours, *theirs), None, column, bulk, left.source)
+    return Table((n, p + k), (*ours, *theirs), None, column, bulk, left.source, left.notes)
 
 
 def to_matrix(table: Table) -> tuple[Any, Schema]:

@@ -10,9 +10,10 @@ from typing import Any
 from jaxpic.inputs.arrays import count, repeated
 from jaxpic.inputs.cautions import warn
 from jaxpic.inputs.genotypes.bed import from_bed_reader, open_bed, read_fam
-from jaxpic.inputs.genotypes.matrix import Genotypes, Sample, join_genotypes, require_unique
+from jaxpic.inputs.genotypes.matrix import Genotypes, join_genotypes
 from jaxpic.inputs.genotypes.pgen import open_pgen
 from jaxpic.inputs.genotypes.vcf import open_vcf
+from jaxpic.inputs.pairing import Sample, require_unique
 from jaxpic.inputs.variants import Variants, may_be_haploid
 
 __all__ = [

@@ -11,9 +11,8 @@ import numpy as np
 
 from jaxpic.inputs.arrays import count, repeated
 from jaxpic.inputs.cautions import warn
+from jaxpic.inputs.pairing import Identifiers, Sample, require_unique
 from jaxpic.inputs.variants import Variants
-
-Sample = tuple[str, ...]  # FID and IID, or IID alone
 
 
 @dataclass(frozen=True)
@@ -32,8 +31,25 @@ class Genotypes:
 
     @property
     def samples(self) -> list[Sample]:
+        """Each sample's FID and IID, or its IID alone. `identifiers` also has any SID."""
         width = 1 if self.header and self.header[0] == "IID" else 2
         return [tuple(row[:width]) for row in self.fam]
+
+    @property
+    def identifiers(self) -> Identifiers:
+        """The samples' IIDs, with their FIDs and SIDs if the file has them."""
+        header = list(self.header or ("FID", "IID"))
+
+        def field(name: str) -> list[str]:
+            place = header.index(name)
+            return [row[place] for row in self.fam]
+
+        return Identifiers(
+            where=self.sample_file.name if self.sample_file else "X",
+            iids=field("IID"),
+            fids=field("FID") if "FID" in header else None,
+            sids=field("SID") if "SID" in header else None,
+        )
 
     def names(self) -> list[str]:
         """A unique name for each variant, which is normally its ID.
@@ -97,8 +113,8 @@ class SiteColumns:
 
 def join_genotypes(parts: list[Genotypes], labels: list[str]) -> Genotypes:
     """Put the variants of several files side by side, matching their samples by ID."""
-    width = min(len(part.samples[0]) for part in parts)  # FIDs count only if all files have them.
-    listed = [[sample[-width:] for sample in part.samples] for part in parts]
+    identifiers = [part.identifiers for part in parts]
+    listed = [each.comparable_with(*identifiers) for each in identifiers]
     ours = listed[0]
     orders: list[Any] = []
     for theirs, label in zip(listed, labels, strict=True):
@@ -143,10 +159,3 @@ def join_genotypes(parts: list[Genotypes], labels: list[str]) -> Genotypes:
     return replace(
         parts[0], ids=ids, variants=variants, read=read, packed=packed if is_packed else None
     )
-
-
-def require_unique(samples: Sequence[Sample], where: object) -> None:
-    for sample, times in repeated(samples).items():
-        raise ValueError(
-            f"Sample {' '.join(sample)!r} is in {where} {times} times. Make IDs unique."
-        )

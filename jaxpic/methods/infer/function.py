@@ -8,11 +8,12 @@ import numpy as np
 
 from jaxpic.core.families.loss import NOT_A_SUM, Loss, loss_model
 from jaxpic.core.options import as_key, check_level
+from jaxpic.inputs.auto_family import choose_family
 from jaxpic.inputs.cautions import warn
 from jaxpic.inputs.checked import Inputs
 from jaxpic.inputs.design import Design
 from jaxpic.inputs.tables import split_response
-from jaxpic.methods.discover.function import choose_family, discover
+from jaxpic.methods.discover.function import discover
 from jaxpic.methods.infer.fit import fit_held_out, observed_rows
 from jaxpic.methods.infer.selector import Selector
 from jaxpic.methods.infer.split import (

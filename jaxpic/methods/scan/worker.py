@@ -18,10 +18,10 @@ import numpy as np
 from jaxpic.core.families import as_model
 from jaxpic.core.families.loss import Loss, loss_model
 from jaxpic.core.options import check_limit
+from jaxpic.inputs.auto_family import choose_family
 from jaxpic.inputs.checked import Inputs
 from jaxpic.inputs.scan import ScanInputs, narrow
 from jaxpic.inputs.schema import Schema
-from jaxpic.methods.discover.function import choose_family
 from jaxpic.methods.discover.pvalues import PValue
 from jaxpic.methods.discover.run import RunSearch
 from jaxpic.methods.discover.search import SignalSearch, Terms, complete
