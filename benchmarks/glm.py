@@ -20,7 +20,7 @@ from benchmarks.harness import (
     seconds,
     show,
 )
-from jaxpic.methods.paths.driver import Driver
+from jaxpic.problem.paths.driver import Driver
 
 
 def five_signals(

@@ -16,7 +16,7 @@ from sklearn.model_selection import PredefinedSplit
 import jaxpic
 from benchmarks.glm import five_signals
 from benchmarks.harness import equal_signals, main, race, seconds, show
-from jaxpic.methods.resampling import draw_folds
+from jaxpic.problem.resampling import draw_folds
 
 
 def skglm_errors(X: np.ndarray, y: np.ndarray, grid: np.ndarray, folds: np.ndarray) -> np.ndarray:

@@ -5,26 +5,26 @@ from jaxpic.core.cache import enable_cache
 from jaxpic.core.families.glm import Family
 from jaxpic.core.families.loss import Loss
 from jaxpic.methods.bayes.function import bayes
-from jaxpic.methods.best_subset import best_subset
-from jaxpic.methods.compare import compare
-from jaxpic.methods.dantzig import dantzig
 from jaxpic.methods.discover.function import discover
-from jaxpic.methods.forward import forward
-from jaxpic.methods.fsr import fsr
-from jaxpic.methods.genetic_search import genetic_search
-from jaxpic.methods.grouping_search import grouping_search
 from jaxpic.methods.infer.function import infer
-from jaxpic.methods.lars import lars
-from jaxpic.methods.lasso import elastic_net, group_lasso, lasso
-from jaxpic.methods.omp import omp
-from jaxpic.methods.pc_simple import pc_simple
+from jaxpic.methods.paths.compare import compare
+from jaxpic.methods.paths.forward import forward
+from jaxpic.methods.paths.fsr import fsr
+from jaxpic.methods.paths.lars import lars
+from jaxpic.methods.paths.omp import omp
+from jaxpic.methods.paths.stagewise import stagewise
+from jaxpic.methods.penalised.dantzig import dantzig
+from jaxpic.methods.penalised.lasso import elastic_net, group_lasso, lasso
+from jaxpic.methods.penalised.ridge import ridge
 from jaxpic.methods.pic.function import pic
-from jaxpic.methods.ridge import ridge
 from jaxpic.methods.scan.function import scan
-from jaxpic.methods.sis import isis, sis
-from jaxpic.methods.stagewise import stagewise
-from jaxpic.methods.stepwise import backward, stepwise
-from jaxpic.methods.streamwise import streamwise
+from jaxpic.methods.screening.pc_simple import pc_simple
+from jaxpic.methods.screening.sis import isis, sis
+from jaxpic.methods.screening.streamwise import streamwise
+from jaxpic.methods.stepwise.function import backward, stepwise
+from jaxpic.methods.subsets.best_subset import best_subset
+from jaxpic.methods.subsets.genetic_search import genetic_search
+from jaxpic.methods.subsets.grouping_search import grouping_search
 from jaxpic.methods.trees.ensembles import pic_boost, pic_forest
 from jaxpic.methods.trees.fit import cart, pic_tree
 from jaxpic.results.result import load

@@ -10,9 +10,9 @@ import numpy as np
 
 import jaxpic
 from jaxpic.inputs import sources
-from jaxpic.methods import problem
-from jaxpic.methods.running import checkpoint
 from jaxpic.methods.scan import function, journal, passes, worker
+from jaxpic.problem import prepared
+from jaxpic.problem.running import checkpoint
 from tests.support import Watched, genotypes
 
 X, y = genotypes()
@@ -40,7 +40,7 @@ def discover(**options):
 
 def devices():
     jax.config.update("jax_num_cpu_devices", 4)
-    problem.budget = lambda *_: (32, "nothing")
+    prepared.budget = lambda *_: (32, "nothing")
     spread = {case: run(case, devices=3 if case == "linear" else "all") for case in CASES}
     return spread | {"discover": discover(devices=3)}
 

@@ -5,7 +5,7 @@ import numpy as np
 from scipy import special, stats
 
 from jaxpic.core.references.permutation import permutation
-from jaxpic.methods.paths.driver import Driver
+from jaxpic.problem.paths.driver import Driver
 
 
 def regression(n=60, p=12, slopes=(1.0, -0.7, 0.4), seed=0, rho=0.3):

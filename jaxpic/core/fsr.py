@@ -1,6 +1,6 @@
 """The replicates of FSR: forward selection on X beside pseudo-variables.
 
-`methods/fsr.py` has the formula (Wu, Boos and Stefanski 2007). Replicate b draws its
+`methods/paths/fsr.py` has the formula (Wu, Boos and Stefanski 2007). Replicate b draws its
 pseudo-variables from `fold_in(key, b)`, so the result does not depend on how replicates are
 batched.
 """

@@ -13,7 +13,7 @@ from jaxpic.inputs.columns import holds_labels
 from jaxpic.inputs.response import read_present
 from jaxpic.methods.discover.function import discover
 from jaxpic.methods.pic.function import pic
-from jaxpic.methods.survival import concordance
+from jaxpic.problem.survival import concordance
 from jaxpic.results.selection import Selection
 from jaxpic.sklearn.base import Classifier, Estimator, Regressor, either_weights, find_classes
 

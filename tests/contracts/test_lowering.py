@@ -16,8 +16,8 @@ import jaxpic
 from jaxpic.core import kernels
 from jaxpic.core.families.gaussian import Gaussian
 from jaxpic.core.families.model import drop_term, fit_subset
-from jaxpic.methods import problem
 from jaxpic.methods.pic import run
+from jaxpic.problem import prepared
 from tests.support import genotypes, regression, survey
 
 X, y = regression()
@@ -121,7 +121,7 @@ def test_every_kernel(monkeypatch, tmp_path):
         return program(*arguments)
 
     monkeypatch.setattr(kernels, "launch", launch)
-    monkeypatch.setattr(problem, "budget", lambda *_: (6, "nothing"))
+    monkeypatch.setattr(prepared, "budget", lambda *_: (6, "nothing"))
     with monkeypatch.context() as patch:
         patch.setattr(run, "_screening", lambda *_: (True, True))
         jaxpic.pic(X, y, max_steps=4)

@@ -11,7 +11,7 @@ import pytest
 
 import jaxpic
 from jaxpic.core.families import FAMILIES
-from jaxpic.methods.problem import Problem
+from jaxpic.problem.prepared import Problem
 from tests.twins import likelihoods
 
 PAGE = (Path(__file__).parents[2] / "docs" / "api.md").read_text()

@@ -21,7 +21,8 @@ MAY_IMPORT = {
     "datasets": {"datasets", "core"},
     "inputs": {"inputs", "core"},
     "results": {"results", "inputs", "core"},
-    "methods": {"methods", "results", "inputs", "core"},
+    "problem": {"problem", "results", "inputs", "core"},
+    "methods": {"methods", "problem", "results", "inputs", "core"},
 }
 # These may import any layer.
 SHELLS = {"__init__", "__main__", "_moved", "benchmark", "cli", "rules", "sklearn"}

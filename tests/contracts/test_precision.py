@@ -8,7 +8,7 @@ import pytest
 import statsmodels.api as sm
 
 import jaxpic
-from jaxpic.methods import precision
+from jaxpic.problem import precision
 
 N, P = 120, 6
 RNG = np.random.default_rng(0)

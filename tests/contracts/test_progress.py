@@ -10,7 +10,7 @@ import sys
 import pytest
 
 import jaxpic
-from jaxpic.methods.running import progress
+from jaxpic.problem.running import progress
 from tests.contracts.test_hard_cases import METHODS
 from tests.support import regression
 

@@ -17,8 +17,8 @@ from jaxpic.core.paths.forward import Forward
 from jaxpic.core.paths.stepper import Stepper
 from jaxpic.core.references import REFERENCES
 from jaxpic.core.references.reference import Reference
-from jaxpic.methods.paths.driver import Driver
-from jaxpic.methods.problem import prepare
+from jaxpic.problem.paths.driver import Driver
+from jaxpic.problem.prepared import prepare
 from tests.support import outcome, regression, watch_sure_steps
 
 X, y = regression()

@@ -9,8 +9,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special, stats
 
 import jaxpic
-from jaxpic.methods import problem
 from jaxpic.methods.discover.pvalues import NullDistribution
+from jaxpic.problem import prepared
 from tests.designs import draw_study, is_unrelated
 from tests.support import Watched, outcome
 from tests.twins import discover as twin
@@ -109,7 +109,7 @@ def test_streaming_and_resuming_change_nothing(monkeypatch, tmp_path):
     X, eta, rng = linked()
     y = eta + rng.normal(size=n)
     expected = jaxpic.discover(X, y, **FEW).summary()
-    monkeypatch.setattr(problem, "budget", lambda *_: (10, "nothing"))
+    monkeypatch.setattr(prepared, "budget", lambda *_: (10, "nothing"))
     source = Watched(X)
     jaxpic.discover(source, y, max_steps=1, checkpoint=tmp_path / "job", **FEW)
     assert jaxpic.discover(source, y, checkpoint=tmp_path / "job", **FEW).summary() == expected

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import jaxpic
-from jaxpic.methods import fsr
+from jaxpic.methods.paths import fsr
 from tests.support import keys, orders, outcome, regression
 from tests.twins import fsr as twin
 from tests.twins import glm
@@ -55,7 +55,7 @@ def test_the_curve_matches_the_twin(pseudo):
 
 @pytest.mark.parametrize("gram_columns", [64, 0])
 def test_blocks_keep_pseudo_variables_within_them(gram_columns, monkeypatch):
-    monkeypatch.setattr(sys.modules["jaxpic.methods.fsr"], "_GRAM_COLUMNS", gram_columns)
+    monkeypatch.setattr(sys.modules["jaxpic.methods.paths.fsr"], "_GRAM_COLUMNS", gram_columns)
     (X, y), site = regression(), np.arange(60) % 3
     X, y = X + site[:, None], y + site
     result = jaxpic.fsr(X, y, n_replicates=20, blocks=site, gamma=0.3)
@@ -71,7 +71,7 @@ def test_blocks_keep_pseudo_variables_within_them(gram_columns, monkeypatch):
 def test_following_replicates_only_as_needed_changes_no_result(monkeypatch):
     X, y = regression(60, 40, slopes=np.full(12, 0.8), rho=0)
     whole = jaxpic.fsr(X, y, n_replicates=20, keep=[39])
-    monkeypatch.setattr(sys.modules["jaxpic.methods.fsr"], "_GRAM_COLUMNS", 0)
+    monkeypatch.setattr(sys.modules["jaxpic.methods.paths.fsr"], "_GRAM_COLUMNS", 0)
     assert_allclose(jaxpic.fsr(X, y, n_replicates=20, keep=[39]).entry_level, whole.entry_level)
 
 

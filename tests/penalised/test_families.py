@@ -9,7 +9,7 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import log_loss
 
 import jaxpic
-from jaxpic.methods.resampling import draw_folds
+from jaxpic.problem.resampling import draw_folds
 from tests.support import outcome, regression
 
 X, SIGNAL = regression(120, 6)

@@ -15,7 +15,7 @@ from sklearn.model_selection import PredefinedSplit
 
 import jaxpic
 from jaxpic.core.status import Status
-from jaxpic.methods.resampling import draw_folds
+from jaxpic.problem.resampling import draw_folds
 from tests.support import regression, survey
 
 

@@ -13,7 +13,7 @@ from jaxpic.core.kernels import enable_x64
 from jaxpic.core.pic import rule
 from jaxpic.core.references import permutation
 from jaxpic.core.references.rotation import Rotation
-from jaxpic.methods.running import stream as streaming
+from jaxpic.problem.running import stream as streaming
 from tests.support import orders, regression, watch_sure_steps
 from tests.twins import linear as twin
 

@@ -13,8 +13,8 @@ from statsmodels.tools import eval_measures
 import jaxpic
 from jaxpic import rules
 from jaxpic.core.options import as_generator
-from jaxpic.methods.resampling import draw_folds
 from jaxpic.methods.rules.stop import NAMED
+from jaxpic.problem.resampling import draw_folds
 from tests.support import outcome, regression, survey
 from tests.twins import glm, linear
 

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxpic
-from jaxpic.methods import problem
+from jaxpic.problem import prepared
 from tests.support import regression
 
 FEW = {"n_permutations": 40}
@@ -42,7 +42,7 @@ def test_a_similar_shape_compiles_next_to_nothing(name, compilations):
 def test_padding_changes_nothing(options, monkeypatch):
     X, y = regression(n=70)
     padded = jaxpic.pic(X, np.exp(y / 2), **options, **FEW)
-    monkeypatch.setattr(problem, "MOST_PADDED", 0)
+    monkeypatch.setattr(prepared, "MOST_PADDED", 0)
     plain = jaxpic.pic(X, np.exp(y / 2), **options, **FEW)
     assert (padded.summary(), padded.stops.tolist()) == (plain.summary(), plain.stops.tolist())
     assert_allclose(padded.coef, plain.coef, rtol=1e-8)

@@ -11,9 +11,9 @@ from scipy import sparse
 import jaxpic
 from jaxpic.core.design.packed import unpacked
 from jaxpic.core.kernels import driving
-from jaxpic.methods import problem
-from jaxpic.methods.paths import lookahead
-from jaxpic.methods.running import stream as streaming
+from jaxpic.problem import prepared
+from jaxpic.problem.paths import lookahead
+from jaxpic.problem.running import stream as streaming
 from tests.support import Watched, genotypes
 
 X, y = genotypes()
@@ -25,7 +25,7 @@ def _small_blocks(monkeypatch):
 
 
 def stream(monkeypatch, holds, width=16):
-    monkeypatch.setattr(problem, "budget", lambda *_: (width, holds))
+    monkeypatch.setattr(prepared, "budget", lambda *_: (width, holds))
 
 
 def containers(folder):
@@ -112,7 +112,7 @@ def test_what_is_held_follows_the_memory(wrap, free, holds, monkeypatch):
     monkeypatch.setattr(streaming.memory, "available_bytes", lambda *_: free)
     large = np.ones((1000, 5000), np.int8)
     design = jaxpic.inputs.checked.check_inputs(None, wrap(large), np.arange(1000) % 2).design
-    width, held = problem.budget(design, streaming.Placement(), 0)
+    width, held = prepared.budget(design, streaming.Placement(), 0)
     assert (held, width) == (holds, 4096 if free > 2**30 else 65)
 
 
@@ -144,7 +144,7 @@ def test_packed_genotypes_decode_as_bed_reader_does(rows, weightless, tmp_path, 
     )
     weights = 1.0 * (np.arange(rows) % 9 >= weightless / 7)
     with driving():
-        made = problem.prepare({"X": paths, "y": y[:rows], "weights": weights}, pads=rows != 99)
+        made = prepared.prepare({"X": paths, "y": y[:rows], "weights": weights}, pads=rows != 99)
         raw = made.blocks._read(0)
         values = np.asarray(unpacked(made.blocks._with_means(raw, 0)))[:61, : made.n]
     assert raw.codes.dtype == np.uint8

@@ -10,9 +10,9 @@ from numpy.testing import assert_allclose
 import jaxpic
 from jaxpic.core.criteria import LABELS
 from jaxpic.core.options import as_generator
-from jaxpic.methods.family_form import hold
-from jaxpic.methods.problem import one_call, prepare
 from jaxpic.methods.subsets.refits import make_search
+from jaxpic.problem.forms.family import hold
+from jaxpic.problem.prepared import one_call, prepare
 from tests.subsets.test_searches import tangled
 from tests.support import regression
 from tests.twins import subsets as twin

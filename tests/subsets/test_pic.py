@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import jaxpic
-from jaxpic.methods.stepwise_pic import StepwisePIC
+from jaxpic.methods.stepwise.stepwise_pic import StepwisePIC
 from tests.support import assert_rate, orders, outcome, regression, survey
 from tests.twins import backward as twin
 from tests.twins import likelihoods

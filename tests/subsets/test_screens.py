@@ -10,7 +10,7 @@ from sklearn.linear_model import OrthogonalMatchingPursuit
 
 import jaxpic
 from jaxpic.core.options import as_generator
-from jaxpic.methods.subsets import correlations
+from jaxpic.methods.screening import correlations
 from tests.support import Watched, genotypes, regression
 from tests.twins import subsets as twin
 

@@ -150,7 +150,7 @@ def test_searches_from_the_full_model_choose_as_the_general_ones_do(kind, monkey
     if kind == "tied":  # Each model has a mirror image that fits as well, and needs one of a pair.
         X = np.repeat(X[:, :9], 2, axis=1) + 0.1 * np.random.default_rng(0).normal(size=X.shape)
         X, y = np.vstack([X, X[:, np.arange(18) ^ 1]]), np.append(y, y)
-    module, calls = sys.modules["jaxpic.methods.grouping_search"], []
+    module, calls = sys.modules["jaxpic.methods.subsets.grouping_search"], []
 
     def runs():
         options = {"n_groups": 2, "n_schemes": 3, "patience": 2}

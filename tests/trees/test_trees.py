@@ -15,9 +15,9 @@ from sklearn.tree import DecisionTreeClassifier, DecisionTreeRegressor
 
 import jaxpic
 from jaxpic.core.references.permutation import grid, padded_permutation, permutation
-from jaxpic.methods.resampling import draw_folds
 from jaxpic.methods.trees import growth, tapes
 from jaxpic.methods.trees.tapes import node_label
+from jaxpic.problem.resampling import draw_folds
 from tests.support import assert_rate, regression
 from tests.twins import trees as twin
 

@@ -15,9 +15,9 @@ from scipy.special import logsumexp
 from jaxpic.core.bayes import Chain, Sampler, Visits, advance
 from jaxpic.core.numerics import GRAM_PIVOT, power_of_two
 from jaxpic.methods.bayes.posterior import Posterior
-from jaxpic.methods.running import memory
-from jaxpic.methods.running.progress import report
-from jaxpic.methods.vectors import cutoff
+from jaxpic.problem.running import memory
+from jaxpic.problem.running.progress import report
+from jaxpic.problem.vectors import cutoff
 
 _STEPS = 256  # In one call of the kernel, which starts by fitting each chain's model afresh.
 _CAPACITY = 32  # The columns that a model has room for at first.

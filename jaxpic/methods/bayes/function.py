@@ -16,9 +16,9 @@ from jaxpic.core.options import (
 from jaxpic.inputs.arrays import count, listing
 from jaxpic.methods.bayes.chains import Chains, Estimates
 from jaxpic.methods.bayes.posterior import PRIORS, Posterior
-from jaxpic.methods.linear import LinearForm
-from jaxpic.methods.problem import one_call, prepare
 from jaxpic.methods.subsets.selection import subset_selection
+from jaxpic.problem.forms.linear import LinearForm
+from jaxpic.problem.prepared import one_call, prepare
 from jaxpic.results.bayes import BayesSelection, Candidate, Sampling
 from jaxpic.results.records import Context, Equation
 from jaxpic.results.subsets import Course

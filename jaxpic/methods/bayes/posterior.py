@@ -9,9 +9,9 @@ from scipy.special import betaln
 
 from jaxpic.core.bayes import Target
 from jaxpic.inputs.arrays import count, listing
-from jaxpic.methods.linear import LinearForm
-from jaxpic.methods.running import memory
-from jaxpic.methods.vectors import adjusted, cutoff, first_of_equals, independent, squares
+from jaxpic.problem.forms.linear import LinearForm
+from jaxpic.problem.running import memory
+from jaxpic.problem.vectors import adjusted, cutoff, first_of_equals, independent, squares
 from jaxpic.results.records import Equation
 
 PRIORS = {"beta_binomial": "beta-binomial", "binomial": "binomial"}

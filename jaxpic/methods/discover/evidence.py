@@ -22,8 +22,8 @@ import numpy as np
 from jaxpic.core.families.model import Model
 from jaxpic.core.numerics import epsilon
 from jaxpic.core.statistics.tails import restate_chi_square, restate_share
-from jaxpic.methods.problem import Problem
-from jaxpic.methods.vectors import adjusted, cutoff, independent
+from jaxpic.problem.prepared import Problem
+from jaxpic.problem.vectors import adjusted, cutoff, independent
 
 
 def restated(model: Model, gains: Any, ranks: Any, total: float, df: int) -> np.ndarray:

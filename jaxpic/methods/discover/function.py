@@ -13,9 +13,9 @@ from jaxpic.inputs.tables import split_response
 from jaxpic.methods.discover.run import RunSearch
 from jaxpic.methods.discover.search import complete
 from jaxpic.methods.discover.sets import conclude
-from jaxpic.methods.problem import one_call, prepare
-from jaxpic.methods.resampling import check_permutations
-from jaxpic.methods.variances import estimate_weights
+from jaxpic.problem.prepared import one_call, prepare
+from jaxpic.problem.resampling import check_permutations
+from jaxpic.problem.variances import estimate_weights
 from jaxpic.results.discover import DiscoverSelection, Settings
 from jaxpic.results.pic import warn_if_coarse
 

@@ -21,8 +21,8 @@ from jaxpic.core.statistics.score import working_model
 from jaxpic.methods.discover.evidence import Evidence, WorkingFit
 from jaxpic.methods.discover.search import SignalSearch, Terms
 from jaxpic.methods.pic.run import PICRun
-from jaxpic.methods.problem import Problem
-from jaxpic.methods.vectors import read_standardised
+from jaxpic.problem.prepared import Problem
+from jaxpic.problem.vectors import read_standardised
 from jaxpic.results.records import Equation
 
 PIC_OPTIONS = {

@@ -22,8 +22,8 @@ import numpy as np
 from jaxpic.core.references.reference import Reference
 from jaxpic.methods.discover.evidence import Evidence, WorkingFit, restated
 from jaxpic.methods.discover.pvalues import SMALLEST, NullDistribution, PValue
-from jaxpic.methods.problem import Problem
-from jaxpic.methods.vectors import squares
+from jaxpic.problem.prepared import Problem
+from jaxpic.problem.vectors import squares
 from jaxpic.results.records import Equation
 
 T = TypeVar("T")

@@ -14,8 +14,8 @@ from scipy import special
 
 from jaxpic.methods.discover.evidence import restated
 from jaxpic.methods.discover.search import SignalSearch, Terms
-from jaxpic.methods.problem import Problem
-from jaxpic.methods.vectors import independent, read_standardised
+from jaxpic.problem.prepared import Problem
+from jaxpic.problem.vectors import independent, read_standardised
 from jaxpic.results.discover import Conclusion, Signal
 from jaxpic.results.subsets import Member
 

@@ -25,8 +25,8 @@ from jaxpic.inputs.outcomes import event_times
 from jaxpic.inputs.response import Observed
 from jaxpic.inputs.schema import Schema
 from jaxpic.inputs.terms import Terms
-from jaxpic.methods.problem import Problem
-from jaxpic.methods.running.placement import Placement
+from jaxpic.problem.prepared import Problem
+from jaxpic.problem.running.placement import Placement
 from jaxpic.results.records import Equation, as_tuples
 
 # Why a coefficient has no interval, with the remedy. The first that applies is given.

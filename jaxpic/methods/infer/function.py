@@ -22,8 +22,8 @@ from jaxpic.methods.infer.split import (
     has_small_blocks,
     require_enough,
 )
-from jaxpic.methods.problem import Problem, one_call, prepare
-from jaxpic.methods.running.progress import track
+from jaxpic.problem.prepared import Problem, one_call, prepare
+from jaxpic.problem.running.progress import track
 from jaxpic.results.infer import InferSelection, Split
 from jaxpic.results.records import Context
 from jaxpic.results.selection import Selection

@@ -1,1 +1,1 @@
-"""Paths that are followed from Python, for the rules to stop."""
+"""Forward selection and its kin, each stopped by a rule: `forward`, `omp`, `lars`, `fsr`."""

@@ -17,8 +17,8 @@ import numpy as np
 
 from jaxpic.core.design.candidates import CandidateNorms
 from jaxpic.core.statistics.score import working_model
-from jaxpic.methods.paths.driver import Driver
-from jaxpic.methods.variances import log_row_scales
+from jaxpic.problem.paths.driver import Driver
+from jaxpic.problem.variances import log_row_scales
 
 TWIN_CORRELATION = 0.95
 

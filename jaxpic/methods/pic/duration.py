@@ -5,8 +5,8 @@ from dataclasses import replace
 from jaxpic.core.device import by_device
 from jaxpic.core.paths.forward import Forward
 from jaxpic.inputs.cautions import warn
-from jaxpic.methods.problem import Problem
-from jaxpic.methods.running.placement import count_workers
+from jaxpic.problem.prepared import Problem
+from jaxpic.problem.running.placement import count_workers
 
 _RATE = 5e10  # Of a statistic's `cost`, per second and core. An accelerator is taken for 100 cores.
 _STEPS = 3  # With all draws alive. Each signal may add one.

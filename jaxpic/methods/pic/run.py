@@ -11,13 +11,13 @@ from jaxpic.core.options import check_limit
 from jaxpic.core.pic.options import check_options, check_terms
 from jaxpic.core.pic.rule import PIC, Draws, lowest_stops
 from jaxpic.core.pic.screen import MOST_ROWS_OF_BOUND, MOST_ROWS_OF_SCREEN, bfloat16_pays
-from jaxpic.methods.paths.driver import Driver
 from jaxpic.methods.pic.checks import find_twin
 from jaxpic.methods.pic.duration import warn_if_slow
-from jaxpic.methods.problem import Problem
-from jaxpic.methods.running.checkpoint import Checkpoint, Entry
-from jaxpic.methods.running.progress import report
-from jaxpic.methods.vectors import cutoff, is_careful
+from jaxpic.problem.paths.driver import Driver
+from jaxpic.problem.prepared import Problem
+from jaxpic.problem.running.checkpoint import Checkpoint, Entry
+from jaxpic.problem.running.progress import report
+from jaxpic.problem.vectors import cutoff, is_careful
 from jaxpic.results.pic import count_stopped, require_clusters, steps_kept
 
 _LEAST_SCREENED = 1e9  # Multiplications in one step.

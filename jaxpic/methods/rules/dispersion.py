@@ -15,7 +15,7 @@ from jaxpic.core.families.model import Model, Response
 from jaxpic.core.kernels import kernel
 from jaxpic.core.numerics import AnyArray
 from jaxpic.inputs.cautions import warn
-from jaxpic.methods.paths.record import PathRecord
+from jaxpic.problem.paths.record import PathRecord
 
 
 def dispersion_notes(record: PathRecord, size: int) -> tuple[str, ...]:

@@ -24,14 +24,14 @@ from jaxpic.core.device import by_device
 from jaxpic.core.nams import noisy_grams, noisy_paths
 from jaxpic.core.options import as_generator, check_count, check_positive
 from jaxpic.core.paths.forward import Forward
-from jaxpic.methods.paths.driver import Driver
-from jaxpic.methods.paths.record import PathRecord, entry_tests
-from jaxpic.methods.problem import Unsuitable
 from jaxpic.methods.rules.rule import Rule, require_linear
 from jaxpic.methods.rules.testing import FToEnter
-from jaxpic.methods.running import memory
-from jaxpic.methods.running.progress import track
-from jaxpic.methods.vectors import is_careful, squares
+from jaxpic.problem.paths.driver import Driver
+from jaxpic.problem.paths.record import PathRecord, entry_tests
+from jaxpic.problem.prepared import Unsuitable
+from jaxpic.problem.running import memory
+from jaxpic.problem.running.progress import track
+from jaxpic.problem.vectors import is_careful, squares
 from jaxpic.results.nams import NoiseCurve, NoiseDecision
 
 HIGHEST_LEVEL = 0.3  # About there F is 1. A weaker term raises the MSE, so overfit no longer shows.

@@ -22,12 +22,12 @@ from jax import Array
 from jaxpic.core.families.model import Model
 from jaxpic.core.kernels import kernel
 from jaxpic.core.options import as_generator, check_choice, check_count, check_positive
-from jaxpic.methods.paths.record import PathRecord, Refitted
-from jaxpic.methods.problem import Unsuitable
-from jaxpic.methods.resampling import cross_validate, held_out_deviances
 from jaxpic.methods.rules.rule import Rule, lowest, require_linear
-from jaxpic.methods.running.progress import track
-from jaxpic.methods.vectors import adjusted
+from jaxpic.problem.paths.record import PathRecord, Refitted
+from jaxpic.problem.prepared import Unsuitable
+from jaxpic.problem.resampling import cross_validate, held_out_deviances
+from jaxpic.problem.running.progress import track
+from jaxpic.problem.vectors import adjusted
 from jaxpic.results.rules import Decision
 
 

@@ -4,8 +4,8 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from jaxpic.methods.paths.record import PathRecord
-from jaxpic.methods.problem import Unsuitable
+from jaxpic.problem.paths.record import PathRecord
+from jaxpic.problem.prepared import Unsuitable
 from jaxpic.results.rules import Decision
 
 

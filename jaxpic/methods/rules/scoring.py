@@ -9,9 +9,9 @@ import numpy as np
 
 from jaxpic.core.criteria import LABELS, LINEAR_ONLY, score
 from jaxpic.core.options import check_choice
-from jaxpic.methods.paths.record import PathRecord
-from jaxpic.methods.problem import Unsuitable
 from jaxpic.methods.rules.rule import Rule, lowest, require_linear
+from jaxpic.problem.paths.record import PathRecord
+from jaxpic.problem.prepared import Unsuitable
 from jaxpic.results.rules import Decision
 
 

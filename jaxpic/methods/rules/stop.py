@@ -9,12 +9,12 @@ import numpy as np
 
 from jaxpic.core.kernels import not_driving
 from jaxpic.core.options import check_count, suggestion
-from jaxpic.methods.paths.record import PathRecord
 from jaxpic.methods.rules import resampled, testing
 from jaxpic.methods.rules.dispersion import dispersion_notes
 from jaxpic.methods.rules.nams import NoiseAddition
 from jaxpic.methods.rules.rule import Rule
 from jaxpic.methods.rules.scoring import Minimum
+from jaxpic.problem.paths.record import PathRecord
 from jaxpic.results.nams import NAMSSelection, NoiseDecision
 from jaxpic.results.rules import Decision, RuleSelection
 

@@ -16,8 +16,8 @@ from scipy import special
 
 from jaxpic.core.criteria import LABELS
 from jaxpic.core.options import check_choice, check_level, check_positive
-from jaxpic.methods.paths.record import PathRecord
 from jaxpic.methods.rules.rule import Rule
+from jaxpic.problem.paths.record import PathRecord
 from jaxpic.results.rules import Decision
 
 # The penalty at step k, with n rows and p candidates (Lysen 2009, section 2.1).

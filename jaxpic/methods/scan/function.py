@@ -22,15 +22,15 @@ from jaxpic.inputs.arrays import count
 from jaxpic.inputs.cautions import warn
 from jaxpic.inputs.scan import VECTORS, ScanInputs, check_scan_inputs
 from jaxpic.methods.discover.pvalues import LEAST_FITTED
-from jaxpic.methods.problem import one_call
-from jaxpic.methods.resampling import check_permutations
-from jaxpic.methods.running import memory
-from jaxpic.methods.running.placement import Placement, as_placement
-from jaxpic.methods.running.progress import report
 from jaxpic.methods.scan.journal import Journal, Round, pack, unpack
 from jaxpic.methods.scan.linear import PIECES
 from jaxpic.methods.scan.worker import Worker
-from jaxpic.methods.variances import require_estimable
+from jaxpic.problem.prepared import one_call
+from jaxpic.problem.resampling import check_permutations
+from jaxpic.problem.running import memory
+from jaxpic.problem.running.placement import Placement, as_placement
+from jaxpic.problem.running.progress import report
+from jaxpic.problem.variances import require_estimable
 from jaxpic.results.discover import Settings
 from jaxpic.results.pic import require_clusters, warn_if_coarse
 from jaxpic.results.records import Context

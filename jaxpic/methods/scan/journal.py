@@ -16,16 +16,16 @@ import numpy as np
 from jaxpic.core.design.blocks import plan_blocks
 from jaxpic.core.families import as_model
 from jaxpic.inputs.scan import ScanInputs
-from jaxpic.methods.running.checkpoint import (
+from jaxpic.problem.running.checkpoint import (
     check_path,
     describe,
     digest,
     require_same,
     require_shared,
 )
-from jaxpic.methods.running.placement import Placement
-from jaxpic.methods.running.progress import track
-from jaxpic.methods.running.stream import Blocks
+from jaxpic.problem.running.placement import Placement
+from jaxpic.problem.running.progress import track
+from jaxpic.problem.running.stream import Blocks
 from jaxpic.results import storage
 from jaxpic.results.scan import Finding
 

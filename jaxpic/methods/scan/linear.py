@@ -23,9 +23,9 @@ from jaxpic.inputs.design import Design
 from jaxpic.inputs.response import constant_error, out_of_range_error, require_squarable
 from jaxpic.methods.discover.evidence import Evidence, WorkingFit
 from jaxpic.methods.discover.search import SignalSearch, Terms
-from jaxpic.methods.problem import Problem
 from jaxpic.methods.scan.passes import Fakes, Products, Request, Squares, Wait
-from jaxpic.methods.vectors import (
+from jaxpic.problem.prepared import Problem
+from jaxpic.problem.vectors import (
     Standardised,
     adjusted,
     independent,

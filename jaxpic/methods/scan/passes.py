@@ -22,9 +22,9 @@ from jaxpic.core.device import by_device, scratch
 from jaxpic.core.numerics import power_of_two
 from jaxpic.core.scan import best_fakes, fingerprints, make_tile, products, squares_on_rows, stack
 from jaxpic.inputs.checked import Inputs
-from jaxpic.methods.running import memory
-from jaxpic.methods.running.placement import Placement
-from jaxpic.methods.running.stream import Blocks
+from jaxpic.problem.running import memory
+from jaxpic.problem.running.placement import Placement
+from jaxpic.problem.running.stream import Blocks
 
 T = TypeVar("T")
 

@@ -26,11 +26,11 @@ from jaxpic.methods.discover.pvalues import PValue
 from jaxpic.methods.discover.run import RunSearch
 from jaxpic.methods.discover.search import SignalSearch, Terms, complete
 from jaxpic.methods.discover.sets import conclude, ordinary_evidence
-from jaxpic.methods.problem import Problem, one_call
-from jaxpic.methods.running.placement import Placement
 from jaxpic.methods.scan.linear import LinearSearch, Rows
 from jaxpic.methods.scan.passes import Passes
-from jaxpic.methods.variances import estimate_weights
+from jaxpic.problem.prepared import Problem, one_call
+from jaxpic.problem.running.placement import Placement
+from jaxpic.problem.variances import estimate_weights
 from jaxpic.results.discover import Conclusion
 from jaxpic.results.pic import require_clusters
 from jaxpic.results.records import Context

@@ -1,1 +1,1 @@
-"""Methods that search among subsets, or screen columns."""
+"""Searches for the best subset: `best_subset`, `genetic_search`, `grouping_search`."""

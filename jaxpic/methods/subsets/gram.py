@@ -16,13 +16,13 @@ from jaxpic.core.subsets import local_search
 from jaxpic.core.subsets.best_subset import continue_search, start_search
 from jaxpic.core.subsets.fits import gram_fits
 from jaxpic.core.subsets.local_search import Objective
-from jaxpic.methods.family_form import slots_for
-from jaxpic.methods.linear import LinearForm
-from jaxpic.methods.running import memory
-from jaxpic.methods.running.progress import report
 from jaxpic.methods.subsets.qr import QRSearch
 from jaxpic.methods.subsets.search import Search, Thresholds
-from jaxpic.methods.vectors import adjusted, independent, is_careful, squares
+from jaxpic.problem.forms.family import slots_for
+from jaxpic.problem.forms.linear import LinearForm
+from jaxpic.problem.running import memory
+from jaxpic.problem.running.progress import report
+from jaxpic.problem.vectors import adjusted, independent, is_careful, squares
 
 _UNFINISHED = (
     "Nearly collinear columns or a nearly exact fit called for a slower search, which was cut "

@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxpic.core.subsets.local_search import Objective
-from jaxpic.methods.linear import LinearForm
-from jaxpic.methods.running.progress import report
-from jaxpic.methods.vectors import DOUBLE, adjusted, cutoff, independent, squares
+from jaxpic.problem.forms.linear import LinearForm
+from jaxpic.problem.running.progress import report
+from jaxpic.problem.vectors import DOUBLE, adjusted, cutoff, independent, squares
 
 MOST_FITS = 200_000  # In one exact search.
 _EXACT = DOUBLE**2  # Stands for the RSS of every fit that leaves only rounding, so that they tie.

@@ -18,14 +18,14 @@ from jaxpic.core.numerics import rank_tolerance
 from jaxpic.core.statistics.score import working_model
 from jaxpic.core.subsets.fits import fit_subsets
 from jaxpic.core.subsets.local_search import Objective
-from jaxpic.methods.family_form import FamilyForm, slots_for
-from jaxpic.methods.held import HeldColumns
-from jaxpic.methods.linear import LinearForm
-from jaxpic.methods.paths.record import entry_tests
-from jaxpic.methods.running.progress import report
 from jaxpic.methods.subsets.gram import GramForm
 from jaxpic.methods.subsets.search import Search, Thresholds
-from jaxpic.methods.vectors import adjusted, cutoff, independent, squares
+from jaxpic.problem.forms.family import FamilyForm, slots_for
+from jaxpic.problem.forms.held import HeldColumns
+from jaxpic.problem.forms.linear import LinearForm
+from jaxpic.problem.paths.record import entry_tests
+from jaxpic.problem.running.progress import report
+from jaxpic.problem.vectors import adjusted, cutoff, independent, squares
 
 _JUDGED = 100  # Of the models that an iteration of the grouping search proposes.
 _MOST_KNOWN = 2**18  # Fits that are remembered.

@@ -12,9 +12,9 @@ from jaxpic.core.criteria import LABELS
 from jaxpic.core.numerics import GRAM_PIVOT
 from jaxpic.core.options import check_choice
 from jaxpic.core.subsets.local_search import Objective
-from jaxpic.methods.held import HeldColumns
 from jaxpic.methods.subsets.selection import subset_selection
-from jaxpic.methods.vectors import first_of_equals, independent
+from jaxpic.problem.forms.held import HeldColumns
+from jaxpic.problem.vectors import first_of_equals, independent
 from jaxpic.results.subsets import Course, SubsetSelection
 
 Thresholds = tuple[float, float] | None  # F to enter and to delete, in place of the criterion

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxpic.methods.held import HeldColumns, Unusable
-from jaxpic.methods.linear import LinearForm
-from jaxpic.methods.problem import Problem
-from jaxpic.methods.vectors import adjusted, cutoff, squares
+from jaxpic.problem.forms.held import HeldColumns, Unusable
+from jaxpic.problem.forms.linear import LinearForm
+from jaxpic.problem.prepared import Problem
+from jaxpic.problem.vectors import adjusted, cutoff, squares
 from jaxpic.results.subsets import Course, Member, SubsetSelection
 
 _MOST_COLUMNS = 2**12  # Beyond this, whether the model has reached the rank is not worked out.

@@ -16,13 +16,13 @@ from scipy import special
 
 from jaxpic.core.options import as_key, check_choice, check_count, check_level, check_limit
 from jaxpic.inputs.cautions import warn
-from jaxpic.methods.problem import one_call
-from jaxpic.methods.running import memory
-from jaxpic.methods.running.placement import across_cores
-from jaxpic.methods.running.progress import track
 from jaxpic.methods.trees.nodes import Nodes, TreeData, dense_ranks
 from jaxpic.methods.trees.preparation import prepare_trees
 from jaxpic.methods.trees.twins import Grower, Lots
+from jaxpic.problem.prepared import one_call
+from jaxpic.problem.running import memory
+from jaxpic.problem.running.placement import across_cores
+from jaxpic.problem.running.progress import track
 from jaxpic.results.records import Context
 from jaxpic.results.trees.ensemble import Ensemble
 from jaxpic.results.trees.splits import Trees

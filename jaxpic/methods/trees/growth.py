@@ -15,10 +15,10 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from jaxpic.methods.running.progress import report
 from jaxpic.methods.trees.nodes import Nodes, TreeData, runs
 from jaxpic.methods.trees.splits import Search
 from jaxpic.methods.trees.tapes import Tapes
+from jaxpic.problem.running.progress import report
 from jaxpic.results.trees.branches import Branch
 from jaxpic.results.trees.splits import Splits
 

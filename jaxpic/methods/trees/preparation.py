@@ -13,9 +13,9 @@ from jaxpic.inputs.checked import check_inputs
 from jaxpic.inputs.columns import holds_labels
 from jaxpic.inputs.response import require_squarable
 from jaxpic.inputs.tables import split_response
-from jaxpic.methods.problem import Problem
-from jaxpic.methods.running.placement import Placement
 from jaxpic.methods.trees.nodes import TreeData, dense_ranks
+from jaxpic.problem.prepared import Problem
+from jaxpic.problem.running.placement import Placement
 from jaxpic.results.records import Context
 
 

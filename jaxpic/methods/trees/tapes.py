@@ -12,9 +12,9 @@ from jaxpic.core.numerics import power_of_two
 from jaxpic.core.references.permutation import Grid, grid
 from jaxpic.core.trees.fakes import BLOCK, Draws, Tape, best_fakes, twin_gains
 from jaxpic.core.trees.impurity import Totals
-from jaxpic.methods.running.placement import across_cores
 from jaxpic.methods.trees.nodes import runs
 from jaxpic.methods.trees.splits import Search
+from jaxpic.problem.running.placement import across_cores
 
 _ROWS = 2048  # Of the shortest tape. Each longer one has four times as many.
 _COLUMNS = 64  # The most that one scan follows.

@@ -1,0 +1,62 @@
+"""Forward selection with a classical stopping rule.
+
+`core/paths/forward.py` has the formula of the path, and `methods/rules/` those of the rules.
+"""
+
+from typing import Any
+
+from jaxpic.core.families import as_model
+from jaxpic.core.paths.forward import Forward
+from jaxpic.methods.rules.stop import check_stop, decide, rule_selection
+from jaxpic.problem.paths.driver import follow
+from jaxpic.problem.prepared import one_call, prepare
+from jaxpic.results.rules import RuleSelection
+
+
+@one_call
+def forward(
+    X: Any,
+    y: Any,
+    *,
+    stop: Any = "ric",
+    max_steps: int | None = None,
+    key: Any = 0,
+    family: Any = "gaussian",
+    event: Any = None,
+    keep: Any = None,
+    covariates: Any = None,
+    groups: Any = None,
+    weights: Any = None,
+    offset: Any = None,
+    blocks: Any = None,
+    missing: str = "raise",
+    progress: bool | str = "auto",
+) -> RuleSelection:
+    """Forward selection: at each step the term that most lowers the deviance enters.
+
+    Args:
+        stop: Where the model ends. "ric", "modified_ric" and "bh" stop at the first term that fails
+            their test. "aic", "aicc", "bic", "cp", "gcv", "adjusted_r2", "loo", "cv", "bootstrap",
+            "little_bootstrap" and "cic" minimise a score along the path. "forward_stop" and
+            "strong_stop" take the last step that passes. "nams" tunes the p-to-enter by adding
+            noise to y. It may also be a rule from `jaxpic.rules`, a number of steps, None for the
+            whole path, or a function that gets the result for the whole path and returns a number
+            of steps.
+        key: For the rules that resample.
+        blocks: The strata of a Cox model.
+
+    The other options are those of `jaxpic.pic`.
+
+    >>> import jaxpic
+    >>> X, y, names = jaxpic.datasets.diabetes()
+    >>> [names[j] for j in jaxpic.forward(X, y, stop="bic").selected]
+    ['bmi', 's5', 'bp', 's1', 'sex', 's2']
+    """
+    check_stop(stop)
+    if blocks is not None and as_model(family).takes != "survival":
+        raise ValueError(
+            'Here blocks are the strata of family="cox". For another family, keep their label in '
+            "the model as a factor."
+        )
+    record = follow(prepare(locals(), pads=True), Forward, key, max_steps)
+    return rule_selection(record, decide(record, stop))

@@ -1,0 +1,250 @@
+"""Forward selection tuned to a false selection rate (Wu, Boos and Stefanski 2007).
+
+Each replicate adds p pseudo-variables to X and follows the forward path. If S(a) terms of X enter
+at the level a, and on average U(a) pseudo-variables do, the rate is estimated as
+
+    (p - S) U / p / (1 + S),
+
+and the largest level that keeps it at gamma or below is used. `core/fsr.py` follows the replicates.
+"""
+
+import math
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxpic.core.device import by_device
+from jaxpic.core.fsr import SHIFT, replicate_grams, replicate_paths
+from jaxpic.core.options import check_choice, check_count, check_level
+from jaxpic.core.paths.forward import Forward
+from jaxpic.core.paths.stepper import StepRecord
+from jaxpic.core.references.permutation import grid
+from jaxpic.inputs.cautions import warn
+from jaxpic.problem.paths.driver import Driver, follow
+from jaxpic.problem.paths.record import entry_tests
+from jaxpic.problem.prepared import one_call, prepare
+from jaxpic.problem.running import memory
+from jaxpic.problem.running.progress import track
+from jaxpic.problem.vectors import is_careful
+from jaxpic.results.fsr import Curve, FSRSelection
+
+_PSEUDO = ("permutation_residuals", "normal_residuals", "permutation", "normal")
+_SHOWN = 10  # Steps past the model that are reported, of a path that runs on to an exact fit.
+_GRAM_COLUMNS = 64  # Up to here every replicate's whole path is cheap.
+
+
+class Replicate(NamedTuple):
+    """One replicate's path."""
+
+    levels: np.ndarray  # the least entry level at which each step is taken
+    is_pseudo: np.ndarray
+    complete: bool  # whether it was followed to its end
+    failed: bool  # whether a fit did not converge
+
+
+@one_call
+def fsr(
+    X: Any,
+    y: Any,
+    *,
+    key: Any = 0,
+    gamma: float = 0.05,
+    n_replicates: int = 500,
+    estimator: str = "er",
+    pseudo: str = "auto",
+    family: Any = "gaussian",
+    event: Any = None,
+    keep: Any = None,
+    covariates: Any = None,
+    groups: Any = None,
+    weights: Any = None,
+    offset: Any = None,
+    blocks: Any = None,
+    missing: str = "raise",
+    progress: bool | str = "auto",
+) -> FSRSelection:
+    """Forward selection at a false selection rate of about `gamma` (Wu, Boos and Stefanski 2007).
+
+    Each replicate adds p pseudo-variables to X. If S terms of X enter at the level a, and on
+    average U pseudo-variables do, the rate is estimated as
+
+        (p - S) U / p / (1 + S)
+
+    and the largest a that keeps it at `gamma` or below is used.
+
+    Args:
+        estimator: "er" is the formula above. "re" divides by one plus the mean number of real terms
+            that enter in the replicates.
+        pseudo: "permutation" of X's rows, "normal" draws, or either less its regression on X:
+            "permutation_residuals" or "normal_residuals". "auto" takes permutation residuals if
+            there are more than twice as many rows as columns, and else permutations.
+        blocks: A label per row. Rows are permuted within a label only, and `pseudo` is
+            "permutation".
+
+    The other options are those of `jaxpic.pic`.
+
+    >>> import jaxpic
+    >>> X, y, names = jaxpic.datasets.diabetes()
+    >>> result = jaxpic.fsr(X, y)
+    >>> result.size, round(result.entry_level, 1)
+    (6, 0.1)
+    """
+    gamma = check_level("gamma", gamma)
+    count = check_count("n_replicates", n_replicates, 1)
+    check_choice("estimator", estimator, ["er", "re"])
+    check_choice("pseudo", pseudo, ["auto", *_PSEUDO])
+    record = follow(prepare(locals()), Forward, key, None)
+    curve = estimate_curve(record, gamma, count, estimator, pseudo)
+    context, (base, steps) = record.context(), record.models()
+    pvalues = record.tests(len(steps))[1]
+    context = replace(context, notes=context.notes + doubts(curve, pvalues))
+    if record.problem.has_full_model or (shown := curve.size(pvalues) + _SHOWN) >= len(steps):
+        return FSRSelection(context, base, steps, record.ending or "rule", pvalues, curve)
+    return FSRSelection(context, base, steps[:shown], "rule", pvalues[:shown], curve)
+
+
+def doubts(curve: Curve, pvalues: np.ndarray) -> tuple[str, ...]:
+    """Warns if gamma is too small for the replicates to resolve, or too large to be reached."""
+    weakest = pvalues[: curve.size(pvalues)].max(initial=0)
+    if curve.gamma * (curve.n_replicates + 1) < 1 - 1e-12:
+        note = (
+            f"{curve.n_replicates:,} replicates cannot show a rate as small as gamma = "
+            f"{curve.gamma:g}. Use n_replicates={math.ceil(10 / curve.gamma)} or more."
+        )
+    elif (peak := curve.rates.max(initial=0)) <= curve.gamma and weakest > min(curve.gamma, 0.05):
+        note = (
+            f"The estimated false selection rate peaks at {peak:.3g} and never reaches gamma = "
+            f"{curve.gamma:g}, so nothing held the path back, not even at a p-value of "
+            f"{weakest:.2g}. Lower gamma to below that peak, or use jaxpic.pic."
+        )
+    else:
+        return ()
+    warn(note)
+    return (note,)
+
+
+def estimate_curve(
+    record: Driver,
+    gamma: float = 0.05,
+    count: int = 500,
+    estimator: str = "er",
+    pseudo: str = "auto",
+) -> Curve:
+    """The estimated false selection rate at each entry level, and the level that is chosen.
+
+    Replicates are followed a few steps at first, and further only where that could change the
+    level.
+    """
+    n, p = record.problem.n, record.problem.p
+    if record.problem.inputs.observed.strata is not None:
+        if pseudo not in ("auto", "permutation"):
+            raise ValueError(
+                f'pseudo="{pseudo}" would lose what the columns share within blocks. Leave it out.'
+            )
+        pseudo = "permutation"
+    if pseudo == "auto":
+        pseudo = "permutation_residuals" if n > 2 * p + 1 else "permutation"
+    if pseudo.endswith("residuals") and n < p + 3:
+        raise ValueError(
+            f'With {n:,} rows, {p:,} columns leave no residuals to use. Pass pseudo="permutation".'
+        )
+    memory.require(40 * n * p + 2000 * count, "FSR", "Screen the columns, or use jaxpic.pic.")
+    real = np.maximum.accumulate(record.tests(record.reach(math.inf))[1])
+    limit = record.reach_search_limit()
+    replicates = Replicates(record, pseudo)
+    steps = 1 << (int(np.sum(real < 0.1 / p)) + 7).bit_length()
+    steps = replicates.most_steps if replicates.uses_gram else steps
+    paths: dict[int, Replicate] = {}
+    wanted = list(range(count)) if len(real) else []
+    levels, rates, level = np.zeros(0), np.zeros(0), 1.0
+    while wanted:
+        paths |= zip(wanted, replicates.follow(wanted, steps), strict=True)
+        levels, rates, sizes = _estimate(real, [*paths.values()], record.n_candidates, estimator)
+        searched = sizes <= limit
+        level = _entry_level(levels[searched], rates[searched], gamma)
+        # Unfinished replicates understate the rate. That matters wherever it looks low enough and
+        # the true peak could still lie ahead.
+        ahead = (record.n_candidates - sizes) / (1 + sizes) > rates[searched].max(initial=0)
+        unsure = levels[searched & ahead & (rates <= gamma)].max(initial=level)
+        wanted = [b for b, path in paths.items() if not path.complete and path.levels[-1] <= unsure]
+        steps *= 2
+    failures = sum(path.failed for path in paths.values())
+    shown = np.unique(np.linspace(0, len(levels) - 1, min(len(levels), 1000)).astype(int))
+    shown = np.union1d(shown, np.flatnonzero(levels == level))
+    return Curve(gamma, count, estimator, pseudo, level, levels[shown], rates[shown], failures)
+
+
+def _estimate(
+    real: np.ndarray, paths: list[Replicate], p: int, estimator: str
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Every level at which the rate changes, the rate, and the real model's size."""
+    entries = np.concatenate([path.levels for path in paths])
+    is_pseudo = np.concatenate([path.is_pseudo for path in paths])
+    levels = np.unique(np.concatenate([entries, real]))
+    size = np.searchsorted(real, levels, side="right")
+    false, true = (
+        np.searchsorted(np.sort(entries[kind]), levels, side="right") / len(paths)
+        for kind in (is_pseudo, ~is_pseudo)
+    )
+    return levels, (p - size) * false / p / (1 + (size if estimator == "er" else true)), size
+
+
+def _entry_level(levels: np.ndarray, rates: np.ndarray, gamma: float) -> float:
+    """The largest level with a rate of at most `gamma`, before the rate's peak.
+
+    Past its peak the estimate falls back to zero, because few real terms are left out.
+    """
+    if rates.max(initial=0) <= gamma:
+        return float(levels.max(initial=0))
+    peak = np.argmax(rates)
+    return float(levels[:peak][rates[:peak] <= gamma].max(initial=0))
+
+
+class Replicates:
+    """Follows forward selection on X beside pseudo-variables, in batches of replicates."""
+
+    def __init__(self, record: Driver, pseudo: str) -> None:
+        self._record, self._normal = record, pseudo.startswith("normal")
+        self._blocks = list(record.problem.blocks)
+        self._against = (
+            jax.device_put(record.problem.full_basis) if pseudo.endswith("residuals") else None
+        )
+        terms, m = self._blocks[0].columns.shape
+        few = len(self._blocks) == m == 1 and terms <= _GRAM_COLUMNS
+        self.uses_gram = few and record.model.least_squares and not is_careful()
+        self.most_steps = min(2 * record.n_candidates, record.problem.n - 1 - record.ranks[0])
+
+    def follow(self, numbers: list[int], steps: int) -> list[Replicate]:
+        """The replicates with these `numbers`, for up to `steps` steps."""
+        steps = min(steps, self.most_steps)
+        chunk = by_device(4, 64)
+        chunk = min(len(numbers), 512) if self.uses_gram else chunk
+        chunks = np.resize(np.array(numbers, np.int32), (-(-len(numbers) // chunk), chunk))
+        # Fetching each chunk keeps Python from queueing them all, out of the reach of Ctrl-C.
+        counted = track(np.arange(len(numbers)), "replicates", len(numbers))
+        parts = [
+            jax.device_get(self._run(chunks[i // chunk], steps)) for i in counted if not i % chunk
+        ]
+        found = jax.tree.map(lambda *pieces: np.concatenate(pieces)[: len(numbers)], *parts)
+        column, failed, record = found.columns[..., 0], found.failed, self._record
+        pvalues = entry_tests(record.model, found.deviance, found.rank, record.problem.n)[1]
+        # A step counts at a level only if all the steps before it do.
+        rows = np.maximum.accumulate(pvalues, axis=1), column[:, 1:] >= SHIFT
+        taken = np.sum(column >= 0, axis=1)
+        return [
+            Replicate(levels[:k], is_pseudo[:k], k < steps or steps == self.most_steps, bad)
+            for levels, is_pseudo, k, bad in zip(*rows, taken, failed.max(axis=1), strict=True)
+        ]
+
+    def _run(self, numbers: np.ndarray, steps: int) -> StepRecord:
+        record, problem = self._record, self._record.problem
+        strata = problem.inputs.observed.strata
+        draws: tuple[Any, ...] = self._against, strata, record.key, numbers
+        if not self.uses_gram:
+            data = problem.response, self._blocks, problem.data.kept
+            return replicate_paths(record.stepper.path, self._normal, steps, *data, *draws)
+        basis = np.asarray(record.kept.qr.basis)[: record.ranks[0]]
+        model = basis, record.kept.fit.residual, self._blocks[0], grid(record.problem.n)
+        return replicate_grams(self._normal, steps, *model, *draws)

@@ -1,0 +1,39 @@
+"""Orthogonal matching pursuit with a stopping rule. `core/paths/omp.py` has its formula."""
+
+from typing import Any
+
+from jaxpic.core.paths.omp import OMP
+from jaxpic.methods.rules.stop import check_stop, decide, rule_selection
+from jaxpic.problem.paths.driver import follow
+from jaxpic.problem.prepared import one_call, prepare
+from jaxpic.results.rules import RuleSelection
+
+
+@one_call
+def omp(
+    X: Any,
+    y: Any,
+    *,
+    stop: Any = "ric",
+    max_steps: int | None = None,
+    key: Any = 0,
+    keep: Any = None,
+    covariates: Any = None,
+    groups: Any = None,
+    weights: Any = None,
+    missing: str = "raise",
+    progress: bool | str = "auto",
+) -> RuleSelection:
+    """Orthogonal matching pursuit: the column that correlates most with the residual enters.
+
+    Unlike forward selection, it does not adjust the columns for the model. A group competes by its
+    mean squared correlation. The other options are those of `jaxpic.forward`.
+
+    >>> import jaxpic
+    >>> X, y, names = jaxpic.datasets.diabetes()
+    >>> [names[j] for j in jaxpic.omp(X, y).selected]
+    ['bmi', 's5', 'bp', 's3', 'sex']
+    """
+    check_stop(stop)
+    record = follow(prepare(locals(), pads=True), OMP, key, max_steps)
+    return rule_selection(record, decide(record, stop))

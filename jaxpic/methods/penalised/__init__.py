@@ -1,0 +1,1 @@
+"""Penalised regression: `lasso`, `elastic_net`, `group_lasso`, `ridge`, `dantzig`."""

@@ -1,0 +1,199 @@
+"""The lasso, the elastic net and the group lasso, along a grid of penalties.
+
+`core/lasso.py` has their common objective, its sources and the solver. `lasso_paths.py`
+drives it, and tunes the penalty.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from jaxpic.core.options import check_flag, check_level, check_positive
+from jaxpic.methods.penalised.lasso_paths import Grid, tune_family, tune_linear
+from jaxpic.methods.penalised.tuning import PenaltyOptions, hold_for_penalty, penalised_selection
+from jaxpic.problem.forms.family import FamilyForm
+from jaxpic.problem.forms.held import HeldColumns
+from jaxpic.problem.prepared import one_call, prepare
+from jaxpic.problem.vectors import first_of_equals, independent
+from jaxpic.results.penalised import PenalisedSelection
+
+
+@one_call
+def lasso(
+    X: Any,
+    y: Any,
+    *,
+    penalty: Any = None,
+    one_se: bool = False,
+    refit: bool = False,
+    key: Any = 0,
+    n_folds: int = 5,
+    tolerance: float = 1e-5,
+    family: Any = "gaussian",
+    event: Any = None,
+    keep: Any = None,
+    covariates: Any = None,
+    weights: Any = None,
+    offset: Any = None,
+    missing: str = "raise",
+    progress: bool | str = "auto",
+) -> PenalisedSelection:
+    """Minimise RSS / 2n + penalty |b|_1 over the slopes b of standardised columns.
+
+    This is the lasso of Tibshirani (1996). With a `family`, its deviance stands for the RSS.
+
+    Args:
+        penalty: A number; a list to choose from by cross-validation; or None for 100 values, from
+            the least that selects nothing down to a thousandth of it, or for a family with more
+            columns than half the rows, a hundredth.
+        one_se: Take the largest penalty whose error is within one standard error of the least.
+        refit: Give the selection its unpenalised coefficients. Tuning uses the shrunken ones.
+        key: For the folds.
+        tolerance: The duality gap, as a share of y's sum of squares, at which a fit on the way
+            counts as converged. The model that is returned is solved to 1e-13. For a family, it
+            is the square of the share of the penalty by which a gradient may be off.
+
+    Kept columns are not penalised. A factor's dummies are penalised one by one. The other options
+    are those of `jaxpic.pic`.
+
+    >>> import jaxpic
+    >>> X, y, names = jaxpic.datasets.diabetes()
+    >>> [names[j] for j in jaxpic.lasso(X, y, penalty=10).selected]
+    ['bmi', 's5', 'bp', 's3']
+    """
+    options = PenaltyOptions(penalty, one_se, refit, key, n_folds)
+    held = hold_for_penalty(prepare(locals()))
+    return _fit("Lasso", held, options, tolerance)
+
+
+@one_call
+def elastic_net(
+    X: Any,
+    y: Any,
+    *,
+    penalty: Any = None,
+    l1_ratio: float = 0.5,
+    rescale: bool = False,
+    one_se: bool = False,
+    refit: bool = False,
+    key: Any = 0,
+    n_folds: int = 5,
+    tolerance: float = 1e-5,
+    family: Any = "gaussian",
+    event: Any = None,
+    keep: Any = None,
+    covariates: Any = None,
+    weights: Any = None,
+    offset: Any = None,
+    missing: str = "raise",
+    progress: bool | str = "auto",
+) -> PenalisedSelection:
+    """Minimise RSS / 2n + penalty (l1_ratio |b|_1 + (1 - l1_ratio) |b|^2 / 2).
+
+    That is the naive elastic net of Zou and Hastie (2005). `rescale` multiplies its slopes by
+    1 + penalty (1 - l1_ratio), which undoes the double shrinkage. The other options are those of
+    `jaxpic.lasso`.
+
+    >>> import jaxpic
+    >>> X, y, names = jaxpic.datasets.diabetes()
+    >>> jaxpic.elastic_net(X, y, penalty=60).size
+    4
+    """
+    if check_positive("l1_ratio", l1_ratio) > 1:
+        raise ValueError(f"l1_ratio must be above 0 and at most 1, not {l1_ratio}.")
+    options = PenaltyOptions(penalty, one_se, refit, key, n_folds)
+    rescale = check_flag("rescale", rescale)
+    held = hold_for_penalty(prepare(locals()))
+    if rescale and isinstance(held, FamilyForm):
+        raise ValueError('rescale exists for family="gaussian" only. Leave it out.')
+    name = f"{'Rescaled elastic' if rescale else 'Elastic'} net (l1_ratio = {l1_ratio:g})"
+    return _fit(name, held, options, tolerance, l1_ratio, rescale)
+
+
+@one_call
+def group_lasso(
+    X: Any,
+    y: Any,
+    *,
+    penalty: Any = None,
+    groups: Any = None,
+    one_se: bool = False,
+    refit: bool = False,
+    key: Any = 0,
+    n_folds: int = 5,
+    tolerance: float = 1e-5,
+    family: Any = "gaussian",
+    event: Any = None,
+    keep: Any = None,
+    covariates: Any = None,
+    weights: Any = None,
+    offset: Any = None,
+    missing: str = "raise",
+    progress: bool | str = "auto",
+) -> PenalisedSelection:
+    """Minimise RSS / 2n + penalty sum_g sqrt(p_g / n) |X_g b_g| (Yuan and Lin 2006).
+
+    The terms g, of p_g centred columns each, are the factors and the `groups`. The penalty is on
+    each term's fitted values, so it does not depend on how a factor is coded. The other options are
+    those of `jaxpic.lasso`.
+
+    >>> import jaxpic
+    >>> X, y, names = jaxpic.datasets.diabetes()
+    >>> jaxpic.group_lasso(X, y, penalty=10, groups=[0, 1, 2, 3, *["serum"] * 6]).size
+    3
+    """
+    options = PenaltyOptions(penalty, one_se, refit, key, n_folds)
+    held = hold_for_penalty(prepare(locals()))
+    return _fit("Group lasso", held, options, tolerance, grouped=True)
+
+
+def _fit(
+    name: str,
+    held: HeldColumns,
+    options: PenaltyOptions,
+    tolerance: float,
+    ratio: float = 1.0,
+    rescale: bool = False,
+    grouped: bool = False,
+) -> PenalisedSelection:
+    """Solve along the grid, choose the penalty, and solve for that one to full precision."""
+    tolerance = check_level("tolerance", tolerance)
+    X, groups, inverses = _orthonormal_terms(held) if grouped else (held.X, None, [])
+    spare = held.free[~X.any(axis=1)] if grouped else ()
+    alone = np.ones(len(X), bool) if groups is None else np.bincount(groups)[groups] == 1
+    if ratio == 1 and (repeats := alone & ~first_of_equals(X, alone)).any():
+        X = X * ~repeats[:, None]  # Equal columns may share a slope in any way: the first gets it.
+    mean_squares = (X @ held.residual) ** 2
+    if groups is not None:
+        mean_squares = np.bincount(groups, mean_squares) / np.maximum(np.bincount(groups), 1)
+    largest = max(np.sqrt(mean_squares.max(initial=0)), 1e-6) * held.spread / ratio
+    # With many columns, classes and counts are fitted perfectly long before a thousandth.
+    is_crowded = isinstance(held, FamilyForm) and 2 * len(X) > held.n
+    penalties = options.grid(largest * (1 + 1e-9), 1e-2 if is_crowded else 1e-3, 100)
+    grid = Grid(penalties, ratio / held.spread, 1 - ratio, groups, tolerance, rescale)
+    coefs, errors, converged = (
+        tune_family(held, X, grid, options)
+        if isinstance(held, FamilyForm)
+        else tune_linear(held, X, grid, options)
+    )
+    for members, inverse_r in inverses:
+        coefs[:, members] = coefs[:, members] @ inverse_r
+    return penalised_selection(
+        held, name, options, penalties, coefs, errors, converged, suspects=spare
+    )
+
+
+def _orthonormal_terms(
+    held: HeldColumns,
+) -> tuple[np.ndarray, np.ndarray, list[tuple[np.ndarray, np.ndarray]]]:
+    """X with each term's columns made orthonormal, and each column's group.
+
+    Also gives, for each term of several columns, the matrix that turns its coefficients back.
+    """
+    X, groups, inverses = held.X.copy(), held.codes.copy(), []
+    for members in (members for members in held.members if len(members) > 1):
+        adding, basis = independent(X[members])
+        inverses.append((members[adding], np.linalg.inv(X[members[adding]] @ basis.T)))
+        spare = np.delete(members, adding)
+        X[members[adding]], X[spare], groups[spare] = basis, 0, len(X) + spare
+    return X, np.unique(groups, return_inverse=True)[1], inverses

@@ -1,0 +1,108 @@
+"""Ridge regression, tuned in closed form. `core/ridge.py` has the formula of the fit.
+
+With residuals e and leverages h, the leave-one-out error is the mean of (e_i / (1 - h_i))^2. GCV
+(Golub, Heath and Wahba 1979) puts the mean leverage in place of each h_i.
+"""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxpic.core.kernels import kernel
+from jaxpic.core.options import check_choice
+from jaxpic.core.ridge import family_ridge, ridge_fits
+from jaxpic.methods.penalised.tuning import (
+    Errors,
+    PenaltyOptions,
+    hold_for_penalty,
+    penalised_selection,
+)
+from jaxpic.problem.forms.family import FamilyForm
+from jaxpic.problem.forms.held import HeldColumns
+from jaxpic.problem.prepared import one_call, prepare
+from jaxpic.problem.running.progress import track
+from jaxpic.results.penalised import PenalisedSelection
+
+_fits = kernel()(ridge_fits)
+
+
+@one_call
+def ridge(
+    X: Any,
+    y: Any,
+    *,
+    penalty: Any = None,
+    criterion: str = "loo",
+    one_se: bool = False,
+    refit: bool = False,
+    family: Any = "gaussian",
+    event: Any = None,
+    keep: Any = None,
+    covariates: Any = None,
+    weights: Any = None,
+    offset: Any = None,
+    missing: str = "raise",
+    progress: bool | str = "auto",
+) -> PenalisedSelection:
+    """Minimise RSS / 2n + penalty |b|^2 / 2 over the slopes b of standardised columns.
+
+    It shrinks, and leaves nothing out. One decomposition serves all penalties, which by default are
+    100 from 1e4 to 1e-6. They are compared by the `criterion` "loo", leave-one-out
+    cross-validation, or "gcv". The result's `df` is the effective degrees of freedom. With a
+    `family`, its deviance stands for the RSS, and one Newton step for each fit without a row. The
+    other options are those of `jaxpic.lasso`.
+
+    >>> import jaxpic
+    >>> X, y, names = jaxpic.datasets.diabetes()
+    >>> round(jaxpic.ridge(X, y, penalty=1).df, 1)
+    3.9
+    """
+    check_choice("criterion", criterion, ["loo", "gcv"])
+    options = PenaltyOptions(penalty, one_se, refit)
+    problem = prepare(locals())
+    if problem.model.takes == "survival":
+        raise ValueError("A Cox model's rows cannot be left out singly. Use jaxpic.elastic_net.")
+    held = hold_for_penalty(problem)
+    penalties = options.grid(1e4, 1e-10, 100)
+    if isinstance(held, FamilyForm):
+        if options.penalty is None:  # The grid suits an information of one for each row.
+            penalties *= np.mean(held.residual**2)
+        coefs, dfs, losses, converged = _family_fits(held, penalties, criterion)
+    else:
+        coefs, dfs, losses = _linear_fits(held, penalties, criterion)
+        converged = np.ones(len(dfs), bool)
+    name = "leave-one-out CV" if criterion == "loo" else "GCV"
+    with np.errstate(invalid="ignore"):  # A wild prediction scores infinity.
+        errors = Errors(name, losses.mean(axis=1), losses.std(axis=1, ddof=1) / np.sqrt(held.n))
+    tuned = None if options.is_fixed else errors
+    return penalised_selection(held, "Ridge", options, penalties, coefs, tuned, converged, dfs)
+
+
+def _linear_fits(held: HeldColumns, penalties: np.ndarray, criterion: str) -> tuple[Any, ...]:
+    """For each penalty: the coefficients, the degrees of freedom, and each row's held-out loss."""
+    fits = _fits(*jax.device_put((held.X, held.residual, penalties)))
+    coefs, shares, directions = map(np.asarray, fits)
+    unpenalised = held.weights / held.weights.sum() + np.sum(held.basis**2, axis=0)
+    leverages = unpenalised + shares @ directions**2
+    if criterion == "gcv":
+        leverages = leverages.mean(axis=1, keepdims=True)
+    left = held.residual - (shares * (directions @ held.residual)) @ directions
+    # A row that a kept column alone fits tells nothing about the penalty.
+    left = np.where(leverages < 1 - 1e-13, left / np.maximum(1 - leverages, 1e-13), 0)
+    return coefs, shares.sum(axis=1), held.n * (held.spread * left) ** 2
+
+
+def _family_fits(form: FamilyForm, penalties: np.ndarray, criterion: str) -> tuple[Any, ...]:
+    """The same, and convergence. The penalty lets X give way to its principal components."""
+    turn, sizes, directions = np.linalg.svd(form.X, full_matrices=False)
+    k, response = len(form.unpenalised), form.response()
+    design = np.vstack([form.unpenalised, sizes[:, None] * directions * form.unweighted])
+    placed, coef, found = jax.device_put(design), np.zeros(len(design)), []
+    for penalty in track(penalties, "penalties", len(penalties)):
+        each = penalty * (np.arange(len(design)) >= k)
+        fit = family_ridge(form.model, criterion == "gcv", response, placed, each, coef)
+        found.append(jax.device_get(fit))
+        coef = found[-1][0]
+    coefs, traces, losses, converged = map(np.array, zip(*found, strict=True))
+    return coefs[:, k:] @ turn.T, traces - k, losses, converged

@@ -1,0 +1,1 @@
+"""`backward` and `stepwise`, by an information criterion or by PIC."""

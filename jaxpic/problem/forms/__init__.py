@@ -1,0 +1,1 @@
+"""The columns of X held in memory, for least squares and for the other families."""

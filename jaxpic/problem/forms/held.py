@@ -1,0 +1,129 @@
+"""Columns of X held in NumPy and float64: at length one, with the kept ones regressed out."""
+
+from abc import ABC, abstractmethod
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from jaxpic.problem.prepared import Problem
+from jaxpic.problem.running import memory
+from jaxpic.problem.vectors import adjusted, cutoff, independent, read_standardised, squares
+from jaxpic.results.records import Context, Equation
+
+
+class Unusable(NamedTuple):
+    """Why design columns cannot enter, as a boolean per column."""
+
+    spanned: np.ndarray  # by the intercept and the kept columns
+    constant: np.ndarray
+
+
+class HeldColumns(ABC):
+    """The kept design columns and the given `columns`, by default all. A subclass fits y to them.
+
+    `weights` replace those of the inputs, for resampling. Its members are
+
+        free       the design columns that can enter; a position is an index into these
+        X          (free, n) those columns, weighted, at length one, and then adjusted for `basis`
+        basis      orthonormal rows that span the kept columns
+        residual   of the kept columns' model. Its product with X is the slope of the deviance / -2.
+    """
+
+    residual: np.ndarray
+    doubts: tuple[str, ...] = ()  # about the equations that it has given
+
+    def __init__(
+        self, problem: Problem, columns: ArrayLike | None = None, weights: np.ndarray | None = None
+    ) -> None:
+        self.problem, self.inputs, self.n, p = problem, problem.inputs, problem.n, problem.p
+        design, keep = problem.design, self.inputs.kept_columns
+        self.weights = problem.weights if weights is None else weights
+        others = np.arange(p) if columns is None else np.asarray(columns, int)
+        self._columns = np.concatenate([keep, np.setdiff1d(others, keep)])
+        job = f"This method holds {len(self._columns):,} columns of {self.n:,} rows, and"
+        memory.require(24 * self.n * len(self._columns), job, "Screen them with jaxpic.sis first.")
+        held = read_standardised(design, self._columns, self.weights)
+        self._values, self._centre, self._scale, self._noise, _ = held
+
+        self._kept, self.basis = independent(self._values[: len(keep)])
+        self.base_rank = 1 + len(self._kept)
+        rest = adjusted(self._values[len(keep) :], self.basis)
+        usable = squares(rest) > cutoff() ** 2
+        self._free = len(keep) + np.flatnonzero(usable)
+        self.free = self._columns[self._free]
+        self.X = rest if usable.all() else rest[usable]
+
+    @property
+    @abstractmethod
+    def spread(self) -> float:
+        """What turns the slope of a row of X into that of one standard deviation of its column."""
+
+    @abstractmethod
+    def equation(self, positions: np.ndarray, slopes: np.ndarray | None = None) -> Equation:
+        """The model with these `slopes` for the rows of X, or else with the best ones."""
+
+    @abstractmethod
+    def is_exact(self, equation: Equation) -> bool:
+        """Whether the model leaves nothing to explain."""
+
+    @abstractmethod
+    def audit(self, positions: np.ndarray, suspects: np.ndarray) -> tuple[str, ...]:
+        """`precision.audit` for the model of these `positions`, and some design columns."""
+
+    def fit(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray, Equation]:
+        """Those `positions` that add something, a basis of their span, and their best model."""
+        adding, basis = independent(self.X[positions], self.n - self.base_rank)
+        return positions[adding], basis, self.equation(positions[adding])
+
+    def with_kept(self, positions: np.ndarray) -> np.ndarray:
+        """The design columns of a model."""
+        return np.concatenate([self._columns[self._kept], self.free[positions]])
+
+    @cached_property
+    def codes(self) -> np.ndarray:
+        """Each free column's term, numbered in order of appearance."""
+        codes = self.inputs.terms.design_codes
+        labels = self.free if codes is None else codes[self.free]
+        _, first, inverse = np.unique(labels, return_index=True, return_inverse=True)
+        return np.argsort(np.argsort(first))[inverse]
+
+    @cached_property
+    def members(self) -> list[np.ndarray]:
+        """Each term's positions."""
+        return np.split(np.argsort(self.codes, stable=True), np.bincount(self.codes).cumsum())[:-1]
+
+    def term(self, code: int) -> tuple[str, tuple[int, ...]]:
+        """A term's name, and its columns of the user's X."""
+        owners = self.inputs.design.schema.owners[self.free[self.members[code]]]
+        columns = tuple(dict.fromkeys(owners.tolist()))
+        return self.inputs.terms.name(columns), columns
+
+    def context(
+        self,
+        positions: np.ndarray,
+        unusable: Unusable | None = None,
+        suspects: ArrayLike = (),
+        doubts: tuple[str, ...] = (),
+    ) -> Context:
+        """What a result says about the data, for models of the columns at these `positions`.
+
+        `unusable` is needed if not all columns are held. `suspects` are the design columns that the
+        method may have taken for collinear, besides those that the kept columns span. `doubts` are
+        as for `Problem.context`.
+        """
+        design, kept = self.inputs.design, self._columns[self._kept]
+        if unusable is None:
+            unusable = Unusable(*np.ones((2, design.shape[1]), bool))
+            unusable.spanned[self.free] = False
+            unusable.constant[self._columns] = ~self._values.any(axis=1)
+        collinear = unusable.spanned.copy()
+        collinear[kept] = False
+        reasons = {"collinear with the kept columns": collinear, "constant": unusable.constant}
+        used = self.with_kept(positions)
+        suspects = np.union1d(np.flatnonzero(collinear & ~unusable.constant), suspects).astype(int)
+        if len(suspects):
+            adding = positions[independent(self.X[positions], self.n // 2)[0]]
+            doubts += self.audit(adding, suspects)
+        return self.problem.context(self.problem.excluded(reasons), used, doubts + self.doubts)

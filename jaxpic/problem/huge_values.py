@@ -1,0 +1,164 @@
+"""A few huge values in a column, such as a missing-value code, for models fitted by iteration.
+
+Beside a value of 1e10 the rest of a standardised column is all but lost, and Newton's method
+stalls. But the exact size of such a value does not matter to the fit. If it agrees with the slope
+that the other rows suggest, its row is fitted perfectly, as it would be with a value that is merely
+large. If it disagrees, it forces the slope to nearly zero, and only the product of the two counts.
+
+So the path runs on columns whose huge values are moved towards the median. Each model is then
+converted back to the true values, and its deviance on them shows whether that changed the fit.
+"""
+
+from dataclasses import dataclass, field, fields, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax import Array
+
+from jaxpic.core.design.blocks import has_extremes, working_dtype
+from jaxpic.core.families.model import Model
+from jaxpic.core.kernels import kernel
+from jaxpic.inputs.checked import Inputs
+from jaxpic.inputs.design import Design
+from jaxpic.problem.precision import Refine
+from jaxpic.problem.vectors import is_careful
+from jaxpic.results.records import Equation, as_tuples
+
+# In typical distances from the column's median:
+_NEWTON_TOP, _LOSS_TOP = 1e6, 1e5  # The farthest value is moved here, if it was ten times as far.
+_NEAR = 1e3  # Values up to here are not moved. Beyond ten times this, float32 is too coarse.
+
+
+@kernel(0)
+def deviance_at(model: Model, eta: Any, y: Any, weights: Any, nuisance: Any) -> Array:
+    return model.deviance(eta, model.bind(y, nuisance), weights)
+
+
+class Shrinkage(NamedTuple):
+    """A value's distance from `centre` is multiplied by `factor`, but is not taken below `near`."""
+
+    centre: float
+    near: float
+    factor: float
+
+
+@dataclass(frozen=True)
+class Clipped(Design):
+    """A design that reads some of its columns with their huge values drawn in."""
+
+    shrinkages: dict[int, Shrinkage] = field(default_factory=dict)
+
+    def read(self, columns: np.ndarray) -> np.ndarray:
+        values = super().read(columns).astype(float)
+        for i in np.flatnonzero(np.isin(columns, list(self.shrinkages))):
+            centre, near, factor = self.shrinkages[columns[i]]
+            offsets = values[i] - centre
+            drawn_in = centre + np.sign(offsets) * np.maximum(np.abs(offsets) * factor, near)
+            values[i] = np.where(np.abs(offsets) > near, drawn_in, values[i])
+        return values
+
+    def restore(self, model: Model, inputs: Inputs, equation: Equation) -> Equation:
+        """A model of this design, with the slopes that suit the true values and its deviance there.
+
+        A slope stays if the huge rows are fitted perfectly, and shrinks as the values grow if not.
+        """
+        places = [i for i, j in enumerate(equation.columns) if j in self.shrinkages]
+        if not places:
+            return equation
+        observed, values = inputs.observed, inputs.design.read(np.array(equation.columns))
+        offset = 0 if observed.offset is None else observed.offset
+
+        def evaluated(trial: Equation) -> Equation:
+            eta, y = _predictor(trial, values) + offset, observed.y.astype(float)
+            found = deviance_at(model, eta, y, observed.weights, np.array(trial.nuisance))
+            deviance = float(np.nan_to_num(np.asarray(found), nan=np.inf, posinf=np.inf))
+            return replace(trial, deviance=deviance)
+
+        def shrunk(trial: Equation, places: list[int]) -> Equation:
+            slopes, intercept = np.array(trial.slopes), np.array(trial.intercept)
+            for i in places:
+                centre, _, factor = self.shrinkages[trial.columns[i]]
+                intercept += slopes[i] * (1 - factor) * centre
+                slopes[i] *= factor
+            return evaluated(
+                replace(trial, slopes=as_tuples(slopes), intercept=as_tuples(intercept))
+            )
+
+        def pinned() -> Equation:
+            """Change the slopes as little as restores the moderate predictions of huge rows."""
+            slopes, clipped = np.array(equation.slopes), self.read(np.array(equation.columns))
+            sizes = np.abs(np.atleast_2d(_predictor(equation, clipped))).max(axis=0)
+            rows = np.any(clipped != values, axis=0) & (sizes < 100 * (1 + np.median(sizes)))
+            gaps = (clipped - values)[:, rows].T @ slopes
+            slopes[places] += np.linalg.lstsq(values[places][:, rows].T, gaps)[0]
+            return evaluated(replace(equation, slopes=as_tuples(slopes)))
+
+        # The columns whose slope moves an ordinary row least are the likeliest to need shrinking.
+        places.sort(
+            key=lambda i: (
+                np.abs(equation.slopes[i]).max() * self.shrinkages[equation.columns[i]].near
+            )
+        )
+        trials = [*(shrunk(equation, places[:count]) for count in range(len(places) + 1)), pinned()]
+        best = min(trials, key=lambda trial: trial.deviance)
+        share = best.deviance / equation.deviance if equation.deviance else 1
+        return replace(best, explained=1 - (1 - equation.explained) * share)
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        names = [repr(self.schema.design_name(j)) for j in self.shrinkages]
+        return (
+            *self.remarks,
+            f"A few values in {', '.join(names[:5])}{' and more' * (len(names) > 5)} lie over a "
+            "million times as far from the median as is typical. Check that they are not codes "
+            "for missing values.",
+        )
+
+    def doubts(self, model: Model, inputs: Inputs, equations: list[Equation]) -> tuple[str, ...]:
+        """A note, if one of the `equations` has another deviance on the true values."""
+        restored = [self.restore(model, inputs, equation).deviance for equation in equations]
+        if np.allclose(restored, [equation.deviance for equation in equations], 1e-4, 0.01):
+            return ()
+        return (
+            "Some fits did not converge because of a few huge values in X, so the selection and "
+            "the coefficients may be wrong. Remove those rows, or transform their columns.",
+        )
+
+
+def _predictor(equation: Equation, values: np.ndarray) -> np.ndarray:
+    return (values.T @ np.array(equation.slopes) + equation.intercept).T
+
+
+def clip_huge_values(model: Model, design: Design) -> Design:
+    """The `design`, or a `Clipped` one if it needs that. This takes a pass over X."""
+    n, p = design.shape
+    genotypes = design.source is not None and design.source.kind == "genotypes"
+    columns = np.arange(p)
+    if genotypes or design.dtype.itemsize == 1:  # Only the columns beside a source can be wider.
+        columns = columns[design.schema.owners >= (design.source.shape[1] if design.source else p)]
+    top = _LOSS_TOP if not model.sums_over_rows else _NEWTON_TOP
+    narrow = working_dtype(design.dtype) == np.float32 and not is_careful()
+    found: dict[int, tuple[float, float, float]] = {}
+    for slab in np.array_split(columns, len(columns) * n // 2**18 + 1):
+        values = design.read(slab)
+        values = values.astype(working_dtype(values.dtype), copy=False)
+        with np.errstate(invalid="ignore", over="ignore"):  # Values not finite are reported later.
+            marked = has_extremes(np, values, 10 * _NEAR if narrow else top)
+        for j, column in zip(slab[marked].tolist(), values[marked].astype(float), strict=True):
+            distances = np.abs(column - (centre := np.median(column)))
+            typical, peak = np.median(distances[distances > 0]), distances.max()
+            if narrow and np.isfinite(peak):
+                raise Refine
+            if np.inf > peak > 10 * top * typical and np.mean(distances > _NEAR * typical) <= 0.25:
+                found[j] = centre, _NEAR * typical, top * typical / peak
+    if not found:
+        return design
+    # Columns share one factor where they can, so a row of several huge values keeps its direction.
+    common = min(factor for _, _, factor in found.values())
+    shrinkages = {
+        j: Shrinkage(centre, near, max(common, factor * 10 * _NEAR / top))
+        for j, (centre, near, factor) in found.items()
+    }
+    return Clipped(
+        **{f.name: getattr(design, f.name) for f in fields(design)}, shrinkages=shrinkages
+    )

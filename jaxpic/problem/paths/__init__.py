@@ -1,0 +1,1 @@
+"""Paths that are followed from Python, for the rules to stop."""

@@ -1,0 +1,228 @@
+"""The one driver of the core's forward loop from Python.
+
+Between the compiled steps it does what they cannot: it grows the state, shows progress, raises
+errors, and puts each model in the user's units.
+"""
+
+from collections import deque
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxpic.core.design.qr import round_capacity
+from jaxpic.core.families.model import with_capacity
+from jaxpic.core.kernels import rehearsal
+from jaxpic.core.numerics import GRAM_REACH, SINGLE_REACH
+from jaxpic.core.paths.forward import Forward
+from jaxpic.core.paths.resampling import refit
+from jaxpic.core.paths.stepper import PathState, Stepper, StepRecord
+from jaxpic.inputs.cautions import warn
+from jaxpic.inputs.response import require_squarable
+from jaxpic.problem.paths.lookahead import guess, steps_per_pass
+from jaxpic.problem.paths.record import PathRecord, Refitted
+from jaxpic.problem.precision import audit
+from jaxpic.problem.prepared import Problem
+from jaxpic.problem.running import memory
+from jaxpic.problem.running.progress import report
+from jaxpic.problem.running.stream import block_cutoff, block_dtype
+from jaxpic.problem.vectors import is_careful, squares
+from jaxpic.results.records import Context, Equation, Step
+
+
+class Driver(PathRecord):
+    """Follows the path of a `Stepper`, which may carry PIC. `records[k]` is step k on the host."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        make_stepper: Callable[[], Stepper],
+        key: Any = 0,
+        max_steps: int | None = None,
+    ) -> None:
+        super().__init__(problem, key, max_steps)
+        self.stage = self.status = ""  # What the bar says in place of the step, and after it.
+        self.records: list[StepRecord] = []
+        # Steps of the last pass, not yet added.
+        self._ahead: deque[tuple[PathState, StepRecord]] = deque()
+        self._running: Array | None = None
+        self._most = min(problem.padded(problem.p + 1), problem.length)
+        self.scale = float(problem.response.scale)
+        least = len(problem.inputs.kept_columns) + 1 + problem.data.widest
+        first_capacity = Forward(problem.model).statistic.first_capacity(problem.length)
+        capacity = self._capacity(max(first_capacity, least))
+        if problem.placement.mesh is None:
+            with rehearsal():
+                shapes = problem.data._replace(blocks=problem.blocks.rehearse())
+                stepper = replace(make_stepper(), data=shapes)
+                stepper.step(stepper.init(capacity)[0])
+        self.stepper = stepper = make_stepper()
+        self.name = stepper.path.name
+        self.state, first, null = stepper.init(capacity, self.watch)
+        problem.blocks.check()
+        self.kept, self.null_deviance = self.state.active, float(null.deviance)
+        self.total = self.null_deviance * self.scale * self.scale
+        ranks = [problem.placement.fetch(norms.rank) for norms in self.state.norms]
+        self.n_candidates = sum(int(np.count_nonzero(rank)) for rank in ranks)
+        self._excluded = self._find_excluded(ranks)
+        self.add(self.state, first)
+
+    @property
+    def ending(self) -> str | None:
+        if bool(self.state.active.fit.exact):
+            return "exact_fit"
+        return "rank" if float(self.state.best.score) == -np.inf else None
+
+    def step(self, limit: float = np.inf) -> None:
+        """Take one step. The pass over X may take more, up to the step `limit`, for later calls."""
+        if not self._ahead:
+            wanted = min(limit, self.limit) + 1 - len(self.records)
+            count = int(max(min(steps_per_pass(self.problem, self.state), wanted), 1))
+            state = self.with_room(count)
+            guesses = guess(self.problem, self.stepper, state, count - 1)
+            self._ahead += self.stepper.steps(state, guesses, self.watch)
+        self.add(*self._ahead.popleft())
+
+    def add(self, state: PathState, record: StepRecord) -> None:
+        """Go on from `state`, which the step of this `record` has led to."""
+        self.state, self.diagnostics = state, record.diagnostics
+        record = jax.tree.map(np.asarray, record._replace(diagnostics=None))
+        record = jax.tree.map(lambda a: a if a.ndim else a.item(), record)
+        columns, coef = record.columns[record.columns >= 0], record.coef[: record.rank]
+        self.records.append(record._replace(columns=columns, coef=coef))
+        self.deviances.append(record.deviance * self.scale * self.scale)
+        self.ranks.append(record.rank)
+
+    def with_room(self, terms: int = 1) -> PathState:
+        """The state, with its capacity doubled if so many more `terms` might not fit."""
+        active, needed = self.state.active, self.ranks[-1] + terms * self.problem.data.widest
+        if min(needed, self._most) <= len(active.fit.coef):
+            return self.state
+        capacity = self._capacity(max(needed, 2 * len(active.fit.coef)))
+        return self.state._replace(active=with_capacity(active, capacity))
+
+    def watch(self, share: float, running: Array) -> None:
+        """Wait for the kernel before `running`, so that Ctrl-C never has more than two to await."""
+        if self._running is not None:
+            self._running.block_until_ready()
+        self._running = running
+        report(
+            f"{self.stage or f'step {max(len(self.records), 1)}'}: {share:4.0%}{self.status}", share
+        )
+
+    def statistic(self, step: int, score: np.ndarray | float) -> np.ndarray:
+        """The F-to-enter, or the drop in deviance, of a column with this `score` at `step`."""
+        before, n = self.records[step], self.problem.n
+        if not self.model.least_squares:
+            return np.asarray(score)
+        if not self.stepper.path.scores_drops:  # The score can exceed the RSS.
+            return np.asarray(score / before.deviance * (n - before.rank))
+        left = np.maximum(before.deviance - score, before.deviance * np.finfo(float).eps)
+        return score / (left / (n - before.rank - 1))
+
+    def models(self) -> tuple[Equation, tuple[Step, ...]]:
+        problem, steps = self.problem, []
+        equations = [*map(problem.reported, self._equations())]
+        for k, (record, equation) in enumerate(zip(self.records[1:], equations[1:], strict=True)):
+            df, statistic = max(record.rank - self.ranks[k], 1) * self.model.width, record.drop
+            if self.model.least_squares:
+                statistic /= df * record.deviance / (problem.n - record.rank)
+            plain = df == 1 and self.stepper.path.scores_drops and not self.stepper.path.by_score
+            equivalent = statistic if plain else float(self.statistic(k, record.score))
+            term = self.name_term(record.columns)
+            steps.append(Step(*term, df, statistic, equivalent, equation, record.failures))
+        return equations[0], tuple(steps)
+
+    def name_term(self, design_columns: np.ndarray) -> tuple[str, tuple[int, ...]]:
+        """A term's name, and its columns of X without any that are excluded."""
+        owners = self.problem.design.schema.owners[design_columns].tolist()
+        columns = tuple(j for j in dict.fromkeys(owners) if j not in self._excluded)
+        return self.problem.inputs.terms.name(columns), columns
+
+    def context(self, used: np.ndarray | None = None) -> Context:
+        """`used` are the design columns of the result's models, if not those of the path."""
+        problem, doubts = self.problem, self._audit()
+        entered = [record.columns for record in self.records] if used is None else [used]
+        doubts += () if self.model.least_squares else problem.doubts(self._equations())
+        needed = np.concatenate([problem.inputs.kept_columns, *entered])
+        return problem.context(self._excluded, needed, doubts)
+
+    def refit(self, ys: np.ndarray, weights: np.ndarray, steps: int) -> Iterator[Refitted]:
+        problem, failures = self.problem, 0
+        chunk = min(max(2**22 // ((steps + 1) * problem.n), 1), len(ys), 20)
+        columns = problem.columns.astype(float) if is_careful() else problem.columns
+        fixed = self.stepper.path, problem.layout, steps, columns, problem.inputs.observed.offset
+        for first in range(0, len(ys), chunk):
+            rows = np.minimum(np.arange(first, first + chunk), len(ys) - 1)
+            etas, nuisances, failed = jax.device_get(refit(*fixed, ys[rows], weights[rows]))
+            for b in range(min(chunk, len(ys) - first)):
+                failures += failed[b]
+                yield etas[b], None if nuisances is None else nuisances[b]
+        if failures:
+            warn(
+                f"Some fits did not converge in {failures} of {len(ys)} resamples. Check X and y "
+                "for extreme values."
+            )
+
+    def _equations(self) -> list[Equation]:
+        return self.problem.equations(self.state.active.qr, self.records, self.null_deviance)
+
+    def _audit(self) -> tuple[str, ...]:
+        """Look again at the columns that the path has closed, or has barely resolved."""
+        problem, (qr, fit, _) = self.problem, self.state.active
+        blocks, dtype, n = problem.blocks, problem.design.dtype, problem.n
+        # Towards the end of a path that can fit anything, all remainders are short.
+        room = n if problem.has_full_model else n // 2
+        last = [self.records[0], *(record for record in self.records if record.rank <= room)][-1]
+        entered, closed = np.asarray(qr.columns), np.zeros(problem.p + 1, bool)
+        closed[problem.inputs.kept_columns] = True
+        for plan, norms in zip(blocks.plans, self.state.norms, strict=True):
+            short = problem.placement.fetch(norms.rank) < np.sum(plan >= 0, axis=1)
+            closed[plan[short & (self.ranks[-1] + 2 < n)]] = True
+        closed[entered] = False
+        suspects = np.flatnonzero((closed & ~blocks.constant)[:-1])
+        reach = SINGLE_REACH if block_dtype(dtype) == np.float32 else 0.0
+        shaky = squares(np.asarray(qr.inverse_r)[: last.rank].T).max() * reach**2 > 1
+        shaky |= bool(reach) and self.model.least_squares and last.deviance < GRAM_REACH**2
+        if not (len(suspects) or shaky):
+            return ()
+        inputs, model = replace(problem.inputs, design=problem.design), entered[1 : last.rank]
+        residual = None if self.model.least_squares else np.asarray(fit.residual)[..., :n]
+        return audit(inputs, model, suspects, block_cutoff(dtype), reach, residual)
+
+    def _find_excluded(self, ranks: list[np.ndarray]) -> dict[int, str]:
+        """From the `ranks` that each block's terms would add to the kept columns."""
+        problem, blocks, qr = self.problem, self.problem.blocks, self.kept.qr
+        useless, too_wide = np.zeros((2, problem.p + 1), bool)  # The last place takes the padding.
+        for plan, rank in zip(blocks.plans, ranks, strict=True):
+            if problem.inputs.keep or plan.shape[1] > 1:
+                useless[closed := plan[rank == 0]] = True
+                wide = np.sum(closed >= 0, axis=1) >= max(problem.n - int(qr.rank), 2)
+                too_wide[closed[wide]] = True
+        useless[np.setdiff1d(problem.inputs.kept_columns, np.asarray(qr.columns))] = True
+        reasons = {
+            "collinear with the kept columns": useless[:-1],
+            "part of a term that is too wide for the rows": too_wide[:-1],
+            "constant": blocks.constant[:-1],
+        }
+        return problem.excluded(reasons)
+
+    def _capacity(self, slots: int) -> int:
+        capacity, n = round_capacity(min(slots, self._most)), self.problem.n
+        memory.require(
+            24 * capacity * (n + capacity),
+            f"A model of up to {capacity:,} columns on {n:,} rows",
+            "Set max_steps, or keep fewer columns.",
+        )
+        return capacity
+
+
+def follow(problem: Problem, path: type[Forward], key: Any, max_steps: int | None) -> Driver:
+    """A path without PIC, for a rule that compares deviances in y's own units."""
+    data = problem.data
+    require_squarable(float(data.response.scale))
+    return Driver(problem, partial(Stepper, path(problem.model), data), key, max_steps)

@@ -1,0 +1,40 @@
+"""The commonest kind of unequal variances: rows that are wide in X have wide errors too.
+
+With s_i the mean square of row i in the standardised X, the errors' variance is taken to be
+
+    variance_i = c s_i^g,    0 <= g <= 1,
+
+and g is the slope of the log squared residuals on log s.
+"""
+
+import numpy as np
+
+from jaxpic.core.families.model import Model
+from jaxpic.problem.prepared import Problem
+from jaxpic.problem.vectors import adjusted
+
+
+def log_row_scales(problem: Problem, most: int) -> np.ndarray:
+    """log s, from up to `most` of X's first columns, which spares a pass over X."""
+    columns = range(min(problem.p, most, max(most * 2**10 // problem.n, 16)))
+    values = problem.standardised(columns).values / problem.root
+    squares = np.mean(values**2, axis=0)
+    return np.log(squares + 0.01 * squares.mean() + 1e-300)
+
+
+def require_estimable(model: Model) -> None:
+    if not model.least_squares:
+        raise ValueError('weights="estimated" exists for family="gaussian" only. Leave it out.')
+
+
+def estimate_weights(problem: Problem) -> tuple[np.ndarray, str]:
+    """The precisions s^-g of all rows, even any that are dropped, and a note that gives g."""
+    require_estimable(problem.model)
+    basis = problem.nested_basis(problem.inputs.kept_columns.tolist())
+    residual, scales = adjusted(problem.net_response, basis), log_row_scales(problem, 1024)
+    scales -= scales.mean()
+    logs = np.log((residual - np.median(residual)) ** 2 + 1e-3 * residual.var() + 1e-300)
+    power = float(np.clip(scales @ logs / (scales @ scales + 1e-9), 0, 1))
+    weights = np.ones(len(problem.design.matrix))
+    weights[problem.design.rows] = np.exp(-power * scales)
+    return weights, f"The weights are each row's mean square in X to the power -{power:.2f}."
