@@ -8,10 +8,10 @@ Each form is made when it is first used, so a method pays only for its own.
     `LinearForm`   unit columns in NumPy with the kept ones regressed out, and from that `GramForm`
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property, wraps
-from typing import Any, ParamSpec, TypeVar
+from functools import cached_property
+from typing import Any
 
 import jax
 import numpy as np
@@ -22,7 +22,6 @@ from jaxpic.core.design.qr import QRFactor, round_capacity
 from jaxpic.core.families import as_model
 from jaxpic.core.families.loss import Loss, loss_model
 from jaxpic.core.families.model import ActiveSet, Model, Response, fit_subset, make_response
-from jaxpic.core.kernels import driving
 from jaxpic.core.numerics import power_of_two, rank_tolerance
 from jaxpic.core.paths.coefficients import user_units
 from jaxpic.core.paths.data import Data, Layout
@@ -34,14 +33,12 @@ from jaxpic.inputs.checked import Inputs, check_inputs
 from jaxpic.inputs.design import Design
 from jaxpic.inputs.response import constant_error, out_of_range_error
 from jaxpic.problem.huge_values import Clipped, clip_huge_values
-from jaxpic.problem.precision import Refine, rounding_errors
+from jaxpic.problem.precision import rounding_errors
 from jaxpic.problem.running import memory
 from jaxpic.problem.running.placement import Placement, as_placement
-from jaxpic.problem.running.progress import showing
 from jaxpic.problem.running.stream import Blocks, block_cutoff, block_dtype, budget
 from jaxpic.problem.survival import log_baseline, stratified
 from jaxpic.problem.vectors import (
-    CAREFUL_CUTOFF,
     Standardised,
     adjusted,
     cutoff,
@@ -51,9 +48,6 @@ from jaxpic.problem.vectors import (
     standardise_response,
 )
 from jaxpic.results.records import Context, Equation, as_tuples
-
-P = ParamSpec("P")
-T = TypeVar("T")
 
 _VECTORS = ("weights", "offset")
 _SHARED = (
@@ -70,30 +64,6 @@ _SHARED = (
 
 class Unsuitable(ValueError):
     """A rule cannot be applied to this problem. `compare` skips such a rule."""
-
-
-def one_call(method: Callable[P, T]) -> Callable[P, T]:
-    """Run a public method while `driving`, and with its `progress`.
-
-    If it raises `Refine`, it is run again as a careful run, each time with a lower cut-off.
-    """
-
-    @wraps(method)
-    def call(*arguments: P.args, **keywords: P.kwargs) -> T:
-        # Arithmetic on a count that is a narrow NumPy integer would overflow.
-        keywords.update({k: int(v) for k, v in keywords.items() if isinstance(v, np.integer)})
-        token = CAREFUL_CUTOFF.set(None)
-        try:
-            with driving(), showing(keywords.get("progress", "auto")):  # type: ignore[arg-type]
-                while True:
-                    try:
-                        return method(*arguments, **keywords)
-                    except Refine as request:
-                        CAREFUL_CUTOFF.set(min(request.cutoff, CAREFUL_CUTOFF.get() or np.inf))
-        finally:
-            CAREFUL_CUTOFF.reset(token)
-
-    return call
 
 
 def prepare(arguments: Mapping[str, Any], pads: bool = False) -> "Problem":

@@ -11,8 +11,9 @@ import jaxpic
 from jaxpic.core.criteria import LABELS
 from jaxpic.core.options import as_generator
 from jaxpic.methods.subsets.refits import make_search
+from jaxpic.problem.call import one_call
 from jaxpic.problem.forms.family import hold
-from jaxpic.problem.prepared import one_call, prepare
+from jaxpic.problem.prepared import prepare
 from tests.subsets.test_searches import tangled
 from tests.support import regression
 from tests.twins import subsets as twin

@@ -17,8 +17,9 @@ from jaxpic.inputs.arrays import count, listing
 from jaxpic.methods.bayes.chains import Chains, Estimates
 from jaxpic.methods.bayes.posterior import PRIORS, Posterior
 from jaxpic.methods.subsets.selection import subset_selection
+from jaxpic.problem.call import one_call
 from jaxpic.problem.forms.linear import LinearForm
-from jaxpic.problem.prepared import one_call, prepare
+from jaxpic.problem.prepared import prepare
 from jaxpic.results.bayes import BayesSelection, Candidate, Sampling
 from jaxpic.results.records import Context, Equation
 from jaxpic.results.subsets import Course

@@ -13,7 +13,8 @@ from jaxpic.inputs.tables import split_response
 from jaxpic.methods.discover.run import RunSearch
 from jaxpic.methods.discover.search import complete
 from jaxpic.methods.discover.sets import conclude
-from jaxpic.problem.prepared import one_call, prepare
+from jaxpic.problem.call import one_call
+from jaxpic.problem.prepared import prepare
 from jaxpic.problem.resampling import check_permutations
 from jaxpic.problem.variances import estimate_weights
 from jaxpic.results.discover import DiscoverSelection, Settings

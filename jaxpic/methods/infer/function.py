@@ -22,7 +22,8 @@ from jaxpic.methods.infer.split import (
     has_small_blocks,
     require_enough,
 )
-from jaxpic.problem.prepared import Problem, one_call, prepare
+from jaxpic.problem.call import one_call
+from jaxpic.problem.prepared import Problem, prepare
 from jaxpic.problem.running.progress import track
 from jaxpic.results.infer import InferSelection, Split
 from jaxpic.results.records import Context

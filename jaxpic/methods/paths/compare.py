@@ -12,8 +12,9 @@ from jaxpic.methods.paths.fsr import doubts, estimate_curve
 from jaxpic.methods.pic.function import pic
 from jaxpic.methods.pic.run import PICRun
 from jaxpic.methods.rules.stop import NAMED, check_stop, decide
+from jaxpic.problem.call import one_call
 from jaxpic.problem.paths.driver import Driver, follow
-from jaxpic.problem.prepared import Problem, Unsuitable, one_call, prepare
+from jaxpic.problem.prepared import Problem, Unsuitable, prepare
 from jaxpic.results.compare import Comparison
 
 _DEFAULT_RULES = ("pic", "fsr", *(name for name in NAMED if name != "nams"))

@@ -22,9 +22,10 @@ from jaxpic.core.paths.forward import Forward
 from jaxpic.core.paths.stepper import StepRecord
 from jaxpic.core.references.permutation import grid
 from jaxpic.inputs.cautions import warn
+from jaxpic.problem.call import one_call
 from jaxpic.problem.paths.driver import Driver, follow
 from jaxpic.problem.paths.record import entry_tests
-from jaxpic.problem.prepared import one_call, prepare
+from jaxpic.problem.prepared import prepare
 from jaxpic.problem.running import memory
 from jaxpic.problem.running.progress import track
 from jaxpic.problem.vectors import is_careful

@@ -15,9 +15,10 @@ from jaxpic.core.kernels import kernel
 from jaxpic.core.lars import Knot, first_knot, next_knot
 from jaxpic.core.options import check_flag
 from jaxpic.methods.rules.stop import check_stop, decide, rule_selection
+from jaxpic.problem.call import one_call
 from jaxpic.problem.forms.linear import LinearForm
 from jaxpic.problem.paths.shrunken import ShrunkenPath, ShrunkenStep
-from jaxpic.problem.prepared import one_call, prepare
+from jaxpic.problem.prepared import prepare
 from jaxpic.results.rules import RuleSelection
 
 _first_knot = kernel(2)(first_knot)

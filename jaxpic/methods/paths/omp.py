@@ -4,8 +4,9 @@ from typing import Any
 
 from jaxpic.core.paths.omp import OMP
 from jaxpic.methods.rules.stop import check_stop, decide, rule_selection
+from jaxpic.problem.call import one_call
 from jaxpic.problem.paths.driver import follow
-from jaxpic.problem.prepared import one_call, prepare
+from jaxpic.problem.prepared import prepare
 from jaxpic.results.rules import RuleSelection
 
 

@@ -15,9 +15,10 @@ import numpy as np
 
 from jaxpic.core.options import check_level
 from jaxpic.methods.rules.stop import check_stop, decide, rule_selection
+from jaxpic.problem.call import one_call
 from jaxpic.problem.forms.linear import LinearForm
 from jaxpic.problem.paths.shrunken import ShrunkenPath, ShrunkenStep
-from jaxpic.problem.prepared import one_call, prepare
+from jaxpic.problem.prepared import prepare
 from jaxpic.problem.vectors import first_of_equals
 from jaxpic.results.rules import RuleSelection
 

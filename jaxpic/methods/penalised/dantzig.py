@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 
 from jaxpic.methods.penalised.tuning import PenaltyOptions, held_out_errors, penalised_selection
+from jaxpic.problem.call import one_call
 from jaxpic.problem.forms.linear import LinearForm
-from jaxpic.problem.prepared import one_call, prepare
+from jaxpic.problem.prepared import prepare
 from jaxpic.problem.running.progress import track
 from jaxpic.problem.vectors import first_of_equals
 from jaxpic.results.penalised import PenalisedSelection

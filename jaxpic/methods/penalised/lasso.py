@@ -11,9 +11,10 @@ import numpy as np
 from jaxpic.core.options import check_flag, check_level, check_positive
 from jaxpic.methods.penalised.lasso_paths import Grid, tune_family, tune_linear
 from jaxpic.methods.penalised.tuning import PenaltyOptions, hold_for_penalty, penalised_selection
+from jaxpic.problem.call import one_call
 from jaxpic.problem.forms.family import FamilyForm
 from jaxpic.problem.forms.held import HeldColumns
-from jaxpic.problem.prepared import one_call, prepare
+from jaxpic.problem.prepared import prepare
 from jaxpic.problem.vectors import first_of_equals, independent
 from jaxpic.results.penalised import PenalisedSelection
 

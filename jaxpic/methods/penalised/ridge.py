@@ -18,9 +18,10 @@ from jaxpic.methods.penalised.tuning import (
     hold_for_penalty,
     penalised_selection,
 )
+from jaxpic.problem.call import one_call
 from jaxpic.problem.forms.family import FamilyForm
 from jaxpic.problem.forms.held import HeldColumns
-from jaxpic.problem.prepared import one_call, prepare
+from jaxpic.problem.prepared import prepare
 from jaxpic.problem.running.progress import track
 from jaxpic.results.penalised import PenalisedSelection
 

@@ -10,7 +10,8 @@ from jaxpic.core.options import check_level, check_limit
 from jaxpic.core.pic.options import check_options
 from jaxpic.methods.pic.checks import has_unequal_variances
 from jaxpic.methods.pic.run import PICRun
-from jaxpic.problem.prepared import one_call, prepare
+from jaxpic.problem.call import one_call
+from jaxpic.problem.prepared import prepare
 from jaxpic.problem.resampling import check_permutations
 from jaxpic.results.pic import Permutations, PICSelection, warn_if_coarse
 

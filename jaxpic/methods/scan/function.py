@@ -25,7 +25,7 @@ from jaxpic.methods.discover.pvalues import LEAST_FITTED
 from jaxpic.methods.scan.journal import Journal, Round, pack, unpack
 from jaxpic.methods.scan.linear import PIECES
 from jaxpic.methods.scan.worker import Worker
-from jaxpic.problem.prepared import one_call
+from jaxpic.problem.call import one_call
 from jaxpic.problem.resampling import check_permutations
 from jaxpic.problem.running import memory
 from jaxpic.problem.running.placement import Placement, as_placement

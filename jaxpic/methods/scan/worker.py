@@ -28,7 +28,8 @@ from jaxpic.methods.discover.search import SignalSearch, Terms, complete
 from jaxpic.methods.discover.sets import conclude, ordinary_evidence
 from jaxpic.methods.scan.linear import LinearSearch, Rows
 from jaxpic.methods.scan.passes import Passes
-from jaxpic.problem.prepared import Problem, one_call
+from jaxpic.problem.call import one_call
+from jaxpic.problem.prepared import Problem
 from jaxpic.problem.running.placement import Placement
 from jaxpic.problem.variances import estimate_weights
 from jaxpic.results.discover import Conclusion

@@ -19,8 +19,9 @@ from jaxpic.core.numerics import GRAM_PIVOT, GRAM_REACH
 from jaxpic.core.options import check_level, check_limit
 from jaxpic.methods.screening.correlations import correlate
 from jaxpic.methods.subsets.selection import screened_selection
+from jaxpic.problem.call import one_call
 from jaxpic.problem.forms.linear import LinearForm
-from jaxpic.problem.prepared import one_call, prepare
+from jaxpic.problem.prepared import prepare
 from jaxpic.problem.running import memory
 from jaxpic.problem.running.progress import track
 from jaxpic.problem.vectors import adjusted, cutoff, first_of_equals, independent, squares

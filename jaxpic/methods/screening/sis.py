@@ -16,10 +16,11 @@ from jaxpic.methods.screening.correlations import Correlations, correlate
 from jaxpic.methods.screening.drops import Screened, screen_by_drops
 from jaxpic.methods.subsets.refits import make_search
 from jaxpic.methods.subsets.selection import subset_selection
+from jaxpic.problem.call import one_call
 from jaxpic.problem.forms.family import hold
 from jaxpic.problem.forms.held import HeldColumns
 from jaxpic.problem.forms.linear import LinearForm
-from jaxpic.problem.prepared import Problem, one_call, prepare
+from jaxpic.problem.prepared import Problem, prepare
 from jaxpic.problem.vectors import adjusted, independent
 from jaxpic.results.subsets import Course, SubsetSelection
 

@@ -15,9 +15,10 @@ from scipy import special
 
 from jaxpic.core.options import as_generator, check_count, check_level
 from jaxpic.methods.subsets.selection import screened_selection
+from jaxpic.problem.call import one_call
 from jaxpic.problem.forms.held import Unusable
 from jaxpic.problem.forms.linear import LinearForm
-from jaxpic.problem.prepared import one_call, prepare
+from jaxpic.problem.prepared import prepare
 from jaxpic.problem.running.progress import track
 from jaxpic.problem.vectors import (
     adjusted,

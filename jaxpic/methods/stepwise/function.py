@@ -17,8 +17,9 @@ from jaxpic.methods.stepwise.backward_pic import BackwardPIC
 from jaxpic.methods.stepwise.stepwise_pic import DEFAULTS, StepwisePIC
 from jaxpic.methods.subsets.refits import make_search
 from jaxpic.methods.subsets.search import Search, Thresholds
+from jaxpic.problem.call import one_call
 from jaxpic.problem.forms.family import hold
-from jaxpic.problem.prepared import one_call, prepare
+from jaxpic.problem.prepared import prepare
 from jaxpic.problem.running.progress import track
 from jaxpic.results.subsets import Course, SubsetSelection
 

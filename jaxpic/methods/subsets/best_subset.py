@@ -13,8 +13,9 @@ import numpy as np
 from jaxpic.core.criteria import LABELS
 from jaxpic.core.options import check_limit
 from jaxpic.methods.subsets.refits import make_search
+from jaxpic.problem.call import one_call
 from jaxpic.problem.forms.family import hold
-from jaxpic.problem.prepared import one_call, prepare
+from jaxpic.problem.prepared import prepare
 from jaxpic.results.subsets import Course, SubsetSelection
 
 _MOST_TERMS = 50

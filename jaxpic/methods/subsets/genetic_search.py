@@ -19,8 +19,9 @@ from jaxpic.core.criteria import LABELS
 from jaxpic.core.options import as_generator, check_count, check_level
 from jaxpic.methods.subsets.refits import make_search
 from jaxpic.methods.subsets.search import Search, first_of_each
+from jaxpic.problem.call import one_call
 from jaxpic.problem.forms.family import hold
-from jaxpic.problem.prepared import one_call, prepare
+from jaxpic.problem.prepared import prepare
 from jaxpic.problem.running import memory
 from jaxpic.problem.running.progress import track
 from jaxpic.results.subsets import Course, SubsetSelection

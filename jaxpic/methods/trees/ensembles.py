@@ -19,7 +19,7 @@ from jaxpic.inputs.cautions import warn
 from jaxpic.methods.trees.nodes import Nodes, TreeData, dense_ranks
 from jaxpic.methods.trees.preparation import prepare_trees
 from jaxpic.methods.trees.twins import Grower, Lots
-from jaxpic.problem.prepared import one_call
+from jaxpic.problem.call import one_call
 from jaxpic.problem.running import memory
 from jaxpic.problem.running.placement import across_cores
 from jaxpic.problem.running.progress import track

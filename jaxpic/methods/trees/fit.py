@@ -15,7 +15,7 @@ from jaxpic.core.options import as_key, check_level, check_limit
 from jaxpic.methods.trees.growth import PermutedTrees, grow_tree
 from jaxpic.methods.trees.preparation import prepare_trees
 from jaxpic.methods.trees.pruning import collapse_penalties, held_out_losses
-from jaxpic.problem.prepared import one_call
+from jaxpic.problem.call import one_call
 from jaxpic.problem.resampling import check_permutations, cross_validate
 from jaxpic.results.pic import warn_if_coarse
 from jaxpic.results.trees.branches import cut, paths
