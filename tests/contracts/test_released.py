@@ -32,7 +32,8 @@ def assert_same(found, expected, tolerance, where=""):
         for i, (ours, theirs) in enumerate(zip(found, expected, strict=True)):
             assert_same(ours, theirs, tolerance, f"{where}[{i}]")
     elif isinstance(expected, float):
-        assert found == pytest.approx(expected, rel=tolerance, abs=tolerance / 100), where
+        close = pytest.approx(expected, rel=tolerance, abs=tolerance / 100, nan_ok=True)
+        assert found == close, where
     else:
         assert found == expected, where
 

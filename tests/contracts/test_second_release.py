@@ -1,0 +1,49 @@
+"""What the second release stored still opens whole, and its checkpoints resume."""
+
+import json
+import pickle
+import shutil
+
+import pytest
+
+import jaxpic
+from tests.contracts.test_released import assert_same
+from tests.second_release import CALLS, FOLDER, RESULTS, answers, other_objects
+
+EXPECTED = json.loads((FOLDER / "answers.json").read_text())
+
+pytestmark = pytest.mark.filterwarnings("ignore:Trying to unpickle estimator")
+
+
+@pytest.mark.parametrize("name", RESULTS)
+def test_a_saved_result_opens_whole_and_saves_again(name, tmp_path):
+    result = jaxpic.load(FOLDER / f"{name}.json")
+    result.save(tmp_path / "again.json")
+    for opened in result, jaxpic.load(tmp_path / "again.json"):
+        assert_same(answers(opened, CALLS[name].X), EXPECTED[name], 1e-12)
+
+
+@pytest.mark.parametrize("name", CALLS)
+def test_a_pickle_opens_whole_and_pickles_again(name, tmp_path):
+    call = CALLS[name]
+    fitted = pickle.loads((FOLDER / f"{name}.pickle").read_bytes())
+    for opened in fitted, pickle.loads(pickle.dumps(fitted)):
+        assert_same(answers(opened, call.X), EXPECTED[name], 1e-12)
+    result = getattr(fitted, "result_", fitted)
+    result.save(tmp_path / "result.json")
+    assert jaxpic.load(tmp_path / "result.json").summary() == result.summary()
+    if name not in RESULTS:
+        assert type(fitted) is call.method
+        assert fitted.get_params() == call.method(**call.options).get_params()
+
+
+def test_other_pickled_objects_open():
+    assert pickle.loads((FOLDER / "objects.pickle").read_bytes()) == other_objects()
+
+
+@pytest.mark.filterwarnings("ignore:Skipped 1 response")
+@pytest.mark.parametrize("name", ["pic", "discover", "discover-binomial", "scan"])
+def test_a_half_finished_checkpoint_resumes(name, tmp_path):
+    path = shutil.copy(FOLDER / f"{name}.checkpoint", tmp_path)
+    resumed = CALLS[name].run(checkpoint=path)
+    assert_same(answers(resumed, CALLS[name].X), EXPECTED[name], 1e-4)
