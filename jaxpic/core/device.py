@@ -16,14 +16,21 @@ from jaxpic.core.numerics import choose, when
 
 T = TypeVar("T")
 
+ASSUMED_MEMORY = 2**33  # The bytes of an accelerator that does not report them.
 _TURNS = 4  # Of a loop, between two looks at its condition on an accelerator.
+
+
+def reported_memory(device: jax.Device) -> int:
+    """The bytes that JAX may use on a device, or zero if the device does not say."""
+    statistics = device.memory_stats() or {}
+    return max(int(statistics.get("bytes_limit", 0)), 0)
 
 
 def accelerator_memory() -> int:
     """The bytes that JAX may use on the default device, or zero if that is a CPU."""
     if jax.default_backend() == "cpu":
         return 0
-    return int((jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", 2**33))
+    return reported_memory(jax.local_devices()[0]) or ASSUMED_MEMORY
 
 
 def by_device(cpu: T, accelerator: T) -> T:
