@@ -15,7 +15,7 @@ from jaxpic.cli import flags, scan
 from jaxpic.cli.flags import FILE, NAME
 from jaxpic.cli.flags import as_request as _request
 from jaxpic.cli.messages import explain, say
-from jaxpic.cli.outputs import check_outputs
+from jaxpic.cli.outputs import check_outputs, save_plot
 from jaxpic.core.cache import caching
 from jaxpic.core.options import check_level
 from jaxpic.core.references import REFERENCES
@@ -146,6 +146,6 @@ def _select(options: argparse.Namespace) -> None:
             is_table = has_table and options.output.suffix.lower() == ".tsv"
             (result._write_tsv if is_table else result.save)(options.output)
         if options.plot:
-            result.plot().figure.savefig(options.plot, dpi=150)
+            save_plot(result.plot(), options.plot)
     finally:
         print(result)

@@ -1,13 +1,18 @@
-"""Checking the files that a command will write, before its work starts."""
+"""The files that a command writes: checking them before its work starts, and saving its plot."""
 
+import io
 from collections.abc import Iterable
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from jaxpic.core.options import check_choice
 from jaxpic.inputs.cautions import import_extra
 from jaxpic.inputs.files.study import Request
 from jaxpic.inputs.genotypes import companions
-from jaxpic.results.storage import check_writable
+from jaxpic.results.replace import check_writable, replace_file
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _INDEXES = ".tbi", ".csi", ".pgi"  # An index is named after its file, plus one of these.
 
@@ -27,6 +32,14 @@ def check_outputs(request: Request, outputs: Iterable[Path | None], plot: Path |
     if plot:
         check_choice("The suffix of --plot", plot.suffix.lower(), [".png", ".svg", ".pdf"])
         import_extra("matplotlib", "matplotlib", "--plot").use("agg")
+
+
+def save_plot(ax: "Axes", path: Path) -> None:
+    """Save the figure of `ax` in the format that the suffix of `path` names."""
+    figure = ax.figure.figure  # The first may be a part of a figure, and the second is the whole.
+    content = io.BytesIO()
+    figure.savefig(content, format=path.suffix.lower().removeprefix("."), dpi=150)
+    replace_file(path, content.getvalue())
 
 
 def _identity(path: Path) -> object:

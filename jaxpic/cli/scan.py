@@ -4,11 +4,10 @@ import argparse
 import re
 from decimal import Decimal
 from pathlib import Path
-from typing import Any
 
 from jaxpic.cli import flags
 from jaxpic.cli.flags import FILE, MANY, NAME
-from jaxpic.cli.outputs import check_outputs
+from jaxpic.cli.outputs import check_outputs, save_plot
 from jaxpic.core.options import check_choice
 from jaxpic.inputs.cautions import import_extra
 from jaxpic.inputs.files.responses import DEFAULT_WINDOW, Window, read_scan
@@ -74,8 +73,7 @@ def _run(options: argparse.Namespace) -> None:
         for path, per in tables.items():
             result._write_table(path, per)
         if options.plot:
-            figure: Any = result.plot().figure
-            figure.savefig(options.plot, dpi=150)
+            save_plot(result.plot(), options.plot)
     finally:
         print(result)
 

@@ -12,8 +12,8 @@ from jaxpic.inputs.arrays import count, listing
 from jaxpic.results.canvas import AS_TYPED, BLUE, GREEN, GREY, ORANGE, RED, axes, shorten
 from jaxpic.results.pic import count_draws
 from jaxpic.results.records import Equation
+from jaxpic.results.replace import FilePath
 from jaxpic.results.report import Report
-from jaxpic.results.storage import FilePath
 from jaxpic.results.subsets import TROUBLES, Member, SetSelection
 from jaxpic.results.tsv import write_tsv
 

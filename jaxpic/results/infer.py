@@ -9,9 +9,9 @@ from scipy import special
 
 from jaxpic.inputs.arrays import count
 from jaxpic.results.canvas import AS_TYPED, BLUE, GREY, axes, shorten
+from jaxpic.results.replace import FilePath
 from jaxpic.results.report import Report
 from jaxpic.results.result import make_frame
-from jaxpic.results.storage import FilePath
 from jaxpic.results.subsets import SetSelection
 from jaxpic.results.tsv import write_tsv
 

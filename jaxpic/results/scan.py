@@ -19,9 +19,9 @@ from jaxpic.results.canvas import BLUE, GREY, RED, axes, legend
 from jaxpic.results.discover import Conclusion, DiscoverSelection, Settings
 from jaxpic.results.pic import count_draws
 from jaxpic.results.records import Context, Equation
+from jaxpic.results.replace import FilePath
 from jaxpic.results.report import Report
 from jaxpic.results.result import Result, make_frame
-from jaxpic.results.storage import FilePath
 from jaxpic.results.subsets import TROUBLES
 from jaxpic.results.tsv import write_parquet, write_tsv
 

@@ -3,8 +3,6 @@
 import dataclasses
 import json
 import math
-import os
-import secrets
 import types
 import typing
 import zlib
@@ -14,7 +12,14 @@ from typing import Any
 
 import numpy as np
 
-FilePath = str | os.PathLike[str]
+from jaxpic.results.replace import FilePath, replace_file
+
+# What a file is, by its kind, for messages. Every other kind is a result's.
+_CHECKPOINTS = {
+    "checkpoint": "the checkpoint of pic or discover",
+    "scan checkpoint": "the checkpoint of a scan",
+    "scan round": "a part of the checkpoint of a scan",
+}
 
 
 def encode(value: Any) -> Any:
@@ -66,33 +71,6 @@ def to_bytes(number: int, kind: str, content: Any) -> bytes:
     return text.encode("ascii")
 
 
-def replace_file(path: FilePath, content: bytes) -> None:
-    """Write a draft beside the file and then rename it, so that a failure leaves any old file."""
-    target = Path(path).expanduser().resolve()
-    check_writable(target)
-    draft = target.with_name(f".{secrets.token_hex(8)}.tmp")
-    try:
-        with draft.open("xb") as file:
-            file.write(content)
-            file.flush()
-            os.fsync(file.fileno())
-        os.replace(draft, target)
-    finally:
-        draft.unlink(missing_ok=True)
-
-
-def check_writable(path: FilePath) -> None:
-    target = Path(path).expanduser().resolve()
-    if target.is_dir():
-        raise IsADirectoryError(f"{target} is a folder. Name a file in it.")
-    if target.exists() and not target.is_file():
-        raise OSError(f"{target} is not a regular file. Name one that is.")
-    if not target.parent.is_dir():
-        raise FileNotFoundError(f"The folder {target.parent} does not exist. Create it first.")
-    if not os.access(target.parent, os.W_OK):
-        raise PermissionError(f"The folder {target.parent} is not writable. Choose another.")
-
-
 def read(path: FilePath, *expected: Any) -> Any:
     """Read a file with `from_bytes`."""
     return from_bytes(Path(path).expanduser().read_bytes(), path, *expected)
@@ -115,12 +93,19 @@ def from_bytes(
         f"{path} is not a jaxpic {what}, or was cut short. Restore it from a copy."
     )
     try:
-        document = json.loads(text)
+        # A scan's checkpoint has more documents after its first, which says what the file is.
+        characters = text.decode(json.detect_encoding(text)).strip()
+        document, end = json.JSONDecoder().raw_decode(characters)
         number, kind = document["format"], document["kind"]
     except (ValueError, KeyError, TypeError, RecursionError) as error:
         raise foreign from error
     if type(number) is not int or number < 1 or not isinstance(kind, str):
         raise foreign
+    # Results and checkpoints number their formats separately, so the kind is looked at first.
+    if kind not in kinds and (kind in _CHECKPOINTS or what != "result"):
+        found = _CHECKPOINTS.get(kind, "a saved result")
+        wanted = _CHECKPOINTS.get(what, "a saved result")
+        raise ValueError(f"{path} is {found}, and not {wanted}. Name another file.")
     if number > newest:
         raise ValueError(f"{path} has format {number}, newer than {newest}. Upgrade jaxpic.")
     if kind not in kinds:
@@ -131,7 +116,7 @@ def from_bytes(
     damaged = ValueError(
         f"{path} was changed or damaged after it was saved. Restore it from a copy."
     )
-    if document.get("checksum") != _checksum(document.get("content")):
+    if end < len(characters) or document.get("checksum") != _checksum(document.get("content")):
         raise damaged
     try:
         for migrate in migrations[number - 1 :]:

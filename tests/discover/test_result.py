@@ -78,8 +78,8 @@ def test_the_command_writes_a_table_whose_text_stays_text(path, result, tmp_path
     with files["tsv"].open(encoding="utf-8-sig") as file:
         rows = {row["variable"]: row for row in csv.DictReader(file, delimiter="\t")}
     assert rows["'=1+1"]["members"] == "'=1+1; <b>$x$"
-    assert (rows["'SEPT2"]["chromosome"], rows["'SEPT2"]["position"]) == ("X", "61000000")
-    assert float(rows["'SEPT2"]["coefficient"]) == pytest.approx(result.coef[60], rel=1e-4)
+    assert (rows["SEPT2"]["chromosome"], rows["SEPT2"]["position"]) == ("X", "61000000")
+    assert float(rows["SEPT2"]["coefficient"]) == pytest.approx(result.coef[60], rel=1e-4)
     assert main(["discover", str(path), "--tsv", str(path.with_suffix(".bim"))]) == 1
 
 

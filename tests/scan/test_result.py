@@ -50,12 +50,10 @@ def test_frames_have_a_row_per_signal_or_per_response(result, backend):
 
 def test_names_stay_text(result, tmp_path):
     assert "<b>" not in result._repr_html_()
-    for suffix in ".tsv", ".parquet":
-        result._write_table(tmp_path / f"t{suffix}", "response")
-    assert list(pd.read_csv(tmp_path / "t.tsv", sep="\t")["response"][[0, 2]]) == [
-        "'=1+1",
-        "'SEPT5",
-    ]
+    with pytest.warns(UserWarning, match="apostrophe in front of 1 name"):
+        result._write_table(tmp_path / "t.tsv", "response")
+    result._write_table(tmp_path / "t.parquet", "response")
+    assert list(pd.read_csv(tmp_path / "t.tsv", sep="\t")["response"]) == ["'=1+1", *NAMES[1:]]
     stored = pd.read_parquet(tmp_path / "t.parquet")
     assert list(stored["response"]) == NAMES
     assert_allclose(stored["qvalue"], result.qvalues)

@@ -27,6 +27,7 @@ from jaxpic.problem.running.placement import Placement
 from jaxpic.problem.running.progress import track
 from jaxpic.problem.running.stream import Blocks
 from jaxpic.results import storage
+from jaxpic.results.replace import replace_file
 from jaxpic.results.scan import Finding
 
 FORMAT = 2
@@ -87,7 +88,7 @@ class Journal:
         if self._writes and saved:
             os.truncate(self._path, whole)
         elif self._writes:
-            storage.replace_file(path, pack(Job(settings, digests)))
+            replace_file(path, pack(Job(settings, digests)))
 
     def add(self, findings: list[Finding]) -> None:
         if not self._writes:

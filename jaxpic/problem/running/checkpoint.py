@@ -15,6 +15,7 @@ import numpy as np
 from jaxpic.inputs.checked import Inputs
 from jaxpic.problem.running.placement import Placement
 from jaxpic.results import storage
+from jaxpic.results.replace import check_writable
 
 FORMAT = 2
 _AFRESH = "Delete it to start afresh, or name another file."
@@ -91,7 +92,7 @@ class Checkpoint:
 def check_path(path: Any) -> None:
     if not isinstance(path, str | os.PathLike):
         raise TypeError(f"checkpoint must be the path of a file, not {path!r}.")
-    storage.check_writable(path)
+    check_writable(path)
 
 
 def require_shared(path: Any, placement: Placement, n_saved: int) -> None:
