@@ -3,9 +3,9 @@
 import numpy as np
 
 from jaxpic.inputs.arrays import count
-from jaxpic.inputs.columns import Column, encode
+from jaxpic.inputs.columns import encode, is_missing
 from jaxpic.inputs.disguises import refuse_disguised
-from jaxpic.inputs.response import read_present
+from jaxpic.inputs.response import read_response
 from jaxpic.inputs.types import Vector
 
 
@@ -18,12 +18,14 @@ def choose_family(y: Vector) -> tuple[str, str]:
 def _family_and_reason(y: Vector) -> tuple[str, str]:
     if y is None or isinstance(y, str):
         return "gaussian", ""  # The inputs' own check says what is wrong.
-    values = read_present(y)
-    if values.dtype != object:
-        two = len(np.unique(values)) == 2
-        return ("binomial", "two distinct values") if two else ("gaussian", "numbers")
-    codes, labels = encode(Column(values))
-    if len(labels) > 2:
+    column = read_response(y)
+    if column.values.dtype != object:
+        present = column.values[~is_missing(column.values)]
+        has_two = len(np.unique(present)) == 2
+        return ("binomial", "two distinct values") if has_two else ("gaussian", "numbers")
+    codes, labels = encode(column)
+    if len(labels) <= 2:
+        return "binomial", "two labels"
+    if column.declared is None:
         refuse_disguised("y", codes, labels, "Convert it to numbers.")
-        return "multinomial", count(len(labels), "label")
-    return "binomial", "two labels"
+    return "multinomial", count(len(labels), "label")

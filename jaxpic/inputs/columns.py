@@ -14,6 +14,7 @@ from jaxpic.inputs.arrays import as_array, as_numbers, is_numeric
 
 _DATES = datetime.date | datetime.time | datetime.timedelta | np.datetime64 | np.timedelta64
 _NOT_DATES = "Turn it into numbers, such as days since a start, or leave it out."
+_EXACT_INTEGERS = 2**53  # A float holds every integer below this.
 
 
 class Ranked(list[Any]):
@@ -30,7 +31,8 @@ class Column(NamedTuple):
 def read_column(name: str, value: Any, dates: bool = False) -> Column:
     """Read a series, array or list. Errors call it `name`.
 
-    Dates are refused, unless `dates` is true. Then they are labels.
+    Dates are refused, unless `dates` is true. That says that the values only label rows, so dates
+    are labels, and so are integers that are too long for a float.
     """
     if isinstance(value, Column):
         return value
@@ -40,6 +42,10 @@ def read_column(name: str, value: Any, dates: bool = False) -> Column:
     dtype = series.dtype
     if dtype.is_temporal() and not dates:
         raise TypeError(f"{name} holds dates or times. {_NOT_DATES}")
+    if dtype.is_integer() and (is_wide_integer(dtype) or (dates and series.null_count())):
+        # NumPy has no such integers, and as floats two long labels might become one.
+        integers = np.fromiter(series.to_list(), object, len(series))
+        return Column(_numbers_or_labels(name, integers, dates))
     if dtype.is_numeric() and (dtype.is_float() or series.null_count()):
         return Column(_numbers_or_labels(name, series.cast(nw.Float64).to_numpy(), dates))
     if dtype.is_integer() or (dtype == nw.Boolean and not series.null_count()):
@@ -53,6 +59,11 @@ def read_column(name: str, value: Any, dates: bool = False) -> Column:
     return Column(
         values, Ranked(levels) if ordered and nw.is_ordered_categorical(series) else levels
     )
+
+
+def is_wide_integer(dtype: object) -> bool:
+    """Whether a frame's type is one of 128 bits, which does not convert to NumPy."""
+    return dtype in (nw.Int128, nw.UInt128)
 
 
 def _as_series(value: Any) -> Any:
@@ -91,7 +102,11 @@ def _numbers_or_labels(name: str, array: np.ndarray, dates: bool) -> np.ndarray:
         if issubclass(kind, complex | np.complexfloating) or not issubclass(kind, Hashable):
             raise TypeError(f"{name} holds {kind.__name__} objects. Pass numbers or labels.")
     numbers = all(issubclass(kind, Real | Decimal | np.bool_) for kind in kinds)
-    return array.astype(float) if numbers else array
+    if not numbers:
+        return array
+    floats = array.astype(float)
+    would_merge_labels = dates and bool((np.abs(floats) >= _EXACT_INTEGERS).any())
+    return array if would_merge_labels else floats
 
 
 def holds_labels(y: Any, booleans: bool = True) -> bool:

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import ClassVar
@@ -30,6 +30,7 @@ class Design:
     rows: np.ndarray  # the positions of the rows that are analysed
     impute: bool = False
     remarks: tuple[str, ...] = ()  # for the summary, on how the rows were paired and chosen
+    cautions: Sequence[str] = ()  # for the summary too; reading the source may add to them
 
     is_as_stored: ClassVar[bool] = True  # Whether the source's columns may be read past `read`.
 
@@ -50,10 +51,11 @@ class Design:
     @property
     def notes(self) -> tuple[str, ...]:
         """What the summary should say of how the data are read."""
-        return self.remarks
+        return (*self.remarks, *self.cautions)
 
     @property
-    def _source_width(self) -> int:
+    def source_width(self) -> int:
+        """How many of X's first columns are in the source."""
         return self.source.shape[1] if self.source else 0
 
     def codes(self, factor: Factor) -> np.ndarray:
@@ -61,11 +63,11 @@ class Design:
 
         Writing is safe, because a matrix with factors is always a copy of the user's data.
         """
-        return self.matrix[:, factor.column - self._source_width]
+        return self.matrix[:, factor.column - self.source_width]
 
     def raw(self, columns: np.ndarray) -> np.ndarray:
         """Read columns of X, shaped (len(columns), n), with factors as level numbers."""
-        own = columns - self._source_width
+        own = columns - self.source_width
         if self.source is None or (own >= 0).all():
             first = int(own[0])
             consecutive = np.array_equal(own, np.arange(first, first + len(own)))
@@ -108,7 +110,7 @@ class Design:
     def count_missing(self) -> tuple[np.ndarray, np.ndarray]:
         """How many values are missing in each row, and in each column of X."""
         by_row, by_column = np.zeros(len(self.rows), int), np.zeros(self.schema.n_columns, int)
-        for columns, values in self.slabs(self._source_width if self.dtype.kind in "biu" else 0):
+        for columns, values in self.slabs(self.source_width if self.dtype.kind in "biu" else 0):
             if (
                 values.dtype.kind in "biu"
             ):  # Integers cannot be missing, and the rest are integers too.

@@ -244,6 +244,12 @@ def may_number_rows(name: str, values: np.ndarray) -> bool:
     return len(known) >= 20 and known[0] in (0, 1) and bool((np.diff(known) == 1).all())
 
 
+def names_identifier(name: str) -> bool:
+    """Whether the name is one that a column of samples' identifiers might have."""
+    words = _as_words(name)
+    return bool(_IDENTIFIER.fullmatch(words) or re.fullmatch(rf"{_ROW_NOUN}|individual", words))
+
+
 def names_measurement(name: str) -> bool:
     """Whether the name is that of a predictor that often counts up, such as a year or a dose."""
     return bool(_MEASUREMENT.fullmatch(_as_words(name)))

@@ -7,19 +7,23 @@ import numpy as np
 
 from jaxpic.core.families.classes import MOST_CLASSES
 from jaxpic.inputs import tables
+from jaxpic.inputs.alignment import require_aligned
 from jaxpic.inputs.arrays import as_array, count, is_numeric, listing
 from jaxpic.inputs.columns import Column, Ranked, encode, label
 from jaxpic.inputs.disguises import refuse_disguised
+from jaxpic.inputs.types import Label, ResponseLike, TableLike, Vector
+
+_SAME_TRUTH = {"True": "1", "False": "0", "1": "True", "0": "False"}
 
 
-def split_survival(X: Any, y: Any) -> tuple[Any, Any, Any]:
+def split_survival(X: TableLike, y: ResponseLike) -> tuple[TableLike, Vector, Vector]:
     """Return X, the times, and the status of each row, which says if its time is an event's."""
     if isinstance(y, tuple | list) and len(y) == 2 and not isinstance(y, Column):
-        tables.require_aligned(X=X, time=y[0], status=y[1])
+        if X is None:  # Otherwise both have been aligned with X.
+            require_aligned(time=y[0], status=y[1])
         X, time = tables.split_response(X, y[0])
         X, status = tables.split_response(X, y[1])
         return X, time, status
-    tables.require_aligned(X=X, y=y)
     if fields := getattr(getattr(y, "dtype", None), "names", None):
         if len(fields) == 2:  # scikit-survival puts the status first, as a boolean.
             time, status = sorted(fields, key=lambda name: y.dtype[name] == np.bool_)
@@ -36,7 +40,7 @@ def split_survival(X: Any, y: Any) -> tuple[Any, Any, Any]:
 
 
 def encode_survival(
-    time: np.ndarray, status: np.ndarray, rows: np.ndarray, event: Any
+    time: np.ndarray, status: np.ndarray, rows: np.ndarray, event: Label | None
 ) -> np.ndarray:
     """Return the columns time and event. `event` names the status that counts, if it is not 1."""
     if (time < 0).any():
@@ -47,7 +51,9 @@ def encode_survival(
         )
     codes, labels = encode(Column(status))
     if event is not None:
-        name = label(int(event) if isinstance(event, bool) and status.dtype != object else event)
+        name = label(event)
+        if name not in labels:
+            name = _SAME_TRUTH.get(name, name)
         if name not in labels:
             raise ValueError(
                 f"event is {event!r}, and the status holds {listing(labels)}. Pass one."

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, replace
 from numbers import Real
-from typing import Any
 
 import numpy as np
 
@@ -13,8 +12,8 @@ from jaxpic.inputs.columns import Column, encode, is_missing, label, read_column
 from jaxpic.inputs.disguises import refuse_disguised
 from jaxpic.inputs.outcomes import check_classes, encode_survival, event_times, grade_order
 from jaxpic.inputs.tables import as_table
+from jaxpic.inputs.types import Label, Vector
 
-Label = bool | int | float | str
 _FOR_CLASSES = 'For classes, pass family="binomial" or family="multinomial".'
 _LABELS = ("blocks", "clusters")
 _LABELLED = ("two labels", "classes", "grades")
@@ -53,8 +52,8 @@ class Observed:
     outcome: Outcome
 
 
-def read_vectors(model: Model | None, n: int, **given: Any) -> dict[str, Column]:
-    """Read those of y, weights, offset and blocks that are given, and check their lengths.
+def read_vectors(model: Model | None, n: int, **given: Vector) -> dict[str, Column]:
+    """Return those of y, weights, offset, blocks and clusters that are given, each with n rows.
 
     Missing values stay in, since the rows to drop are chosen afterwards.
     """
@@ -64,73 +63,97 @@ def read_vectors(model: Model | None, n: int, **given: Any) -> dict[str, Column]
             raise TypeError(
                 f"{name} must hold a value per row of X, not {value!r}. Pass the column."
             )
-        if value is None:
-            continue
-        if hasattr(value, "columns") and as_table(value).shape[1] == 1:
-            value = as_table(value).column(0)
-        values, declared = read_column(name, value, dates=name in _LABELS)
-        if not (name == "y" and model and model.takes == "columns" and values.shape[:-1] == (n,)):
-            values = as_vector(name, values, n)
-        is_label = name in (*_LABELS, "status") or (
-            name == "y" and (model is None or model.takes in _LABELLED)
-        )
-        if not is_label and values.dtype == object:
-            if declared is None:
-                refuse_disguised(name, *encode(Column(values.ravel())), "Convert it to numbers.")
-            kind = "holds text" if declared is None else "is categorical"
-            is_open = name == "y" and "status" not in given
-            raise TypeError(f"{name} {kind}. {_FOR_CLASSES if is_open else 'Pass numbers.'}")
-        values = values[:, 0] if values.shape[1:] == (1,) else values
-        numeric = name in ("weights", "offset")
-        vectors[name] = Column(
-            as_numbers(name, values).astype(float) if numeric else values, declared
-        )
+        if value is not None:
+            vectors[name] = _read_vector(model, n, name, value, is_survival="status" in given)
     return vectors
 
 
+def _read_vector(
+    model: Model | None, n: int, name: str, value: Vector, is_survival: bool
+) -> Column:
+    values, declared = read_column(name, _only_column(value), dates=name in _LABELS)
+    may_be_matrix = name == "y" and model is not None and model.takes == "columns"
+    if not (may_be_matrix and values.shape[:-1] == (n,)):
+        values = as_vector(name, values, n)
+    if name == "y":
+        may_be_labels = model is None or model.takes in _LABELLED
+    else:
+        may_be_labels = name in (*_LABELS, "status")
+    if values.dtype == object and not may_be_labels:
+        if declared is None:
+            refuse_disguised(name, *encode(Column(values.ravel())), "Convert it to numbers.")
+        kind = "holds text" if declared is None else "is categorical"
+        remedy = _FOR_CLASSES if name == "y" and not is_survival else "Pass numbers."
+        raise TypeError(f"{name} {kind}. {remedy}")
+    if values.shape[1:] == (1,):
+        values = values[:, 0]
+    if name in ("weights", "offset"):
+        values = as_numbers(name, values).astype(float)
+    return Column(values, declared)
+
+
 def observe(
-    model: Model | None, rows: np.ndarray, columns: dict[str, Column], event: Any
+    model: Model | None, rows: np.ndarray, columns: dict[str, Column], event: Label | None
 ) -> Observed:
-    """Take the `rows` of the `columns`, check their values, and encode y for the family."""
+    """Return the `rows` of the `columns`, with their values checked and y encoded for `model`."""
     vectors = {name: column.values[rows] for name, column in columns.items()}
     for name, vector in vectors.items():
         require_finite(name, vector, rows, 'Pass missing="drop".')
-    y = vectors["y"]
     weights = vectors.get("weights")
     offset = vectors.get("offset")
     if weights is not None and (weights < 0).any():
         i = np.argmax(weights < 0)
         raise ValueError(f"weights cannot be negative, but row {rows[i]} has {weights[i]:g}.")
-    family, link = (model.name, model.link) if model else ("classes", "identity")
-    classes: tuple[Label, ...] | None = None
+
+    classes: tuple[Label, ...] | None
     if model is None:
-        y, classes = encode_classes(y)
+        y, classes = encode_classes(vectors["y"])
     else:
         y, classes = _encode(model, vectors, columns["y"].declared, rows, event)
-    strata, n_blocks, labels = None, 0, tuple[str, ...]()
-    if "blocks" in vectors:
-        codes, labels = encode(Column(vectors["blocks"]))
-        strata, n_blocks = codes.astype(np.int32), len(labels)
-        if n_blocks == len(rows):
-            raise ValueError(
-                "blocks has a different label in every row, so no rows can be permuted. "
-                "Give the rows of one site, batch or family one label."
-            )
-    clusters, n_clusters = None, 0
-    if "clusters" in vectors:
-        codes, names = encode(Column(vectors["clusters"]))
-        clusters, n_clusters = codes.astype(np.int32), len(names)
-    given = offset is not None, weights is not None
-    outcome = Outcome(family, link, classes, *given, n_blocks, n_clusters)
+    strata, block_labels = _encode_sets(vectors.get("blocks"))
+    if strata is not None and len(block_labels) == len(rows):
+        raise ValueError(
+            "blocks has a different label in every row, so no rows can be permuted. "
+            "Give the rows of one site, batch or family one label."
+        )
+    clusters, cluster_labels = _encode_sets(vectors.get("clusters"))
+
+    outcome = Outcome(
+        family=model.name if model else "classes",
+        link=model.link if model else "identity",
+        classes=classes,
+        has_offset=offset is not None,
+        has_weights=weights is not None,
+        n_blocks=len(block_labels),
+        n_clusters=len(cluster_labels),
+    )
     if "status" in vectors:
         y = y if strata is None else np.column_stack([y, strata])
-        outcome = replace(outcome, strata=labels, times=event_times(y))
-    y = y if y.dtype == np.float32 else y.astype(float)
-    return Observed(y, weights, offset, strata, clusters, outcome)
+        outcome = replace(outcome, strata=block_labels, times=event_times(y))
+    return Observed(
+        y=y if y.dtype == np.float32 else y.astype(float),
+        weights=weights,
+        offset=offset,
+        strata=strata,
+        clusters=clusters,
+        outcome=outcome,
+    )
+
+
+def _encode_sets(labels: np.ndarray | None) -> tuple[np.ndarray | None, tuple[str, ...]]:
+    """Return the number of each row's block or cluster, and their labels, if there are any."""
+    if labels is None:
+        return None, ()
+    codes, levels = encode(Column(labels))
+    return codes.astype(np.int32), levels
 
 
 def _encode(
-    model: Model, vectors: dict[str, np.ndarray], declared: Any, rows: np.ndarray, event: Any
+    model: Model,
+    vectors: dict[str, np.ndarray],
+    declared: list[Label] | None,
+    rows: np.ndarray,
+    event: Label | None,
 ) -> tuple[np.ndarray, tuple[Label, ...] | None]:
     """Return y as the family takes it, and any labels in the order of their numbers."""
     y = vectors["y"]
@@ -166,7 +189,8 @@ def require_finite(name: str, values: np.ndarray, rows: np.ndarray, remedy: str)
 
 def out_of_range_error(observed: Observed, rows: np.ndarray, in_range: np.ndarray) -> ValueError:
     """The error for the first row whose y the family cannot take."""
-    family, i = observed.outcome.family, int(np.argmin(in_range))
+    family = observed.outcome.family
+    i = int(np.argmin(in_range))
     if family == "loss":
         return ValueError(
             "The loss or its gradient is not finite where the fit starts, at a linear predictor "
@@ -188,7 +212,7 @@ def require_squarable(spread: float) -> None:
         raise ValueError("y is so large or so small that its squares overflow. Rescale it.")
 
 
-def constant_error(value: Any, remedy: str = "Check that it is the right column.") -> ValueError:
+def constant_error(value: object, remedy: str = "Check that it is the right column.") -> ValueError:
     return ValueError(
         f"y is constant ({value!r} in every row), so there is nothing to explain. {remedy}"
     )
@@ -211,10 +235,12 @@ def _events(
     if numeric and y.min() >= 0 and y.max() <= 1 and not np.isin(y, (0, 1)).all():
         if weighted:
             return y, None
-        i = np.argmin(np.isin(y, (0, 1)))
-        raise ValueError(
-            f"y is {y[i]:g} in row {rows[i]}, a proportion. Pass the numbers of trials as weights."
-        )
+        if len(np.unique(y)) != 2:  # Any two values are two labels.
+            i = np.argmin(np.isin(y, (0, 1)))
+            raise ValueError(
+                f"y is {y[i]:g} in row {rows[i]}, a proportion. Pass the numbers of trials as "
+                "weights."
+            )
     codes, classes = encode_classes(y)
     if len(classes) == 1:
         raise constant_error(classes[0], "Check that both classes are among the rows in use.")
@@ -230,7 +256,7 @@ def _events(
 
 
 def _with_event(
-    classes: tuple[Label, ...] | None, event: Any, declared: list[Any] | None
+    classes: tuple[Label, ...] | None, event: Label | None, declared: list[Label] | None
 ) -> tuple[Label, ...] | None:
     """Order the two sorted `classes` so that the event, whose chance is modelled, is second."""
     if classes is None:
@@ -257,8 +283,20 @@ def _with_event(
     )
 
 
-def read_present(y: Any) -> np.ndarray:
-    """The values of y that are not missing."""
-    is_frame = hasattr(y, "columns") and as_table(y).shape[1] == 1
-    values = read_column("y", as_table(y).column(0) if is_frame else y).values.ravel()
+def read_response(y: Vector) -> Column:
+    """Return y as one flat column, with any missing values still in it."""
+    column = read_column("y", _only_column(y))
+    return column._replace(values=column.values.ravel())
+
+
+def read_present(y: Vector) -> np.ndarray:
+    """Return the values of y that are not missing."""
+    values = read_response(y).values
     return values[~is_missing(values)]
+
+
+def _only_column(value: Vector) -> Vector:
+    """Return the column of a frame that has just one, and anything else as it is."""
+    if hasattr(value, "columns") and (table := as_table(value)).shape[1] == 1:
+        return table.column(0)
+    return value

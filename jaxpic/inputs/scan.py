@@ -11,7 +11,8 @@ import numpy as np
 from jaxpic.core.families import FAMILIES
 from jaxpic.core.families.model import Model
 from jaxpic.inputs import tables
-from jaxpic.inputs.arrays import Named, count
+from jaxpic.inputs.alignment import align_rows
+from jaxpic.inputs.arrays import count
 from jaxpic.inputs.checked import Inputs, check_inputs
 from jaxpic.inputs.columns import Column, as_name, is_missing
 from jaxpic.inputs.design import Design
@@ -68,9 +69,12 @@ class ScanInputs:
 
 def check_scan_inputs(X: Any, Y: Any, windows: Any, **options: Any) -> ScanInputs:
     """Validate what all responses share. `options` are those of `check_inputs`."""
-    tables.require_aligned(X=X, Y=Y, **{name: options[name] for name in (*VECTORS, "covariates")})
-    table, responses = tables.as_table(X), _read_responses(Y)
-    (n, p), (rows, m) = table.shape, responses.shape
+    per_row = {name: options[name] for name in (*VECTORS, "covariates")}
+    table, aligned = align_rows(X, {"Y": Y, **per_row}, options["missing"])
+    responses = _read_responses(aligned.pop("Y"))
+    options |= aligned
+    n, p = table.shape
+    rows, m = responses.shape
     if rows != n:
         remedy = "Pass Y.T, with a column per response." if m == n else "Pass one row for each."
         raise ValueError(f"X has {count(n, 'row')} but Y has {rows:,}. {remedy}")
@@ -98,7 +102,7 @@ def _read_responses(Y: Any) -> tables.Table:
     try:
         if isinstance(Y, Mapping):
             return _from_columns(Y)
-        if not isinstance(Y, tables.Table | Named) and np.ndim(Y) == 1 and not _has_fields(Y):
+        if tables.is_one_column(Y):
             return _from_columns({getattr(Y, "name", None) or "y0": Y})
         return tables.as_table(Y)
     except (TypeError, ValueError) as error:  # The readers' errors speak of X.
@@ -114,10 +118,6 @@ def _from_columns(Y: Mapping[Any, Any]) -> tables.Table:
         if len(shape) != 1 or shape != shapes[0]:
             raise ValueError(f"Response {name!r} has shape {shape}. Give each one value per row.")
     return tables.Table((shapes[0][0] if Y else 0, len(names)), names, None, columns.__getitem__)
-
-
-def _has_fields(Y: Any) -> bool:
-    return bool(getattr(getattr(Y, "dtype", None), "names", None))
 
 
 def _read_windows(windows: Any, responses: tables.Table, p: int) -> np.ndarray:

@@ -4,16 +4,21 @@ import mmap
 import sys
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TypeVar
 
 import jax
 import numpy as np
+import scipy.sparse
 
 from jaxpic.inputs.arrays import as_array, as_numbers, is_numeric
-from jaxpic.inputs.genotypes import Genotypes, is_fileset, open_genotypes
+from jaxpic.inputs.genotypes import Genotypes, as_filesets, open_genotypes
+from jaxpic.inputs.types import ArrayLike, TableLike
 from jaxpic.inputs.variants import Variants
 
 _GAP = 16  # Up to this many short, unwanted columns are cheaper to read than to skip.
+_NO_COPIES = 0xFF  # The byte of a .bed file for four samples without the counted allele.
+
+Name = TypeVar("Name")
 
 
 @dataclass(frozen=True)
@@ -22,7 +27,7 @@ class Source:
 
     shape: tuple[int, int]
     dtype: np.dtype
-    slab: Callable[[int, int], Any]  # (first, last) -> the columns first:last
+    slab: Callable[[int, int], ArrayLike]  # (first, last) -> the columns first:last
     kind: str  # "mapped", "sparse", "sliced" or "genotypes"
     names: Sequence[str] | None = None
     variants: Variants | None = None
@@ -30,7 +35,7 @@ class Source:
     ids: Sequence[str] = ()  # of variants, which unlike their names may be missing or repeated
     packed: Callable[[np.ndarray], np.ndarray] | None = None  # as for `Genotypes`; -1 is padding
 
-    def current_name(self, name: Any) -> Any:
+    def current_name(self, name: Name) -> Name | str:
         """Translate ID#column, as older results name a variant. Other names are unchanged."""
         if isinstance(name, str) and self.names:
             stem, _, number = name.rpartition("#")
@@ -42,43 +47,73 @@ class Source:
         return self.read(np.array([j]))[:, 0]
 
     def read(self, columns: np.ndarray) -> np.ndarray:
-        """Read `columns`, shaped (rows, len(columns)). Nearby ones are read in one piece."""
+        """Return `columns`, shaped (rows, len(columns)). Nearby ones are read in one piece."""
         wanted, places = np.unique(columns, return_inverse=True)
-        pieces, gap = [], min(_GAP, 2**16 // self.shape[0] + 1)
-        for run in np.split(wanted, np.flatnonzero(np.diff(wanted) > gap) + 1):
-            slab = as_numbers("X", as_array("X", self.slab(int(run[0]), int(run[-1]) + 1)))
-            pieces.append(slab if slab.shape[1] == len(run) else slab[:, run - run[0]])
+        widest_gap = min(_GAP, 2**16 // self.shape[0] + 1)
+        runs = np.split(wanted, np.flatnonzero(np.diff(wanted) > widest_gap) + 1)
+        pieces = [self._read_run(run) for run in runs]
         values = pieces[0] if len(pieces) == 1 else np.concatenate(pieces, axis=1)
         return values if np.array_equal(wanted, columns) else values[:, places]
 
+    def _read_run(self, run: np.ndarray) -> np.ndarray:
+        """Read some sorted columns, by reading all from the first of them to the last."""
+        slab = self.slab(int(run[0]), int(run[-1]) + 1)
+        values = as_numbers("X", as_array("X", slab))
+        return values if values.shape[1] == len(run) else values[:, run - run[0]]
 
-def as_source(X: Any) -> Source | None:
+
+def as_source(X: TableLike) -> Source | None:
     """Wrap X as a `Source`, or return None if it is a dense matrix or a table in memory."""
     if isinstance(X, Source):
         return X
-    filesets = X if isinstance(X, list | tuple) else [X]
-    if filesets and all(map(is_fileset, filesets)):
+    if filesets := as_filesets(X):
         return genotype_source(open_genotypes(filesets))
     if isinstance(X, jax.Array) or len(getattr(X, "shape", ())) != 2:
         return None
-    if (sparse := sys.modules.get("scipy.sparse")) and sparse.issparse(X):
+    X = from_jax_sparse(X)
+    if scipy.sparse.issparse(X):
         by_column = X.tocsc()
-        return _source(X, lambda a, b: by_column[:, a:b].toarray(order="F"), "sparse")
+        return _source(X, lambda first, last: by_column[:, first:last].toarray(order="F"), "sparse")
     if isinstance(X, np.ndarray):
-        return _source(X, lambda a, b: X[:, a:b], "mapped") if _is_mapped(X) else None
+        return _source(X, lambda first, last: X[:, first:last], "mapped") if _is_mapped(X) else None
     if isinstance(getattr(X, "dtype", None), np.dtype) and hasattr(X, "__getitem__"):
-        return _source(X, lambda a, b: X[:, a:b], "sliced")
+        return _source(X, lambda first, last: X[:, first:last], "sliced")
     return None
 
 
-def _source(X: Any, slab: Callable[[int, int], Any], kind: str) -> Source:
+def from_jax_sparse(X: TableLike) -> TableLike:
+    """Return a sparse matrix of JAX's as one of SciPy's, and anything else as it is."""
+    sparse = sys.modules.get("jax.experimental.sparse")
+    if sparse is None or not isinstance(X, sparse.JAXSparse) or X.ndim != 2:
+        return X
+    if isinstance(X, sparse.BCSR):
+        X = X.to_bcoo()
+    if not isinstance(X, sparse.BCOO):  # JAX's older formats have no conversion but this.
+        return scipy.sparse.csc_array(_scipy_numbers(X.todense()))
+    if X.n_batch or X.n_dense:
+        X = X.update_layout(n_batch=0, n_dense=0)
+    values = _scipy_numbers(X.data)
+    places = as_array("X", X.indices)
+    is_stored = (places < X.shape).all(axis=1)  # JAX pads with places outside the matrix.
+    rows, columns = places[is_stored].T
+    return scipy.sparse.csc_array((values[is_stored], (rows, columns)), shape=X.shape)
+
+
+def _scipy_numbers(values: ArrayLike) -> np.ndarray:
+    """SciPy's sparse matrices hold no floats of fewer than 32 bits."""
+    array = as_numbers("X", as_array("X", values))
+    is_narrow_float = array.dtype.kind in "fV" and array.dtype.itemsize < 4
+    return array.astype(np.float32) if is_narrow_float else array
+
+
+def _source(X: ArrayLike, slab: Callable[[int, int], ArrayLike], kind: str) -> Source:
     if not is_numeric(X.dtype):
         raise TypeError(f"X must hold real numbers, not {X.dtype} values. Convert it to numbers.")
     dtype = as_numbers("X", np.empty(0, X.dtype)).dtype
     return Source((int(X.shape[0]), int(X.shape[1])), dtype, slab, kind)
 
 
-def _is_mapped(array: Any) -> bool:
+def _is_mapped(array: object) -> bool:
     while isinstance(array, np.ndarray):
         array = array.base
     return isinstance(array, mmap.mmap)
@@ -86,10 +121,13 @@ def _is_mapped(array: Any) -> bool:
 
 def genotype_source(genotypes: Genotypes, chosen: np.ndarray | None = None) -> Source:
     """The allele counts of the `chosen` variants, or of all. Choosing changes no name."""
-    names, variants, ids = genotypes.names(), genotypes.variants, genotypes.ids
+    names = genotypes.names()
+    variants = genotypes.variants
+    ids = genotypes.ids
     columns = np.arange(len(names)) if chosen is None else chosen
     if chosen is not None:
-        names, ids = [names[j] for j in chosen], [ids[j] for j in chosen]
+        names = [names[j] for j in chosen]
+        ids = [ids[j] for j in chosen]
         if variants is not None:
             variants = Variants(*(tuple(values[j] for j in chosen) for values in variants.fields))
     # A negative position is PLINK's mark for a variant that is to be ignored.
@@ -104,9 +142,17 @@ def genotype_source(genotypes: Genotypes, chosen: np.ndarray | None = None) -> S
     def packed(wanted: np.ndarray) -> np.ndarray:
         assert genotypes.packed
         codes = genotypes.packed(columns[np.maximum(wanted, 0)])
-        codes[(wanted < 0) | ignored[wanted]] = 0xFF  # No copies, in any row.
+        codes[(wanted < 0) | ignored[wanted]] = _NO_COPIES
         return codes
 
-    shape, dtype = (len(genotypes.fam), len(names)), np.dtype(np.float32)
-    described = names, variants, excluded, ids
-    return Source(shape, dtype, slab, "genotypes", *described, packed if genotypes.packed else None)
+    return Source(
+        shape=(len(genotypes.fam), len(names)),
+        dtype=np.dtype(np.float32),
+        slab=slab,
+        kind="genotypes",
+        names=names,
+        variants=variants,
+        excluded=excluded,
+        ids=ids,
+        packed=packed if genotypes.packed else None,
+    )

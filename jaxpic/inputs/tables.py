@@ -2,7 +2,7 @@
 
 import os
 import sys
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -12,12 +12,18 @@ import numpy as np
 from jaxpic.core.design.blocks import working_dtype
 from jaxpic.core.options import suggestion
 from jaxpic.inputs.arrays import Named, as_matrix, as_numbers, is_numeric, repeated
-from jaxpic.inputs.columns import Column, as_name, encode, label, read_column
+from jaxpic.inputs.columns import Column, as_name, encode, is_wide_integer, label, read_column
 from jaxpic.inputs.disguises import refuse_disguised
+from jaxpic.inputs.genotypes import as_filesets, open_genotypes
+from jaxpic.inputs.labelled import row_index
+from jaxpic.inputs.pairing import Identifiers
 from jaxpic.inputs.schema import Factor, Schema, find_name
-from jaxpic.inputs.sources import Source, as_source
+from jaxpic.inputs.sources import Source, as_source, genotype_source
+from jaxpic.inputs.types import ArrayLike, ResponseLike, TableLike, Vector
+from jaxpic.inputs.xarrays import dataset_as_frame, is_data_array, is_dataset, labels_along
 
 _REMEDY = "Convert it to numbers, or to a categorical type if its values are labels."
+_MOST_SUGGESTED = 100_000  # Among more names than this, no similar one is looked for.
 
 Piece = tuple[list[int], np.ndarray]  # Some columns' positions and values.
 
@@ -27,11 +33,13 @@ class Table(NamedTuple):
 
     shape: tuple[int, int]
     names: tuple[str, ...] | None
-    matrix: Any  # if X is a matrix of numbers, else None
-    column: Callable[[int], Any]
+    matrix: np.ndarray | None  # if X is a matrix of numbers
+    column: Callable[[int], Vector]
     bulk: Callable[[], list[Piece]] | None = None  # reads many numeric columns at once
     source: Source | None = None  # holds the first columns, if they are read on demand
     notes: tuple[str, ...] = ()  # for the summary, on how the table was put together
+    samples: Identifiers | None = None  # of the rows, if other arguments are yet to be matched
+    matched: np.ndarray | None = None  # after that, marks the rows that every argument has
 
     def read(self, j: int) -> Column:
         return read_column(self.describe(j), self.column(j))
@@ -46,125 +54,213 @@ class Table(NamedTuple):
         return f"Column {Schema(self.shape[1], self.names).name(j)!r}"
 
 
-def as_table(X: Any) -> Table:
+def as_table(X: TableLike) -> Table:
+    """Return a view of any X. No values are read yet, unless X has to be made an array."""
     if isinstance(X, Table):
         return X
     if isinstance(X, Named):
         return as_table(X.matrix)._replace(names=distinct(X.names))
+    if is_data_array(X) and X.ndim == 2:
+        return _from_data_array(X)
+    if filesets := as_filesets(X):
+        genotypes = open_genotypes(filesets)
+        samples = genotypes.identifiers if genotypes.names_samples else None
+        return _from_source(genotype_source(genotypes))._replace(samples=samples)
+    if (frame := _as_frame(X)) is not None:
+        return _from_frame(frame)
+    if isinstance(X, np.ndarray) and X.dtype.names and X.ndim == 1:
+        fields = X.dtype.names
+        return Table((len(X), len(fields)), fields, matrix=None, column=lambda j: X[fields[j]])
+    if source := as_source(X):
+        return _from_source(source)
+    array = as_matrix(X)
+    return Table(
+        shape=(array.shape[0], array.shape[1]),
+        names=None,
+        matrix=None if array.dtype.kind in "OUST" else as_numbers("X", array),
+        column=lambda j: array[:, j],
+    )
+
+
+def _as_frame(X: TableLike) -> nw.DataFrame[Any] | None:
+    """Return X as a data frame whose columns are named by text, or None if it is no frame."""
     if nw.dependencies.is_polars_lazyframe(X):
         raise TypeError("X is a lazy frame. Pass X.collect().")
+    if is_dataset(X):
+        X = dataset_as_frame("X", X)
     if nw.dependencies.is_pandas_like_dataframe(X):  # Its names may be any hashables.
-        X, names = X.copy(deep=False), distinct(X.columns.tolist())
-        X.columns = list(names)
+        X = X.copy(deep=False)
+        X.columns = list(distinct(X.columns.tolist()))
     elif type(X).__name__ == "RecordBatch":
         X = sys.modules["pyarrow"].Table.from_batches([X])
     frame = nw.from_native(X, eager_only=True, pass_through=True)
-    if isinstance(frame, nw.DataFrame):
-        names = distinct(frame.columns)
-        bulk = partial(_plain_numbers, frame)
-        return Table(frame.shape, names, None, lambda j: frame[names[j]].to_native(), bulk)
-    if isinstance(X, np.ndarray) and X.dtype.names and X.ndim == 1:
-        fields = X.dtype.names
-        return Table((len(X), len(fields)), fields, None, lambda j: X[fields[j]])
-    if source := as_source(X):
-        labels = distinct(source.names) if source.names else None
-        return Table(source.shape, labels, None, source.column, source=source)
-    array = as_matrix(X)
-    matrix = None if array.dtype.kind in "OUST" else as_numbers("X", array)
-    return Table((array.shape[0], array.shape[1]), None, matrix, lambda j: array[:, j])
+    return frame if isinstance(frame, nw.DataFrame) else None
 
 
-def split_response(X: Any, y: Any) -> tuple[Any, Any]:
+def _from_frame(frame: nw.DataFrame[Any]) -> Table:
+    names = distinct(frame.columns)
+    return Table(
+        shape=frame.shape,
+        names=names,
+        matrix=None,
+        column=lambda j: frame[names[j]].to_native(),
+        bulk=partial(_plain_numbers, frame),
+    )
+
+
+def _from_source(source: Source) -> Table:
+    names = distinct(source.names) if source.names else None
+    return Table(source.shape, names, matrix=None, column=source.column, source=source)
+
+
+def _from_data_array(X: ArrayLike) -> Table:
+    """The labels of the first dimension name the samples, and those of the second the columns."""
+    # The bare variable has no labels, and may stay on disk.
+    table = as_table(X.variable if is_numeric(X.dtype) else X.to_numpy())
+    columns = labels_along(X, axis=1)
+    if columns is not None:
+        table = table._replace(names=distinct(columns.tolist()))
+    rows = row_index(X)
+    if rows is not None and rows.nlevels == 1:
+        table = table._replace(samples=Identifiers("X", [label(row) for row in rows.tolist()]))
+    return table
+
+
+def split_response(X: TableLike, y: ResponseLike) -> tuple[TableLike, Vector]:
     """If y names a column of X, return the rest of X and that column. Otherwise return both."""
-    if y is None or not isinstance(y, Hashable) or getattr(y, "ndim", 0) > 0:
-        return X, y
-    if hasattr(y, "__len__") and not isinstance(y, str | bytes | tuple | frozenset):
+    if not _may_be_name(y):
         return X, y
     table = as_table(X)
     by_name = {name: j for j, name in enumerate(table.names or ())}
-    if (target := find_name(y, by_name)) is None:
+    target = find_name(y, by_name)
+    if target is None:
         if not isinstance(y, str):
             return X, y
-        hint = suggestion(y, by_name) if len(by_name) <= 100_000 else ""
+        hint = suggestion(y, by_name) if len(by_name) <= _MOST_SUGGESTED else ""
         raise ValueError(
             f"y names {y!r}, which is not a column of X.{hint or ' Pass its values, one per row.'}"
         )
     if table.source is not None:
-        raise ValueError(f"y names {y!r}, a column of a file. Pass its values, one per row.")
-    rest = np.delete(np.arange(table.shape[1]), target)
+        holder = "an array" if table.source.kind == "sliced" else "a file"
+        raise ValueError(f"y names {y!r}, a column of {holder}. Pass its values, one per row.")
+    return _without_column(table, target), table.column(target)
+
+
+def _may_be_name(y: ResponseLike) -> bool:
+    if y is None or not isinstance(y, Hashable) or getattr(y, "ndim", 0) > 0:
+        return False
+    return isinstance(y, str | bytes | tuple | frozenset) or not hasattr(y, "__len__")
+
+
+def _without_column(table: Table, target: int) -> Table:
+    n, p = table.shape
+    names = table.names or ()
+
+    def column(j: int) -> Vector:
+        return table.column(j if j < target else j + 1)
 
     def bulk() -> list[Piece]:
-        kept = ((np.array(at), values, np.array(at) != target) for at, values in table.pieces())
-        return [
-            ((at - (at > target))[stays].tolist(), values if stays.all() else values[:, stays])
-            for at, values, stays in kept
-            if stays.any()
-        ]
+        pieces = []
+        for positions, values in table.pieces():
+            remaining = [j if j < target else j - 1 for j in positions if j != target]
+            if len(remaining) < len(positions):
+                values = values[:, np.not_equal(positions, target)]
+            if remaining:
+                pieces.append((remaining, values))
+        return pieces
 
-    names = tuple(name for name, j in by_name.items() if j != target)
-    others = Table((table.shape[0], len(rest)), names, None, lambda j: table.column(rest[j]), bulk)
-    return others._replace(notes=table.notes), table.column(target)
+    return table._replace(
+        shape=(n, p - 1),
+        names=(*names[:target], *names[target + 1 :]),
+        matrix=None,
+        column=column,
+        bulk=bulk,
+    )
 
 
-def as_covariates(covariates: Any, n: int) -> Table:
-    """Read covariates that are given as a table, a dict of columns or one column."""
+def as_covariates(covariates: TableLike, n: int) -> Table:
+    """Return the table of covariates that are given as a table, a dict of columns or one column."""
     is_list = isinstance(covariates, list | tuple) and len(covariates) not in (0, n)
     if isinstance(covariates[0] if is_list else covariates, str | os.PathLike):
         raise TypeError(
             "covariates must hold a row of values per row of X. To name columns of X, use keep."
         )
-    if not isinstance(covariates, Mapping):
-        has_fields = getattr(getattr(covariates, "dtype", None), "names", None)
-        if np.ndim(covariates) == 1 and not has_fields:
-            return as_covariates({getattr(covariates, "name", None) or "covariate0": covariates}, n)
-        table = as_table(covariates)
-        if table.shape[0] != n:
-            raise ValueError(f"X has {n} rows but covariates has {table.shape[0]}. Pass one each.")
-        return table._replace(source=None)
-    names = distinct([*covariates])
-    columns = [read_column(f"Covariate {k!r}", v) for k, v in covariates.items()]
+    if isinstance(covariates, Mapping):
+        return _covariates_from_dict(covariates, n)
+    if is_one_column(covariates):
+        name = getattr(covariates, "name", None) or "covariate0"
+        return _covariates_from_dict({name: covariates}, n)
+    table = as_table(covariates)
+    if table.shape[0] != n:
+        raise ValueError(f"X has {n} rows but covariates has {table.shape[0]}. Pass one each.")
+    return table._replace(source=None)
+
+
+def is_one_column(value: TableLike) -> bool:
+    """Whether `value` is a vector, and no table. A structured array is a table."""
+    if isinstance(value, Table | Named):
+        return False
+    has_fields = bool(getattr(getattr(value, "dtype", None), "names", None))
+    n_axes = len(value.shape) if hasattr(value, "shape") else np.ndim(value)
+    return n_axes == 1 and not has_fields
+
+
+def _covariates_from_dict(covariates: Mapping[Hashable, Vector], n: int) -> Table:
+    names = distinct(covariates)
+    columns = [read_column(f"Covariate {key!r}", value) for key, value in covariates.items()]
     for name, column in zip(names, columns, strict=True):
         if column.values.shape != (n,):
             raise ValueError(
                 f"X has {n} rows but covariate {name!r} has shape {column.values.shape}. "
                 "Pass one value per row."
             )
-    return Table((n, len(columns)), names, None, columns.__getitem__)
+    return Table((n, len(columns)), names, matrix=None, column=columns.__getitem__)
 
 
 def join(left: Table, right: Table) -> Table:
-    """Put the covariates after X. Unnamed columns are called x0, ... and covariate0, ..."""
-    (n, p), k = left.shape, right.shape[1]
+    """Return X followed by the covariates. Unnamed columns become x0, ... and covariate0, ..."""
+    n, p = left.shape
+    n_covariates = right.shape[1]
     ours = left.names or [f"x{j}" for j in range(p)]
-    theirs = right.names or [f"covariate{j}" for j in range(k)]
-    for name in set(theirs).intersection(ours):
-        raise ValueError(f"Both X and covariates have a column {name!r}. Leave it out of one.")
+    theirs = right.names or [f"covariate{j}" for j in range(n_covariates)]
+    if shared := set(theirs).intersection(ours):
+        raise ValueError(
+            f"Both X and covariates have a column {min(shared)!r}. Leave it out of one."
+        )
 
-    def column(j: int) -> Any:
+    def column(j: int) -> Vector:
         return left.column(j) if j < p else right.column(j - p)
 
     def bulk() -> list[Piece]:
-        return left.pieces() + [([p + j for j in at], values) for at, values in right.pieces()]
+        shifted = [([p + j for j in positions], values) for positions, values in right.pieces()]
+        return left.pieces() + shifted
 
-    return Table((n, p + k), (*ours, *theirs), None, column, bulk, left.source, left.notes)
+    return left._replace(
+        shape=(n, p + n_covariates),
+        names=(*ours, *theirs),
+        matrix=None,
+        column=column,
+        bulk=bulk,
+    )
 
 
-def to_matrix(table: Table) -> tuple[Any, Schema]:
-    """Read the columns that are not in the table's source, and describe all in a `Schema`."""
+def to_matrix(table: Table) -> tuple[np.ndarray, Schema]:
+    """Return the columns that are not in the table's source, and a `Schema` of all columns."""
     n, p = table.shape
-    first = table.source.shape[1] if table.source else 0
     if table.matrix is not None:
         return table.matrix, Schema(p, table.names)
-    pieces, factors = table.pieces(), []
-    done = {j for positions, _ in pieces for j in positions}
-    for j in (j for j in range(first, p) if j not in done):
-        values, declared = column = table.read(j)
+    first = table.source.shape[1] if table.source else 0
+    pieces = table.pieces()
+    converted = {j for positions, _ in pieces for j in positions}
+    factors = []
+    for j in range(first, p):
+        if j in converted:
+            continue
+        column = table.read(j)
+        values = column.values
         if values.dtype == object:
-            values, levels = encode(column)
-            if declared is None:
-                refuse_disguised(table.describe(j), values, levels, _REMEDY)
-            factors.append(Factor(j, levels, declared=tuple(map(label, declared or ()))))
-            values = values.astype(np.float32)
+            values, factor = _as_factor(table, j, column)
+            factors.append(factor)
         pieces.append(([j], values[:, None]))
     variants = table.source.variants if table.source else None
     schema = Schema(p, table.names, tuple(factors), variants)
@@ -177,32 +273,28 @@ def to_matrix(table: Table) -> tuple[Any, Schema]:
     return matrix, schema
 
 
+def _as_factor(table: Table, j: int, column: Column) -> tuple[np.ndarray, Factor]:
+    """Return the level numbers of the labels in column j, and the factor that they make."""
+    codes, levels = encode(column)
+    if column.declared is None:
+        refuse_disguised(table.describe(j), codes, levels, _REMEDY)
+    declared = tuple(label(level) for level in column.declared or ())
+    return codes.astype(np.float32), Factor(j, levels, declared=declared)
+
+
 def _plain_numbers(frame: nw.DataFrame[Any]) -> list[Piece]:
     """Convert the numeric columns one type at a time, which is faster if there are many."""
-    by_type: dict[Any, list[int]] = {}
+    by_type: dict[object, list[int]] = {}
     for j, dtype in enumerate(frame.schema.values()):
-        if dtype.is_float() or dtype.is_integer():
+        if dtype.is_float() or (dtype.is_integer() and not is_wide_integer(dtype)):
             by_type.setdefault(dtype, []).append(j)
     pieces = [(positions, frame[:, positions].to_numpy()) for positions in by_type.values()]
     return [(positions, values) for positions, values in pieces if is_numeric(values.dtype)]
 
 
-def distinct(labels: Sequence[Any]) -> tuple[str, ...]:
+def distinct(labels: Iterable[object]) -> tuple[str, ...]:
     """Turn labels into names, and refuse any name that occurs twice."""
     names = tuple(map(as_name, labels))
     for name, times in repeated(names).items():
         raise ValueError(f"X has {times} columns named {name!r}. Give each its own name.")
     return names
-
-
-def require_aligned(**arguments: Any) -> None:
-    """Refuse pandas arguments whose indexes differ, because rows are matched by position."""
-    pandas = nw.dependencies.is_pandas_like_dataframe, nw.dependencies.is_pandas_like_series
-    indexes = [(k, v.index) for k, v in arguments.items() if any(test(v) for test in pandas)]
-    for name, index in indexes[1:]:
-        first, theirs = indexes[0]
-        if len(index) == len(theirs) and not index.equals(theirs):
-            raise ValueError(
-                f"The pandas indexes of {first} and {name} differ. Align them with "
-                f"{name}.loc[{first}.index], or pass {name}.to_numpy() to match rows by position."
-            )

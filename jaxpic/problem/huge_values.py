@@ -108,7 +108,7 @@ class Clipped(Design):
     def notes(self) -> tuple[str, ...]:
         names = [repr(self.schema.design_name(j)) for j in self.shrinkages]
         return (
-            *self.remarks,
+            *super().notes,
             f"A few values in {', '.join(names[:5])}{' and more' * (len(names) > 5)} lie over a "
             "million times as far from the median as is typical. Check that they are not codes "
             "for missing values.",

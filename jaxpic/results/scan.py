@@ -328,7 +328,7 @@ class Scan(Result):
                 notes += filter(
                     None, [*context.notes, TROUBLES.get(FitStatus(kept.equation.status))]
                 )
-            for note in notes:
+            for note in (note for note in notes if note not in self._context.notes):
                 concerned[note].append(self._names[each.position])
         notes = [f"{listing(names, 3)}: {note}" for note, names in concerned.items()]
         if len(notes) > _MOST_ROWS:

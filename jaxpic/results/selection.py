@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jaxpic.inputs.alignment import align_rows
 from jaxpic.inputs.arrays import count, listing
 from jaxpic.inputs.columns import label
 from jaxpic.inputs.new_data import read_new_data
 from jaxpic.inputs.response import read_vectors, require_finite
-from jaxpic.inputs.tables import require_aligned
 from jaxpic.results.predictions import LINKS, survival_curves
 from jaxpic.results.records import Equation
 from jaxpic.results.result import Result, make_frame
@@ -160,14 +160,17 @@ class Selection(Result):
         """
         if (known := self.event_times) is None:
             raise ValueError('Only a model of family="cox" has survival curves. Use predict.')
-        require_aligned(X=X, blocks=blocks)
+        given = {"blocks": blocks, "offset": offset, "covariates": covariates}
+        X, aligned = align_rows(X, given, missing=None)
+        blocks, offset, covariates = aligned.values()
         eta, times = self._predictor(X, offset, covariates), known if times is None else times
         return survival_curves(self._context.outcome, self._equation.nuisance, eta, times, blocks)
 
     def _predictor(self, X: Any, offset: Any, covariates: Any) -> np.ndarray:
         context, equation = self._context, self._equation
         schema, columns = context.schema, np.array(equation.columns, int)
-        require_aligned(X=X, offset=offset, covariates=covariates)
+        X, aligned = align_rows(X, {"offset": offset, "covariates": covariates}, missing=None)
+        offset, covariates = aligned.values()
         owners = schema.owners[columns].tolist()
         raw = read_new_data(schema, X, owners, context.treatment.missing, covariates)
         values, n = schema.expand(raw, columns).T, raw.shape[1]

@@ -7,16 +7,21 @@ import numpy as np
 from scipy.sparse import issparse
 from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
 from sklearn.exceptions import DataConversionWarning
+from sklearn.metrics import accuracy_score, r2_score
 from sklearn.utils import Tags
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from jaxpic.inputs.alignment import align_rows
 from jaxpic.inputs.arrays import as_array
 from jaxpic.inputs.columns import label
-from jaxpic.inputs.genotypes import is_fileset
+from jaxpic.inputs.genotypes import as_filesets
+from jaxpic.inputs.labelled import is_default_index, is_pandas, take_rows
 from jaxpic.inputs.response import encode_classes, read_present
-from jaxpic.inputs.sources import as_source
+from jaxpic.inputs.sources import as_source, from_jax_sparse
 from jaxpic.inputs.tables import as_table
+from jaxpic.inputs.types import TableLike, Vector
+from jaxpic.inputs.xarrays import is_data_array
 from jaxpic.results.trees.predictor import TreePredictor
 
 
@@ -44,6 +49,10 @@ class Estimator(BaseEstimator):
         X = self._checked(X, reset=True)
         if isinstance(self, ClassifierMixin):
             self.classes_ = find_classes(y)
+        if is_pandas(X) and is_default_index(X.index):
+            # With pandas output, an earlier step numbers a fold's rows afresh while y keeps its
+            # index. Such numbers identify no row, and a table has none to compare.
+            return as_table(X)
         return X
 
     def _new_data(self, X: Any) -> Any:
@@ -51,6 +60,7 @@ class Estimator(BaseEstimator):
         return self._checked(X, reset=False)
 
     def _checked(self, X: Any, reset: bool) -> Any:
+        X = from_jax_sparse(X)
         if hasattr(X, "columns"):
             return validate_data(self, X, reset=reset, skip_check_array=True)
         if not issparse(X):
@@ -68,6 +78,24 @@ class Estimator(BaseEstimator):
             ensure_all_finite=self.missing == "raise" or "allow-nan",
             ensure_min_samples=3 if reset else 1,
         )
+
+    def _scored_rows(
+        self, X: TableLike, y: Vector, sample_weight: Vector
+    ) -> tuple[np.ndarray, Vector, Vector]:
+        """Return the predictions, y and the weights, matched if X names its samples."""
+        if not (as_filesets(X) or is_data_array(X)):
+            return self.predict(X), y, sample_weight
+        table, aligned = align_rows(X, {"y": y, "sample_weight": sample_weight}, self.missing)
+        predictions = self.predict(X)
+        y = aligned["y"]
+        sample_weight = aligned["sample_weight"]
+        if table.matched is None or table.matched.all():
+            return predictions, y, sample_weight
+        rows = np.flatnonzero(table.matched)
+        y = tuple(take_rows(part, rows) for part in y) if type(y) is tuple else take_rows(y, rows)
+        if sample_weight is not None:
+            sample_weight = take_rows(sample_weight, rows)
+        return predictions[rows], y, sample_weight
 
     @property
     def feature_importances_(self) -> np.ndarray:
@@ -98,7 +126,7 @@ def either_weights(sample_weight: Any, weights: Any) -> Any:
 def _is_table(X: Any) -> bool:
     """Whether X has fields or text, or is read from a file."""
     has_fields = getattr(getattr(X, "dtype", None), "names", None)
-    if has_fields or is_fileset(X) or as_source(X) is not None:
+    if has_fields or as_filesets(X) or is_data_array(X) or as_source(X) is not None:
         return True
     array = as_array("X", X)
     return array.dtype.kind in "OST" and any(isinstance(v, str | bytes) for v in array.flat)
@@ -119,6 +147,11 @@ class Regressor(RegressorMixin, Estimator):
         """Predict the mean response for each row of X. A Cox model gives its risk score."""
         X = self._new_data(X)
         return self.result_.predict(X)
+
+    def score(self, X: TableLike, y: Vector, sample_weight: Vector = None) -> float:
+        """Return the R^2 of the predictions for X."""
+        predictions, y, sample_weight = self._scored_rows(X, y, sample_weight)
+        return float(r2_score(y, predictions, sample_weight=sample_weight))
 
 
 class Classifier(ClassifierMixin, Estimator):
@@ -143,3 +176,8 @@ class Classifier(ClassifierMixin, Estimator):
                 'Drop it, or fit with missing="mean".'
             )
         return self.classes_[probabilities.argmax(axis=1)]
+
+    def score(self, X: TableLike, y: Vector, sample_weight: Vector = None) -> float:
+        """Return the share of the rows of X whose class is predicted rightly."""
+        predictions, y, sample_weight = self._scored_rows(X, y, sample_weight)
+        return float(accuracy_score(y, predictions, sample_weight=sample_weight))

@@ -11,6 +11,7 @@ from jaxpic.inputs.arrays import as_array
 from jaxpic.inputs.cautions import warn
 from jaxpic.inputs.columns import holds_labels
 from jaxpic.inputs.response import read_present
+from jaxpic.inputs.sources import from_jax_sparse
 from jaxpic.methods.discover.function import discover
 from jaxpic.methods.pic.function import pic
 from jaxpic.problem.survival import concordance
@@ -54,6 +55,7 @@ class _Selection(Estimator):
 class _Selector(SelectorMixin, _Selection):
     def transform(self, X: Any) -> Any:
         """The selected and the kept columns of X. A masked value becomes NaN."""
+        X = from_jax_sparse(X)
         return super().transform(as_array("X", X) if np.ma.isMaskedArray(X) else X)
 
     def _get_support_mask(self) -> np.ndarray:
@@ -179,7 +181,8 @@ class PICRegressor(Regressor, _PIC):
             return super().score(X, y, sample_weight)
         if sample_weight is not None:
             raise ValueError("The concordance of a Cox model takes no weights. Leave them out.")
-        return concordance(self.predict(X), y, self.event)
+        risks, y, _ = self._scored_rows(X, y, None)
+        return concordance(risks, y, self.event)
 
 
 class PICClassifier(Classifier, _PIC):

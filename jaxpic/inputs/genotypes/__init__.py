@@ -19,6 +19,7 @@ from jaxpic.inputs.variants import Variants, may_be_haploid
 __all__ = [
     "Genotypes",
     "Sample",
+    "as_filesets",
     "companions",
     "is_fileset",
     "is_genotype_file",
@@ -46,6 +47,12 @@ _OTHER_FORMATS = {
 def is_fileset(X: Any) -> bool:
     """Whether X is a path or a `bed_reader.open_bed`."""
     return isinstance(X, str | os.PathLike) or type(X).__name__ == "open_bed"
+
+
+def as_filesets(X: object) -> Sequence[Any]:
+    """Return the filesets that X is or lists, which are none if it is anything else."""
+    items = X if isinstance(X, list | tuple) else [X]
+    return items if all(map(is_fileset, items)) else []
 
 
 def is_genotype_file(path: Path) -> bool:

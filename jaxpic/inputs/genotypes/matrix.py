@@ -36,6 +36,13 @@ class Genotypes:
         return [tuple(row[:width]) for row in self.fam]
 
     @property
+    def names_samples(self) -> bool:
+        """False if no list of the samples was read, so that their IDs are only row numbers."""
+        if self.sample_file is not None:
+            return True
+        return self.identifiers.iids != [str(i) for i in range(len(self.fam))]
+
+    @property
     def identifiers(self) -> Identifiers:
         """The samples' IIDs, with their FIDs and SIDs if the file has them."""
         header = list(self.header or ("FID", "IID"))

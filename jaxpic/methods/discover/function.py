@@ -9,6 +9,7 @@ from jaxpic.core.families.glm import Family
 from jaxpic.core.families.loss import Loss
 from jaxpic.core.options import check_choice, check_level, check_limit
 from jaxpic.inputs.auto_family import choose_family
+from jaxpic.inputs.columns import Column
 from jaxpic.inputs.tables import split_response
 from jaxpic.methods.discover.run import RunSearch
 from jaxpic.methods.discover.search import complete
@@ -79,6 +80,7 @@ def discover(
     if isinstance(weights, str):
         check_choice("weights", weights, ["estimated"])
         weights, note = estimate_weights(prepare(locals() | {"weights": None}))
+        weights = Column(weights)  # They are in X's order, whichever order y is in.
         notes.append(note)
     problem = prepare(locals(), pads=True)
     warn_if_coarse(alpha, draws)

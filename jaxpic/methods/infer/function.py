@@ -174,5 +174,5 @@ def _context(rest: Inputs, selection: Context, columns: np.ndarray, doubts: list
         rest.keep,
         selection.excluded | {design.schema.name(j): why for j, why in rest.excluded.items()},
         means,
-        tuple(dict.fromkeys([*selection.notes, *doubts])),
+        tuple(dict.fromkeys([*design.remarks, *selection.notes, *doubts])),
     )

@@ -134,7 +134,7 @@ def scan(
     excluded = {schema.name(j): reason for j, reason in sorted(inputs.excluded.items())}
     described = inputs.observed.outcome, treatment, n, inputs.terms.count, inputs.keep
     settings = Settings(alpha, coverage, n_permutations)
-    context = Context(schema, *described, excluded, {})
+    context = Context(schema, *described, excluded, {}, inputs.design.notes)
     return Scan(context, data.names, data.windows, tuple(findings), settings, fdr)
 
 

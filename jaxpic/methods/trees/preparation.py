@@ -9,6 +9,7 @@ import numpy as np
 from jaxpic.core.families.gaussian import Gaussian
 from jaxpic.core.options import check_choice, check_count
 from jaxpic.core.trees.impurity import CRITERIA, Criterion
+from jaxpic.inputs.alignment import align_rows
 from jaxpic.inputs.checked import check_inputs
 from jaxpic.inputs.columns import holds_labels
 from jaxpic.inputs.response import require_squarable
@@ -24,7 +25,10 @@ def prepare_trees(options: Mapping[str, Any]) -> tuple[TreeData, Context]:
     criterion, weights, missing = options["criterion"], options["weights"], options["missing"]
     check_choice("criterion", criterion, ["auto", *CRITERIA])
     min_leaf = check_count("min_leaf", options["min_leaf"], 1)
-    X, y = split_response(options["X"], options["y"])
+    given = {"y": options["y"], "weights": weights}
+    X, aligned = align_rows(options["X"], given, missing)
+    X, y = split_response(X, aligned["y"])
+    weights = aligned["weights"]
     if criterion == "auto":
         criterion = "gini" if holds_labels(y) else "squared_error"
     elif criterion == "squared_error" and holds_labels(y, booleans=False):
