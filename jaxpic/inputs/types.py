@@ -23,3 +23,9 @@ ColumnChoice: TypeAlias = Any
 
 # One of the values of y or of a factor.
 Label: TypeAlias = bool | int | float | str
+
+# A non-negative int, or one JAX key.
+Key: TypeAlias = Any
+
+# "all", a number of devices, or some JAX devices: one, a list or a mesh.
+Devices: TypeAlias = Any

@@ -9,6 +9,7 @@ So the path runs on columns whose huge values are moved towards the median. Each
 converted back to the true values, and its deviance on them shows whether that changed the fit.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field, fields, replace
 from typing import Any, NamedTuple
 
@@ -20,8 +21,6 @@ from jaxpic.core.families.model import Model
 from jaxpic.core.kernels import kernel
 from jaxpic.inputs.checked import Inputs
 from jaxpic.inputs.design import Design
-from jaxpic.problem.precision import Refine
-from jaxpic.problem.vectors import is_careful
 from jaxpic.results.records import Equation, as_tuples
 
 # In typical distances from the column's median:
@@ -129,28 +128,39 @@ def _predictor(equation: Equation, values: np.ndarray) -> np.ndarray:
     return (values.T @ np.array(equation.slopes) + equation.intercept).T
 
 
-def clip_huge_values(model: Model, design: Design) -> Design:
-    """The `design`, or a `Clipped` one if it needs that. This takes a pass over X."""
+def is_too_wide_for_float32(design: Design) -> bool:
+    """Whether a column has values so far out that float32 loses the rest. It reads all of X."""
+    return any(np.isfinite(column).all() for _, column in _extreme_columns(design, 10 * _NEAR))
+
+
+def _extreme_columns(design: Design, distance: float) -> Iterator[tuple[int, np.ndarray]]:
+    """The position and the values of each column that may have a value this far from the rest."""
     n, p = design.shape
-    genotypes = design.source is not None and design.source.kind == "genotypes"
     columns = np.arange(p)
-    if genotypes or design.dtype.itemsize == 1:  # Only the columns beside a source can be wider.
-        columns = columns[design.schema.owners >= (design.source.shape[1] if design.source else p)]
-    top = _LOSS_TOP if not model.sums_over_rows else _NEWTON_TOP
-    narrow = working_dtype(design.dtype) == np.float32 and not is_careful()
-    found: dict[int, tuple[float, float, float]] = {}
+    source = design.source
+    holds_genotypes = source is not None and source.kind == "genotypes"
+    if holds_genotypes or design.dtype.itemsize == 1:  # Only columns beside a source can be wider.
+        columns = columns[design.schema.owners >= (source.shape[1] if source else p)]
     for slab in np.array_split(columns, len(columns) * n // 2**18 + 1):
         values = design.read(slab)
         values = values.astype(working_dtype(values.dtype), copy=False)
         with np.errstate(invalid="ignore", over="ignore"):  # Values not finite are reported later.
-            marked = has_extremes(np, values, 10 * _NEAR if narrow else top)
-        for j, column in zip(slab[marked].tolist(), values[marked].astype(float), strict=True):
-            distances = np.abs(column - (centre := np.median(column)))
-            typical, peak = np.median(distances[distances > 0]), distances.max()
-            if narrow and np.isfinite(peak):
-                raise Refine
-            if np.inf > peak > 10 * top * typical and np.mean(distances > _NEAR * typical) <= 0.25:
-                found[j] = centre, _NEAR * typical, top * typical / peak
+            marked = has_extremes(np, values, distance)
+        yield from zip(slab[marked].tolist(), values[marked].astype(float), strict=True)
+
+
+def clip_huge_values(model: Model, design: Design) -> Design:
+    """The `design`, or a `Clipped` one if it needs that. This takes a pass over X."""
+    top = _NEWTON_TOP if model.sums_over_rows else _LOSS_TOP
+    found: dict[int, Shrinkage] = {}
+    for j, column in _extreme_columns(design, top):
+        centre = np.median(column)
+        distances = np.abs(column - centre)
+        typical = np.median(distances[distances > 0])
+        peak = distances.max()
+        are_few = np.mean(distances > _NEAR * typical) <= 0.25
+        if np.inf > peak > 10 * top * typical and are_few:
+            found[j] = Shrinkage(centre=centre, near=_NEAR * typical, factor=top * typical / peak)
     if not found:
         return design
     # Columns share one factor where they can, so a row of several huge values keeps its direction.

@@ -4,24 +4,24 @@ A column's *remainder* is its length after regression on the model, as a share o
 its mean. A first run is quick: it may work in float32 or on a Gram matrix, and it takes a column
 with a remainder below the cut-off for collinear. That is right for a duplicate or a rounded sum,
 and wrong for the cube of a calendar year. So `audit` measures those remainders again, in float64
-and from the columns themselves. If one is more than rounding it raises `Refine`, and `one_call`
-repeats the call as a *careful* run: in float64, without Gram matrices, and with a cut-off below
-that remainder. What even that cannot resolve is said in a note.
+and from the columns themselves. If one is more than rounding it asks for a finer `Precision`, and
+`with_enough_precision` repeats the work as a *careful* run: in float64, without Gram matrices, and
+with a cut-off below that remainder. What even that cannot resolve is said in a note.
 """
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from jaxpic.core.numerics import GRAM_REACH, SINGLE_REACH
+from jaxpic.core.numerics import GRAM_PIVOT, GRAM_REACH, SINGLE_REACH
 from jaxpic.inputs.checked import Inputs
 from jaxpic.problem.vectors import (
     DOUBLE,
     SINGLE,
     Standardised,
     adjusted,
-    is_careful,
     read_standardised,
     rounding_bound,
     squares,
@@ -32,12 +32,33 @@ _BARELY = 1e4  # A remainder below this many times the rounding is barely resolv
 _MOST_SHORT = 100  # Columns with a short remainder that one audit follows up.
 
 
-class Refine(Exception):
-    """Asks for a careful run with at most this cut-off."""
+@dataclass(frozen=True)
+class Precision:
+    """How exactly a run works. The default is a first, quick run."""
 
-    def __init__(self, cutoff: float = np.inf) -> None:
-        super().__init__(cutoff)
-        self.cutoff = cutoff
+    careful_cutoff: float | None = None  # the most that a careful run's cut-off may be
+
+    @property
+    def is_careful(self) -> bool:
+        return self.careful_cutoff is not None
+
+    def cutoff(self, usual: float = GRAM_PIVOT**0.5) -> float:
+        """A unit column is collinear in this run if regression on the model leaves at most this."""
+        return min(usual, self.careful_cutoff or usual)
+
+    def refined(self, cutoff: float = np.inf) -> "Precision":
+        """A careful run, with a cut-off of at most `cutoff` and no higher than in this one."""
+        return Precision(min(cutoff, self.careful_cutoff or np.inf))
+
+
+FIRST_RUN = Precision()
+
+
+class Audit(NamedTuple):
+    """What a second look at the columns has found. The default is that all is well."""
+
+    notes: tuple[str, ...] = ()  # on what no precision would resolve
+    finer: Precision | None = None  # if the run should be repeated, the precision to do it with
 
 
 class _Remainders(NamedTuple):
@@ -53,23 +74,25 @@ def audit(
     inputs: Inputs,
     model: np.ndarray,
     suspects: np.ndarray,
+    precision: Precision,
     cutoff: float,
     reach: float = 0.0,
     residual: np.ndarray | None = None,
-) -> tuple[str, ...]:
-    """Raise `Refine` if a careful run would do better. Returns notes on what it would not resolve.
+) -> Audit:
+    """Ask for a careful run if it would do better, or else note what it would not resolve.
 
     Args:
         model: The independent design columns of a model that the run reached.
         suspects: Design columns that the run may have taken for collinear.
+        precision: That of the run.
         cutoff: The one that the run used.
         reach: The least remainder that a first run handles accurately, if that exceeds its cut-off.
         residual: That of a model fitted by iteration. By default it is that of least squares.
     """
     design, observed = inputs.design, inputs.observed
-    n, reach = design.shape[0], 0.0 if is_careful() else reach
+    n, reach = design.shape[0], 0.0 if precision.is_careful else reach
     if len(model) + 3 > n:
-        return ()
+        return Audit()
     weighted = residual is None and observed.weights is not None
     weights = np.asarray(observed.weights) if weighted else np.ones(n)
     held = read_standardised(design, model, weights)
@@ -88,11 +111,11 @@ def audit(
         # A fit that looks exact may still hide a term, or a residual, that is more than rounding.
         parts = np.append(np.abs(slopes) * own, length)
         if reach and length < GRAM_REACH and np.any((rounding < parts) & (parts < GRAM_REACH)):
-            raise Refine
+            return Audit(finer=precision.refined())
         residual = residual * (length > rounding)
     residual = residual.reshape(-1, n)[0]
     if np.any((own < reach) & (own > 2 * noise)):
-        raise Refine
+        return Audit(finer=precision.refined())
 
     def measure(columns: np.ndarray) -> _Remainders:
         theirs = read_standardised(design, columns, weights)
@@ -114,10 +137,12 @@ def audit(
         if len(slab) and sum(len(part.columns) for part in found) < _MOST_SHORT:
             found.append(measure(slab))
     if not found:
-        return ()
+        return Audit()
     short = _Remainders._make(np.concatenate(f)[:_MOST_SHORT] for f in zip(*found, strict=True))
-    lost = _unresolvable(short, residual, n - 1 - len(model), cutoff)
-    return (_note(inputs, lost),) if len(lost) else ()
+    lost, wanted = _follow_up(short, residual, n - 1 - len(model), precision, cutoff)
+    if wanted is not None and (not precision.is_careful or wanted < cutoff / 2):
+        return Audit(finer=precision.refined(wanted))
+    return Audit(notes=(_note(inputs, lost),)) if len(lost) else Audit()
 
 
 def rounding_errors(columns: Standardised) -> np.ndarray:
@@ -130,17 +155,19 @@ def rounding_errors(columns: Standardised) -> np.ndarray:
     return np.column_stack([stored, stored + 8 * SINGLE * columns.level])
 
 
-def _unresolvable(short: _Remainders, residual: np.ndarray, df: int, cutoff: float) -> np.ndarray:
-    """The columns that rounding cannot tell from a combination of others.
+def _follow_up(
+    short: _Remainders, residual: np.ndarray, df: int, precision: Precision, cutoff: float
+) -> tuple[np.ndarray, float | None]:
+    """The columns that rounding cannot tell from a combination of others, and a cut-off to ask for.
 
-    It adds the columns to the model, the longest remainder first, and raises `Refine` if one of
-    them is more than rounding or explains y far beyond chance.
+    It adds the columns to the model, the longest remainder first. It asks for a cut-off if one of
+    them is more than rounding, or explains y far beyond chance.
     """
     columns, vectors, errors, ill_conditioned = short
     waiting, finer = np.ones(len(columns), bool), list[float]()
     lost = ill_conditioned.copy()
     # Chance gives such an F about once in 2000 times. A careful run takes weaker evidence.
-    significant = (4 if is_careful() else 12) + 2 * np.log(max(len(columns), 1))
+    significant = (4 if precision.is_careful else 12) + 2 * np.log(max(len(columns), 1))
     while waiting.any():
         lengths = np.sqrt(squares(vectors))
         j = np.argmax(np.where(waiting, lengths, -1))
@@ -159,9 +186,7 @@ def _unresolvable(short: _Remainders, residual: np.ndarray, df: int, cutoff: flo
         if lengths[j] < _BARELY * stored:  # Only an equal column loses all of its remainder.
             lost |= waiting & (np.abs(loadings) > 1e-3 * lengths[j]) & (squares(vectors) > 1e-38)
         residual, df = adjusted(residual, direction[None]), df - 1
-    if finer and (not is_careful() or min(finer) < cutoff / 2):
-        raise Refine(min(finer))
-    return columns[lost]
+    return columns[lost], min(finer, default=None)
 
 
 def _note(inputs: Inputs, columns: np.ndarray) -> str:

@@ -8,21 +8,21 @@ Each form is made when it is first used, so a method pays only for its own.
     `LinearForm`   unit columns in NumPy with the kept ones regressed out, and from that `GramForm`
 """
 
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxpic.core.design.blocks import plan_blocks, working_dtype
+from jaxpic.core.design.blocks import plan_blocks
 from jaxpic.core.design.padding import MOST_PADDED, pad_rows, padded_size
 from jaxpic.core.design.qr import QRFactor, round_capacity
 from jaxpic.core.families import as_model
 from jaxpic.core.families.loss import Loss, loss_model
 from jaxpic.core.families.model import ActiveSet, Model, Response, fit_subset, make_response
-from jaxpic.core.numerics import power_of_two, rank_tolerance
+from jaxpic.core.numerics import power_of_two
 from jaxpic.core.paths.coefficients import user_units
 from jaxpic.core.paths.data import Data, Layout
 from jaxpic.core.paths.forward import Forward
@@ -32,8 +32,10 @@ from jaxpic.inputs.cautions import warn
 from jaxpic.inputs.checked import Inputs, check_inputs
 from jaxpic.inputs.design import Design
 from jaxpic.inputs.response import constant_error, out_of_range_error
-from jaxpic.problem.huge_values import Clipped, clip_huge_values
-from jaxpic.problem.precision import rounding_errors
+from jaxpic.inputs.types import ResponseLike, TableLike
+from jaxpic.problem.huge_values import Clipped, clip_huge_values, is_too_wide_for_float32
+from jaxpic.problem.options import DataOptions
+from jaxpic.problem.precision import FIRST_RUN, Precision, rounding_errors
 from jaxpic.problem.running import memory
 from jaxpic.problem.running.placement import Placement, as_placement
 from jaxpic.problem.running.stream import Blocks, block_cutoff, block_dtype, budget
@@ -41,86 +43,136 @@ from jaxpic.problem.survival import log_baseline, stratified
 from jaxpic.problem.vectors import (
     Standardised,
     adjusted,
-    cutoff,
-    is_careful,
     read_standardised,
     standardise,
     standardise_response,
 )
 from jaxpic.results.records import Context, Equation, as_tuples
 
-_VECTORS = ("weights", "offset")
-_SHARED = (
-    "keep",
-    "covariates",
-    "groups",
-    "event",
-    *_VECTORS,
-    "blocks",
-    "clusters",
-    "missing",
-)
-
 
 class Unsuitable(ValueError):
     """A rule cannot be applied to this problem. `compare` skips such a rule."""
 
 
-def prepare(arguments: Mapping[str, Any], pads: bool = False) -> "Problem":
-    """The problem in a public method's `locals()`. An option that it lacks takes its default.
+def prepare(X: TableLike, y: ResponseLike, options: DataOptions, pads: bool = False) -> "Problem":
+    """Check the data and the options that describe them, and join them with their family.
 
     `pads` says that the method takes `data` in blocks of any width, and with padding.
     """
-    family, (weights, offset) = arguments.get("family", "gaussian"), map(arguments.get, _VECTORS)
-    model = as_model(family, weights is not None, offset is not None)
-    options = {name: arguments[name] for name in _SHARED if name in arguments}
-    inputs = check_inputs(model, arguments["X"], arguments["y"], **options)
+    family = options.family
+    model = as_model(family, options.weights is not None, options.offset is not None)
+    inputs = check_inputs(
+        model,
+        X,
+        y,
+        keep=options.keep,
+        covariates=options.covariates,
+        groups=options.groups,
+        event=options.event,
+        weights=options.weights,
+        offset=options.offset,
+        blocks=options.blocks,
+        clusters=options.clusters,
+        missing=options.missing,
+    )
     observed = inputs.observed
     if isinstance(family, Loss):
         model = loss_model(family, observed.y, observed.weights, observed.offset)
     model = model.for_classes(len(observed.outcome.classes or ()))
-    return Problem(model, inputs, as_placement(arguments.get("devices")), pads)
+    return Problem(model, inputs, as_placement(options.devices), takes_padding=pads)
 
 
+@dataclass(frozen=True, eq=False, repr=False)
 class Problem:
-    """With `common_rows` it is one of many, which share programs however large they are.
+    """Checked inputs, their family, and how to work on them. `replace` gives a fresh problem."""
 
-    Its rows are then padded to that number, and its blocks to a power of two.
-    """
+    model: Model
+    inputs: Inputs
+    placement: Placement
+    takes_padding: bool = False  # whether the method takes blocks of any width, and padded ones
+    # If it is set, the problem is one of many that share programs, however large they are. Its rows
+    # are then padded to this number, and its blocks to a power of two.
+    common_rows: int = 0
+    precision: Precision = FIRST_RUN
+    clips: bool = True  # whether a fit by iteration may have the huge values of X drawn in
+    # `with_enough_precision` shows these, unless it discards this attempt.
+    pending_warnings: list[str] = field(default_factory=list, init=False)
 
-    def __init__(
-        self,
-        model: Model,
-        inputs: Inputs,
-        placement: Placement,
-        pads: bool = False,
-        common_rows: int = 0,
-    ) -> None:
-        self.model, self.inputs, self.placement = model, inputs, placement
-        observed, (self.n, self.p) = inputs.observed, inputs.design.shape
-        self.y = observed.y
-        self.weights = np.ones(self.n) if observed.weights is None else observed.weights
-        self.offset = np.zeros(self.n) if observed.offset is None else observed.offset
-        self.root = np.sqrt(self.weights)
-        self._any_layout, self._is_one_of_many = pads, bool(common_rows)
-        self.pads = self._is_one_of_many or self.n * self.p <= MOST_PADDED
-        self.pads &= pads and placement.mesh is None
-        self.pads &= model.sums_over_rows and model.takes_weights
-        self.n_rows = np.int32(self.n) if self.pads else None
-        # The length of a column in `data`.
-        self.length = common_rows if common_rows and self.pads else self.padded(self.n, 32)
+    @property
+    def n(self) -> int:
+        """The number of rows that are analysed."""
+        return self.inputs.design.shape[0]
+
+    @property
+    def p(self) -> int:
+        """The number of design columns, with the kept ones and each factor's dummies."""
+        return self.inputs.design.shape[1]
+
+    @property
+    def y(self) -> np.ndarray:
+        return self.inputs.observed.y
+
+    @cached_property
+    def weights(self) -> np.ndarray:
+        weights = self.inputs.observed.weights
+        return np.ones(self.n) if weights is None else weights
+
+    @cached_property
+    def root(self) -> np.ndarray:
+        """The square roots of the weights."""
+        return np.sqrt(self.weights)
+
+    @cached_property
+    def offset(self) -> np.ndarray:
+        offset = self.inputs.observed.offset
+        return np.zeros(self.n) if offset is None else offset
+
+    @cached_property
+    def pads(self) -> bool:
+        """Whether `data` is padded, so that problems of like size share their compiled code."""
+        is_worth_it = bool(self.common_rows) or self.n * self.p <= MOST_PADDED
+        family_allows = self.model.sums_over_rows and self.model.takes_weights
+        return is_worth_it and family_allows and self.takes_padding and self.placement.mesh is None
+
+    @property
+    def n_rows(self) -> np.int32 | None:
+        """How many rows of `data` are real, if it is padded."""
+        return np.int32(self.n) if self.pads else None
+
+    @cached_property
+    def length(self) -> int:
+        """The length of a column in `data`."""
+        return self.common_rows if self.common_rows and self.pads else self.padded(self.n, 32)
 
     def padded(self, size: int, least: int = 8) -> int:
         """A number of rows or columns, with the padding that it gets in `data`."""
-        if self._is_one_of_many and self.pads:
+        if self.common_rows and self.pads:
             return power_of_two(2 * size - 1, 256, 2**62)
         return padded_size(size, self.n * self.p, least) if self.pads else size
 
+    def needs_float64(self) -> bool:
+        """Whether huge values would stall a fit in float32. It may take a pass over X."""
+        if self._minds_huge_values and self._works_in_float32:
+            return is_too_wide_for_float32(self.inputs.design)
+        return False
+
+    @property
+    def _minds_huge_values(self) -> bool:
+        return self.clips and not self.model.least_squares
+
+    @property
+    def _works_in_float32(self) -> bool:
+        return block_dtype(self.inputs.design.dtype, self.precision) == np.float32
+
     @cached_property
     def clipped(self) -> Design:
-        """The design of the inputs; for a fit by iteration, with any huge values drawn in."""
-        design = self.inputs.design
-        return design if self.model.least_squares else clip_huge_values(self.model, design)
+        """The design of the inputs; for a fit by iteration, with any huge values drawn in.
+
+        A run in float32 has none, since `with_enough_precision` has asked `needs_float64` first.
+        """
+        if self._minds_huge_values and not self._works_in_float32:
+            return clip_huge_values(self.model, self.inputs.design)
+        return self.inputs.design
 
     @cached_property
     def design(self) -> Design:
@@ -141,7 +193,10 @@ class Problem:
 
     @cached_property
     def _weighted_response(self) -> tuple[Response, Any]:
-        observed, y = self.inputs.observed, self.y.astype(float) if is_careful() else self.y
+        observed, y = (
+            self.inputs.observed,
+            self.y.astype(float) if self.precision.is_careful else self.y,
+        )
         vectors = y.T, observed.weights, observed.offset
         padded, weights, offset = (pad_rows(vector, self.length) for vector in vectors)
         response, weights = make_response(self.model, padded.T, weights, offset, self.n_rows)
@@ -159,25 +214,29 @@ class Problem:
     def blocks(self) -> Blocks:
         """The columns that are not kept."""
         state = 24 * self.n * Forward(self.model).statistic.first_capacity(self.n) + 100 * self.p
-        width, holds = budget(self.design, self.placement, state, self._any_layout)
+        width, holds = budget(
+            self.design, self.placement, state, self.takes_padding, self.precision
+        )
         shards = self.placement.size
-        width = power_of_two(width, 8, width) if self._is_one_of_many else width
+        width = power_of_two(width, 8, width) if self.common_rows else width
         free = np.delete(np.arange(self.p), self.inputs.kept_columns)
         codes, plans = self.inputs.terms.design_codes, [np.full((shards, 1), -1, np.int32)]
         if len(free):
             plans = plan_blocks(free, None if codes is None else codes[free], width, shards)
         holds = "standardised" if sum(plan.size for plan in plans) <= width else holds
         singles = [i for i, plan in enumerate(plans) if plan.shape[1] == 1]
-        for i in singles if len(singles) == 1 or self._is_one_of_many else ():
+        for i in singles if len(singles) == 1 or self.common_rows else ():
             plans[i] = pad_rows(plans[i].T, self.padded(plans[i].size), -1).T
         weights = self._weighted_response[1]
-        return Blocks(self.design, plans, weights, self.placement, holds, self.length)
+        return Blocks(
+            self.design, plans, weights, self.placement, holds, self.length, self.precision
+        )
 
     @cached_property
     def data(self) -> Data:
         blocks, keep = self.blocks, self.inputs.kept_columns
         kept = blocks.term(keep, wide=True) if len(keep) else None
-        dtype = block_dtype(self.design.dtype)
+        dtype = block_dtype(self.design.dtype, self.precision)
         return Data(self.response, blocks, kept, blocks.plans, dtype, self.placement.mesh)
 
     def fit(self, columns: Sequence[int], capacity: int | None = None) -> ActiveSet:
@@ -238,7 +297,9 @@ class Problem:
     def layout(self) -> Layout:
         codes = self.inputs.terms.design_codes
         kept = tuple(self.inputs.kept_columns.tolist())
-        cutoff = block_cutoff(self.design.dtype) if is_careful() else None
+        cutoff = (
+            block_cutoff(self.design.dtype, self.precision) if self.precision.is_careful else None
+        )
         return Layout(kept, None if codes is None else tuple(codes.tolist()), cutoff)
 
     @cached_property
@@ -261,7 +322,7 @@ class Problem:
         shares, sizes, rows = np.linalg.svd(held.values, full_matrices=False)
         # Below the cut-off, a direction counts if the columns' rounding cannot account for it.
         certain = sizes > rounding_errors(held)[:, 1] @ np.abs(shares)
-        rows = rows[certain | (sizes > cutoff(rank_tolerance(working_dtype(self.columns.dtype))))]
+        rows = rows[certain | (sizes > block_cutoff(self.columns.dtype, self.precision))]
         return np.vstack([self.root / np.linalg.norm(self.root), rows])
 
     @property

@@ -1,28 +1,16 @@
 """Columns as the rows of a NumPy array, in float64: their standardisation and their rank."""
 
 from contextlib import suppress
-from contextvars import ContextVar
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxpic.core.design.blocks import is_whole, working_dtype
-from jaxpic.core.numerics import GRAM_PIVOT, epsilon
+from jaxpic.core.numerics import epsilon
 from jaxpic.inputs.design import Design
 from jaxpic.inputs.response import Observed
 
 SINGLE, DOUBLE = epsilon(np.float32), epsilon(np.float64)
-# None in a first run. `problem.one_call` sets it for a careful one.
-CAREFUL_CUTOFF = ContextVar[float | None]("careful_cutoff", default=None)
-
-
-def is_careful() -> bool:
-    return CAREFUL_CUTOFF.get() is not None
-
-
-def cutoff(usual: float = GRAM_PIVOT**0.5) -> float:
-    """A unit column is collinear in this run if regression on the model leaves at most this."""
-    return min(usual, CAREFUL_CUTOFF.get() or usual)
 
 
 class Standardised(NamedTuple):
@@ -106,14 +94,19 @@ def remainders(vectors: np.ndarray, basis: np.ndarray, loadings: np.ndarray) -> 
     return left
 
 
-def independent(vectors: np.ndarray, most: float = np.inf) -> tuple[np.ndarray, np.ndarray]:
-    """Up to `most` rows that are not collinear with earlier ones, as positions and a basis."""
+def independent(
+    vectors: np.ndarray, cutoff: float, most: float = np.inf
+) -> tuple[np.ndarray, np.ndarray]:
+    """Up to `most` rows that are not collinear with earlier ones, as positions and a basis.
+
+    A row is collinear if regression on the earlier ones leaves a length of at most `cutoff`.
+    """
     if 8 < len(vectors) <= min(most, vectors.shape[1]):
         with suppress(np.linalg.LinAlgError):  # Far quicker, if the rows are far from dependent.
             root = np.linalg.cholesky(vectors @ vectors.T)
             if np.abs(whitener := np.linalg.inv(root)).max() < 10:
                 return np.arange(len(vectors)), whitener @ vectors
-    chosen, least = list[int](), cutoff() ** 2
+    chosen, least = list[int](), cutoff**2
     basis = np.zeros((int(min(*vectors.shape, most)), vectors.shape[1]))
     for i, vector in enumerate(vectors):
         known = basis[: len(chosen)]
@@ -127,7 +120,7 @@ def independent(vectors: np.ndarray, most: float = np.inf) -> tuple[np.ndarray, 
     return np.array(chosen, int), basis[: len(chosen)]
 
 
-def first_of_equals(X: np.ndarray, among: np.ndarray | None = None) -> np.ndarray:
+def first_of_equals(X: np.ndarray, cutoff: float, among: np.ndarray | None = None) -> np.ndarray:
     """False for a row that is a multiple of an earlier one, both being `among` those marked."""
     rows = np.flatnonzero(np.ones(len(X), bool) if among is None else among)
     lengths = np.maximum(np.sqrt(squares(X)), 1e-300)
@@ -138,5 +131,5 @@ def first_of_equals(X: np.ndarray, among: np.ndarray | None = None) -> np.ndarra
         for j in np.sort(run)[:-1] if len(run) > 1 else ():
             near = run[(run > j) & (np.abs(probes[run, 1] - probes[j, 1]) < 1e-4) & first[j]]
             rest = adjusted(X[near] / lengths[near, None], X[j, None] / lengths[j])
-            first[near[(squares(rest) <= cutoff() ** 2) & X[near].any(axis=1)]] = False
+            first[near[(squares(rest) <= cutoff**2) & X[near].any(axis=1)]] = False
     return first

@@ -157,7 +157,7 @@ def dependent_designs():
 @pytest.mark.parametrize("X", dependent_designs(), ids=["sum", "widened sum", "dummies", "twice"])
 @pytest.mark.parametrize("method", [*PATHS, *SEARCHES])
 def test_dependent_columns_need_no_second_run(method, X, monkeypatch):
-    monkeypatch.setattr(precision.Refine, "__init__", lambda *_: pytest.fail("It ran again."))
+    monkeypatch.setattr(precision.Precision, "refined", lambda *_: pytest.fail("It ran again."))
     y = 3 * X[:, 0] / X[:, 0].std() - 2 * X[:, 1] / X[:, 1].std() + ERROR
     assert len({0, 1, 2} & set(method(X, y).selected)) == 2
 

@@ -17,6 +17,7 @@ from jaxpic.core.paths.forward import Forward
 from jaxpic.core.paths.stepper import Stepper
 from jaxpic.core.references import REFERENCES
 from jaxpic.core.references.reference import Reference
+from jaxpic.problem.options import DataOptions
 from jaxpic.problem.paths.driver import Driver
 from jaxpic.problem.prepared import prepare
 from tests.support import outcome, regression, watch_sure_steps
@@ -91,7 +92,7 @@ def test_what_a_reference_does_not_declare_is_refused(options, message, monkeypa
 def test_every_family_fits_any_subset_and_drops_a_term(family, theirs):
     response = outcome("binomial", y, np.random.default_rng(0))
     with driving():
-        problem = prepare({"X": X, "y": response, "family": family, "keep": [9]})
+        problem = prepare(X, response, DataOptions(family=family, keep=[9]))
         active = problem.fit([7, 0, 3, 1])
         smaller = drop_term(problem.model, problem.response, active, np.array([0, 3]))
     for found, columns in (active, [9, 7, 0, 3, 1]), (smaller, [9, 7, 1]):

@@ -12,6 +12,7 @@ import jaxpic
 from jaxpic.core.design.packed import unpacked
 from jaxpic.core.kernels import driving
 from jaxpic.problem import prepared
+from jaxpic.problem.options import DataOptions
 from jaxpic.problem.paths import lookahead
 from jaxpic.problem.running import stream as streaming
 from tests.support import Watched, genotypes
@@ -144,7 +145,7 @@ def test_packed_genotypes_decode_as_bed_reader_does(rows, weightless, tmp_path, 
     )
     weights = 1.0 * (np.arange(rows) % 9 >= weightless / 7)
     with driving():
-        made = prepared.prepare({"X": paths, "y": y[:rows], "weights": weights}, pads=rows != 99)
+        made = prepared.prepare(paths, y[:rows], DataOptions(weights=weights), pads=rows != 99)
         raw = made.blocks._read(0)
         values = np.asarray(unpacked(made.blocks._with_means(raw, 0)))[:61, : made.n]
     assert raw.codes.dtype == np.uint8

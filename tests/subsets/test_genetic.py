@@ -13,6 +13,7 @@ from jaxpic.core.options import as_generator
 from jaxpic.methods.subsets.refits import make_search
 from jaxpic.problem.call import one_call
 from jaxpic.problem.forms.family import hold
+from jaxpic.problem.options import DataOptions
 from jaxpic.problem.prepared import prepare
 from tests.subsets.test_searches import tangled
 from tests.support import regression
@@ -47,7 +48,7 @@ def test_a_population_is_scored_by_the_rank_of_each_model():
 
     @one_call
     def scores():
-        return make_search(hold(prepare({"X": X, "y": y, "groups": groups})), "bic").scores(models)
+        return make_search(hold(prepare(X, y, DataOptions(groups=groups))), "bic").scores(models)
 
     chosen = [np.flatnonzero(model[groups]) for model in models]
     ranks = models[:, groups].sum(axis=1) - (models[:, 0] & models[:, 1])

@@ -13,11 +13,11 @@ import numpy as np
 from scipy.special import logsumexp
 
 from jaxpic.core.bayes import Chain, Sampler, Visits, advance
-from jaxpic.core.numerics import GRAM_PIVOT, power_of_two
+from jaxpic.core.numerics import power_of_two
 from jaxpic.methods.bayes.posterior import Posterior
+from jaxpic.problem.precision import FIRST_RUN
 from jaxpic.problem.running import memory
 from jaxpic.problem.running.progress import report
-from jaxpic.problem.vectors import cutoff
 
 _STEPS = 256  # In one call of the kernel, which starts by fitting each chain's model afresh.
 _CAPACITY = 32  # The columns that a model has room for at first.
@@ -118,7 +118,7 @@ class Chains:
         """Take these steps. They are taken again if a model outgrew its room or lost accuracy."""
         uniforms = np.full((_STEPS, self.count, 2), -1.0)
         uniforms[:steps] = self.rng.random((steps, self.count, 2))
-        refits = cutoff() < GRAM_PIVOT**0.5
+        refits = self.posterior.linear.cutoff < FIRST_RUN.cutoff()
         while True:
             arguments: tuple = self.target, self.sampler, self.state, uniforms
             state, sums, visits = jax.device_get(advance(self.capacity, refits, *arguments))

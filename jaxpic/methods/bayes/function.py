@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxpic.core.options import (
     as_generator,
+    as_key,
     check_choice,
     check_count,
     check_flag,
@@ -17,9 +18,12 @@ from jaxpic.inputs.arrays import count, listing
 from jaxpic.methods.bayes.chains import Chains, Estimates
 from jaxpic.methods.bayes.posterior import PRIORS, Posterior
 from jaxpic.methods.subsets.selection import subset_selection
+from jaxpic.problem.attempts import with_enough_precision
 from jaxpic.problem.call import one_call
 from jaxpic.problem.forms.linear import LinearForm
-from jaxpic.problem.prepared import prepare
+from jaxpic.problem.options import DataOptions
+from jaxpic.problem.precision import Precision
+from jaxpic.problem.prepared import Problem, prepare
 from jaxpic.results.bayes import BayesSelection, Candidate, Sampling
 from jaxpic.results.records import Context, Equation
 from jaxpic.results.subsets import Course
@@ -97,17 +101,39 @@ def bayes(
     limit, swaps = check_limit("max_size", max_size), check_flag("swaps", swaps)
     n_chains = check_count("n_chains", n_chains, 2)
     n_steps = None if n_steps is None else check_count("n_steps", n_steps, 8)
-    rng = as_generator(key)
-    posterior = Posterior(LinearForm(prepare(locals())), g, prior, prior_size, limit)
-    if posterior.is_trivial:
-        nothing = np.zeros((n_chains, len(posterior.codes))), np.zeros(len(posterior.positions))
-        estimates = Estimates(*nothing, [np.zeros(0, int)], np.ones(1), 0.0, 0)
-    else:
-        estimates = Chains(posterior, sampler == "gibbs", swaps, n_chains, rng).run(n_steps)
-    return _result(posterior, estimates, _SAMPLERS[sampler])
+    key = as_key(key)
+    data = DataOptions(
+        keep=keep, covariates=covariates, groups=groups, weights=weights, missing=missing
+    )
+
+    def attempt(problem: Problem) -> BayesSelection | Precision:
+        posterior = Posterior(LinearForm(problem), g, prior, prior_size, limit)
+        if posterior.is_trivial:
+            estimates = _base_model_only(posterior, n_chains)
+        else:
+            chains = Chains(posterior, sampler == "gibbs", swaps, n_chains, as_generator(key))
+            estimates = chains.run(n_steps)
+        return _result(posterior, estimates, _SAMPLERS[sampler])
+
+    return with_enough_precision(prepare(X, y, data), attempt)
 
 
-def _result(posterior: Posterior, estimates: Estimates, method: str) -> BayesSelection:
+def _base_model_only(posterior: Posterior, n_chains: int) -> Estimates:
+    """The estimates where there is nothing to sample."""
+    return Estimates(
+        inclusion=np.zeros((n_chains, len(posterior.codes))),
+        slopes=np.zeros(len(posterior.positions)),
+        models=[np.zeros(0, int)],
+        probabilities=np.ones(1),
+        held_back=0.0,
+        n_steps=0,
+    )
+
+
+def _result(posterior: Posterior, estimates: Estimates, method: str) -> BayesSelection | Precision:
+    audit = posterior.audit(estimates.models[0])
+    if audit.finer:
+        return audit.finer
     linear, codes, own = posterior.linear, posterior.codes, estimates.inclusion
     inclusion, terms = own.mean(axis=0), [linear.term(code) for code in codes]
     figures = zip(inclusion, estimates.errors, own.min(axis=0), own.max(axis=0), strict=True)
@@ -118,7 +144,7 @@ def _result(posterior: Posterior, estimates: Estimates, method: str) -> BayesSel
     # Rounded, so that the terms which are all but certain stay in the order of X.
     order = np.lexsort([codes, -inclusion.round(6), inclusion <= 0.5])
     disagreement = _disagreement(candidates, estimates)
-    doubts = (*posterior.doubts(estimates.models[0]), *disagreement)
+    doubts = (*audit.notes, *disagreement)
     limit = None
     if posterior.max_size == 0 or estimates.held_back > _MOST_HELD_BACK:
         if posterior.max_size < np.inf:
@@ -132,6 +158,8 @@ def _result(posterior: Posterior, estimates: Estimates, method: str) -> BayesSel
     no_course = Course("", "", (), np.zeros(0))
     chosen = np.sort(codes[inclusion > 0.5]).tolist()
     median = subset_selection(linear, chosen, method, no_course, limit=limit, doubts=doubts)
+    if isinstance(median, Precision):
+        return median
 
     average = posterior.average(estimates.slopes)
     models = (sorted(j for term in model for j in terms[term][1]) for model in estimates.models)

@@ -10,8 +10,9 @@ from scipy.special import betaln
 from jaxpic.core.bayes import Target
 from jaxpic.inputs.arrays import count, listing
 from jaxpic.problem.forms.linear import LinearForm
+from jaxpic.problem.precision import Audit
 from jaxpic.problem.running import memory
-from jaxpic.problem.vectors import adjusted, cutoff, first_of_equals, independent, squares
+from jaxpic.problem.vectors import adjusted, first_of_equals, independent, squares
 from jaxpic.results.records import Equation
 
 PRIORS = {"beta_binomial": "beta-binomial", "binomial": "binomial"}
@@ -37,9 +38,11 @@ class Posterior:
     ) -> None:
         self.linear, self.prior, self.max_size = linear, prior, max_size
         self.g, self.df = float(g or linear.n), linear.n - linear.base_rank
-        is_first = first_of_equals(linear.X, np.bincount(linear.codes)[linear.codes] == 1)
+        is_first = first_of_equals(
+            linear.X, linear.cutoff, np.bincount(linear.codes)[linear.codes] == 1
+        )
         columns = [
-            own[independent(linear.X[own])[0] if len(own) > 1 else is_first[own]]
+            own[independent(linear.X[own], linear.cutoff)[0] if len(own) > 1 else is_first[own]]
             for own in linear.members
         ]
         widths = np.array([len(own) for own in columns], int)
@@ -99,7 +102,7 @@ class Posterior:
             for own in np.unique(classes[classes > 0])
         )
         log_prior = np.pad(self.log_prior(), (0, 1), "edge")
-        numbers = self.g, float(self.df), self.most_size, self.most_rank, cutoff() ** 2
+        numbers = self.g, float(self.df), self.most_size, self.most_rank, linear.cutoff**2
         parts = [vectors, terms, groups, log_prior, *map(np.array, numbers)]
         return jax.device_put(Target._make(parts))
 
@@ -126,27 +129,28 @@ class Posterior:
             members[term] = self.widths[members].sum() + self.widths[term] <= wanted
         while True:
             columns = np.flatnonzero(members[self.owners])
-            dependent = np.delete(columns, independent(self.linear.X[self.positions[columns]])[0])
+            adding, _ = independent(self.linear.X[self.positions[columns]], self.linear.cutoff)
+            dependent = np.delete(columns, adding)
             if not len(dependent):
                 return members
             members[self.owners[dependent]] = False
 
-    def doubts(self, best: np.ndarray) -> tuple[str, ...]:
+    def audit(self, best: np.ndarray) -> Audit:
         """Notes on the terms that cannot join the model of the `best` terms, and may belong in it.
 
         It asks for a careful run if they only look collinear.
         """
         if self.is_trivial:
-            return ()
+            return Audit()
         linear, model = self.linear, self.positions[np.isin(self.owners, best)]
         model, _, basis = linear.least_squares(model)
         rest, residual = adjusted(linear.X, basis), adjusted(linear.residual, basis)
         rest = adjusted(rest, basis)
-        suspects, overlapping = [np.flatnonzero(squares(rest) <= cutoff() ** 2)], []
+        suspects, overlapping = [np.flatnonzero(squares(rest) <= linear.cutoff**2)], []
         share = self.g / (linear.residual @ linear.residual)
         for term in np.setdiff1d(np.flatnonzero(self.widths > 1), best):
             own = self.positions[self.owners == term]
-            adding, span = independent(rest[own])
+            adding, span = independent(rest[own], linear.cutoff)
             if len(adding) == len(own) or len(model) + len(own) > self.most_rank:
                 continue
             suspects.append(np.delete(own, adding))
@@ -155,14 +159,14 @@ class Posterior:
             )
             if len(adding) and self.df * (before - after) > len(adding) * np.log1p(self.g):
                 overlapping.append(repr(linear.term(self.codes[term])[0]))
-        notes = linear.audit(model, linear.free[np.concatenate(suspects)])
+        notes, finer = linear.audit(model, linear.free[np.concatenate(suspects)])
         if overlapping:
             notes += (
                 f"{listing(overlapping)} would improve the best model, but some of its columns "
                 "repeat what that model holds, as when two factors have a level for the same rows. "
                 "No model with dependent columns is sampled. Join such terms with groups.",
             )
-        return notes
+        return Audit(notes=notes, finer=finer)
 
 
 def _triangle(vectors: np.ndarray) -> np.ndarray:

@@ -23,7 +23,7 @@ from jaxpic.core.families.model import Model
 from jaxpic.core.numerics import epsilon
 from jaxpic.core.statistics.tails import restate_chi_square, restate_share
 from jaxpic.problem.prepared import Problem
-from jaxpic.problem.vectors import adjusted, cutoff, independent
+from jaxpic.problem.vectors import adjusted, independent
 
 
 def restated(model: Model, gains: Any, ranks: Any, total: float, df: int) -> np.ndarray:
@@ -77,12 +77,13 @@ class WorkingFit(ABC):
     @property
     def floor(self) -> float:
         """A unit column adds nothing if regression on the model leaves at most this."""
-        return cutoff()
+        return self.problem.precision.cutoff()
 
     def added(self, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Those design columns that add to the model, their adjusted values, and a basis."""
         values = adjusted(adjusted(self.read(columns), self.basis), self.basis)
-        adding, basis = independent(values * (cutoff() / self.floor))
+        cutoff = self.problem.precision.cutoff()
+        adding, basis = independent(values * (cutoff / self.floor), cutoff)
         return columns[adding], values[adding], basis
 
     def test(self, columns: np.ndarray) -> tuple[float, np.ndarray]:

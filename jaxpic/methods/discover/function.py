@@ -1,6 +1,7 @@
 """Signals and their credible sets, in one call."""
 
 import os
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,13 +10,15 @@ from jaxpic.core.families.glm import Family
 from jaxpic.core.families.loss import Loss
 from jaxpic.core.options import check_choice, check_level, check_limit
 from jaxpic.inputs.auto_family import choose_family
-from jaxpic.inputs.columns import Column
 from jaxpic.inputs.tables import split_response
 from jaxpic.methods.discover.run import RunSearch
 from jaxpic.methods.discover.search import complete
 from jaxpic.methods.discover.sets import conclude
+from jaxpic.problem.attempts import with_enough_precision
 from jaxpic.problem.call import one_call
-from jaxpic.problem.prepared import prepare
+from jaxpic.problem.options import DataOptions
+from jaxpic.problem.precision import Precision
+from jaxpic.problem.prepared import Problem, prepare
 from jaxpic.problem.resampling import check_permutations
 from jaxpic.problem.variances import estimate_weights
 from jaxpic.results.discover import DiscoverSelection, Settings
@@ -77,18 +80,39 @@ def discover(
     if isinstance(family, str) and family == "auto":
         family, note = choose_family(split_response(X, y)[1])
         notes.append(note)
+    data = DataOptions(
+        family=family,
+        event=event,
+        keep=keep,
+        covariates=covariates,
+        groups=groups,
+        weights=weights,
+        offset=offset,
+        blocks=blocks,
+        clusters=clusters,
+        missing=missing,
+        devices=devices,
+    )
     if isinstance(weights, str):
         check_choice("weights", weights, ["estimated"])
-        weights, note = estimate_weights(prepare(locals() | {"weights": None}))
-        weights = Column(weights)  # They are in X's order, whichever order y is in.
+        weights, note = estimate_weights(prepare(X, y, replace(data, weights=None)))
+        data = replace(data, weights=weights)
         notes.append(note)
-    problem = prepare(locals(), pads=True)
+    options = dict(locals())
+    problem = prepare(X, y, data, pads=True)
     warn_if_coarse(alpha, draws)
-    search = RunSearch(problem, locals())
-    terms = complete(search.find())
-    context = search.run.context(search.columns(*terms))
-    found = conclude(search, terms, coverage)
-    evidence, settings = np.zeros(context.schema.n_columns), Settings(alpha, coverage, draws)
-    evidence[found.columns] = found.evidence
-    model = found.members, found.equation, found.reason, "Discover", found.signals
-    return DiscoverSelection(context, *model, evidence, settings, tuple(notes))
+
+    def attempt(problem: Problem) -> DiscoverSelection | Precision:
+        search = RunSearch(problem, options)
+        terms = complete(search.find())
+        audit = search.run.audit()
+        if audit.finer:
+            return audit.finer
+        context = search.run.context(audit.notes, search.columns(*terms))
+        found = conclude(search, terms, coverage)
+        evidence, settings = np.zeros(context.schema.n_columns), Settings(alpha, coverage, draws)
+        evidence[found.columns] = found.evidence
+        model = found.members, found.equation, found.reason, "Discover", found.signals
+        return DiscoverSelection(context, *model, evidence, settings, tuple(notes))
+
+    return with_enough_precision(problem, attempt)

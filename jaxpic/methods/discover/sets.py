@@ -86,7 +86,7 @@ def _purity(problem: Problem, members: list[np.ndarray]) -> float:
     if len(values) == len(members):
         return float(min(np.abs(values @ values.T).min(), 1)) if len(members) > 1 else 1.0
     parts = np.split(values, np.cumsum([len(columns) for columns in members])[:-1])
-    bases = [independent(part)[1] for part in parts]
+    bases = [independent(part, problem.precision.cutoff())[1] for part in parts]
     pairs = ((a, b) for i, a in enumerate(bases) for b in bases[:i])
     return min([1.0, *(float(np.linalg.norm(a @ b.T, 2)) for a, b in pairs)])
 

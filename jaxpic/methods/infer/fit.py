@@ -80,7 +80,7 @@ def fit_held_out(
     schema = Schema(len(values), names or None)
     design = Design(schema, values.T, None, np.arange(len(units)))
     own = replace(inputs, design=design, terms=Terms(schema, None, ()), keep=(), excluded={})
-    problem = Problem(model, own, Placement(), pads=True)
+    problem = Problem(model, own, Placement(), takes_padding=True)
     active, fitted = _fit(problem, len(columns))
     reported, used = problem.reported(fitted), list(fitted.columns)
     errors, df = np.full((len(columns), model.width), np.nan), np.full(len(columns), np.nan)

@@ -113,18 +113,20 @@ def infer(
 
 def _prepare(X: Any, y: Any, selector: Selector) -> tuple[Problem, Any, list[str]]:
     """Check all the rows at once, so that both parts agree on levels and errors name true rows."""
-    given, notes = selector.given | {"X": X, "y": y, "devices": None}, []
-    if isinstance(given["family"], str) and given["family"] == "auto":
-        given["family"], note = choose_family(split_response(X, y)[1])
+    data = selector.data
+    notes = []
+    if isinstance(data.family, str) and data.family == "auto":
+        family, note = choose_family(split_response(X, y)[1])
+        data = replace(data, family=family)
         notes.append(note)
-    if isinstance(given.get("weights"), str) and selector.method is discover:
-        given["weights"] = None
+    if isinstance(data.weights, str) and selector.method is discover:
+        data = replace(data, weights=None)
         notes.append("The estimated weights served the selection only. The fit is unweighted.")
-    whole = prepare(given)
+    whole = prepare(X, y, data)
     selector.require_family(whole.model)
-    if isinstance(given["family"], Loss):
+    if isinstance(data.family, Loss):
         try:
-            loss_model(given["family"], whole.y, whole.weights, whole.inputs.observed.offset)
+            loss_model(data.family, whole.y, whole.weights, whole.inputs.observed.offset)
         except ValueError as error:
             if str(error) != NOT_A_SUM:
                 raise
@@ -134,7 +136,7 @@ def _prepare(X: Any, y: Any, selector: Selector) -> tuple[Problem, Any, list[str
             ) from None
     _require_finite(whole.inputs.design)
     _ = whole.response  # It refuses a y that is constant, or out of the family's range.
-    return whole, given["family"], notes
+    return whole, data.family, notes
 
 
 def _require_finite(design: Design) -> None:

@@ -12,6 +12,7 @@ from jaxpic.core.options import suggestion
 from jaxpic.inputs.arrays import count
 from jaxpic.inputs.checked import Inputs
 from jaxpic.methods.infer.split import table_of_rows
+from jaxpic.problem.options import DataOptions
 from jaxpic.results.infer import InferSelection
 from jaxpic.results.selection import Selection
 from jaxpic.results.trees.ensemble import Ensemble
@@ -49,7 +50,18 @@ class Selector:
             hint = suggestion(name, known) or " Leave it out, or choose another method."
             raise TypeError(f"jaxpic.{self.name} takes no option {name!r}.{hint}")
         default = self.takes["family"].default if "family" in self.takes else "gaussian"
-        self.given = {"family": "auto" if self.grows_trees else default} | options
+        self.data = DataOptions(
+            family=options.get("family", "auto" if self.grows_trees else default),
+            event=options.get("event"),
+            keep=options.get("keep"),
+            covariates=options.get("covariates"),
+            groups=options.get("groups"),
+            weights=options.get("weights"),
+            offset=options.get("offset"),
+            blocks=options.get("blocks"),
+            clusters=options.get("clusters"),
+            missing=options.get("missing", "raise"),
+        )
 
     def require_family(self, model: Model) -> None:
         if self.grows_trees and model.takes in ("survival", "columns"):

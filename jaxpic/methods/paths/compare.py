@@ -12,8 +12,11 @@ from jaxpic.methods.paths.fsr import doubts, estimate_curve
 from jaxpic.methods.pic.function import pic
 from jaxpic.methods.pic.run import PICRun
 from jaxpic.methods.rules.stop import NAMED, check_stop, decide
+from jaxpic.problem.attempts import with_enough_precision
 from jaxpic.problem.call import one_call
+from jaxpic.problem.options import DataOptions
 from jaxpic.problem.paths.driver import Driver, follow
+from jaxpic.problem.precision import Precision
 from jaxpic.problem.prepared import Problem, Unsuitable, prepare
 from jaxpic.results.compare import Comparison
 
@@ -56,23 +59,40 @@ def compare(
         raise ValueError(f'rules must be a list such as ["pic", "bic"], not {rules!r}.')
     for rule in rules:
         check_stop(None if rule in ("pic", "fsr") else rule)
-    problem = prepare(locals())
-    record, pic_size = (
-        _follow_with_pic(problem, key)
-        if "pic" in rules
-        else (follow(problem, Forward, key, None), 0)
+    data = DataOptions(
+        family=family,
+        event=event,
+        keep=keep,
+        covariates=covariates,
+        groups=groups,
+        weights=weights,
+        offset=offset,
+        missing=missing,
     )
-    sizes, skipped, notes = dict[str, int](), dict[str, str](), list[str]()
+    return with_enough_precision(prepare(X, y, data), lambda problem: _compare(problem, rules, key))
+
+
+def _compare(problem: Problem, rules: Sequence[Any], key: Any) -> Comparison | Precision:
+    if "pic" in rules:
+        record, pic_size = _follow_with_pic(problem, key)
+    else:
+        record = follow(problem, Forward, key, None)
+    sizes: dict[str, int] = {}
+    skipped: dict[str, str] = {}
+    notes: list[str] = []
     for rule in rules:
         label = getattr(rule, "__name__", str(rule))
-        label += f" ({len(sizes) + 1})" * (label in sizes)
+        if label in sizes:
+            label += f" ({len(sizes) + 1})"
         if rule == "pic":
             sizes[label] = pic_size
         elif rule == "fsr":
             curve = estimate_curve(record)
-            pvalues = record.tests(len(record.ranks))[1]
+            _, pvalues = record.tests(len(record.ranks))
             sizes[label] = curve.size(pvalues)
-            notes += doubts(curve, pvalues)
+            fsr_notes = doubts(curve, pvalues)
+            notes += fsr_notes
+            problem.pending_warnings.extend(fsr_notes)
         else:
             try:
                 decision = decide(record, rule)
@@ -81,9 +101,13 @@ def compare(
             else:
                 sizes[label] = decision.size
                 notes += decision.notes
-    steps = record.reach(max(sizes.values(), default=0) + 1)
-    context, path = record.context(), record.models()[1]
-    return Comparison(context, path[:steps], sizes, skipped, tuple(dict.fromkeys(notes)))
+    shown = record.reach(max(sizes.values(), default=0) + 1)
+    audit = record.audit()
+    if audit.finer:
+        return audit.finer
+    context = record.context(audit.notes)
+    _, steps = record.models()
+    return Comparison(context, steps[:shown], sizes, skipped, tuple(dict.fromkeys(notes)))
 
 
 def _follow_with_pic(problem: Problem, key: Any) -> tuple[Driver, int]:

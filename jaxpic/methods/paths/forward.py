@@ -8,9 +8,12 @@ from typing import Any
 from jaxpic.core.families import as_model
 from jaxpic.core.paths.forward import Forward
 from jaxpic.methods.rules.stop import check_stop, decide, rule_selection
+from jaxpic.problem.attempts import with_enough_precision
 from jaxpic.problem.call import one_call
+from jaxpic.problem.options import DataOptions
 from jaxpic.problem.paths.driver import follow
-from jaxpic.problem.prepared import prepare
+from jaxpic.problem.precision import Precision
+from jaxpic.problem.prepared import Problem, prepare
 from jaxpic.results.rules import RuleSelection
 
 
@@ -59,5 +62,20 @@ def forward(
             'Here blocks are the strata of family="cox". For another family, keep their label in '
             "the model as a factor."
         )
-    record = follow(prepare(locals(), pads=True), Forward, key, max_steps)
-    return rule_selection(record, decide(record, stop))
+    data = DataOptions(
+        family=family,
+        event=event,
+        keep=keep,
+        covariates=covariates,
+        groups=groups,
+        weights=weights,
+        offset=offset,
+        blocks=blocks,
+        missing=missing,
+    )
+
+    def attempt(problem: Problem) -> RuleSelection | Precision:
+        record = follow(problem, Forward, key, max_steps)
+        return rule_selection(record, decide(record, stop))
+
+    return with_enough_precision(prepare(X, y, data, pads=True), attempt)

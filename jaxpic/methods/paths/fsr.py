@@ -21,14 +21,15 @@ from jaxpic.core.options import check_choice, check_count, check_level
 from jaxpic.core.paths.forward import Forward
 from jaxpic.core.paths.stepper import StepRecord
 from jaxpic.core.references.permutation import grid
-from jaxpic.inputs.cautions import warn
+from jaxpic.problem.attempts import with_enough_precision
 from jaxpic.problem.call import one_call
+from jaxpic.problem.options import DataOptions
 from jaxpic.problem.paths.driver import Driver, follow
 from jaxpic.problem.paths.record import entry_tests
-from jaxpic.problem.prepared import prepare
+from jaxpic.problem.precision import Precision
+from jaxpic.problem.prepared import Problem, prepare
 from jaxpic.problem.running import memory
 from jaxpic.problem.running.progress import track
-from jaxpic.problem.vectors import is_careful
 from jaxpic.results.fsr import Curve, FSRSelection
 
 _PSEUDO = ("permutation_residuals", "normal_residuals", "permutation", "normal")
@@ -96,18 +97,43 @@ def fsr(
     count = check_count("n_replicates", n_replicates, 1)
     check_choice("estimator", estimator, ["er", "re"])
     check_choice("pseudo", pseudo, ["auto", *_PSEUDO])
-    record = follow(prepare(locals()), Forward, key, None)
-    curve = estimate_curve(record, gamma, count, estimator, pseudo)
-    context, (base, steps) = record.context(), record.models()
-    pvalues = record.tests(len(steps))[1]
-    context = replace(context, notes=context.notes + doubts(curve, pvalues))
-    if record.problem.has_full_model or (shown := curve.size(pvalues) + _SHOWN) >= len(steps):
+    data = DataOptions(
+        family=family,
+        event=event,
+        keep=keep,
+        covariates=covariates,
+        groups=groups,
+        weights=weights,
+        offset=offset,
+        blocks=blocks,
+        missing=missing,
+    )
+
+    def attempt(problem: Problem) -> FSRSelection | Precision:
+        record = follow(problem, Forward, key, None)
+        return _selection(record, estimate_curve(record, gamma, count, estimator, pseudo))
+
+    return with_enough_precision(prepare(X, y, data), attempt)
+
+
+def _selection(record: Driver, curve: Curve) -> FSRSelection | Precision:
+    audit = record.audit()
+    if audit.finer:
+        return audit.finer
+    base, steps = record.models()
+    _, pvalues = record.tests(len(steps))
+    context = record.context(audit.notes)
+    notes = doubts(curve, pvalues)
+    record.problem.pending_warnings.extend(notes)
+    context = replace(context, notes=context.notes + notes)
+    shown = curve.size(pvalues) + _SHOWN
+    if record.problem.has_full_model or shown >= len(steps):
         return FSRSelection(context, base, steps, record.ending or "rule", pvalues, curve)
     return FSRSelection(context, base, steps[:shown], "rule", pvalues[:shown], curve)
 
 
 def doubts(curve: Curve, pvalues: np.ndarray) -> tuple[str, ...]:
-    """Warns if gamma is too small for the replicates to resolve, or too large to be reached."""
+    """A note if gamma is too small for the replicates to resolve, or too large to be reached."""
     weakest = pvalues[: curve.size(pvalues)].max(initial=0)
     if curve.gamma * (curve.n_replicates + 1) < 1 - 1e-12:
         note = (
@@ -122,7 +148,6 @@ def doubts(curve: Curve, pvalues: np.ndarray) -> tuple[str, ...]:
         )
     else:
         return ()
-    warn(note)
     return (note,)
 
 
@@ -214,7 +239,9 @@ class Replicates:
         )
         terms, m = self._blocks[0].columns.shape
         few = len(self._blocks) == m == 1 and terms <= _GRAM_COLUMNS
-        self.uses_gram = few and record.model.least_squares and not is_careful()
+        self.uses_gram = (
+            few and record.model.least_squares and not record.problem.precision.is_careful
+        )
         self.most_steps = min(2 * record.n_candidates, record.problem.n - 1 - record.ranks[0])
 
     def follow(self, numbers: list[int], steps: int) -> list[Replicate]:

@@ -15,10 +15,13 @@ from jaxpic.core.kernels import kernel
 from jaxpic.core.lars import Knot, first_knot, next_knot
 from jaxpic.core.options import check_flag
 from jaxpic.methods.rules.stop import check_stop, decide, rule_selection
+from jaxpic.problem.attempts import with_enough_precision
 from jaxpic.problem.call import one_call
 from jaxpic.problem.forms.linear import LinearForm
+from jaxpic.problem.options import DataOptions
 from jaxpic.problem.paths.shrunken import ShrunkenPath, ShrunkenStep
-from jaxpic.problem.prepared import prepare
+from jaxpic.problem.precision import Precision
+from jaxpic.problem.prepared import Problem, prepare
 from jaxpic.results.rules import RuleSelection
 
 _first_knot = kernel(2)(first_knot)
@@ -60,15 +63,20 @@ def lars(
     is_auto = isinstance(stop, str) and stop == "auto"
     refit = check_flag("refit", refit)
     check_stop(None if is_auto else stop)
-    steps = partial(_lars_steps, check_flag("lasso", lasso))
+    make_steps = partial(_lars_steps, check_flag("lasso", lasso))
     name = "LARS (lasso)" if lasso else "LARS"
-    record = ShrunkenPath(name, steps, prepare(locals()), key, max_steps)
-    record.ends_unshrunken = True
-    default = "cp" if record.problem.has_full_model else "cv"
-    decision = decide(record, default if is_auto else stop)
-    if refit:
-        record.unshrink()
-    return rule_selection(record, decision)
+    data = DataOptions(keep=keep, covariates=covariates, weights=weights, missing=missing)
+
+    def attempt(problem: Problem) -> RuleSelection | Precision:
+        record = ShrunkenPath(name, make_steps, problem, key, max_steps)
+        record.ends_unshrunken = True
+        default = "cp" if problem.has_full_model else "cv"
+        decision = decide(record, default if is_auto else stop)
+        if refit:
+            record.unshrink()
+        return rule_selection(record, decision)
+
+    return with_enough_precision(prepare(X, y, data), attempt)
 
 
 def _lars_steps(lasso: bool, linear: LinearForm) -> Iterator[ShrunkenStep]:

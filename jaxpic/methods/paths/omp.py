@@ -4,9 +4,12 @@ from typing import Any
 
 from jaxpic.core.paths.omp import OMP
 from jaxpic.methods.rules.stop import check_stop, decide, rule_selection
+from jaxpic.problem.attempts import with_enough_precision
 from jaxpic.problem.call import one_call
+from jaxpic.problem.options import DataOptions
 from jaxpic.problem.paths.driver import follow
-from jaxpic.problem.prepared import prepare
+from jaxpic.problem.precision import Precision
+from jaxpic.problem.prepared import Problem, prepare
 from jaxpic.results.rules import RuleSelection
 
 
@@ -36,5 +39,12 @@ def omp(
     ['bmi', 's5', 'bp', 's3', 'sex']
     """
     check_stop(stop)
-    record = follow(prepare(locals(), pads=True), OMP, key, max_steps)
-    return rule_selection(record, decide(record, stop))
+    data = DataOptions(
+        keep=keep, covariates=covariates, groups=groups, weights=weights, missing=missing
+    )
+
+    def attempt(problem: Problem) -> RuleSelection | Precision:
+        record = follow(problem, OMP, key, max_steps)
+        return rule_selection(record, decide(record, stop))
+
+    return with_enough_precision(prepare(X, y, data, pads=True), attempt)

@@ -15,10 +15,13 @@ import numpy as np
 
 from jaxpic.core.options import check_level
 from jaxpic.methods.rules.stop import check_stop, decide, rule_selection
+from jaxpic.problem.attempts import with_enough_precision
 from jaxpic.problem.call import one_call
 from jaxpic.problem.forms.linear import LinearForm
+from jaxpic.problem.options import DataOptions
 from jaxpic.problem.paths.shrunken import ShrunkenPath, ShrunkenStep
-from jaxpic.problem.prepared import prepare
+from jaxpic.problem.precision import Precision
+from jaxpic.problem.prepared import Problem, prepare
 from jaxpic.problem.vectors import first_of_equals
 from jaxpic.results.rules import RuleSelection
 
@@ -52,16 +55,21 @@ def stagewise(
     check_stop(stop)
     if check_level("step_size", step_size) < 1e-6:
         raise ValueError("step_size must be 1e-6 or more. For its limit, use jaxpic.lars.")
-    steps = partial(_stagewise_steps, step_size)
-    record = ShrunkenPath("Forward stagewise", steps, prepare(locals()), key, max_steps)
-    return rule_selection(record, decide(record, stop))
+    make_steps = partial(_stagewise_steps, step_size)
+    data = DataOptions(keep=keep, covariates=covariates, weights=weights, missing=missing)
+
+    def attempt(problem: Problem) -> RuleSelection | Precision:
+        record = ShrunkenPath("Forward stagewise", make_steps, problem, key, max_steps)
+        return rule_selection(record, decide(record, stop))
+
+    return with_enough_precision(prepare(X, y, data), attempt)
 
 
 def _stagewise_steps(size: float, linear: LinearForm) -> Iterator[ShrunkenStep]:
     """The model just before each new term gets a slope, and at the end of the path."""
     products, slopes = linear.X @ linear.residual, dict[int, float]()
     gram_rows, terms = dict[int, np.ndarray](), list[int]()
-    is_open = first_of_equals(linear.X)
+    is_open = first_of_equals(linear.X, linear.cutoff)
     while len(products):
         j = int(np.argmax(np.abs(products) * is_open))
         ends = abs(products[j]) * is_open[j] <= size * 0.5000001

@@ -5,14 +5,18 @@
 With b split into its positive and negative parts, this is a linear program, which SciPy solves.
 """
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from jaxpic.methods.penalised.tuning import PenaltyOptions, held_out_errors, penalised_selection
+from jaxpic.problem.attempts import with_enough_precision
 from jaxpic.problem.call import one_call
 from jaxpic.problem.forms.linear import LinearForm
-from jaxpic.problem.prepared import prepare
+from jaxpic.problem.options import DataOptions
+from jaxpic.problem.precision import Precision
+from jaxpic.problem.prepared import Problem, prepare
 from jaxpic.problem.running.progress import track
 from jaxpic.problem.vectors import first_of_equals
 from jaxpic.results.penalised import PenalisedSelection
@@ -47,9 +51,14 @@ def dantzig(
     >>> [names[j] for j in jaxpic.dantzig(X, y, penalty=25).selected]
     ['bmi', 's5']
     """
-    options = PenaltyOptions(penalty, one_se, refit, key, n_folds)
-    linear = LinearForm(prepare(locals()))
-    columns = linear.X * first_of_equals(linear.X)[:, None]
+    options = PenaltyOptions(penalty=penalty, one_se=one_se, refit=refit, key=key, n_folds=n_folds)
+    data = DataOptions(keep=keep, covariates=covariates, weights=weights, missing=missing)
+    return with_enough_precision(prepare(X, y, data), partial(_fit, options))
+
+
+def _fit(options: PenaltyOptions, problem: Problem) -> PenalisedSelection | Precision:
+    linear = LinearForm(problem)
+    columns = linear.X * first_of_equals(linear.X, linear.cutoff)[:, None]
     y, spread = linear.residual, linear.spread
     penalties = options.grid(max(np.abs(columns @ y).max(initial=0), 1e-6) * spread, 1e-2, 30)
 

@@ -10,11 +10,14 @@ import numpy as np
 
 from jaxpic.core.options import check_flag, check_level, check_positive
 from jaxpic.methods.penalised.lasso_paths import Grid, tune_family, tune_linear
-from jaxpic.methods.penalised.tuning import PenaltyOptions, hold_for_penalty, penalised_selection
+from jaxpic.methods.penalised.tuning import PenaltyOptions, penalised_selection, prepare_for_penalty
+from jaxpic.problem.attempts import with_enough_precision
 from jaxpic.problem.call import one_call
-from jaxpic.problem.forms.family import FamilyForm
+from jaxpic.problem.forms.family import FamilyForm, hold
 from jaxpic.problem.forms.held import HeldColumns
-from jaxpic.problem.prepared import prepare
+from jaxpic.problem.options import DataOptions
+from jaxpic.problem.precision import Precision
+from jaxpic.problem.prepared import Problem
 from jaxpic.problem.vectors import first_of_equals, independent
 from jaxpic.results.penalised import PenalisedSelection
 
@@ -62,9 +65,21 @@ def lasso(
     >>> [names[j] for j in jaxpic.lasso(X, y, penalty=10).selected]
     ['bmi', 's5', 'bp', 's3']
     """
-    options = PenaltyOptions(penalty, one_se, refit, key, n_folds)
-    held = hold_for_penalty(prepare(locals()))
-    return _fit("Lasso", held, options, tolerance)
+    options = PenaltyOptions(penalty=penalty, one_se=one_se, refit=refit, key=key, n_folds=n_folds)
+    data = DataOptions(
+        family=family,
+        event=event,
+        keep=keep,
+        covariates=covariates,
+        weights=weights,
+        offset=offset,
+        missing=missing,
+    )
+
+    def attempt(problem: Problem) -> PenalisedSelection | Precision:
+        return _fit("Lasso", hold(problem), options, tolerance)
+
+    return with_enough_precision(prepare_for_penalty(X, y, data), attempt)
 
 
 @one_call
@@ -102,13 +117,25 @@ def elastic_net(
     """
     if check_positive("l1_ratio", l1_ratio) > 1:
         raise ValueError(f"l1_ratio must be above 0 and at most 1, not {l1_ratio}.")
-    options = PenaltyOptions(penalty, one_se, refit, key, n_folds)
+    options = PenaltyOptions(penalty=penalty, one_se=one_se, refit=refit, key=key, n_folds=n_folds)
     rescale = check_flag("rescale", rescale)
-    held = hold_for_penalty(prepare(locals()))
-    if rescale and isinstance(held, FamilyForm):
-        raise ValueError('rescale exists for family="gaussian" only. Leave it out.')
     name = f"{'Rescaled elastic' if rescale else 'Elastic'} net (l1_ratio = {l1_ratio:g})"
-    return _fit(name, held, options, tolerance, l1_ratio, rescale)
+    data = DataOptions(
+        family=family,
+        event=event,
+        keep=keep,
+        covariates=covariates,
+        weights=weights,
+        offset=offset,
+        missing=missing,
+    )
+
+    def attempt(problem: Problem) -> PenalisedSelection | Precision:
+        if rescale and not problem.model.least_squares:
+            raise ValueError('rescale exists for family="gaussian" only. Leave it out.')
+        return _fit(name, hold(problem), options, tolerance, l1_ratio, rescale)
+
+    return with_enough_precision(prepare_for_penalty(X, y, data), attempt)
 
 
 @one_call
@@ -143,9 +170,22 @@ def group_lasso(
     >>> jaxpic.group_lasso(X, y, penalty=10, groups=[0, 1, 2, 3, *["serum"] * 6]).size
     3
     """
-    options = PenaltyOptions(penalty, one_se, refit, key, n_folds)
-    held = hold_for_penalty(prepare(locals()))
-    return _fit("Group lasso", held, options, tolerance, grouped=True)
+    options = PenaltyOptions(penalty=penalty, one_se=one_se, refit=refit, key=key, n_folds=n_folds)
+    data = DataOptions(
+        family=family,
+        event=event,
+        keep=keep,
+        covariates=covariates,
+        groups=groups,
+        weights=weights,
+        offset=offset,
+        missing=missing,
+    )
+
+    def attempt(problem: Problem) -> PenalisedSelection | Precision:
+        return _fit("Group lasso", hold(problem), options, tolerance, grouped=True)
+
+    return with_enough_precision(prepare_for_penalty(X, y, data), attempt)
 
 
 def _fit(
@@ -156,13 +196,13 @@ def _fit(
     ratio: float = 1.0,
     rescale: bool = False,
     grouped: bool = False,
-) -> PenalisedSelection:
+) -> PenalisedSelection | Precision:
     """Solve along the grid, choose the penalty, and solve for that one to full precision."""
     tolerance = check_level("tolerance", tolerance)
     X, groups, inverses = _orthonormal_terms(held) if grouped else (held.X, None, [])
     spare = held.free[~X.any(axis=1)] if grouped else ()
     alone = np.ones(len(X), bool) if groups is None else np.bincount(groups)[groups] == 1
-    if ratio == 1 and (repeats := alone & ~first_of_equals(X, alone)).any():
+    if ratio == 1 and (repeats := alone & ~first_of_equals(X, held.cutoff, alone)).any():
         X = X * ~repeats[:, None]  # Equal columns may share a slope in any way: the first gets it.
     mean_squares = (X @ held.residual) ** 2
     if groups is not None:
@@ -193,7 +233,7 @@ def _orthonormal_terms(
     """
     X, groups, inverses = held.X.copy(), held.codes.copy(), []
     for members in (members for members in held.members if len(members) > 1):
-        adding, basis = independent(X[members])
+        adding, basis = independent(X[members], held.cutoff)
         inverses.append((members[adding], np.linalg.inv(X[members[adding]] @ basis.T)))
         spare = np.delete(members, adding)
         X[members[adding]], X[spare], groups[spare] = basis, 0, len(X) + spare

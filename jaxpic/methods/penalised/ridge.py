@@ -4,6 +4,7 @@ With residuals e and leverages h, the leave-one-out error is the mean of (e_i / 
 (Golub, Heath and Wahba 1979) puts the mean leverage in place of each h_i.
 """
 
+from functools import partial
 from typing import Any
 
 import jax
@@ -15,13 +16,16 @@ from jaxpic.core.ridge import family_ridge, ridge_fits
 from jaxpic.methods.penalised.tuning import (
     Errors,
     PenaltyOptions,
-    hold_for_penalty,
     penalised_selection,
+    prepare_for_penalty,
 )
+from jaxpic.problem.attempts import with_enough_precision
 from jaxpic.problem.call import one_call
-from jaxpic.problem.forms.family import FamilyForm
+from jaxpic.problem.forms.family import FamilyForm, hold
 from jaxpic.problem.forms.held import HeldColumns
-from jaxpic.problem.prepared import prepare
+from jaxpic.problem.options import DataOptions
+from jaxpic.problem.precision import Precision
+from jaxpic.problem.prepared import Problem
 from jaxpic.problem.running.progress import track
 from jaxpic.results.penalised import PenalisedSelection
 
@@ -60,11 +64,26 @@ def ridge(
     3.9
     """
     check_choice("criterion", criterion, ["loo", "gcv"])
-    options = PenaltyOptions(penalty, one_se, refit)
-    problem = prepare(locals())
+    options = PenaltyOptions(penalty=penalty, one_se=one_se, refit=refit)
+    data = DataOptions(
+        family=family,
+        event=event,
+        keep=keep,
+        covariates=covariates,
+        weights=weights,
+        offset=offset,
+        missing=missing,
+    )
+    problem = prepare_for_penalty(X, y, data)
     if problem.model.takes == "survival":
         raise ValueError("A Cox model's rows cannot be left out singly. Use jaxpic.elastic_net.")
-    held = hold_for_penalty(problem)
+    return with_enough_precision(problem, partial(_fit, options, criterion))
+
+
+def _fit(
+    options: PenaltyOptions, criterion: str, problem: Problem
+) -> PenalisedSelection | Precision:
+    held = hold(problem)
     penalties = options.grid(1e4, 1e-10, 100)
     if isinstance(held, FamilyForm):
         if options.penalty is None:  # The grid suits an information of one for each row.

@@ -1,7 +1,7 @@
 """What the penalised methods share: the grid of penalties, its tuning, and the result."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -10,9 +10,11 @@ from numpy.typing import ArrayLike
 
 from jaxpic.core.options import as_key, check_count, check_flag, check_positive
 from jaxpic.inputs.cautions import warn
-from jaxpic.problem.forms.family import hold
+from jaxpic.inputs.types import ResponseLike, TableLike
 from jaxpic.problem.forms.held import HeldColumns
-from jaxpic.problem.prepared import Problem
+from jaxpic.problem.options import DataOptions
+from jaxpic.problem.precision import Precision
+from jaxpic.problem.prepared import Problem, prepare
 from jaxpic.problem.resampling import cross_validate
 from jaxpic.problem.running.placement import across_cores
 from jaxpic.results.penalised import PenalisedSelection, Profile, Tuning
@@ -23,7 +25,7 @@ Solver = Callable[[np.ndarray, np.ndarray, np.ndarray, float], tuple[np.ndarray,
 _MOST_PROFILES = 200
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class PenaltyOptions:
     """The options that say which penalty is used, and how."""
 
@@ -74,15 +76,15 @@ class Errors(NamedTuple):
         return int(np.argmax(self.mean <= self.mean[best] + one_se * self.standard_error[best]))
 
 
-def hold_for_penalty(problem: Problem) -> HeldColumns:
+def prepare_for_penalty(X: TableLike, y: ResponseLike, data: DataOptions) -> Problem:
+    problem = prepare(X, y, data)
     model = problem.model
     if model.predictor_shape or model.n_nuisance or model.name == "loss":
         raise ValueError(
             f"The penalised methods do not take the {model.name} family. Pass a jaxpic.Family, "
             "such as Family.negative_binomial(dispersion), or select with jaxpic.pic."
         )
-    problem.clipped = problem.inputs.design  # The penalty is on the true columns' spread.
-    return hold(problem)
+    return replace(problem, clips=False)  # The penalty is on the true columns' spread.
 
 
 def compress(rows: np.ndarray) -> np.ndarray:
@@ -145,11 +147,11 @@ def penalised_selection(
     converged: np.ndarray,
     dfs: np.ndarray | None = None,
     suspects: ArrayLike = (),
-) -> PenalisedSelection:
-    """The result at the chosen penalty.
+) -> PenalisedSelection | Precision:
+    """The result at the chosen penalty, or the finer precision that its audit asks for.
 
     `coefs` (penalties, p) are for the rows of `held.X`. `suspects` are as for
-    `HeldColumns.context`.
+    `HeldColumns.final_audit`.
     """
     best = errors.best(options.one_se) if errors else len(penalties) - 1
     positions = np.flatnonzero(coefs[best])
@@ -176,7 +178,10 @@ def penalised_selection(
         reason = "exact_fit"
     if options.refit:
         suspects = np.union1d(suspects, np.setdiff1d(held.free[positions], equation.columns))
-    context = held.context(positions, None, suspects)
+    audit = held.final_audit(positions, suspects=suspects)
+    if audit.finer:
+        return audit.finer
+    context = held.context(positions, audit.notes)
     fit = "least squares" if held.problem.model.least_squares else "an unpenalised fit"
     notes = _notes(fit, options, best, errors, converged)
     return PenalisedSelection(context, members, equation, reason, method, profile, tuning, notes)

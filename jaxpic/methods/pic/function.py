@@ -10,8 +10,11 @@ from jaxpic.core.options import check_level, check_limit
 from jaxpic.core.pic.options import check_options
 from jaxpic.methods.pic.checks import has_unequal_variances
 from jaxpic.methods.pic.run import PICRun
+from jaxpic.problem.attempts import with_enough_precision
 from jaxpic.problem.call import one_call
-from jaxpic.problem.prepared import prepare
+from jaxpic.problem.options import DataOptions
+from jaxpic.problem.precision import Precision
+from jaxpic.problem.prepared import Problem, prepare
 from jaxpic.problem.resampling import check_permutations
 from jaxpic.results.pic import Permutations, PICSelection, warn_if_coarse
 
@@ -102,20 +105,41 @@ def pic(
     """
     alpha, count = check_level("alpha", alpha), check_permutations(n_permutations)
     limit = check_limit("max_steps", max_steps)
-    _, draws = check_options(as_model(family, weights is not None), locals())  # Before X is read.
-    problem = prepare(locals(), pads=all(each.takes_padding for each in draws.references))
-    warn_if_coarse(alpha, count)
-    run = PICRun(problem, locals())
-    ending = run.finish(limit)
-    size = run.size(alpha)
-    drawn = Permutations(
-        adjust,
-        reference,
-        path,
-        run.stops,
-        run.fakes if exhaustive else None,
-        statistic,
-        tuple(run.twins),
-        reference in ("permutation", "rotation") and has_unequal_variances(run, size),
+    options = dict(locals())
+    _, draws = check_options(as_model(family, weights is not None), options)  # Before X is read.
+    data = DataOptions(
+        family=family,
+        event=event,
+        keep=keep,
+        covariates=covariates,
+        groups=groups,
+        weights=weights,
+        offset=offset,
+        blocks=blocks,
+        clusters=clusters,
+        missing=missing,
+        devices=devices,
     )
-    return PICSelection(run.context(), *run.models(), ending, drawn, alpha)
+    problem = prepare(X, y, data, pads=all(each.takes_padding for each in draws.references))
+    warn_if_coarse(alpha, count)
+
+    def attempt(problem: Problem) -> PICSelection | Precision:
+        run = PICRun(problem, options)
+        ending = run.finish(limit)
+        size = run.size(alpha)
+        drawn = Permutations(
+            adjust,
+            reference,
+            path,
+            run.stops,
+            run.fakes if exhaustive else None,
+            statistic,
+            tuple(run.twins),
+            reference in ("permutation", "rotation") and has_unequal_variances(run, size),
+        )
+        audit = run.audit()
+        if audit.finer:
+            return audit.finer
+        return PICSelection(run.context(audit.notes), *run.models(), ending, drawn, alpha)
+
+    return with_enough_precision(problem, attempt)

@@ -17,7 +17,6 @@ from jaxpic.problem.paths.driver import Driver
 from jaxpic.problem.prepared import Problem
 from jaxpic.problem.running.checkpoint import Checkpoint, Entry
 from jaxpic.problem.running.progress import report
-from jaxpic.problem.vectors import cutoff, is_careful
 from jaxpic.results.pic import count_stopped, require_clusters, steps_kept
 
 _LEAST_SCREENED = 1e9  # Multiplications in one step.
@@ -138,7 +137,9 @@ def _open_checkpoint(
     if (path := options["checkpoint"]) is None:
         return None
     return Checkpoint(
-        f"{path}.careful-{cutoff():.0e}" if is_careful() else path,
+        f"{path}.careful-{problem.precision.cutoff():.0e}"
+        if problem.precision.is_careful
+        else path,
         problem.inputs,
         problem.placement,
         key=np.asarray(jax.random.key_data(draws.references[0].key)).tolist(),

@@ -14,7 +14,6 @@ from jaxpic.core.design.padding import pad_rows
 from jaxpic.core.families.model import Model, Response
 from jaxpic.core.kernels import kernel
 from jaxpic.core.numerics import AnyArray
-from jaxpic.inputs.cautions import warn
 from jaxpic.problem.paths.record import PathRecord
 
 
@@ -37,7 +36,7 @@ def dispersion_notes(record: PathRecord, size: int) -> tuple[str, ...]:
         f"{outcome.family} family allows, so a rule that trusts the likelihood lets noise "
         f"in. Use jaxpic.pic,{wider} or cross-validation."
     )
-    warn(note)
+    problem.pending_warnings.append(note)
     return (note,)
 
 

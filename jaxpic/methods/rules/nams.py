@@ -31,7 +31,7 @@ from jaxpic.problem.paths.record import PathRecord, entry_tests
 from jaxpic.problem.prepared import Unsuitable
 from jaxpic.problem.running import memory
 from jaxpic.problem.running.progress import track
-from jaxpic.problem.vectors import is_careful, squares
+from jaxpic.problem.vectors import squares
 from jaxpic.results.nams import NoiseCurve, NoiseDecision
 
 HIGHEST_LEVEL = 0.3  # About there F is 1. A weaker term raises the MSE, so overfit no longer shows.
@@ -187,7 +187,9 @@ class _Replicates:
         self._blocks = list(problem.blocks)
         terms, m = self._blocks[0].columns.shape
         self._uses_gram = len(self._blocks) == m == 1 and terms <= _GRAM_COLUMNS
-        self._uses_gram &= record.stepper.path == Forward(record.model) and not is_careful()
+        self._uses_gram &= (
+            record.stepper.path == Forward(record.model) and not problem.precision.is_careful
+        )
         # A Gram matrix holds a much smaller RSS to too few digits.
         self._uses_gram &= bool(variance * problem.n > 1e-6 * record.deviances[0])
         most = max(2**23 // problem.length, 1) if self._uses_gram else by_device(1, 8)

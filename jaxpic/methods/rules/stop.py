@@ -15,6 +15,7 @@ from jaxpic.methods.rules.nams import NoiseAddition
 from jaxpic.methods.rules.rule import Rule
 from jaxpic.methods.rules.scoring import Minimum
 from jaxpic.problem.paths.record import PathRecord
+from jaxpic.problem.precision import Precision
 from jaxpic.results.nams import NAMSSelection, NoiseDecision
 from jaxpic.results.rules import Decision, RuleSelection
 
@@ -59,6 +60,8 @@ def decide(record: PathRecord, stop: Any) -> Decision:
     if stop is None:
         return whole
     result = rule_selection(record, whole)
+    if isinstance(result, Precision):
+        return whole  # This attempt will be discarded, so the function is not shown its path.
     with not_driving():
         size = stop(result)
     if isinstance(size, bool) or not isinstance(size, Integral) or not 0 <= int(size) <= whole.size:
@@ -68,9 +71,16 @@ def decide(record: PathRecord, stop: Any) -> Decision:
     return Decision(int(size), "the size that your function chose", "", None, None)
 
 
-def rule_selection(record: PathRecord, decision: Decision) -> RuleSelection:
-    """The result for the steps that were followed, cut where the `decision` says."""
-    context, (base, steps) = record.context(), record.models()
+def rule_selection(record: PathRecord, decision: Decision) -> RuleSelection | Precision:
+    """The result for the steps that were followed, cut where the `decision` says.
+
+    If the path's audit asks for a finer precision, it returns that instead.
+    """
+    audit = record.audit()
+    if audit.finer:
+        return audit.finer
+    context = record.context(audit.notes)
+    base, steps = record.models()
     ending = record.ending or ("max_steps" if len(steps) >= record.limit else "rule")
     columns = sorted({*base.columns}.union(*(step.equation.columns for step in steps)))
     scales = record.problem.standardised(columns).scale / np.sqrt(record.problem.weights.sum())

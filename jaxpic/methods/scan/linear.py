@@ -24,6 +24,7 @@ from jaxpic.inputs.response import constant_error, out_of_range_error, require_s
 from jaxpic.methods.discover.evidence import Evidence, WorkingFit
 from jaxpic.methods.discover.search import SignalSearch, Terms
 from jaxpic.methods.scan.passes import Fakes, Products, Request, Squares, Wait
+from jaxpic.problem.precision import FIRST_RUN
 from jaxpic.problem.prepared import Problem
 from jaxpic.problem.vectors import (
     Standardised,
@@ -55,7 +56,7 @@ class Rows:
         self.weights = np.ones(self.n) if observed.weights is None else observed.weights
         self._labels = observed.strata, observed.clusters
         kept = self.read(inputs.kept_columns)
-        chosen, basis = independent(kept.values)
+        chosen, basis = independent(kept.values, FIRST_RUN.cutoff())
         self.kept_columns = inputs.kept_columns[chosen]
         self.kept = Standardised._make(part[chosen] for part in kept)
         self.basis = np.vstack([np.sqrt(self.weights / self.weights.sum()), basis])
@@ -110,7 +111,7 @@ class LinearFit(WorkingFit):
         self.problem, self._rows, self._y = problem, rows, y
         read = rows.read(np.array(columns, int))
         rest = adjusted(adjusted(read.values, rows.basis), rows.basis)
-        chosen, self._basis = independent(rest)
+        chosen, self._basis = independent(rest, problem.precision.cutoff())
         self.columns = np.array(columns, int)[chosen]
         self._read = Standardised._make(part[chosen] for part in read)
         self.duals = np.linalg.inv(rest[chosen] @ self._basis.T)

@@ -28,7 +28,9 @@ from jaxpic.methods.discover.search import SignalSearch, Terms, complete
 from jaxpic.methods.discover.sets import conclude, ordinary_evidence
 from jaxpic.methods.scan.linear import LinearSearch, Rows
 from jaxpic.methods.scan.passes import Passes
+from jaxpic.problem.attempts import with_enough_precision
 from jaxpic.problem.call import one_call
+from jaxpic.problem.precision import Precision
 from jaxpic.problem.prepared import Problem
 from jaxpic.problem.running.placement import Placement
 from jaxpic.problem.variances import estimate_weights
@@ -183,10 +185,18 @@ class Worker:
                 given = {"weights": weights[inputs.design.rows], "outcome": outcome}
                 observed, notes = replace(inputs.observed, **given), (*notes, note)
                 problem = make(replace(problem.inputs, observed=observed))
-        search = RunSearch(problem, {**self._options, "key": self._key, "checkpoint": None})
-        finding = complete(self._test(j, search))
-        context = search.run.context(np.array(finding.columns, int))
-        finding = replace(finding, context=replace(context, schema=Schema(0), keep=()), notes=notes)
+
+        def attempt(problem: Problem) -> Finding | Precision:
+            search = RunSearch(problem, {**self._options, "key": self._key, "checkpoint": None})
+            finding = complete(self._test(j, search))
+            audit = search.run.audit()
+            if audit.finer:
+                return audit.finer
+            context = search.run.context(audit.notes, np.array(finding.columns, int))
+            context = replace(context, schema=Schema(0), keep=())
+            return replace(finding, context=context, notes=notes)
+
+        finding = with_enough_precision(problem, attempt)
         return condensed(finding).in_columns(columns, inputs.design.schema)
 
     async def _test(self, j: int, search: SignalSearch) -> Finding:

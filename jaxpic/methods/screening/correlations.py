@@ -8,7 +8,7 @@ from jaxpic.core.design.blocks import working_dtype
 from jaxpic.problem.forms.held import Unusable
 from jaxpic.problem.forms.linear import LinearForm
 from jaxpic.problem.running.progress import track
-from jaxpic.problem.vectors import cutoff, remainders, squares, standardise_checked
+from jaxpic.problem.vectors import remainders, squares, standardise_checked
 
 _SLAB_ENTRIES = 2**23
 
@@ -55,6 +55,6 @@ def correlate(linear: LinearForm, basis: np.ndarray, residual: np.ndarray) -> Co
     width = max(_SLAB_ENTRIES // n, 16)
     parts = map(one_block, track(range(0, p, width), "blocks of X", -(-p // width)))
     products, left, constant = (np.concatenate(part, axis=-1) for part in zip(*parts, strict=True))
-    useless = constant | (left <= cutoff() ** 2)
+    useless = constant | (left <= linear.cutoff**2)
     partial = np.where(useless, 0, products / np.sqrt(np.where(useless, 1, left)))
     return Correlations(np.clip(partial, -1, 1), Unusable(useless, constant))

@@ -19,12 +19,15 @@ from jaxpic.core.numerics import GRAM_PIVOT, GRAM_REACH
 from jaxpic.core.options import check_level, check_limit
 from jaxpic.methods.screening.correlations import correlate
 from jaxpic.methods.subsets.selection import screened_selection
+from jaxpic.problem.attempts import with_enough_precision
 from jaxpic.problem.call import one_call
 from jaxpic.problem.forms.linear import LinearForm
-from jaxpic.problem.prepared import prepare
+from jaxpic.problem.options import DataOptions
+from jaxpic.problem.precision import Precision
+from jaxpic.problem.prepared import Problem, prepare
 from jaxpic.problem.running import memory
 from jaxpic.problem.running.progress import track
-from jaxpic.problem.vectors import adjusted, cutoff, first_of_equals, independent, squares
+from jaxpic.problem.vectors import adjusted, first_of_equals, independent, squares
 from jaxpic.results.subsets import Course, SubsetSelection
 
 _MOST_TESTS = 2e9  # At one order.
@@ -55,9 +58,16 @@ def pc_simple(
     >>> [names[j] for j in jaxpic.pc_simple(X, y).selected][:2]
     ['bmi', 'bp']
     """
-    critical = -special.ndtri(check_level("alpha", alpha) / 2)
+    alpha = check_level("alpha", alpha)
     limit = check_limit("max_order", max_order)
-    base = LinearForm(prepare(locals()), [])
+    data = DataOptions(keep=keep, covariates=covariates, weights=weights, missing=missing)
+    return with_enough_precision(prepare(X, y, data), lambda problem: _test(problem, alpha, limit))
+
+
+def _test(problem: Problem, alpha: float, limit: float) -> SubsetSelection | Precision:
+    """Remove columns at the orders 0, 1, ... up to the `limit`, and fit those that are left."""
+    critical = -special.ndtri(alpha / 2)
+    base = LinearForm(problem, [])
 
     def threshold(order: int) -> float:
         """The least partial correlation that is significant."""
@@ -70,7 +80,7 @@ def pc_simple(
     vectors /= np.maximum(np.linalg.norm(vectors, axis=1, keepdims=True), 1e-300)
     gram = vectors @ vectors.T
     # Equal columns would remove each other, so the first stands for all.
-    active = np.flatnonzero(distinct := first_of_equals(linear.X))
+    active = np.flatnonzero(distinct := first_of_equals(linear.X, linear.cutoff))
     length = max(float(np.linalg.norm(linear.residual)), 1e-300)
     exact = (linear.rounding(active, np.ones(len(active))) / length) ** 2
     sizes, order = [len(active)], 1
@@ -81,7 +91,8 @@ def pc_simple(
                 f"Lower alpha, or pass max_order={order - 1}."
             )
         with_y = np.append(active, -1)
-        active = active[_stay_correlated(vectors, gram, with_y, order, threshold(order), exact)]
+        stays = _stay_correlated(vectors, gram, with_y, order, threshold(order), exact, base.cutoff)
+        active = active[stays]
         sizes, order = [*sizes, len(active)], order + 1
     course = Course("order", "columns left", tuple(map(str, range(order))), np.array(sizes, float))
     cut_off = (
@@ -105,6 +116,7 @@ def _stay_correlated(
     order: int,
     threshold: float,
     exact: float,
+    cutoff: float,
 ) -> np.ndarray:
     """Which `used` vectors stay correlated with the last one, given every `order` of the others.
 
@@ -126,11 +138,11 @@ def _stay_correlated(
         shared = gram[-1, :-1] - np.einsum("sk,skj->sj", rows[:, :, -1], rows[:, :, :-1])
         # Where the Gram matrix has lost its digits to cancellation, use the vectors themselves.
         for k in np.flatnonzero(np.count_nonzero(left < GRAM_REACH**2, axis=1) > order):
-            basis = independent(vectors[used[given[k]]])[1]
+            basis = independent(vectors[used[given[k]]], cutoff)[1]
             rest = adjusted(adjusted(vectors[used], basis), basis)
             left[k], shared[k] = squares(rest), rest[:-1] @ rest[-1]
         left[every[:, None], given] = 0
         explained = shared**2 <= threshold**2 * left[:, :-1] * left[:, -1:]
         explained |= left[:, -1:] <= exact
-        stays &= ~np.any(explained & (left[:, :-1] > cutoff() ** 2), axis=0)
+        stays &= ~np.any(explained & (left[:, :-1] > cutoff**2), axis=0)
     return stays

@@ -16,10 +16,13 @@ from jaxpic.methods.screening.correlations import Correlations, correlate
 from jaxpic.methods.screening.drops import Screened, screen_by_drops
 from jaxpic.methods.subsets.refits import make_search
 from jaxpic.methods.subsets.selection import subset_selection
+from jaxpic.problem.attempts import with_enough_precision
 from jaxpic.problem.call import one_call
 from jaxpic.problem.forms.family import hold
 from jaxpic.problem.forms.held import HeldColumns
 from jaxpic.problem.forms.linear import LinearForm
+from jaxpic.problem.options import DataOptions
+from jaxpic.problem.precision import Precision
 from jaxpic.problem.prepared import Problem, prepare
 from jaxpic.problem.vectors import adjusted, independent
 from jaxpic.results.subsets import Course, SubsetSelection
@@ -54,18 +57,17 @@ def sis(
     >>> [names[j] for j in jaxpic.sis(X, y, size=3).selected]
     ['bmi', 's5', 'bp']
     """
-    base, size = _base_and_size(prepare(locals()), size)
-    found = _screen(base, np.zeros(0, int), size)
-    held = hold(base.problem, [j for term in found.terms for j in term])
-    code_of = dict(zip(held.free.tolist(), held.codes.tolist(), strict=True))
-    known = [[code_of[j] for j in term.tolist() if j in code_of] for term in found.terms]
-    codes = [own[0] for own in known if own]
-    names, strengths = tuple(held.term(c)[0] for c in codes), found.strengths[[*map(bool, known)]]
-    measure = "|correlation|" if base.problem.model.least_squares else "drop in deviance"
-    course = Course("variable", measure, names, strengths)
-    return subset_selection(
-        held, codes, "SIS", course, unusable=found.unusable, doubts=found.doubts
+    data = DataOptions(
+        family=family,
+        event=event,
+        keep=keep,
+        covariates=covariates,
+        groups=groups,
+        weights=weights,
+        offset=offset,
+        missing=missing,
     )
+    return with_enough_precision(prepare(X, y, data), lambda problem: _screen_once(problem, size))
 
 
 @one_call
@@ -95,15 +97,50 @@ def isis(
     >>> [names[j] for j in jaxpic.isis(X, y, size=2).selected[:3]]
     ['sex', 'bmi', 'bp']
     """
-    base, size = _base_and_size(prepare(locals()), size)
-    model, scores = np.zeros(0, int), []
+    data = DataOptions(
+        family=family,
+        event=event,
+        keep=keep,
+        covariates=covariates,
+        groups=groups,
+        weights=weights,
+        offset=offset,
+        missing=missing,
+    )
+    return with_enough_precision(prepare(X, y, data), lambda problem: _iterate(problem, size))
+
+
+def _screen_once(problem: Problem, size: int | None) -> SubsetSelection | Precision:
+    base, size = _base_and_size(problem, size)
+    found = _screen(base, np.zeros(0, int), size)
+    held = hold(base.problem, [j for term in found.terms for j in term])
+    code_of = dict(zip(held.free.tolist(), held.codes.tolist(), strict=True))
+    known = [[code_of[j] for j in term.tolist() if j in code_of] for term in found.terms]
+    codes = [own[0] for own in known if own]
+    names, strengths = tuple(held.term(c)[0] for c in codes), found.strengths[[*map(bool, known)]]
+    measure = "|correlation|" if base.problem.model.least_squares else "drop in deviance"
+    course = Course("variable", measure, names, strengths)
+    return subset_selection(
+        held, codes, "SIS", course, unusable=found.unusable, doubts=found.doubts
+    )
+
+
+def _iterate(problem: Problem, size: int | None) -> SubsetSelection | Precision:
+    """Screen and select in turn, until the model stays the same."""
+    base, size = _base_and_size(problem, size)
+    model = np.zeros(0, int)
+    scores = []
     first = found = _screen(base, model, size)
     limit: str | None = f"The model was still changing after {_MOST_ROUNDS} rounds. Raise size."
     for _ in range(_MOST_ROUNDS):
-        held = hold(base.problem, np.concatenate([model, *found.terms]))
-        form = make_search(held, "ric", base.inputs.terms.count)
+        held = hold(problem, np.concatenate([model, *found.terms]))
+        form = make_search(held, "ric", problem.inputs.terms.count)
+        if form.finer:
+            return form.finer
         start = np.isin(form.codes, held.codes[np.isin(held.free, model)])
         *_, (members, score) = form.moves(start, True)
+        if form.finer:
+            return form.finer
         scores.append(score)
         chosen = held.free[np.isin(held.codes, form.codes[members])]
         if np.array_equal(chosen, model):
@@ -112,11 +149,17 @@ def isis(
         model = chosen
         found = _screen(base, model, size)
     course = Course("round", "RIC", tuple(str(k + 1) for k in range(len(scores))), np.array(scores))
-    codes = form.codes[members].tolist()
     spanned = np.flatnonzero(found.unusable.spanned & ~found.unusable.constant)
-    doubts = () if base.problem.model.least_squares else found.doubts + form.doubts
-    details: dict[str, Any] = {"unusable": first.unusable, "suspects": np.setdiff1d(spanned, model)}
-    return subset_selection(held, codes, "ISIS", course, limit=limit, doubts=doubts, **details)
+    return subset_selection(
+        held,
+        form.codes[members].tolist(),
+        "ISIS",
+        course,
+        limit=limit,
+        unusable=first.unusable,
+        suspects=np.setdiff1d(spanned, model),
+        doubts=() if problem.model.least_squares else found.doubts + form.doubts,
+    )
 
 
 def _base_and_size(problem: Problem, size: int | None) -> tuple[HeldColumns, int]:
@@ -130,7 +173,7 @@ def _screen(base: HeldColumns, model: np.ndarray, size: int) -> Screened:
         return screen_by_drops(base.problem, model, size)
     basis, residual = base.basis, base.residual
     if len(model):
-        basis = np.vstack([basis, independent(LinearForm(base.problem, model).X)[1]])
+        basis = np.vstack([basis, independent(LinearForm(base.problem, model).X, base.cutoff)[1]])
         residual = adjusted(residual, basis)
     found = correlate(base, basis, residual)
     terms, shares = _strongest(base, found, basis, residual, size)
@@ -150,7 +193,7 @@ def _strongest(
         for code in np.flatnonzero(np.bincount(codes[usable]) > 1):
             columns = usable[codes[usable] == code]
             values = LinearForm(base.problem, columns).X
-            own = independent(adjusted(values, basis))[1]
+            own = independent(adjusted(values, basis), base.cutoff)[1]
             share = np.sum((own @ residual) ** 2) / max(residual @ residual, 1e-300)
             wide[columns[0]], shares[columns] = columns, -1
             rank, df = np.int64(len(own)), np.int64(base.n - 1 - len(basis))

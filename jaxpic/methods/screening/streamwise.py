@@ -15,14 +15,16 @@ from scipy import special
 
 from jaxpic.core.options import as_generator, check_count, check_level
 from jaxpic.methods.subsets.selection import screened_selection
+from jaxpic.problem.attempts import with_enough_precision
 from jaxpic.problem.call import one_call
 from jaxpic.problem.forms.held import Unusable
 from jaxpic.problem.forms.linear import LinearForm
-from jaxpic.problem.prepared import prepare
+from jaxpic.problem.options import DataOptions
+from jaxpic.problem.precision import Precision
+from jaxpic.problem.prepared import Problem, prepare
 from jaxpic.problem.running.progress import track
 from jaxpic.problem.vectors import (
     adjusted,
-    cutoff,
     independent,
     read_standardised,
     remainders,
@@ -60,12 +62,25 @@ def streamwise(
     >>> "x2" in jaxpic.streamwise(X, y).names
     True
     """
-    wealth, payout = check_level("wealth", wealth), check_level("payout", payout)
-    count = check_count("n_sampled", n_sampled, 2)
-    base = LinearForm(prepare(locals()), [])
+    wealth = check_level("wealth", wealth)
+    payout = check_level("payout", payout)
+    n_sampled = check_count("n_sampled", n_sampled, 2)
+    data = DataOptions(keep=keep, covariates=covariates, weights=weights, missing=missing)
+
+    def attempt(problem: Problem) -> SubsetSelection | Precision:
+        sample = np.sort(as_generator(key).permutation(problem.n)[:n_sampled])
+        return _invest(LinearForm(problem, []), sample, wealth, payout)
+
+    return with_enough_precision(prepare(X, y, data), attempt)
+
+
+def _invest(
+    base: LinearForm, sample: np.ndarray, wealth: float, payout: float
+) -> SubsetSelection | Precision:
+    """Test each column in turn. Collinearity is judged on the rows of the `sample`."""
     design, (n, p) = base.inputs.design, base.inputs.design.shape
     entered, wealths, since = list[int](), [wealth], 0
-    model = _Model(base, np.sort(as_generator(key).permutation(n)[:count]))
+    model = _Model(base, sample)
     seen = Unusable(np.zeros(p, bool), np.zeros(p, bool))
     suspects = np.zeros(p, bool)
     width = min(max(2**20 // n, 16), 1024)
@@ -74,7 +89,7 @@ def streamwise(
         values, _, _, noise, _ = read_standardised(design, columns, base.weights)
         seen.constant[columns] = ~values.any(axis=1)
         seen.spanned[columns] = (
-            remainders(values, base.basis, values @ base.basis.T) <= cutoff() ** 2
+            remainders(values, base.basis, values @ base.basis.T) <= base.cutoff**2
         )
         pvalues = model.pvalues(values)
         for i in np.flatnonzero(~seen.spanned[columns]):
@@ -101,6 +116,7 @@ class _Model:
 
     def __init__(self, base: LinearForm, rows: np.ndarray) -> None:
         self.rows, self.residual, self.basis = rows, base.residual, base.basis
+        self._cutoff = base.cutoff
         self._noise = base.base_noise
         self._level = np.sqrt(base.weights[rows] / base.weights[rows].sum())[None]
 
@@ -114,17 +130,17 @@ class _Model:
         sample, known = values[:, rows], self.basis[:, rows]
         if rows is self.rows:
             sample = adjusted(sample, self._level)
-            known = independent(adjusted(known, self._level))[1]
+            known = independent(adjusted(known, self._level), self._cutoff)[1]
         whole = squares(sample)
         left = remainders(sample, known, sample @ known.T)
-        spanned = left <= cutoff() ** 2
+        spanned = left <= self._cutoff**2
         rho = np.sqrt(np.divide(left, whole, out=np.ones_like(left), where=~spanned))
         pvalues = 2 * special.ndtr(-np.abs(values @ self.residual) / (rho * np.sqrt(rss / df)))
         rest = squares(adjusted(values[spanned], self.basis))  # The sample may miss a rare value.
-        pvalues[np.flatnonzero(spanned)[rest <= cutoff() ** 2]] = np.nan
+        pvalues[np.flatnonzero(spanned)[rest <= self._cutoff**2]] = np.nan
         return pvalues
 
     def add(self, column: np.ndarray, noise: float) -> None:
         self._noise += noise
-        self.basis = independent(np.vstack([self.basis, column]))[1]
+        self.basis = independent(np.vstack([self.basis, column]), self._cutoff)[1]
         self.residual = adjusted(self.residual, self.basis)

@@ -5,22 +5,28 @@ Both make the single move that most lowers a criterion of `core/criteria.py`, un
 criterion, `backward_pic.py` and `stepwise_pic.py` make the moves.
 """
 
-from collections.abc import Mapping
+from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
 from jaxpic.core.criteria import LABELS
-from jaxpic.core.options import check_choice, check_positive
+from jaxpic.core.options import as_key, check_choice, check_level, check_positive
+from jaxpic.inputs.types import Key
 from jaxpic.methods.stepwise.backward_pic import BackwardPIC
-from jaxpic.methods.stepwise.stepwise_pic import DEFAULTS, StepwisePIC
+from jaxpic.methods.stepwise.stepwise_pic import PICSearch, StepwisePIC
 from jaxpic.methods.subsets.refits import make_search
 from jaxpic.methods.subsets.search import Search, Thresholds
+from jaxpic.problem.attempts import with_enough_precision
 from jaxpic.problem.call import one_call
 from jaxpic.problem.forms.family import hold
-from jaxpic.problem.prepared import prepare
+from jaxpic.problem.options import DataOptions
+from jaxpic.problem.precision import Precision
+from jaxpic.problem.prepared import Problem, prepare
+from jaxpic.problem.resampling import check_permutations
 from jaxpic.problem.running.progress import track
+from jaxpic.results.pic import warn_if_coarse
 from jaxpic.results.subsets import Course, SubsetSelection
 
 
@@ -64,15 +70,30 @@ def backward(
     >>> [move.label for move in jaxpic.backward(X, y, criterion="pic").moves]
     ['- x0', '- x6', '- x9', '- x7']
     """
-    if _is_pic(locals()):
-        return BackwardPIC.of(locals()).selection()
-    form = make_search(hold(prepare(locals())), criterion)
-    if not form.has_full_model:
-        raise ValueError(
-            f"Backward elimination starts from the full model, which {form.held.n:,} rows cannot "
-            f"fit with {len(form.held.free):,} columns. Use jaxpic.stepwise."
-        )
-    return _search(form, None, f"Backward elimination by {LABELS[criterion]}", False)
+    test = _permutation_test(criterion, key, alpha, n_permutations)
+    data = DataOptions(
+        family=family,
+        event=event,
+        keep=keep,
+        covariates=covariates,
+        groups=groups,
+        weights=weights,
+        offset=offset,
+        missing=missing,
+    )
+    if test:
+        return _search_by_pic(BackwardPIC, prepare(X, y, data, pads=True), test)
+
+    def attempt(problem: Problem) -> SubsetSelection | Precision:
+        form = make_search(hold(problem), criterion)
+        if not form.has_full_model:
+            raise ValueError(
+                f"Backward elimination starts from the full model, which {problem.n:,} rows cannot "
+                f"fit with {len(form.held.free):,} columns. Use jaxpic.stepwise."
+            )
+        return _search(form, None, f"Backward elimination by {LABELS[criterion]}", adds=False)
+
+    return with_enough_precision(prepare(X, y, data), attempt)
 
 
 @one_call
@@ -115,39 +136,93 @@ def stepwise(
     >>> [names[j] for j in jaxpic.stepwise(X, y, criterion="pic", alpha=0.005).selected]
     ['bmi', 's5', 'bp']
     """
-    if f_to_enter is not None:
-        f_to_enter = check_positive("f_to_enter", f_to_enter)
-        f_to_delete = (
-            f_to_enter if f_to_delete is None else check_positive("f_to_delete", f_to_delete)
-        )
-        if criterion != "bic":
-            raise ValueError("Either a criterion or F tests decide. Pass only one of them.")
-    if f_to_delete is not None and f_to_delete > (f_to_enter or 0):
+    thresholds = _thresholds(criterion, f_to_enter, f_to_delete)
+    test = _permutation_test(criterion, key, alpha, n_permutations)
+    data = DataOptions(
+        family=family,
+        event=event,
+        keep=keep,
+        covariates=covariates,
+        groups=groups,
+        weights=weights,
+        offset=offset,
+        missing=missing,
+    )
+    if test:
+        return _search_by_pic(StepwisePIC, prepare(X, y, data, pads=True), test)
+
+    def attempt(problem: Problem) -> SubsetSelection | Precision:
+        form = make_search(hold(problem), criterion)
+        by = LABELS[criterion]
+        if thresholds:
+            enter, delete = thresholds
+            by = f"F tests ({enter:g} in, {delete:g} out)"
+        return _search(form, thresholds, f"Stepwise selection by {by}", adds=True)
+
+    return with_enough_precision(prepare(X, y, data), attempt)
+
+
+def _thresholds(criterion: str, enter: float | None, delete: float | None) -> Thresholds:
+    """The checked F to enter and F to delete, or None if the criterion decides."""
+    if enter is None and delete is None:
+        return None
+    if enter is not None:
+        enter = check_positive("f_to_enter", enter)
+    delete = enter if delete is None else check_positive("f_to_delete", delete)
+    if enter is not None and criterion != "bic":
+        raise ValueError("Either a criterion or F tests decide. Pass only one of them.")
+    if enter is None or delete is None or delete > enter:
         raise ValueError(
             "f_to_delete needs an f_to_enter at least as large, or the search may cycle."
         )
-    if _is_pic(locals()):
-        return StepwisePIC.of(locals()).selection()
-    form = make_search(hold(prepare(locals())), criterion)
-    by = f"F tests ({f_to_enter:g} in, {f_to_delete:g} out)" if f_to_enter else LABELS[criterion]
-    thresholds = (f_to_enter, f_to_delete) if f_to_enter and f_to_delete else None
-    return _search(form, thresholds, f"Stepwise selection by {by}", True)
+    return enter, delete
 
 
-def _is_pic(options: Mapping[str, Any]) -> bool:
-    """Whether the criterion is PIC. If it is not, PIC's options are refused."""
-    check_choice("criterion", options["criterion"], [*LABELS, "pic"])
-    if options["criterion"] == "pic":
-        return True
-    if given := [name for name in DEFAULTS if options[name] is not None]:
-        raise ValueError(
-            f'{given[0]} goes with criterion="pic" only, since the others permute nothing. Pass '
-            f"that criterion, or leave {given[0]} out."
+@dataclass(frozen=True, kw_only=True)
+class _PermutationTest:
+    """The checked options that only the criterion "pic" takes."""
+
+    key: Key
+    alpha: float
+    n_permutations: int
+
+
+def _permutation_test(
+    criterion: str, key: Key | None, alpha: float | None, n_permutations: int | None
+) -> _PermutationTest | None:
+    """PIC's options, with the defaults of `jaxpic.pic`. Any other criterion refuses them."""
+    check_choice("criterion", criterion, [*LABELS, "pic"])
+    if criterion == "pic":
+        return _PermutationTest(
+            key=as_key(0 if key is None else key),
+            alpha=check_level("alpha", 0.2 if alpha is None else alpha),
+            n_permutations=check_permutations(1000 if n_permutations is None else n_permutations),
         )
-    return False
+    for name, value in [("key", key), ("alpha", alpha), ("n_permutations", n_permutations)]:
+        if value is not None:
+            raise ValueError(
+                f'{name} goes with criterion="pic" only, since the others permute nothing. Pass '
+                f"that criterion, or leave {name} out."
+            )
+    return None
 
 
-def _search(form: Search, thresholds: Thresholds, method: str, adds: bool) -> SubsetSelection:
+def _search_by_pic(
+    search: type[PICSearch], problem: Problem, test: _PermutationTest
+) -> SubsetSelection:
+    warn_if_coarse(test.alpha, test.n_permutations)
+
+    def attempt(problem: Problem) -> SubsetSelection | Precision:
+        return search.of(problem, test.key, test.alpha, test.n_permutations).selection()
+
+    return with_enough_precision(problem, attempt)
+
+
+def _search(
+    form: Search, thresholds: Thresholds, method: str, adds: bool
+) -> SubsetSelection | Precision:
+    if form.finer:
+        return form.finer
     moves = form.moves(np.full(len(form.codes), not adds), adds, thresholds)
     models, scores = zip(*track(moves, "moves"), strict=True)
     labels = ["empty" if adds else "full"]

@@ -17,24 +17,19 @@ import numpy as np
 
 from jaxpic.core.design.padding import pad_rows
 from jaxpic.core.families.model import FitStatus
-from jaxpic.core.options import as_key, check_level
 from jaxpic.core.pic.elimination import estimates_dispersion
 from jaxpic.inputs.cautions import warn
 from jaxpic.methods.discover.evidence import WorkingFit
 from jaxpic.methods.discover.pvalues import PValue
 from jaxpic.methods.discover.run import PIC_OPTIONS, FamilyFit, RunSearch
 from jaxpic.methods.discover.search import Pair, Terms, complete
-from jaxpic.problem.prepared import Problem, prepare
-from jaxpic.problem.resampling import check_permutations
+from jaxpic.problem.precision import Precision
+from jaxpic.problem.prepared import Problem
 from jaxpic.problem.running.progress import track
 from jaxpic.problem.running.stream import block_cutoff
-from jaxpic.problem.vectors import cutoff
-from jaxpic.results.pic import warn_if_coarse
 from jaxpic.results.records import Context
 from jaxpic.results.stepwise import StepwiseSelection, Trial
 from jaxpic.results.subsets import Course, Member
-
-DEFAULTS = {"key": 0, "alpha": 0.2, "n_permutations": 1000}  # As in `jaxpic.pic`.
 
 _UNUSED = dict.fromkeys(["blocks", "clusters", "max_steps", "checkpoint"])
 _WHOLE = 1 - 1e-12  # The greatest share of a residual that is told from all of it.
@@ -45,7 +40,8 @@ class _Fit(FamilyFit):
     @property
     def floor(self) -> float:
         """As low as that of the fit itself, so that a term that it resolves can be tested."""
-        return min(cutoff(), block_cutoff(self.problem.design.dtype))
+        precision = self.problem.precision
+        return min(precision.cutoff(), block_cutoff(self.problem.design.dtype, precision))
 
     def test(self, columns: np.ndarray) -> tuple[float, np.ndarray]:
         """What an exact fit leaves is rounding, of which no term explains anything."""
@@ -60,15 +56,7 @@ class PICSearch(RunSearch):
     start: ClassVar[str]  # what the history calls the first model
 
     @classmethod
-    def of(cls, arguments: Mapping[str, Any]) -> Self:
-        """From the `locals()` of `jaxpic.backward` or `jaxpic.stepwise`."""
-        key, alpha, count = (
-            default if arguments[name] is None else arguments[name]
-            for name, default in DEFAULTS.items()
-        )
-        key, alpha, count = as_key(key), check_level("alpha", alpha), check_permutations(count)
-        problem = prepare(arguments, pads=True)
-        warn_if_coarse(alpha, count)
+    def of(cls, problem: Problem, key: Any, alpha: float, count: int) -> Self:
         return cls(problem, {"key": key, "alpha": alpha, "n_permutations": count})
 
     def __init__(self, problem: Problem, options: Mapping[str, Any]) -> None:
@@ -125,7 +113,7 @@ class PICSearch(RunSearch):
         name = self.name_term(self.columns(term))[0]
         return Trial(move, action, name, score, float(np.sort(rivals)[-most]), pvalue)
 
-    def selection(self) -> StepwiseSelection:
+    def selection(self) -> StepwiseSelection | Precision:
         audited = self.search()
         self.run.stage = "checking the model"
         terms, width = self.models[-1], self.problem.model.width
@@ -143,8 +131,11 @@ class PICSearch(RunSearch):
             for move in range(1, len(self.models))
         ]
         deviances = np.array([self._deviances[model] for model in self.models]) * self.run.scale**2
+        context = self._context([*self.stayers, *sorted(audited - terms)])
+        if isinstance(context, Precision):
+            return context
         return StepwiseSelection(
-            self._context([*self.stayers, *sorted(audited - terms)]),
+            context,
             members,
             equation,
             reason,
@@ -156,14 +147,18 @@ class PICSearch(RunSearch):
             _n_permutations=self.n_draws,
         )
 
-    def _context(self, audited: list[int]) -> Context:
+    def _context(self, audited: list[int]) -> Context | Precision:
         """The run checks the precision of its own path, so these terms enter that first."""
         run, problem = self.run, self.problem
         for term in audited:
             own = pad_rows(self.columns(term), problem.data.widest, -1)
             run.add(*run.rule.replay(run.with_room(), problem.blocks.term(own)))
         run.state = run.rule.reopen(run.state.active, run.watch)
-        context, doubts = run.context(self.columns(*self.stayers)), dict.fromkeys(self.doubts)
+        audit = run.audit()
+        if audit.finer:
+            return audit.finer
+        context = run.context(audit.notes, self.columns(*self.stayers))
+        doubts = dict.fromkeys(self.doubts)
         for doubt in doubts:
             warn(doubt)
         return replace(context, notes=(*context.notes, *doubts))

@@ -10,23 +10,41 @@ The population is kept in order of the criterion. Each generation takes these st
 """
 
 from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
 from itertools import islice
 from typing import Any
 
 import numpy as np
 
 from jaxpic.core.criteria import LABELS
-from jaxpic.core.options import as_generator, check_count, check_level
+from jaxpic.core.options import as_generator, as_key, check_count, check_level
+from jaxpic.inputs.types import Key
 from jaxpic.methods.subsets.refits import make_search
-from jaxpic.methods.subsets.search import Search, first_of_each
+from jaxpic.methods.subsets.search import Search, first_of_each, improves
+from jaxpic.problem.attempts import with_enough_precision
 from jaxpic.problem.call import one_call
 from jaxpic.problem.forms.family import hold
-from jaxpic.problem.prepared import prepare
+from jaxpic.problem.options import DataOptions
+from jaxpic.problem.precision import Precision
+from jaxpic.problem.prepared import Problem, prepare
 from jaxpic.problem.running import memory
 from jaxpic.problem.running.progress import track
 from jaxpic.results.subsets import Course, SubsetSelection
 
 _FIRST_WIDTH = 30  # The most columns that the first models have on average: large fits are slow.
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Breeding:
+    """The checked options of `genetic_search`."""
+
+    criterion: str
+    population_size: int
+    max_generations: int
+    patience: int
+    mutation_rate: float | None
+    key: Key
 
 
 @one_call
@@ -74,26 +92,51 @@ def genetic_search(
     >>> [names[j] for j in jaxpic.genetic_search(X, y).selected]
     ['sex', 'bmi', 'bp', 's3', 's5']
     """
-    size = check_count("population_size", population_size, 2)
-    most = check_count("max_generations", max_generations, 1)
-    check_count("patience", patience, 1)
-    rate = None if mutation_rate is None else check_level("mutation_rate", mutation_rate)
-    rng = as_generator(key)
-    held = hold(prepare(locals()))
-    needed = size * (16 * len(held.free) + 100)
+    if mutation_rate is not None:
+        mutation_rate = check_level("mutation_rate", mutation_rate)
+    breeding = _Breeding(
+        criterion=criterion,
+        population_size=check_count("population_size", population_size, 2),
+        max_generations=check_count("max_generations", max_generations, 1),
+        patience=check_count("patience", patience, 1),
+        mutation_rate=mutation_rate,
+        key=as_key(key),
+    )
+    data = DataOptions(
+        family=family,
+        event=event,
+        keep=keep,
+        covariates=covariates,
+        groups=groups,
+        weights=weights,
+        offset=offset,
+        missing=missing,
+    )
+    return with_enough_precision(prepare(X, y, data), partial(_search, breeding))
+
+
+def _search(breeding: _Breeding, problem: Problem) -> SubsetSelection | Precision:
+    held = hold(problem)
+    needed = breeding.population_size * (16 * len(held.free) + 100)
     memory.require_of_host(needed, "This search", "Lower population_size.")
-    form, label = make_search(held, criterion), LABELS[criterion]
+    form = make_search(held, breeding.criterion)
+    if form.finer:
+        return form.finer
+    label = LABELS[breeding.criterion]
     method = f"Genetic search by {label}"
     if not len(form.codes):
         empty = np.array([score for _, score in form.moves(form.mask([]), False)])
         return form.selection([], method, Course("generation", label, ("0",), empty))
-    generations = _evolve(form, size, rate or 1 / len(form.codes), rng)
+    rate = breeding.mutation_rate or 1 / len(form.codes)
+    generations = _evolve(form, breeding.population_size, rate, as_generator(breeding.key))
     population, score = next(generations)
-    scores, stale = [score], 0
+    scores = [score]
+    stale = 0  # Generations in a row without a better model.
+    most = breeding.max_generations
     for population, score in track(islice(generations, most), "generations"):  # noqa: B007
-        stale = 0 if score < scores[-1] - 1e-10 * abs(score) else stale + 1
+        stale = 0 if improves(score, scores[-1]) else stale + 1
         scores.append(score)
-        if stale == patience:
+        if stale == breeding.patience:
             break
     members, score = form.polish(population)
     labels = (*map(str, range(len(scores))), "stepwise")
@@ -103,7 +146,7 @@ def genetic_search(
         "model may exist. Raise max_generations."
     )
     chosen = np.flatnonzero(members).tolist()
-    return form.selection(chosen, method, course, limit if stale < patience else None)
+    return form.selection(chosen, method, course, limit if stale < breeding.patience else None)
 
 
 def _evolve(

@@ -22,7 +22,7 @@ from jaxpic.problem.forms.family import slots_for
 from jaxpic.problem.forms.linear import LinearForm
 from jaxpic.problem.running import memory
 from jaxpic.problem.running.progress import report
-from jaxpic.problem.vectors import adjusted, independent, is_careful, squares
+from jaxpic.problem.vectors import adjusted, independent, squares
 
 _UNFINISHED = (
     "Nearly collinear columns or a nearly exact fit called for a slower search, which was cut "
@@ -45,7 +45,9 @@ class GramForm(Search):
         self.gram = jax.device_put(gram)
         self.base_rss = float(gram[-1, -1])
         terms = np.asarray(self.terms)
-        self.qr = QRSearch(linear, self.positions, terms) if is_careful() else None
+        self.qr = (
+            QRSearch(linear, self.positions, terms) if linear.problem.precision.is_careful else None
+        )
         if self.has_full_model:
             self.audit(np.arange(len(self.codes)))
         variance = linear.problem.full_residual("Cp")[1] if criterion == "cp" else np.nan
@@ -67,9 +69,11 @@ class GramForm(Search):
         model = self.positions[rows[order[:rank] - 1]]
         suspects = np.setdiff1d(np.arange(len(linear.free)), model)
         if not self.has_full_model:
-            basis = independent(linear.X[model])[1]
+            basis = independent(linear.X[model], linear.cutoff)[1]
             suspects = suspects[squares(adjusted(linear.X[suspects], basis)) < GRAM_REACH**2]
-        self.doubts = linear.audit(model, linear.free[suspects], GRAM_REACH)
+        found = linear.audit(model, linear.free[suspects], GRAM_REACH)
+        self.doubts = found.notes
+        self.finer = self.finer or found.finer
 
     def score(self, misfit: Any, rank: Any) -> Any:
         deviance = np.maximum(misfit, 0 if self.qr else GRAM_EXACT) * self.linear.unit**2

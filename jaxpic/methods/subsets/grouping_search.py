@@ -11,6 +11,7 @@ or by the quicker `eliminate` if they are backward searches among columns far fr
 """
 
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -18,13 +19,17 @@ import jax
 import numpy as np
 
 from jaxpic.core.criteria import LABELS
-from jaxpic.core.options import as_generator, check_choice, check_count, check_positive
+from jaxpic.core.options import as_generator, as_key, check_choice, check_count, check_positive
 from jaxpic.core.subsets.local_search import eliminate, improve
+from jaxpic.inputs.types import ColumnChoice, Key
 from jaxpic.methods.subsets.refits import make_search
-from jaxpic.methods.subsets.search import Search, first_of_each
+from jaxpic.methods.subsets.search import Search, first_of_each, improves
+from jaxpic.problem.attempts import with_enough_precision
 from jaxpic.problem.call import one_call
 from jaxpic.problem.forms.family import hold
-from jaxpic.problem.prepared import prepare
+from jaxpic.problem.options import DataOptions
+from jaxpic.problem.precision import Precision
+from jaxpic.problem.prepared import Problem, prepare
 from jaxpic.problem.running import memory
 from jaxpic.problem.running.placement import across_cores, count_workers
 from jaxpic.problem.running.progress import report
@@ -33,6 +38,20 @@ from jaxpic.results.subsets import Course, SubsetSelection
 _MOST_COLUMNS = 1000
 _LEAST_EIGENVALUE = 1e-5  # Of a Gram matrix whose inverse is precise enough to start from.
 _TIED = 1e-10  # Objectives closer than this share may be ordered by rounding.
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Grouping:
+    """The checked options of `grouping_search`."""
+
+    criterion: str
+    n_groups: int
+    n_schemes: int
+    patience: int
+    inner: str
+    decay: float
+    start: str | ColumnChoice
+    key: Key
 
 
 @one_call
@@ -79,35 +98,75 @@ def grouping_search(
     >>> [names[j] for j in jaxpic.grouping_search(X, y).selected]
     ['sex', 'bmi', 'bp', 's3', 's5']
     """
-    k, q = check_count("n_groups", n_groups, 1), check_count("n_schemes", n_schemes, 1)
-    check_count("patience", patience, 1)
+    n_groups = check_count("n_groups", n_groups, 1)
     check_choice("inner", inner, ["backward", "stepwise", "forward"])
-    if check_positive("decay", decay) > 1 or k > 16:
-        raise ValueError(f"decay can be at most 1 and n_groups at most 16, not {decay} and {k}.")
-    rng = as_generator(key)
-    if (problem := prepare(locals())).model.predictor_shape:
+    if check_positive("decay", decay) > 1 or n_groups > 16:
+        raise ValueError(
+            f"decay can be at most 1 and n_groups at most 16, not {decay} and {n_groups}."
+        )
+    grouping = _Grouping(
+        criterion=criterion,
+        n_groups=n_groups,
+        n_schemes=check_count("n_schemes", n_schemes, 1),
+        patience=check_count("patience", patience, 1),
+        inner=inner,
+        decay=decay,
+        start=start,
+        key=as_key(key),
+    )
+    data = DataOptions(
+        family=family,
+        event=event,
+        keep=keep,
+        covariates=covariates,
+        groups=groups,
+        weights=weights,
+        offset=offset,
+        missing=missing,
+    )
+    problem = prepare(X, y, data)
+    if problem.model.predictor_shape:
         raise ValueError('The grouping search takes no "multinomial" family. Use jaxpic.stepwise.')
+    return with_enough_precision(problem, partial(_search, grouping))
+
+
+def _search(grouping: _Grouping, problem: Problem) -> SubsetSelection | Precision:
     held = hold(problem)
-    if (p := len(held.free)) > _MOST_COLUMNS:
+    p = len(held.free)
+    if p > _MOST_COLUMNS:
         raise ValueError(
             f"The search takes up to {_MOST_COLUMNS:,} columns, not {p:,}. Screen them with "
             "jaxpic.sis."
         )
-    memory.require(q * p * (32 * p + 2**k * 8), "This search", "Lower n_groups or n_schemes.")
-    form = make_search(held, criterion)
-    members = np.zeros(len(form.codes), bool)
-    scores = [form.score(form.best_subsets(0, 0)[0][0], 0)]
-    stale, cores = 0, _first_cores(form, start, q, rng)
-    for found, score in _iterate(form, cores, k, inner, decay, rng) if len(members) else ():
-        report(f"iteration {len(scores)}, {stale} without a better model", stale / patience)
-        stale = 0 if score < scores[-1] - 1e-10 * abs(score) else stale + 1
-        members = members if stale else found
-        scores.append(scores[-1] if stale else score)
-        if stale == patience:
+    needed = grouping.n_schemes * p * (32 * p + 2**grouping.n_groups * 8)
+    memory.require(needed, "This search", "Lower n_groups or n_schemes.")
+    form = make_search(held, grouping.criterion)
+    if form.finer:
+        return form.finer
+    members = form.mask([])
+    empty_misfit = form.best_subsets(0, 0)[0][0]
+    scores = [form.score(empty_misfit, 0)]
+    stale = 0  # Iterations in a row without a better model.
+    rng = as_generator(grouping.key)
+    cores = _first_cores(form, grouping.start, grouping.n_schemes, rng)
+    iterations = _iterate(form, cores, grouping.n_groups, grouping.inner, grouping.decay, rng)
+    for found, score in iterations if len(form.codes) else ():
+        if form.finer:
+            return form.finer
+        status = f"iteration {len(scores)}, {stale} without a better model"
+        report(status, stale / grouping.patience)
+        if improves(score, scores[-1]):
+            members = found
+            scores.append(score)
+            stale = 0
+        else:
+            scores.append(scores[-1])
+            stale += 1
+        if stale == grouping.patience:
             break
-    if not form.has_full_model and len(members):
+    if not form.has_full_model and len(form.codes):
         form.audit(members)
-    label = LABELS[criterion]
+    label = LABELS[grouping.criterion]
     course = Course("iteration", label, tuple(map(str, range(len(scores)))), np.array(scores))
     return form.selection(np.flatnonzero(members).tolist(), f"Grouping search by {label}", course)
 

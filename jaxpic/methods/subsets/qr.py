@@ -13,7 +13,7 @@ import numpy as np
 from jaxpic.core.subsets.local_search import Objective
 from jaxpic.problem.forms.linear import LinearForm
 from jaxpic.problem.running.progress import report
-from jaxpic.problem.vectors import DOUBLE, adjusted, cutoff, independent, squares
+from jaxpic.problem.vectors import DOUBLE, adjusted, independent, squares
 
 MOST_FITS = 200_000  # In one exact search.
 _EXACT = DOUBLE**2  # Stands for the RSS of every fit that leaves only rounding, so that they tie.
@@ -53,8 +53,11 @@ class QRSearch:
         members = [int(term) for term in members]
         rows = self._rows(members)
         basis, triangle = (part.T for part in np.linalg.qr(self._X[rows].T))
-        if len(basis) < len(rows) or np.abs(triangle.diagonal()).min(initial=1) <= cutoff():
-            adding, basis = independent(self._X[rows])
+        if (
+            len(basis) < len(rows)
+            or np.abs(triangle.diagonal()).min(initial=1) <= self._linear.cutoff
+        ):
+            adding, basis = independent(self._X[rows], self._linear.cutoff)
             rows = rows[adding]
             triangle = np.tril(self._X[rows] @ basis.T)
         inverse_r = np.linalg.inv(triangle)
@@ -77,7 +80,7 @@ class QRSearch:
         rest = adjusted(adjusted(self._X, fit.basis), fit.basis)
         found = np.zeros((2, len(terms)))
         for i, term in enumerate(terms):
-            basis = independent(rest[self._rows([term])])[1]
+            basis = independent(rest[self._rows([term])], self._linear.cutoff)[1]
             rss = np.sum(adjusted(residual, basis) ** 2)
             found[:, i] = rss if rss > fit.exact else _EXACT, fit.rank + len(basis)
         return found

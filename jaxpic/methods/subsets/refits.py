@@ -25,7 +25,7 @@ from jaxpic.problem.forms.held import HeldColumns
 from jaxpic.problem.forms.linear import LinearForm
 from jaxpic.problem.paths.record import entry_tests
 from jaxpic.problem.running.progress import report
-from jaxpic.problem.vectors import adjusted, cutoff, independent, squares
+from jaxpic.problem.vectors import adjusted, independent, squares
 
 _JUDGED = 100  # Of the models that an iteration of the grouping search proposes.
 _MOST_KNOWN = 2**18  # Fits that are remembered.
@@ -75,7 +75,7 @@ class RefitSearch(Search):
             slots = slots_for(len(rows))
             by_slots.setdefault(slots, {})[key] = pad_rows(rows, slots, -1).astype(np.int32)
         fixed = self._model, self._form.problem.response, self._columns
-        floor = cutoff(rank_tolerance(np.float64))
+        floor = self._form.problem.precision.cutoff(rank_tolerance(np.float64))
         for subsets in by_slots.values():
             names, rows = [*subsets], np.array([*subsets.values()])
             for first in range(0, len(rows), size):
@@ -119,7 +119,9 @@ class RefitSearch(Search):
     def _adding(self, members: list[int]) -> list[int]:
         """Less those that add nothing to the ones before."""
         places = self._places(members)
-        adding = places[independent(self.held.X[self.positions[places]], self.most_rank)[0]]
+        adding = places[
+            independent(self.held.X[self.positions[places]], self.held.cutoff, self.most_rank)[0]
+        ]
         return [term for term in members if np.isin(self._rows[term], adding).any()]
 
     def _f_gains(
@@ -191,8 +193,12 @@ class RefitSearch(Search):
 
     def audit(self, members: Any) -> None:
         places = self._places(np.arange(len(self.codes))[members].tolist())
-        adding, basis = independent(self.held.X[self.positions[places]], self._form.n // 2)
+        adding, basis = independent(
+            self.held.X[self.positions[places]], self.held.cutoff, self._form.n // 2
+        )
         model = self.positions[places[adding]]
-        spanned = np.flatnonzero(squares(adjusted(self.held.X, basis)) <= cutoff() ** 2)
+        spanned = np.flatnonzero(squares(adjusted(self.held.X, basis)) <= self.held.cutoff**2)
         if len(suspects := np.setdiff1d(spanned, model)):
-            self.doubts += self.held.audit(model, self.held.free[suspects])
+            found = self.held.audit(model, self.held.free[suspects])
+            self.doubts += found.notes
+            self.finer = self.finer or found.finer

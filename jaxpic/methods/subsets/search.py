@@ -14,6 +14,7 @@ from jaxpic.core.options import check_choice
 from jaxpic.core.subsets.local_search import Objective
 from jaxpic.methods.subsets.selection import subset_selection
 from jaxpic.problem.forms.held import HeldColumns
+from jaxpic.problem.precision import Precision
 from jaxpic.problem.vectors import first_of_equals, independent
 from jaxpic.results.subsets import Course, SubsetSelection
 
@@ -26,6 +27,9 @@ class Search(ABC):
     `codes` (T,) are their codes in `held`, `terms` (T, m) their places among the `positions` that
     are used, padded with -1, and `sizes` their widths. Members are indices into these. Ranks leave
     out the base model's.
+
+    A search audits itself when it is made, and after its moves. Once `finer` is set, its work will
+    be discarded, and a method should return that precision before it does more.
     """
 
     def __init__(self, held: HeldColumns, criterion: str) -> None:
@@ -35,6 +39,7 @@ class Search(ABC):
             )
         check_choice("criterion", criterion, LABELS)
         self.held, self.criterion, self.doubts = held, criterion, tuple[str, ...]()
+        self.finer: Precision | None = None
         self.positions = np.flatnonzero(_adding_columns(held))
         self.codes, places, self.sizes = np.unique(
             held.codes[self.positions], return_inverse=True, return_counts=True
@@ -77,7 +82,7 @@ class Search(ABC):
 
     @abstractmethod
     def audit(self, members: Any) -> None:
-        """Ask for a careful run if this model, or a column beside it, is too nearly collinear."""
+        """Set `finer` if this model, or a column beside it, is too nearly collinear."""
 
     def polish(self, found: np.ndarray) -> tuple[np.ndarray, float]:
         """The model that stepwise moves reach from those `found`, best first, and its score."""
@@ -102,7 +107,9 @@ class Search(ABC):
 
     def selection(
         self, members: Sequence[int], method: str, course: Course, limit: str | None = None
-    ) -> SubsetSelection:
+    ) -> SubsetSelection | Precision:
+        if self.finer:
+            return self.finer
         notes = []
         if not self.has_full_model and self.sizes[list(members)].sum() >= self.most_rank - 1 > 0:
             notes.append(
@@ -116,6 +123,11 @@ class Search(ABC):
         )
 
 
+def improves(score: float, best: float) -> bool:
+    """Whether a `score` is lower than the `best` so far by more than rounding."""
+    return score < best - 1e-10 * abs(score)
+
+
 def first_of_each(models: np.ndarray) -> np.ndarray:
     """The positions of the `models` (count, T) that repeat no earlier one, in order."""
     packed = np.ascontiguousarray(np.packbits(models, axis=1))
@@ -124,8 +136,8 @@ def first_of_each(models: np.ndarray) -> np.ndarray:
 
 def _adding_columns(held: HeldColumns) -> np.ndarray:
     """False for a column that repeats an earlier one, or adds nothing to the rest of its term."""
-    usable = first_of_equals(held.X, np.bincount(held.codes)[held.codes] == 1)
+    usable = first_of_equals(held.X, held.cutoff, np.bincount(held.codes)[held.codes] == 1)
     for members in held.members:
         if len(members) > 1:
-            usable[np.delete(members, independent(held.X[members])[0])] = False
+            usable[np.delete(members, independent(held.X[members], held.cutoff)[0])] = False
     return usable

@@ -7,8 +7,9 @@ from numpy.typing import ArrayLike
 
 from jaxpic.problem.forms.held import HeldColumns, Unusable
 from jaxpic.problem.forms.linear import LinearForm
+from jaxpic.problem.precision import Precision
 from jaxpic.problem.prepared import Problem
-from jaxpic.problem.vectors import adjusted, cutoff, squares
+from jaxpic.problem.vectors import adjusted, squares
 from jaxpic.results.subsets import Course, Member, SubsetSelection
 
 _MOST_COLUMNS = 2**12  # Beyond this, whether the model has reached the rank is not worked out.
@@ -25,23 +26,27 @@ def subset_selection(
     unusable: Unusable | None = None,
     suspects: ArrayLike = (),
     doubts: tuple[str, ...] = (),
-) -> SubsetSelection:
-    """The fit of these terms.
+) -> SubsetSelection | Precision:
+    """The fit of these terms, or the finer precision that their audit asks for.
 
     `limit` says what cut the method short, if anything did. `unusable` is needed if `held` does
-    not hold all of X. `suspects` and `doubts` are as for `HeldColumns.context`.
+    not hold all of X. `suspects` are as for `HeldColumns.final_audit`, and `doubts` as for
+    `Problem.context`.
     """
     positions = np.array([j for code in codes for j in held.members[code]], int)
     adding, basis, equation = held.fit(positions)
     suspects = np.union1d(suspects, held.free[np.setdiff1d(positions, adding)])
-    context = held.context(positions, unusable, suspects, doubts)
+    audit = held.final_audit(positions, unusable, suspects)
+    if audit.finer:
+        return audit.finer
+    context = held.context(positions, doubts + audit.notes, unusable)
     dfs = np.bincount(held.codes[adding], minlength=len(held.members)) * held.problem.model.width
     members = tuple(Member(*held.term(code), int(dfs[code])) for code in codes)
     if unusable is not None:
         nothing_left = bool(unusable.spanned.all())
     else:
         small = len(held.X) <= _MOST_COLUMNS
-        nothing_left = small and squares(adjusted(held.X, basis)).max(initial=0) <= cutoff() ** 2
+        nothing_left = small and squares(adjusted(held.X, basis)).max(initial=0) <= held.cutoff**2
     notes = list(notes)
     if held.is_exact(equation):
         reason = "exact_fit"
@@ -65,7 +70,7 @@ def screened_selection(
     unusable: Unusable,
     limit: str | None = None,
     suspects: ArrayLike = (),
-) -> SubsetSelection:
+) -> SubsetSelection | Precision:
     """The least-squares fit of these design `columns`. A factor is in if any of its dummies is."""
     schema = problem.design.schema
     linear = LinearForm(problem, schema.design_columns(np.unique(schema.owners[columns])))

@@ -6,8 +6,7 @@ replacement: a repeated row would favour the real columns, in which its copies s
 
 import itertools
 import math
-from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from numbers import Integral, Real
 from typing import Any
 
@@ -16,8 +15,9 @@ from scipy import special
 
 from jaxpic.core.options import as_key, check_choice, check_count, check_level, check_limit
 from jaxpic.inputs.cautions import warn
+from jaxpic.inputs.types import Key, ResponseLike, TableLike
 from jaxpic.methods.trees.nodes import Nodes, TreeData, dense_ranks
-from jaxpic.methods.trees.preparation import prepare_trees
+from jaxpic.methods.trees.preparation import TreeOptions, prepare_trees
 from jaxpic.methods.trees.twins import Grower, Lots
 from jaxpic.problem.call import one_call
 from jaxpic.problem.running import memory
@@ -77,7 +77,16 @@ def pic_forest(
     >>> [names[j] for j in jaxpic.pic_forest(X, y).selected[:2]]
     ['bmi', 's5']
     """
-    grower, data, context = _prepare(locals(), is_forest=True)
+    options = TreeOptions(criterion=criterion, min_leaf=min_leaf, weights=weights, missing=missing)
+    ensemble = _EnsembleOptions(
+        key=key,
+        n_trees=n_trees,
+        alpha=alpha,
+        n_permutations=n_permutations,
+        max_features=max_features,
+        max_depth=max_depth,
+    )
+    grower, data, context = _prepare(X, y, options, ensemble, is_forest=True)
     (p, n), classes = data.X.shape, data.criterion.n_classes
     size = math.ceil(_FOREST_SAMPLE * n)
     y_ranks = dense_ranks(data.y.argmax(axis=0)[None] if classes else data.y)[0]
@@ -158,7 +167,16 @@ def pic_boost(
     check_choice("criterion", criterion, ["auto", "squared_error", "entropy"])
     if not (_is_number(learning_rate) and 0 < learning_rate <= 1):
         raise ValueError(f"learning_rate must be above 0 and at most 1, not {learning_rate!r}.")
-    grower, data, context = _prepare(locals(), is_forest=False)
+    options = TreeOptions(criterion=criterion, min_leaf=min_leaf, weights=weights, missing=missing)
+    ensemble = _EnsembleOptions(
+        key=key,
+        n_trees=n_trees,
+        alpha=alpha,
+        n_permutations=n_permutations,
+        max_features=max_features,
+        max_depth=max_depth,
+    )
+    grower, data, context = _prepare(X, y, options, ensemble, is_forest=False)
     (p, n), fit = data.X.shape, _BoostedFit(data)
     size = min(max(math.ceil(_BOOST_SAMPLE * n), 2 * min_leaf), n)
     patience = max(_PATIENCE, math.ceil(_PATIENCE * len(grower.usable) / (2 * grower.width)))
@@ -245,15 +263,31 @@ class _BoostedFit:
         self._loss = float((self._residuals**2).sum(axis=0) @ self._weights)
 
 
-def _prepare(options: Mapping[str, Any], is_forest: bool) -> tuple[Grower, TreeData, Context]:
-    """From a public function's `locals()`."""
-    check_count("n_trees", options["n_trees"], 1)
-    count = check_count("n_permutations", options["n_permutations"], 19)
-    alpha, lots = check_level("alpha", options["alpha"]), Lots(as_key(options["key"]))
-    depth = check_limit("max_depth", options["max_depth"])
-    data, context = prepare_trees(options)
+@dataclass(frozen=True, kw_only=True)
+class _EnsembleOptions:
+    """The options that forests and boosting share, as the user gave them."""
+
+    key: Key
+    n_trees: int
+    alpha: float
+    n_permutations: int
+    max_features: int | float | None
+    max_depth: int | None
+
+
+def _prepare(
+    X: TableLike, y: ResponseLike, options: TreeOptions, ensemble: _EnsembleOptions, is_forest: bool
+) -> tuple[Grower, TreeData, Context]:
+    """Check the options and the data, and set up what grows the trees."""
+    check_count("n_trees", ensemble.n_trees, 1)
+    count = check_count("n_permutations", ensemble.n_permutations, 19)
+    alpha = check_level("alpha", ensemble.alpha)
+    lots = Lots(as_key(ensemble.key))
+    depth = check_limit("max_depth", ensemble.max_depth)
+    data, context = prepare_trees(X, y, options)
     data = replace(data, criterion=data.criterion._replace(all_subsets=_ALL_SUBSETS))
-    (p, n), wanted = data.X.shape, options["max_features"]
+    p, n = data.X.shape
+    wanted = ensemble.max_features
     job = f"An ensemble with {count:,} permutations"
     memory.require(100 * count * (max(n, _BATCH_ROWS) + 100 * p), job, "Lower n_permutations.")
     usable = np.flatnonzero(np.not_equal(data.X, data.X[:, :1]).any(axis=1))

@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxpic.core.options import as_key, check_level, check_limit
 from jaxpic.methods.trees.growth import PermutedTrees, grow_tree
-from jaxpic.methods.trees.preparation import prepare_trees
+from jaxpic.methods.trees.preparation import TreeOptions, prepare_trees
 from jaxpic.methods.trees.pruning import collapse_penalties, held_out_losses
 from jaxpic.problem.call import one_call
 from jaxpic.problem.resampling import check_permutations, cross_validate
@@ -70,7 +70,8 @@ def pic_tree(
     alpha = check_level("alpha", alpha)
     count = check_permutations(n_permutations)
     depth, key = check_limit("max_depth", max_depth), as_key(key)
-    data, context = prepare_trees(locals())
+    options = TreeOptions(criterion=criterion, min_leaf=min_leaf, weights=weights, missing=missing)
+    data, context = prepare_trees(X, y, options)
     warn_if_coarse(alpha, count)
     branches = grow_tree(data, np.arange(context.n_rows), depth, PermutedTrees(key), count)
     return Tree(context, tuple(branches), data.criterion.name, max_depth, alpha, None)
@@ -113,7 +114,8 @@ def cart(
         raise ValueError(f"prune must be 'cv', a penalty of 0 or more, or None, not {prune!r}.")
     count = None if n_permutations is None else check_permutations(n_permutations)
     depth, key = check_limit("max_depth", max_depth), as_key(key)
-    data, context = prepare_trees(locals())
+    options = TreeOptions(criterion=criterion, min_leaf=min_leaf, weights=weights, missing=missing)
+    data, context = prepare_trees(X, y, options)
     rows = np.arange(context.n_rows)
     branches = grow_tree(data, rows, depth)
     collapse = collapse_penalties(branches)

@@ -1,8 +1,6 @@
 """Checks the data and the options that all trees share."""
 
-from collections.abc import Mapping
-from dataclasses import replace
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -14,19 +12,31 @@ from jaxpic.inputs.checked import check_inputs
 from jaxpic.inputs.columns import holds_labels
 from jaxpic.inputs.response import require_squarable
 from jaxpic.inputs.tables import split_response
+from jaxpic.inputs.types import ResponseLike, TableLike, Vector
 from jaxpic.methods.trees.nodes import TreeData, dense_ranks
 from jaxpic.problem.prepared import Problem
 from jaxpic.problem.running.placement import Placement
 from jaxpic.results.records import Context
 
 
-def prepare_trees(options: Mapping[str, Any]) -> tuple[TreeData, Context]:
-    """The data in a public function's `locals()`."""
-    criterion, weights, missing = options["criterion"], options["weights"], options["missing"]
+@dataclass(frozen=True, kw_only=True)
+class TreeOptions:
+    """The options that all trees share, as the user gave them."""
+
+    criterion: str
+    min_leaf: int
+    weights: Vector | None
+    missing: str
+
+
+def prepare_trees(X: TableLike, y: ResponseLike, options: TreeOptions) -> tuple[TreeData, Context]:
+    """The checked data in the form that trees grow on, and what a result says about them."""
+    criterion = options.criterion
+    weights = options.weights
     check_choice("criterion", criterion, ["auto", *CRITERIA])
-    min_leaf = check_count("min_leaf", options["min_leaf"], 1)
-    given = {"y": options["y"], "weights": weights}
-    X, aligned = align_rows(options["X"], given, missing)
+    min_leaf = check_count("min_leaf", options.min_leaf, 1)
+    given = {"y": y, "weights": weights}
+    X, aligned = align_rows(X, given, options.missing)
     X, y = split_response(X, aligned["y"])
     weights = aligned["weights"]
     if criterion == "auto":
@@ -34,7 +44,8 @@ def prepare_trees(options: Mapping[str, Any]) -> tuple[TreeData, Context]:
     elif criterion == "squared_error" and holds_labels(y, booleans=False):
         raise TypeError('y holds labels, which have no squared error. Pass criterion="entropy".')
     classify = criterion != "squared_error"
-    inputs = check_inputs(None if classify else Gaussian(), X, y, weights=weights, missing=missing)
+    model = None if classify else Gaussian()
+    inputs = check_inputs(model, X, y, weights=weights, missing=options.missing)
     problem = Problem(Gaussian(), inputs, Placement())  # Classes are split, and never fitted.
     n_classes = len(inputs.observed.outcome.classes or ())
     if n_classes > max(problem.n / 2, 20):

@@ -12,9 +12,8 @@ from jaxpic.core.families.model import ActiveSet, Response, fit_subset, make_res
 from jaxpic.core.paths.stepper import StepRecord
 from jaxpic.problem.forms.held import HeldColumns
 from jaxpic.problem.forms.linear import LinearForm
-from jaxpic.problem.precision import audit
+from jaxpic.problem.precision import Audit, audit
 from jaxpic.problem.prepared import Problem
-from jaxpic.problem.vectors import cutoff
 from jaxpic.results.records import Equation, as_tuples
 
 
@@ -76,10 +75,12 @@ class FamilyForm(HeldColumns):
     def is_exact(self, equation: Equation) -> bool:
         return abs(1 - equation.explained) < 1e-9
 
-    def audit(self, positions: np.ndarray, suspects: np.ndarray) -> tuple[str, ...]:
+    def audit(self, positions: np.ndarray, suspects: np.ndarray) -> Audit:
         inputs = replace(self.inputs, design=self.problem.design)
         residual = np.asarray(self.fitted(positions).fit.residual)
-        return audit(inputs, self.with_kept(positions), suspects, cutoff(), 0, residual)
+        model = self.with_kept(positions)
+        precision = self.problem.precision
+        return audit(inputs, model, suspects, precision, self.cutoff, residual=residual)
 
     def _fit(self, positions: np.ndarray, response: Response) -> tuple[ActiveSet, jax.Array]:
         """Also gives the deviance of the intercept alone."""

@@ -7,9 +7,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxpic.problem.precision import Audit
 from jaxpic.problem.prepared import Problem
 from jaxpic.problem.running import memory
-from jaxpic.problem.vectors import adjusted, cutoff, independent, read_standardised, squares
+from jaxpic.problem.vectors import adjusted, independent, read_standardised, squares
 from jaxpic.results.records import Context, Equation
 
 
@@ -28,6 +29,7 @@ class HeldColumns(ABC):
         free       the design columns that can enter; a position is an index into these
         X          (free, n) those columns, weighted, at length one, and then adjusted for `basis`
         basis      orthonormal rows that span the kept columns
+        cutoff     a row of X is collinear with a model that leaves at most this length of it
         residual   of the kept columns' model. Its product with X is the slope of the deviance / -2.
     """
 
@@ -38,6 +40,7 @@ class HeldColumns(ABC):
         self, problem: Problem, columns: ArrayLike | None = None, weights: np.ndarray | None = None
     ) -> None:
         self.problem, self.inputs, self.n, p = problem, problem.inputs, problem.n, problem.p
+        self.cutoff = problem.precision.cutoff()
         design, keep = problem.design, self.inputs.kept_columns
         self.weights = problem.weights if weights is None else weights
         others = np.arange(p) if columns is None else np.asarray(columns, int)
@@ -47,10 +50,10 @@ class HeldColumns(ABC):
         held = read_standardised(design, self._columns, self.weights)
         self._values, self._centre, self._scale, self._noise, _ = held
 
-        self._kept, self.basis = independent(self._values[: len(keep)])
+        self._kept, self.basis = independent(self._values[: len(keep)], self.cutoff)
         self.base_rank = 1 + len(self._kept)
         rest = adjusted(self._values[len(keep) :], self.basis)
-        usable = squares(rest) > cutoff() ** 2
+        usable = squares(rest) > self.cutoff**2
         self._free = len(keep) + np.flatnonzero(usable)
         self.free = self._columns[self._free]
         self.X = rest if usable.all() else rest[usable]
@@ -69,12 +72,12 @@ class HeldColumns(ABC):
         """Whether the model leaves nothing to explain."""
 
     @abstractmethod
-    def audit(self, positions: np.ndarray, suspects: np.ndarray) -> tuple[str, ...]:
+    def audit(self, positions: np.ndarray, suspects: np.ndarray) -> Audit:
         """`precision.audit` for the model of these `positions`, and some design columns."""
 
     def fit(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray, Equation]:
         """Those `positions` that add something, a basis of their span, and their best model."""
-        adding, basis = independent(self.X[positions], self.n - self.base_rank)
+        adding, basis = independent(self.X[positions], self.cutoff, self.n - self.base_rank)
         return positions[adding], basis, self.equation(positions[adding])
 
     def with_kept(self, positions: np.ndarray) -> np.ndarray:
@@ -100,30 +103,46 @@ class HeldColumns(ABC):
         columns = tuple(dict.fromkeys(owners.tolist()))
         return self.inputs.terms.name(columns), columns
 
+    def final_audit(
+        self, positions: np.ndarray, unusable: Unusable | None = None, suspects: ArrayLike = ()
+    ) -> Audit:
+        """Look again at what was taken for collinear, beside the result's model of `positions`.
+
+        `suspects` are the design columns that the method may have taken for collinear, besides
+        those that the kept columns span. `unusable` is needed if not all columns are held.
+        """
+        unusable = self._unusable(unusable)
+        collinear = np.flatnonzero(unusable.spanned & ~unusable.constant)
+        suspects = np.union1d(collinear, suspects).astype(int)
+        if not len(suspects):
+            return Audit()
+        adding, _ = independent(self.X[positions], self.cutoff, most=self.n // 2)
+        return self.audit(positions[adding], suspects)
+
     def context(
-        self,
-        positions: np.ndarray,
-        unusable: Unusable | None = None,
-        suspects: ArrayLike = (),
-        doubts: tuple[str, ...] = (),
+        self, positions: np.ndarray, doubts: tuple[str, ...], unusable: Unusable | None = None
     ) -> Context:
         """What a result says about the data, for models of the columns at these `positions`.
 
-        `unusable` is needed if not all columns are held. `suspects` are the design columns that the
-        method may have taken for collinear, besides those that the kept columns span. `doubts` are
-        as for `Problem.context`.
+        `doubts` are as for `Problem.context`, and include the notes of the `final_audit`.
         """
-        design, kept = self.inputs.design, self._columns[self._kept]
-        if unusable is None:
-            unusable = Unusable(*np.ones((2, design.shape[1]), bool))
-            unusable.spanned[self.free] = False
-            unusable.constant[self._columns] = ~self._values.any(axis=1)
-        collinear = unusable.spanned.copy()
-        collinear[kept] = False
-        reasons = {"collinear with the kept columns": collinear, "constant": unusable.constant}
-        used = self.with_kept(positions)
-        suspects = np.union1d(np.flatnonzero(collinear & ~unusable.constant), suspects).astype(int)
-        if len(suspects):
-            adding = positions[independent(self.X[positions], self.n // 2)[0]]
-            doubts += self.audit(adding, suspects)
-        return self.problem.context(self.problem.excluded(reasons), used, doubts + self.doubts)
+        unusable = self._unusable(unusable)
+        reasons = {
+            "collinear with the kept columns": unusable.spanned,
+            "constant": unusable.constant,
+        }
+        excluded = self.problem.excluded(reasons)
+        return self.problem.context(excluded, self.with_kept(positions), doubts + self.doubts)
+
+    def _unusable(self, given: Unusable | None) -> Unusable:
+        """What is `given`, or else what the held columns show. No fitted kept column is spanned."""
+        if given is None:
+            spanned = np.ones(self.problem.p, bool)
+            spanned[self.free] = False
+            constant = np.ones(self.problem.p, bool)
+            constant[self._columns] = ~self._values.any(axis=1)
+        else:
+            spanned = given.spanned.copy()
+            constant = given.constant
+        spanned[self._columns[self._kept]] = False
+        return Unusable(spanned=spanned, constant=constant)

@@ -8,11 +8,10 @@ from numpy.typing import ArrayLike
 from jaxpic.core.families.model import FitStatus
 from jaxpic.inputs.response import constant_error, require_squarable
 from jaxpic.problem.forms.held import HeldColumns
-from jaxpic.problem.precision import audit
+from jaxpic.problem.precision import Audit, audit
 from jaxpic.problem.prepared import Problem
 from jaxpic.problem.vectors import (
     adjusted,
-    cutoff,
     independent,
     rounding_bound,
     standardise_response,
@@ -56,7 +55,7 @@ class LinearForm(HeldColumns):
 
     def least_squares(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Those `positions` that add something, their slopes, and a basis of their span."""
-        adding, basis = independent(self.X[positions], self.n - self.base_rank)
+        adding, basis = independent(self.X[positions], self.cutoff, self.n - self.base_rank)
         slopes = np.linalg.solve(basis @ self.X[positions[adding]].T, basis @ self.residual)
         return positions[adding], slopes, basis
 
@@ -105,7 +104,6 @@ class LinearForm(HeldColumns):
             np.linalg.norm(rest) <= self.rounding(positions, slopes)
         )
 
-    def audit(
-        self, positions: np.ndarray, suspects: np.ndarray, reach: float = 0.0
-    ) -> tuple[str, ...]:
-        return audit(self.inputs, self.with_kept(positions), suspects, cutoff(), reach)
+    def audit(self, positions: np.ndarray, suspects: np.ndarray, reach: float = 0.0) -> Audit:
+        model = self.with_kept(positions)
+        return audit(self.inputs, model, suspects, self.problem.precision, self.cutoff, reach)

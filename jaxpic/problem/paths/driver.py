@@ -21,16 +21,15 @@ from jaxpic.core.numerics import GRAM_REACH, SINGLE_REACH
 from jaxpic.core.paths.forward import Forward
 from jaxpic.core.paths.resampling import refit
 from jaxpic.core.paths.stepper import PathState, Stepper, StepRecord
-from jaxpic.inputs.cautions import warn
 from jaxpic.inputs.response import require_squarable
 from jaxpic.problem.paths.lookahead import guess, steps_per_pass
 from jaxpic.problem.paths.record import PathRecord, Refitted
-from jaxpic.problem.precision import audit
+from jaxpic.problem.precision import Audit, audit
 from jaxpic.problem.prepared import Problem
 from jaxpic.problem.running import memory
 from jaxpic.problem.running.progress import report
 from jaxpic.problem.running.stream import block_cutoff, block_dtype
-from jaxpic.problem.vectors import is_careful, squares
+from jaxpic.problem.vectors import squares
 from jaxpic.results.records import Context, Equation, Step
 
 
@@ -143,9 +142,9 @@ class Driver(PathRecord):
         columns = tuple(j for j in dict.fromkeys(owners) if j not in self._excluded)
         return self.problem.inputs.terms.name(columns), columns
 
-    def context(self, used: np.ndarray | None = None) -> Context:
+    def context(self, doubts: tuple[str, ...], used: np.ndarray | None = None) -> Context:
         """`used` are the design columns of the result's models, if not those of the path."""
-        problem, doubts = self.problem, self._audit()
+        problem = self.problem
         entered = [record.columns for record in self.records] if used is None else [used]
         doubts += () if self.model.least_squares else problem.doubts(self._equations())
         needed = np.concatenate([problem.inputs.kept_columns, *entered])
@@ -154,7 +153,7 @@ class Driver(PathRecord):
     def refit(self, ys: np.ndarray, weights: np.ndarray, steps: int) -> Iterator[Refitted]:
         problem, failures = self.problem, 0
         chunk = min(max(2**22 // ((steps + 1) * problem.n), 1), len(ys), 20)
-        columns = problem.columns.astype(float) if is_careful() else problem.columns
+        columns = problem.columns.astype(float) if problem.precision.is_careful else problem.columns
         fixed = self.stepper.path, problem.layout, steps, columns, problem.inputs.observed.offset
         for first in range(0, len(ys), chunk):
             rows = np.minimum(np.arange(first, first + chunk), len(ys) - 1)
@@ -163,7 +162,7 @@ class Driver(PathRecord):
                 failures += failed[b]
                 yield etas[b], None if nuisances is None else nuisances[b]
         if failures:
-            warn(
+            problem.pending_warnings.append(
                 f"Some fits did not converge in {failures} of {len(ys)} resamples. Check X and y "
                 "for extreme values."
             )
@@ -171,7 +170,7 @@ class Driver(PathRecord):
     def _equations(self) -> list[Equation]:
         return self.problem.equations(self.state.active.qr, self.records, self.null_deviance)
 
-    def _audit(self) -> tuple[str, ...]:
+    def audit(self) -> Audit:
         """Look again at the columns that the path has closed, or has barely resolved."""
         problem, (qr, fit, _) = self.problem, self.state.active
         blocks, dtype, n = problem.blocks, problem.design.dtype, problem.n
@@ -185,14 +184,15 @@ class Driver(PathRecord):
             closed[plan[short & (self.ranks[-1] + 2 < n)]] = True
         closed[entered] = False
         suspects = np.flatnonzero((closed & ~blocks.constant)[:-1])
-        reach = SINGLE_REACH if block_dtype(dtype) == np.float32 else 0.0
+        reach = SINGLE_REACH if block_dtype(dtype, problem.precision) == np.float32 else 0.0
         shaky = squares(np.asarray(qr.inverse_r)[: last.rank].T).max() * reach**2 > 1
         shaky |= bool(reach) and self.model.least_squares and last.deviance < GRAM_REACH**2
         if not (len(suspects) or shaky):
-            return ()
+            return Audit()
         inputs, model = replace(problem.inputs, design=problem.design), entered[1 : last.rank]
         residual = None if self.model.least_squares else np.asarray(fit.residual)[..., :n]
-        return audit(inputs, model, suspects, block_cutoff(dtype), reach, residual)
+        cutoff = block_cutoff(dtype, problem.precision)
+        return audit(inputs, model, suspects, problem.precision, cutoff, reach, residual)
 
     def _find_excluded(self, ranks: list[np.ndarray]) -> dict[int, str]:
         """From the `ranks` that each block's terms would add to the kept columns."""

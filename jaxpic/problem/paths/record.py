@@ -14,6 +14,7 @@ from scipy import special
 from jaxpic.core.criteria import Setting
 from jaxpic.core.families.model import Model
 from jaxpic.core.options import as_key, check_limit
+from jaxpic.problem.precision import Audit
 from jaxpic.problem.prepared import Problem
 from jaxpic.problem.running.progress import report
 from jaxpic.results.records import Context, Equation, Step
@@ -51,8 +52,12 @@ class PathRecord(ABC):
         """The model before the first step, and the steps so far, in the user's units."""
 
     @abstractmethod
-    def context(self) -> Context:
-        """What was analysed, and what is doubtful about the steps so far."""
+    def audit(self) -> Audit:
+        """Whether the steps so far have lost a term to rounding or to the cut-off."""
+
+    @abstractmethod
+    def context(self, doubts: tuple[str, ...]) -> Context:
+        """What was analysed, and what is doubtful. `doubts` are the notes of the `audit`."""
 
     @abstractmethod
     def refit(self, ys: np.ndarray, weights: np.ndarray, steps: int) -> Iterator[Refitted]:

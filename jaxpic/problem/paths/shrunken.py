@@ -8,9 +8,15 @@ import numpy as np
 
 from jaxpic.problem.forms.linear import LinearForm
 from jaxpic.problem.paths.record import PathRecord, Refitted
+from jaxpic.problem.precision import Audit
 from jaxpic.problem.prepared import Problem
 from jaxpic.problem.vectors import independent
 from jaxpic.results.records import Context, Equation, Step
+
+_FELL_SHORT = (
+    "The path ended short of the least-squares fit, because some columns are too nearly collinear "
+    "for it. Centre a variable before taking its powers or products, or use jaxpic.forward."
+)
 
 
 class ShrunkenStep(NamedTuple):
@@ -56,7 +62,9 @@ class ShrunkenPath(PathRecord):
         used = len(self.steps[-1].positions) if self.steps else 0
         if used + self.linear.base_rank >= n - 1 or used == len(X) or self.ends_unshrunken:
             return "rank"
-        return "rank" if len(independent(X, used + 1)[0]) <= used else "step_size"
+        return (
+            "rank" if len(independent(X, self.linear.cutoff, used + 1)[0]) <= used else "step_size"
+        )
 
     def step(self) -> None:
         assert self._next is not None
@@ -82,26 +90,34 @@ class ShrunkenPath(PathRecord):
         )
         return self._equations[0], steps
 
-    def context(self) -> Context:
-        """Adds a note if a path that should end at the least-squares fit has fallen short."""
-        used = np.array(sorted({j for step in self.steps for j in step.positions}), int)
-        linear, everything = self.linear, np.arange(len(self.linear.X))
+    def audit(self) -> Audit:
+        of_end = self._audit_end()
+        if of_end.finer:
+            return of_end
+        of_rest = self.linear.final_audit(self._used_positions())
+        return Audit(notes=of_end.notes + of_rest.notes, finer=of_rest.finer)
+
+    def context(self, doubts: tuple[str, ...]) -> Context:
+        return self.linear.context(self._used_positions(), doubts)
+
+    def _used_positions(self) -> np.ndarray:
+        return np.array(sorted({j for step in self.steps for j in step.positions}), int)
+
+    def _audit_end(self) -> Audit:
+        """Whether a path that should end at the least-squares fit has fallen short of it."""
         should_be_full = self.ends_unshrunken and self.problem.has_full_model
         if not (should_be_full and self.steps and self.ending):
-            return linear.context(used)
-        _, positions, slopes = self.steps[-1]
-        if len(positions) == len(everything) and np.abs(slopes).max() < 1e3:
-            return linear.context(used)
-        full = linear.equation(everything)
-        suspects = np.setdiff1d(linear.free, full.columns)
-        doubts = linear.audit(np.flatnonzero(np.isin(linear.free, full.columns)), suspects)
+            return Audit()
+        linear = self.linear
+        last = self.steps[-1]
+        if len(last.positions) == len(linear.X) and np.abs(last.slopes).max() < 1e3:
+            return Audit()
+        full = linear.equation(np.arange(len(linear.X)))
+        model = np.flatnonzero(np.isin(linear.free, full.columns))
+        found = linear.audit(model, suspects=np.setdiff1d(linear.free, full.columns))
         if self.ending != "exact_fit" and self.deviances[-1] > 1.001 * full.deviance:
-            doubts += (
-                "The path ended short of the least-squares fit, because some columns are too "
-                "nearly collinear for it. Centre a variable before taking its powers or products, "
-                "or use jaxpic.forward.",
-            )
-        return linear.context(used, doubts=doubts)
+            return found._replace(notes=(*found.notes, _FELL_SHORT))
+        return found
 
     def refit(self, ys: np.ndarray, weights: np.ndarray, steps: int) -> Iterator[Refitted]:
         for y, own in zip(ys, weights, strict=True):

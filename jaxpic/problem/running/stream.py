@@ -16,9 +16,9 @@ from jaxpic.core.design.padding import pad_rows
 from jaxpic.core.kernels import in_any_thread, kernel
 from jaxpic.core.numerics import power_of_two, rank_tolerance
 from jaxpic.inputs.design import Design
+from jaxpic.problem.precision import FIRST_RUN, Precision
 from jaxpic.problem.running import memory
 from jaxpic.problem.running.placement import Placement
-from jaxpic.problem.vectors import cutoff, is_careful
 
 _MAX_WIDTH = 4096  # Columns per block on a CPU. An accelerator takes 16 times as many.
 _HOST_BUDGET = 2**29  # Bytes of a file that are worth holding when the device is the host.
@@ -26,14 +26,14 @@ _HOST_BUDGET = 2**29  # Bytes of a file that are worth holding when the device i
 _at_least = kernel()(lambda values, least: jnp.maximum(values, least))
 
 
-def block_dtype(dtype: np.dtype) -> np.dtype:
+def block_dtype(dtype: np.dtype, precision: Precision) -> np.dtype:
     """The type in which this run works on columns of `dtype`."""
-    return np.dtype(float) if is_careful() else working_dtype(dtype)
+    return np.dtype(float) if precision.is_careful else working_dtype(dtype)
 
 
-def block_cutoff(dtype: np.dtype) -> float:
+def block_cutoff(dtype: np.dtype, precision: Precision) -> float:
     """This run's cut-off for columns of `dtype`."""
-    return cutoff(rank_tolerance(working_dtype(dtype)))
+    return precision.cutoff(rank_tolerance(working_dtype(dtype)))
 
 
 class Blocks:
@@ -52,7 +52,9 @@ class Blocks:
         placement: Placement,
         holds: str,
         length: int,
+        precision: Precision = FIRST_RUN,
     ) -> None:
+        self.precision = precision
         self.length = length  # of a column, with any padding
         self.design, self.plans, self.placement, self.holds = design, plans, placement, holds
         self._weights, self.hashes = weights, False  # Set `hashes` to have `digests` filled.
@@ -93,12 +95,21 @@ class Blocks:
             jax.ShapeDtypeStruct((plan.size, self.length), dtype) for plan in plans
         ]
         pairs = zip(shapes, plans, strict=True)
-        return [make_block(raw, plan, self._weights, block_dtype(dtype))[0] for raw, plan in pairs]
+        return [
+            make_block(raw, plan, self._weights, block_dtype(dtype, self.precision))[0]
+            for raw, plan in pairs
+        ]
 
     def part(self, plans: list[np.ndarray]) -> "Blocks":
         """Some of the same columns, to be held in memory."""
         return Blocks(
-            self.design, plans, self._weights, self.placement, "standardised", self.length
+            self.design,
+            plans,
+            self._weights,
+            self.placement,
+            "standardised",
+            self.length,
+            self.precision,
         )
 
     def check(self) -> None:
@@ -172,9 +183,13 @@ class Blocks:
     ) -> tuple[Block, Any]:
         columns = plan.ravel()
         placed = spread.spread(plan.shape, plan.__getitem__) if spread else plan
-        block, scaling, standardiser = make_block(raw, placed, self._weights, block_dtype(dtype))
-        if is_careful():
-            block = block._replace(floor=_at_least(block.noise, block_cutoff(dtype)))
+        block, scaling, standardiser = make_block(
+            raw, placed, self._weights, block_dtype(dtype, self.precision)
+        )
+        if self.precision.is_careful:
+            block = block._replace(
+                floor=_at_least(block.noise, block_cutoff(dtype, self.precision))
+            )
         fetch = (spread or Placement()).fetch
         self.centre[columns], self.scale[columns], self.constant[columns], finite = fetch(scaling)
         self._not_finite += columns[~finite].tolist()
@@ -184,7 +199,11 @@ class Blocks:
 
 
 def budget(
-    design: Design, placement: Placement, state: int, any_width: bool = False
+    design: Design,
+    placement: Placement,
+    state: int,
+    any_width: bool = False,
+    precision: Precision = FIRST_RUN,
 ) -> tuple[int, str]:
     """The columns per block, and what `Blocks` holds. A run needs `state` bytes besides.
 
@@ -192,7 +211,7 @@ def budget(
     `any_width`, which FSR cannot: it draws its normal columns block by block.
     """
     n, p = design.shape
-    dtype = block_dtype(design.dtype)
+    dtype = block_dtype(design.dtype, precision)
     source = design.source
     on_host, size = placement.device.platform == "cpu", n * p * design.dtype.itemsize
     job = f"X ({n:,} x {p:,}, {design.dtype})"
