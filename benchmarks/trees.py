@@ -14,7 +14,7 @@ from benchmarks.harness import (
     process_megabytes,
     seconds,
 )
-from jaxpic.results.trees.branches import descend
+from jaxpic.results.trees.branches import rows_by_node
 
 
 def data(name: str) -> tuple[np.ndarray, np.ndarray]:
@@ -28,7 +28,7 @@ def stump_loop(tree: jaxpic.Tree, X: np.ndarray, y: np.ndarray, sample: int) -> 
     """Seconds for a stump per permuted tree that reaches a node, from `sample` stumps per node."""
     rng, total = np.random.default_rng(0), 0.0
     stump = DecisionTreeRegressor(max_depth=1, min_samples_leaf=5)
-    for i, rows in descend(tree._grown, X.T, np.arange(len(y))):
+    for i, rows in rows_by_node(tree._grown, X.T, np.arange(len(y)), levels={}):
         if len(rows) >= 10:
             node = np.asfortranarray(X[rows], np.float32), y[rows]
             times = [

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxpic.methods.trees.growth import grow_tree
 from jaxpic.methods.trees.nodes import TreeData
-from jaxpic.results.trees.branches import Branch, descend
+from jaxpic.results.trees.branches import Branch, rows_by_node
 
 
 def collapse_penalties(branches: list[Branch]) -> np.ndarray:
@@ -48,7 +48,7 @@ def held_out_losses(
     typical = np.append(np.sqrt(penalties[:-1]) * np.sqrt(penalties[1:]), np.finfo(float).max)
     branches = grow_tree(data, np.flatnonzero(~held_out), max_depth)
     losses = np.zeros(len(branches))
-    for i, rows in descend(branches, data.X, np.flatnonzero(held_out)):
+    for i, rows in rows_by_node(branches, data.X, np.flatnonzero(held_out), data.levels):
         losses[i] = data.loss(rows, np.array([branches[i].value]))
     # A split changes the loss for every penalty below that at which it collapses.
     ends = np.searchsorted(typical, collapse_penalties(branches))

@@ -1,11 +1,12 @@
 """A tree as a list of nodes, each before its left and then its right subtree."""
 
+from bisect import bisect_left
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from jaxpic.inputs.schema import UNSEEN
+from jaxpic.results.trees.splits import Splits, Trees
 
 
 @dataclass(frozen=True)
@@ -23,13 +24,6 @@ class Branch:
     codes: tuple[int, ...] | None = None  # of the levels that go left
     right: int | None = None
     weight: float | None = None  # of its rows, if they have weights
-
-
-def goes_left(
-    values: np.ndarray, threshold: float | None, codes: Sequence[int] | None
-) -> np.ndarray:
-    """Mark the values that are at most `threshold`, or for a factor are among `codes`."""
-    return values <= threshold if threshold is not None else np.isin(values, codes or ())
 
 
 def cut(branches: Sequence[Branch], splits: Sequence[bool] | np.ndarray) -> list[Branch]:
@@ -56,20 +50,60 @@ def paths(branches: Sequence[Branch]) -> list[str]:
     return ways
 
 
-def descend(
-    branches: Sequence[Branch], columns: Mapping[int, np.ndarray] | np.ndarray, rows: np.ndarray
-) -> Iterator[tuple[int, np.ndarray]]:
-    """Yield the position of each node with those of the `rows` that reach it, parents first.
+def find_leaves(
+    branches: Sequence[Branch],
+    X: np.ndarray,
+    rows: np.ndarray,
+    levels: Mapping[int, int],
+    columns: Sequence[int] | None = None,
+) -> np.ndarray:
+    """Return the position in `branches` of the leaf in which each of the `rows` of X (p, n) ends.
 
-    A level that the fit never saw goes to the larger child.
+    `levels` has the number of each factor's levels. If X holds only some columns of the data,
+    `columns` lists them in increasing order.
     """
-    stack = [(0, rows)]
-    while stack:
-        i, rows = stack.pop()
-        yield i, rows
+    # `Trees` keeps siblings side by side, as they are when the nodes are listed level by level.
+    order = np.argsort([node.depth for node in branches], stable=True)
+    places = np.argsort(order)
+    features = np.full(len(branches), -1)
+    thresholds = np.full(len(branches), np.nan)
+    lefts = np.full(len(branches), -1)
+    sides = []
+    for place, i in enumerate(order.tolist()):
         node = branches[i]
-        if node.feature is not None and node.right is not None and len(rows):
-            left = goes_left(columns[node.feature][rows], node.threshold, node.codes)
-            if node.codes is not None and branches[i + 1].n > branches[node.right].n:
-                left |= columns[node.feature][rows] == UNSEEN
-            stack += [(node.right, rows[~left]), (i + 1, rows[left])]
+        if node.feature is None or node.right is None:
+            continue
+        features[place] = node.feature if columns is None else bisect_left(columns, node.feature)
+        lefts[place] = places[i + 1]
+        if node.codes is None:
+            thresholds[place] = node.threshold
+        else:
+            # A level that the fit never saw goes to the larger child.
+            unseen_goes_left = branches[i + 1].n > branches[node.right].n
+            seen_go_left = np.isin(np.arange(levels[node.feature]), node.codes)
+            sides.append(np.append(unseen_goes_left, seen_go_left))
+    tree = Trees(
+        splits=Splits.of(features, thresholds, sides),
+        lefts=lefts,
+        values=order[:, None],
+        roots=np.zeros(1, int),
+        sizes=np.array([np.count_nonzero(lefts < 0)]),
+    )
+    return order[tree.leaves(X, rows, np.zeros(len(rows), int))]
+
+
+def rows_by_node(
+    branches: Sequence[Branch], X: np.ndarray, rows: np.ndarray, levels: Mapping[int, int]
+) -> Iterator[tuple[int, np.ndarray]]:
+    """Yield the position of each node that some of the `rows` of X (p, n) reach, and those rows."""
+    leaves = find_leaves(branches, X, rows, levels)
+    order = np.argsort(leaves)
+    # A subtree is a run of nodes that ends where its right subtree ends.
+    ends = np.arange(1, len(branches) + 1)
+    for i in reversed(range(len(branches))):
+        if (right := branches[i].right) is not None:
+            ends[i] = ends[right]
+    before = np.searchsorted(leaves[order], np.arange(len(branches) + 1))
+    for i, end in enumerate(ends):
+        if before[i] < before[end]:
+            yield i, np.sort(rows[order[before[i] : before[end]]])

@@ -12,7 +12,7 @@ from jaxpic.inputs.arrays import count, listing
 from jaxpic.results.pic import close_call_note, is_close_call, steps_kept, warn_if_coarse
 from jaxpic.results.report import Report
 from jaxpic.results.result import make_frame
-from jaxpic.results.trees.branches import Branch, cut, descend
+from jaxpic.results.trees.branches import Branch, cut, find_leaves
 from jaxpic.results.trees.plot import Box, draw_tree
 from jaxpic.results.trees.predictor import TreePredictor
 
@@ -166,12 +166,10 @@ class Tree(TreePredictor):
         return sorted({branch.feature for branch in self._branches if branch.feature is not None})
 
     def _values(self, columns: np.ndarray) -> np.ndarray:
-        branches, by_feature = self._branches, dict(zip(self._used(), columns, strict=True))
-        values = np.zeros((columns.shape[1], len(branches[0].value)))
-        for i, rows in descend(branches, by_feature, np.arange(len(values))):
-            if branches[i].feature is None:
-                values[rows] = branches[i].value
-        return values
+        levels = {j: len(names) for j, names in self._context.schema.levels.items()}
+        rows = np.arange(columns.shape[1])
+        leaves = find_leaves(self._branches, columns, rows, levels, self._used())
+        return np.array([branch.value for branch in self._branches])[leaves]
 
     def _condition(self, node: Node, left: bool, most: int = 6) -> str:
         if node.levels is None or node.feature is None:
