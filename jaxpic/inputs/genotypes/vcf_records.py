@@ -7,6 +7,8 @@ only diploid calls of one digit are decoded with NumPy instead, which is several
 
 import gzip
 import io
+import re
+import tempfile
 import zlib
 from collections.abc import Generator, Iterator
 from contextlib import closing, contextmanager
@@ -23,6 +25,7 @@ from jaxpic.inputs.genotypes.matrix import Site, require_unique
 UNKNOWN, ABSENT = -1, -2  # htslib's codes for the allele ".", and for the second of a haploid call
 _BATCH = 2**18  # genotypes
 _LAST_BLOCK = bytes.fromhex("1f8b08040000000000ff0600424302001b0003000000000000000000")  # of BGZF
+_COPIED_BATCHES = 16  # in each temporary copy of lines for htslib
 _HTSLIB_SILENT, _HTSLIB_DEFAULT = 0, 3
 
 Line = tuple[int, list[bytes]]  # its number, and nine fields followed by all the samples' as one
@@ -50,8 +53,10 @@ def read_records(path: Path) -> Iterator[tuple[list[str], Iterator[Batch]]]:
                 yield samples, _binary_batches(path, reader, len(samples))
         elif head == b"##fileformat=VCF":
             numbered = enumerate(file, 1)
-            samples = _checked_samples(path, _read_header(path, numbered))
-            with closing(_text_batches(path, numbered, len(samples))) as batches:
+            header = _read_header(path, numbered)
+            titles = header[-1].rstrip().decode(errors="backslashreplace").split("\t")
+            samples = _checked_samples(path, titles[9:])
+            with closing(_text_batches(path, header, numbered, len(samples))) as batches:
                 yield samples, batches
         elif not head:
             raise ValueError(f"{path} is empty. Copy it again.")
@@ -94,11 +99,13 @@ def _checked_samples(path: Path, samples: list[str]) -> list[str]:
     return samples
 
 
-def _read_header(path: Path, numbered: Iterator[tuple[int, bytes]]) -> list[str]:
-    """Read up to the line that names the columns, and return the samples' names."""
+def _read_header(path: Path, numbered: Iterator[tuple[int, bytes]]) -> list[bytes]:
+    """Read and return the lines up to the one that names the columns, which is the last."""
+    header = []
     for _, line in numbered:
+        header.append(line)
         if line.startswith(b"#CHROM\t"):
-            return line.rstrip().decode(errors="backslashreplace").split("\t")[9:]
+            return header
         if not (line.startswith(b"##") or line.isspace()):
             break
     raise ValueError(
@@ -133,18 +140,54 @@ def _site(path: Path, line: Line) -> Site:
 
 
 def _text_batches(
-    path: Path, numbered: Iterator[tuple[int, bytes]], n: int
+    path: Path, header: list[bytes], numbered: Iterator[tuple[int, bytes]], n: int
 ) -> Generator[Batch, None, None]:
     """Decode batches with NumPy for as long as they are plain, and the rest with htslib."""
-    lines, done = _split_lines(path, numbered), 0
+    lines = _split_lines(path, numbered)
+    if may_have_marks := _allows_leading_marks(header[0]):
+        lines = map(_without_leading_marks, lines)
+    done = 0
     while waiting := list(islice(lines, _BATCH // n + 1)):
-        if (batch := _plain_batch(path, waiting, n)) is None:
+        if (batch := _plain_batch(path, waiting, n)) is not None:
+            done += len(waiting)
+            yield batch
+        elif may_have_marks:
+            yield from _copied_batches(path, header, chain(waiting, lines), n)
+        else:
             with _htslib(path) as reader:
-                records = islice(reader, done, None)
-                yield from _batches(path, _paired(path, chain(waiting, lines), records, n), n)
-            return
-        done += len(waiting)
-        yield batch
+                pairs = _paired(path, chain(waiting, lines), reader, n, skipped=done)
+                yield from _batches(path, pairs, n)
+
+
+def _allows_leading_marks(first_line: bytes) -> bool:
+    """From version 4.4 on, a call may give the phase of its first allele too, as in |0|1."""
+    version = re.match(rb"##fileformat=VCFv(\d+)\.(\d+)", first_line)
+    return version is not None and (int(version[1]), int(version[2])) >= (4, 4)
+
+
+def _without_leading_marks(line: Line) -> Line:
+    number, fields = line
+    if len(fields) < 10 or not fields[8].startswith(b"GT"):  # GT comes first if it is there.
+        return line
+    samples = re.sub(rb"\t[/|]", b"\t", b"\t" + fields[9])
+    return number, [*fields[:9], samples[1:]]
+
+
+def _copied_batches(
+    path: Path, header: list[bytes], lines: Iterator[Line], n: int
+) -> Iterator[Batch]:
+    """Have htslib decode these lines in place of the file's own, whose leading marks it refuses.
+
+    It reads only files, so the lines are copied to a temporary one, a few batches at a time.
+    """
+    with tempfile.TemporaryDirectory() as folder:
+        copy = Path(folder, "lines.vcf")
+        while waiting := list(islice(lines, _COPIED_BATCHES * (_BATCH // n + 1))):
+            with copy.open("wb") as file:
+                file.writelines(header)
+                file.writelines(b"\t".join(fields) + b"\n" for _, fields in waiting)
+            with _htslib(path, copy) as reader:
+                yield from _batches(path, _paired(path, iter(waiting), reader, n), n)
 
 
 def _plain_batch(path: Path, lines: list[Line], n: int) -> Batch | None:
@@ -166,9 +209,14 @@ def _plain_batch(path: Path, lines: list[Line], n: int) -> Batch | None:
 
 
 def _paired(
-    path: Path, lines: Iterator[Line], records: Iterator[Any], n: int
+    path: Path, lines: Iterator[Line], reader: Any, n: int, skipped: int = 0
 ) -> Iterator[tuple[Site, Any]]:
-    """Yield the site of each line, with the record that htslib makes of the same line."""
+    """Yield the site of each line, with the record that htslib makes of the same line.
+
+    The `reader` has `skipped` records before the first of the `lines`.
+    """
+    records = islice(reader, skipped, None)
+    declared = set(re.findall(r"##contig=<ID=([^,>]+)", reader.raw_header))
     for number, fields in lines:
         if (width := len(fields) + fields[-1].count(b"\t")) != 9 + n:
             raise ValueError(
@@ -178,6 +226,10 @@ def _paired(
         site = _site(path, (number, fields))
         _require_genotypes(path, site, fields[8].decode(errors="replace").split(":"))
         try:
+            if site.chromosome not in declared:
+                # On an undeclared chromosome cyvcf2 overlooks a bad call, and then crashes.
+                reader.add_to_header(f"##contig=<ID={site.chromosome}>")
+                declared.add(site.chromosome)
             record = next(records)
         except Exception as error:  # cyvcf2 raises no narrower class.
             raise ValueError(
@@ -216,13 +268,17 @@ def _require_genotypes(path: Path, site: Site, keys: list[str]) -> None:
 
 
 @contextmanager
-def _htslib(path: Path) -> Iterator[Any]:
-    """Open a file whose first bytes are those of VCF or BCF, with htslib's messages turned off."""
+def _htslib(path: Path, copy: Path | None = None) -> Iterator[Any]:
+    """Open a file whose first bytes are those of VCF or BCF, with htslib's messages turned off.
+
+    If there is a `copy` of some of its lines, that is opened, and errors still name the file.
+    """
+    opened = (copy or path).resolve()  # An absolute path is never taken for a URL.
     cyvcf2 = import_extra("cyvcf2", "cyvcf2", f"Reading {path}")
     cyvcf2.cyvcf2.set_htslib_log_level(_HTSLIB_SILENT)
     try:
         try:
-            reader = cyvcf2.VCF(str(path.resolve()))  # An absolute path is never taken for a URL.
+            reader = cyvcf2.VCF(str(opened))
         except Exception as error:  # cyvcf2 raises no narrower class.
             raise ValueError(
                 f"The header of {path} is damaged. Copy the file again, or see what bcftools view "

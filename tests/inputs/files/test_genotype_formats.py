@@ -377,3 +377,33 @@ def test_a_fit_to_one_format_predicts_from_another_with_its_alleles_swapped():
     swapped = pgen("g.pgen", 2 - D[:, 15:], alleles="C A", first=15)
     assert_allclose(result.predict(swapped), np.polyval(line, D[:, 20]), atol=1e-3)
     assert_allclose(result.predict(bed("g.bed", G)), np.polyval(line, G[:, 20]), atol=1e-3)
+
+
+@pytest.mark.parametrize("version", ["4.4", "4.5"])
+def test_a_leading_phase_mark_is_read(version, monkeypatch):
+    monkeypatch.setattr(vcf_records, "_BATCH", 1)
+    monkeypatch.setattr(vcf_records, "_COPIED_BATCHES", 2)
+    records = {
+        "1 A C GT |0|0 /0|1 1/1": [0, 1, 2],
+        "2 A C GT |1|1 /./. |0|1": [2, NAN, 1],
+        "3 A C GT |1 /0 |0|1": [2, 0, 1],
+        "4 A C GT:DS |0|0:0.25 0/1:. /1/1:1.5": [0.25, 1, 1.5],
+        "5 A C DS 0.5 1 2": [0.5, 1, 2],
+        "6 A C GT 0/1 |1|1 0/0": [1, 2, 0],
+    }
+    header = [f"##fileformat=VCFv{version}", *HEADER[1:]]
+    _, values, _ = read(save("g.vcf.gz", vcf_text(map(site, records), header=header)))
+    assert_allclose(values.T, list(records.values()), atol=1e-4)
+
+    broken = [*records, "7 A C GT ||0|1 0/0 0/0"]
+    with pytest.raises(ValueError, match=r"Line 14 of g\.vcf, at .* is not valid VCF"):
+        read(save("g.vcf", vcf_text(map(site, broken), header=header)))
+
+
+@pytest.mark.parametrize("chromosome", ["7", "HLA-A*01:01"])
+def test_a_bad_call_on_an_undeclared_chromosome_is_an_error_and_no_crash(chromosome):
+    good = [site("1 A C GT 0 1 0"), site(f"{chromosome} A C GT 0 1 1")]
+    assert read(save("g.vcf", vcf_text(good)))[1].T.tolist() == [[0, 2, 0], [0, 2, 2]]
+    bad = [good[0], site(f"{chromosome} A C GT x 1 1")]
+    with pytest.raises(ValueError, match=r"Line 9 of g\.vcf, at .* is not valid VCF"):
+        read(save("g.vcf", vcf_text(bad)))
