@@ -129,7 +129,7 @@ def genotype_source(genotypes: Genotypes, chosen: np.ndarray | None = None) -> S
         names = [names[j] for j in chosen]
         ids = [ids[j] for j in chosen]
         if variants is not None:
-            variants = Variants(*(tuple(values[j] for j in chosen) for values in variants.fields))
+            variants = variants.take(chosen)
     # A negative position is PLINK's mark for a variant that is to be ignored.
     ignored = np.array(variants.positions) < 0 if variants else np.zeros(len(names), bool)
     excluded = dict.fromkeys(np.flatnonzero(ignored).tolist(), "marked by a negative position")

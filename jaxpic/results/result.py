@@ -16,7 +16,7 @@ from jaxpic.results import storage
 from jaxpic.results.records import Context
 from jaxpic.results.report import Report
 
-FORMAT = 3
+FORMAT = 4
 
 
 def _to_format_2(content: dict[str, Any]) -> None:
@@ -41,7 +41,14 @@ def _to_format_3(content: dict[str, Any]) -> None:
         branch["weight"] = None
 
 
-MIGRATIONS = _to_format_2, _to_format_3  # The first changes format 1 into format 2, and so on.
+def _to_format_4(content: dict[str, Any]) -> None:
+    """Format 3 did not record whether a variant's other allele is the reference."""
+    if variants := content["context"]["schema"]["variants"]:
+        variants["other_is_reference"] = False
+
+
+# The first changes format 1 into format 2, and so on.
+MIGRATIONS = _to_format_2, _to_format_3, _to_format_4
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -69,8 +69,7 @@ class Genotypes:
         unusable = {".", *repeated(names)}
         for j, name in enumerate(names):
             if v is not None and name in unusable:
-                alleles = ":".join(sorted((v.counted[j], v.other[j])))
-                names[j] = f"{v.chromosomes[j]}:{v.positions[j]}:{alleles}"
+                names[j] = v.name_by_place(j)
         shared = repeated(names)
         return [f"{name}#{j}" if name in shared else name for j, name in enumerate(names)]
 
@@ -115,7 +114,13 @@ class SiteColumns:
                 f"{path} has {count(self.multiallelic, 'multi-allelic site')}. Each ALT allele "
                 "gets a column of its own."
             )
-        return Variants(*map(tuple, self._fields))
+        return Variants(
+            chromosomes=tuple(self._fields[0]),
+            positions=tuple(self._fields[1]),
+            counted=tuple(self._fields[2]),
+            other=tuple(self._fields[3]),
+            other_is_reference=True,
+        )
 
 
 def join_genotypes(parts: list[Genotypes], labels: list[str]) -> Genotypes:
@@ -159,9 +164,8 @@ def join_genotypes(parts: list[Genotypes], labels: list[str]) -> Genotypes:
             codes[owners == k] = readers[k](columns[owners == k] - starts[k])
         return codes
 
-    known = [part.variants.fields for part in parts if part.variants]
-    fields = (tuple(chain(*field)) for field in zip(*known, strict=True))
-    variants = Variants(*fields) if len(known) == len(parts) else None
+    known = [part.variants for part in parts if part.variants]
+    variants = Variants.join(known) if len(known) == len(parts) else None
     ids = [*chain(*(part.ids for part in parts))]
     return replace(
         parts[0], ids=ids, variants=variants, read=read, packed=packed if is_packed else None
