@@ -33,6 +33,9 @@ def estimate_weights(problem: Problem) -> tuple[np.ndarray, str]:
     basis = problem.nested_basis(problem.inputs.kept_columns.tolist())
     residual, scales = adjusted(problem.net_response, basis), log_row_scales(problem, 1024)
     scales -= scales.mean()
+    largest = np.abs(residual).max()
+    if largest and not 1e-100 < largest < 1e100:  # Its squares would overflow or vanish.
+        residual = residual / largest
     logs = np.log((residual - np.median(residual)) ** 2 + 1e-3 * residual.var() + 1e-300)
     power = float(np.clip(scales @ logs / (scales @ scales + 1e-9), 0, 1))
     weights = np.ones(len(problem.design.matrix))

@@ -96,7 +96,7 @@ class InferSelection(SetSelection):
 
     def _pvalues(self) -> np.ndarray:
         with np.errstate(over="ignore"):  # An exact fit has errors of zero.
-            statistics = np.abs(self._estimates) / np.maximum(self._errors, 1e-300)
+            statistics = np.abs(self._estimates) / np.maximum(self._errors, math.ulp(0))
         return 2 * special.stdtr(self._df[:, None], -statistics)
 
     @property

@@ -134,7 +134,7 @@ def _fit(problem: Problem, size: int) -> tuple[ActiveSet, Equation]:
         tuple(used[1:].tolist()),
         as_tuples(slopes.T[1:]),
         as_tuples(intercept),
-        float(fit.deviance * response.scale**2),
+        float(fit.deviance) * float(response.scale) * float(response.scale),
         1 - float(fit.deviance) / float(null.deviance) if null.deviance else 0.0,
         int(fit.status),
         () if fit.nuisance is None else as_tuples(fit.nuisance),
@@ -144,22 +144,27 @@ def _fit(problem: Problem, size: int) -> tuple[ActiveSet, Equation]:
 def _errors(
     problem: Problem, active: ActiveSet, fitted: Equation, units: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, dict[str, np.ndarray]]:
-    """Each column's standard errors and degrees of freedom, and to which each cause applies."""
+    """Each column's standard errors and degrees of freedom, and to which each cause applies.
+
+    The work is done on standardised columns and a scaled y, whose squares cannot overflow.
+    """
+    y_scale = float(problem.response.scale)
     model, n, rank, length = problem.model, problem.n, len(fitted.columns), problem.length
     weights = working = problem.weights / problem.weights.mean()
     if not model.least_squares:
         working = np.maximum(np.asarray(working_weights(model, problem.response, active))[:n], 0)
-    basis, contrasts, aliased = _basis(problem, rank, working)
+    columns = problem.standardised(range(problem.p))
+    basis, contrasts, aliased = _basis(problem, columns.values, rank, working)
     values = problem.design.read(np.array(fitted.columns))
     eta = (values.T @ np.array(fitted.slopes) + fitted.intercept).T + problem.offset
     padded = pad_rows(basis.T, len(active.qr.basis), 0).T
     scores, information = jax.device_get(
         scores_and_information(
             model,
-            pad_rows(problem.y.T.astype(float), length).T,
+            pad_rows(problem.y.T.astype(float), length).T / y_scale,
             pad_rows(weights, length, 0),
             pad_rows(padded, length),
-            pad_rows(eta, length),
+            pad_rows(eta, length) / y_scale,
             np.array(fitted.nuisance, float),
         )
     )
@@ -171,16 +176,15 @@ def _errors(
     totals[:, :size] = adjusted.scores.reshape(len(totals), size)
     free = np.r_[first:size, len(padded) * model.width : len(information)]
     separated = fitted.status == FitStatus.SEPARATED
-    lengths = np.maximum(np.abs(contrasts).max(axis=1, keepdims=True), 1e-300)
-    each_class = np.kron(contrasts / lengths, np.eye(model.width))[:, first:]
+    each_class = np.kron(contrasts, np.eye(model.width))[:, first:]
     errors = sandwich_errors(
         totals[:, free], information[np.ix_(free, free)], each_class, separated
     )
-    errors = errors.reshape(-1, model.width) * lengths
+    errors = errors.reshape(-1, model.width) * (y_scale / columns.scale[:, None])
     if len(problem.inputs.observed.outcome.strata or ()) > 1:
         # One baseline is charged for as the intercept is. Each of many rests on fewer rows.
         gram = (basis * working) @ basis.T
-        residuals = basis.T @ np.linalg.pinv(gram, hermitian=True) @ (contrasts / lengths).T
+        residuals = basis.T @ np.linalg.pinv(gram, hermitian=True) @ contrasts.T
         y = problem.inputs.observed.y
         errors /= np.sqrt(share_left_by_baselines(y, weights, eta, residuals, units))[:, None]
     flat = {"separated" if separated else "flat": np.isnan(errors).any(axis=1)}
@@ -188,18 +192,18 @@ def _errors(
 
 
 def _basis(
-    problem: Problem, rank: int, working: np.ndarray
+    problem: Problem, columns: np.ndarray, rank: int, working: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """A well-conditioned basis (1 + rank, n) of the intercept and the columns.
+    """A well-conditioned basis (1 + rank, n) of the intercept and the standardised `columns`.
 
     Also each column's slope as a contrast of the basis's coefficients, and whether that slope has
     no unique estimate. The basis is centred with the `working` weights, within any Cox strata.
     """
-    columns, observed = problem.standardised(range(problem.p)), problem.inputs.observed
-    loadings, sizes, rows = np.linalg.svd(columns.values, full_matrices=False)
+    observed = problem.inputs.observed
+    loadings, sizes, rows = np.linalg.svd(columns, full_matrices=False)
     aliased = depends_on(np.eye(problem.p), loadings[:, rank:])
     unit = np.sqrt(problem.weights.mean())  # The kernel's weights have a mean of one.
-    contrasts = unit * loadings[:, :rank] / sizes[:rank] / columns.scale[:, None]
+    contrasts = unit * loadings[:, :rank] / sizes[:rank]
     rows = unit * rows[:rank] / problem.root
     is_stratified = observed.strata is not None and bool(observed.outcome.strata)
     strata = np.asarray(observed.strata) if is_stratified else np.zeros(problem.n, int)

@@ -94,7 +94,9 @@ def _fit(
         converged = np.ones(len(dfs), bool)
     name = "leave-one-out CV" if criterion == "loo" else "GCV"
     with np.errstate(invalid="ignore"):  # A wild prediction scores infinity.
-        errors = Errors(name, losses.mean(axis=1), losses.std(axis=1, ddof=1) / np.sqrt(held.n))
+        unit = held.spread**2  # In y's own units, the squares of the losses could overflow.
+        spreads = (losses / unit).std(axis=1, ddof=1) * unit
+        errors = Errors(name, losses.mean(axis=1), spreads / np.sqrt(held.n))
     tuned = None if options.is_fixed else errors
     return penalised_selection(held, "Ridge", options, penalties, coefs, tuned, converged, dfs)
 

@@ -130,7 +130,9 @@ class PICSearch(RunSearch):
             " ".join(trial.label for trial in self.moves if trial.move == move)
             for move in range(1, len(self.models))
         ]
-        deviances = np.array([self._deviances[model] for model in self.models]) * self.run.scale**2
+        deviances = np.array([self._deviances[model] for model in self.models])
+        with np.errstate(over="ignore"):  # A huge y has a deviance beyond the largest float.
+            deviances = deviances * self.run.scale * self.run.scale
         context = self._context([*self.stayers, *sorted(audited - terms)])
         if isinstance(context, Precision):
             return context
