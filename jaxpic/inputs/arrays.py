@@ -3,11 +3,13 @@
 from collections import Counter
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+
+from jaxpic.inputs.types import ArrayLike, TableLike, Vector
 
 T = TypeVar("T", bound=Hashable)
 
@@ -16,11 +18,11 @@ T = TypeVar("T", bound=Hashable)
 class Named:
     """A matrix whose columns have names, for callers that have no data frame."""
 
-    matrix: Any
+    matrix: TableLike
     names: Sequence[str]
 
 
-def as_array(name: str, value: Any) -> np.ndarray:
+def as_array(name: str, value: ArrayLike) -> np.ndarray:
     """Convert `value` to an array, with NaN for masked entries. Errors call it `name`."""
     if isinstance(value, jax.core.Tracer):
         raise TypeError(
@@ -40,7 +42,7 @@ def as_array(name: str, value: Any) -> np.ndarray:
         raise ValueError(f"The rows of {name} differ in length. Pass a rectangle.") from error
 
 
-def _holds_masked(items: Sequence[Any]) -> bool:
+def _holds_masked(items: Sequence[object]) -> bool:
     """Whether a list holds masked arrays, whose masks `np.asarray` would drop."""
     return any(issubclass(kind, np.ma.MaskedArray) for kind in set(map(type, items)))
 
@@ -65,7 +67,7 @@ def as_numbers(name: str, array: np.ndarray, remedy: str = "Convert it to number
     raise TypeError(f"{name} must hold real numbers, not {array.dtype} values. {remedy}")
 
 
-def as_matrix(X: Any) -> np.ndarray:
+def as_matrix(X: ArrayLike) -> np.ndarray:
     array = as_array("X", X)
     if array.ndim != 2:
         found = f"shape {array.shape}" if array.ndim else f"type {type(X).__name__}"
@@ -74,7 +76,7 @@ def as_matrix(X: Any) -> np.ndarray:
     return array
 
 
-def as_vector(name: str, value: Any, n: int) -> np.ndarray:
+def as_vector(name: str, value: Vector, n: int) -> np.ndarray:
     """Check that `value` has one entry for each of the n rows. A single column is flattened."""
     array = as_array(name, value)
     if array.ndim == 2 and array.shape[1] == 1:

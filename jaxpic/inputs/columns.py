@@ -5,19 +5,20 @@ import sys
 from collections.abc import Hashable
 from decimal import Decimal
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import narwhals.stable.v2 as nw
 import numpy as np
 
 from jaxpic.inputs.arrays import as_array, as_numbers, is_numeric
+from jaxpic.inputs.types import Label, Vector
 
 _DATES = datetime.date | datetime.time | datetime.timedelta | np.datetime64 | np.timedelta64
 _NOT_DATES = "Turn it into numbers, such as days since a start, or leave it out."
 _EXACT_INTEGERS = 2**53  # A float holds every integer below this.
 
 
-class Ranked(list[Any]):
+class Ranked(list[Label]):
     """The levels of an ordered categorical."""
 
 
@@ -25,10 +26,12 @@ class Column(NamedTuple):
     """The values of one column. They are labels if their dtype is object."""
 
     values: np.ndarray  # numbers with NaN for missing, or objects with None
-    declared: list[Any] | None = None  # a categorical's levels in their order; empty if it has none
+    declared: list[Label] | None = (
+        None  # a categorical's levels in their order; empty if it has none
+    )
 
 
-def read_column(name: str, value: Any, dates: bool = False) -> Column:
+def read_column(name: str, value: Vector, dates: bool = False) -> Column:
     """Read a series, array or list. Errors call it `name`.
 
     Dates are refused, unless `dates` is true. That says that the values only label rows, so dates
@@ -54,11 +57,10 @@ def read_column(name: str, value: Any, dates: bool = False) -> Column:
     values[series.is_null().to_numpy().astype(bool)] = None
     if dtype not in (nw.Categorical, nw.Enum):
         return Column(_numbers_or_labels(name, values, dates))
-    ordered = dtype == nw.Enum or not series.implementation.is_polars()
-    levels = series.cat.get_categories().to_list() if ordered else []
-    return Column(
-        values, Ranked(levels) if ordered and nw.is_ordered_categorical(series) else levels
-    )
+    if series.implementation.is_polars() and dtype != nw.Enum:  # It has no list of levels.
+        return Column(values, [])
+    levels = series.cat.get_categories().to_list()
+    return Column(values, Ranked(levels) if nw.is_ordered_categorical(series) else levels)
 
 
 def is_wide_integer(dtype: object) -> bool:
@@ -66,9 +68,10 @@ def is_wide_integer(dtype: object) -> bool:
     return dtype in (nw.Int128, nw.UInt128)
 
 
-def _as_series(value: Any) -> Any:
+def _as_series(value: Vector) -> Vector:
     """Wrap an array of pandas or Arrow as a series, so that its categories are not lost."""
-    pandas, arrow = sys.modules.get("pandas"), sys.modules.get("pyarrow")
+    pandas = sys.modules.get("pandas")
+    arrow = sys.modules.get("pyarrow")
     if pandas and isinstance(value, pandas.Index | pandas.api.extensions.ExtensionArray):
         value = pandas.Series(value.to_flat_index() if hasattr(value, "levels") else value)
     if arrow and arrow.types.is_dictionary(
@@ -78,7 +81,7 @@ def _as_series(value: Any) -> Any:
     return arrow.chunked_array([value]) if arrow and isinstance(value, arrow.Array) else value
 
 
-def _as_labels(name: str, value: Any) -> np.ndarray:
+def _as_labels(name: str, value: Vector) -> np.ndarray:
     """Convert to an array, taking each tuple with text in a list as one label, not a row."""
     first = next((v for v in value if v is not None), None) if isinstance(value, list) else None
     if isinstance(first, tuple) and len(first) > 1 and any(isinstance(v, str) for v in first):
@@ -109,7 +112,7 @@ def _numbers_or_labels(name: str, array: np.ndarray, dates: bool) -> np.ndarray:
     return array if would_merge_labels else floats
 
 
-def holds_labels(y: Any, booleans: bool = True) -> bool:
+def holds_labels(y: Vector, booleans: bool = True) -> bool:
     """Whether y is text or categorical. With `booleans`, True and False count as labels too."""
     frame = nw.from_native(y, eager_only=True, pass_through=True)
     y = frame.get_column(frame.columns[0]).to_native() if isinstance(frame, nw.DataFrame) else y
@@ -131,17 +134,17 @@ def is_missing(values: np.ndarray) -> np.ndarray:
     return np.fromiter(absent, bool, values.size).reshape(values.shape)
 
 
-def label(value: Any) -> str:
+def label(value: object) -> str:
     """The text of a level. 2.0 gives "2", because a missing value turns integers into floats."""
     if isinstance(value, float | np.floating) and float(value).is_integer():
         return str(int(value))
     return value.decode(errors="replace") if isinstance(value, bytes) else as_name(value)
 
 
-def as_name(value: Any) -> str:
+def as_name(value: object) -> str:
     """The text of a column's name. NumPy's scalars give the same text as Python's."""
 
-    def plain(part: Any) -> Any:
+    def plain(part: object) -> object:
         if isinstance(part, tuple):
             return tuple(map(plain, part))
         return part.item() if isinstance(part, np.number | np.str_ | np.bool_) else part

@@ -15,6 +15,9 @@ from jaxpic.inputs.sources import Source
 
 MISSING_REMEDY = 'Pass missing="drop" or missing="mean".'
 
+_SLAB_VALUES = 2**22
+_MOST_SEARCHED = 2**24  # values of a source, for an error's sake
+
 
 @dataclass(frozen=True)
 class Design:
@@ -66,33 +69,47 @@ class Design:
         return self.matrix[:, factor.column - self.source_width]
 
     def raw(self, columns: np.ndarray) -> np.ndarray:
-        """Read columns of X, shaped (len(columns), n), with factors as level numbers."""
-        own = columns - self.source_width
-        if self.source is None or (own >= 0).all():
-            first = int(own[0])
-            consecutive = np.array_equal(own, np.arange(first, first + len(own)))
-            values = self.matrix[:, slice(first, first + len(own)) if consecutive else own]
+        """Return columns of X, shaped (len(columns), n), with factors as level numbers."""
+        in_source = columns < self.source_width
+        if self.source is None or not in_source.any():
+            values = self._from_matrix(columns)
+        elif in_source.all():
+            values = self.source.read(columns)
         else:
-            values = self.source.read(columns[own < 0])
-            if (own >= 0).any():
-                values = np.hstack([values, self.matrix[:, own[own >= 0]]])
-                values = values[:, np.argsort(np.argsort(own >= 0, stable=True))]
-        return values.T if len(values) == len(self.rows) else values.T.take(self.rows, axis=1)
+            parts = self.source.read(columns[in_source]), self._from_matrix(columns[~in_source])
+            stacked_order = np.argsort(~in_source, stable=True)
+            values = np.hstack(parts)[:, np.argsort(stacked_order)]
+        has_all_rows = len(values) == len(self.rows)
+        return values.T if has_all_rows else values.T.take(self.rows, axis=1)
+
+    def _from_matrix(self, columns: np.ndarray) -> np.ndarray:
+        """Return columns of X that are in memory, as a view if they are consecutive."""
+        places = columns - self.source_width
+        first = int(places[0])
+        last = first + len(places)
+        are_consecutive = np.array_equal(places, np.arange(first, last))
+        return self.matrix[:, first:last] if are_consecutive else self.matrix[:, places]
 
     def read(self, columns: np.ndarray) -> np.ndarray:
-        """Read design columns, shaped (len(columns), n). The position -1 is for padding."""
+        """Return design columns, shaped (len(columns), n). The position -1 gives zeros, to pad."""
         if not len(columns):
             return np.zeros((0, len(self.rows)), self.dtype)
-        if not (real := columns >= 0).all():
-            found = Design.read(self, columns[real])  # A subclass adds its own part once.
+        is_real = columns >= 0
+        if not is_real.all():
+            found = Design.read(self, columns[is_real])  # A subclass adds its own part once.
             values = np.zeros((len(columns), len(self.rows)), found.dtype)
-            values[real] = found
+            values[is_real] = found
             return values
-        values = self.schema.expand(self.raw(self.schema.owners[columns]), columns)
-        if self.impute and values.dtype.kind not in "biu" and (absent := np.isnan(values)).any():
-            self.gaps[self.schema.owners[columns]] = np.count_nonzero(absent, axis=1)
-            values = np.where(absent, _means(values, absent).astype(values.dtype)[:, None], values)
-        return values
+        owners = self.schema.owners[columns]
+        values = self.schema.expand(self.raw(owners), columns)
+        if not self.impute or _holds_integers(values.dtype):
+            return values
+        absent = np.isnan(values)
+        if not absent.any():
+            return values
+        self.gaps[owners] = np.count_nonzero(absent, axis=1)
+        means = _means(values, absent).astype(values.dtype)
+        return np.where(absent, means[:, None], values)
 
     def means(self, columns: np.ndarray) -> np.ndarray:
         """The means of these design columns, which replace their missing values."""
@@ -101,19 +118,19 @@ class Design:
 
     def slabs(self, start: int = 0) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Yield the positions and the `raw` values of X's columns from `start`, in blocks."""
-        width = max(2**22 // max(len(self.matrix), 1), 1)
+        width = max(_SLAB_VALUES // max(len(self.matrix), 1), 1)
         p = self.schema.n_columns
         for first in range(start, p, width):
             columns = np.arange(first, min(first + width, p))
             yield columns, self.raw(columns)
 
     def count_missing(self) -> tuple[np.ndarray, np.ndarray]:
-        """How many values are missing in each row, and in each column of X."""
-        by_row, by_column = np.zeros(len(self.rows), int), np.zeros(self.schema.n_columns, int)
-        for columns, values in self.slabs(self.source_width if self.dtype.kind in "biu" else 0):
-            if (
-                values.dtype.kind in "biu"
-            ):  # Integers cannot be missing, and the rest are integers too.
+        """Return how many values are missing in each row, and in each column of X."""
+        by_row = np.zeros(len(self.rows), int)
+        by_column = np.zeros(self.schema.n_columns, int)
+        start = self.source_width if _holds_integers(self.dtype) else 0
+        for columns, values in self.slabs(start):
+            if _holds_integers(values.dtype):  # Then so do all the later columns.
                 break
             absent = np.isnan(values)
             by_row += absent.sum(axis=0)
@@ -121,27 +138,42 @@ class Design:
         return by_row, by_column
 
     def not_finite_error(self, design_column: int = 0) -> ValueError:
-        """The error that locates the first infinite or missing value, and counts such values.
+        """Return the error that locates the first infinite or missing value, and counts them.
 
         A pass over a large source may take hours, so there only the block that starts at
         `design_column` is searched.
         """
-        kinds: list[tuple[str, np.ufunc, str]] = [("infinite", np.isinf, "Remove or replace them.")]
-        kinds += [] if self.impute else [("missing", np.isnan, MISSING_REMEDY)]
-        partial = self.source is not None and math.prod(self.shape) > 2**24 and bool(design_column)
-        for kind, test, remedy in kinds:
-            total, place = 0, ""
-            slabs = self.slabs(int(self.schema.owners[design_column]) if partial else 0)
-            for columns, values in itertools.islice(slabs, 1 if partial else None):
-                bad = test(values)
-                if not total and bad.any():
-                    column, row = np.unravel_index(np.argmax(bad), bad.shape)
-                    place = f"column {self.schema.name(columns[column])!r}, row {self.rows[row]}"
-                total += int(bad.sum())
-            if total:
-                found = "at least " * partial + count(total, f"{kind} value")
-                return ValueError(f"X has {found}, the first in {place}. {remedy}")
+        is_large = self.source is not None and math.prod(self.shape) > _MOST_SEARCHED
+        block = int(self.schema.owners[design_column]) if is_large and design_column else None
+        if found := self._locate("infinite", np.isinf, block):
+            return ValueError(f"X has {found}. Remove or replace them.")
+        if not self.impute and (found := self._locate("missing", np.isnan, block)):
+            return ValueError(f"X has {found}. {MISSING_REMEDY}")
         return ValueError("X holds values so large that their differences overflow. Rescale it.")
+
+    def _locate(self, kind: str, test: np.ufunc, block: int | None) -> str | None:
+        """Say how many values pass the `test` and where the first is, or return None if none do.
+
+        If `block` is a column of X, only the block that starts there is searched.
+        """
+        slabs = self.slabs() if block is None else itertools.islice(self.slabs(block), 1)
+        total = 0
+        place = ""
+        for columns, values in slabs:
+            bad = test(values)
+            if not total and bad.any():
+                column, row = np.unravel_index(np.argmax(bad), bad.shape)
+                place = f"column {self.schema.name(columns[column])!r}, row {self.rows[row]}"
+            total += int(bad.sum())
+        if not total:
+            return None
+        at_least = "" if block is None else "at least "
+        return f"{at_least}{count(total, f'{kind} value')}, the first in {place}"
+
+
+def _holds_integers(dtype: np.dtype) -> bool:
+    """Whether this is a type of integers or booleans, in which no value can be missing."""
+    return dtype.kind in "biu"
 
 
 def _means(values: np.ndarray, absent: np.ndarray) -> np.ndarray:

@@ -1,13 +1,12 @@
 """What pandas, xarray and other frames say about whose row is whose."""
 
-import re
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, NamedTuple
 
 import narwhals.stable.v2 as nw
 import numpy as np
 
-from jaxpic.inputs.arrays import as_array
+from jaxpic.inputs.arrays import as_array, is_numeric
 from jaxpic.inputs.columns import label, read_column
 from jaxpic.inputs.disguises import names_identifier
 from jaxpic.inputs.pairing import Identifiers
@@ -149,25 +148,43 @@ def _from_columns(name: str, value: TableLike, samples: Identifiers) -> Identifi
     return Identified(identifiers, _without_columns(name, value, [*titles.values()], identifiers))
 
 
+def beside_identifiers(frame: TableLike) -> Vector:
+    """Return the one column of a frame whose others all identify its rows, or else the frame.
+
+    This serves a look at y's values before its rows are matched.
+    """
+    columns = _columns(frame)
+    rest = [title for title in columns if not _is_identifier_title(title)]
+    if len(rest) > 1:
+        rest = [title for title in rest if not _holds_distinct_text(columns[title])]
+    return columns[rest[0]] if len(rest) == 1 else frame
+
+
+def _columns(value: TableLike) -> dict[object, Vector]:
+    """The columns of a frame or a dict, by their titles. Anything else has none."""
+    if isinstance(value, Mapping) or nw.dependencies.is_pandas_like_dataframe(value):
+        return dict(value.items())
+    frame = nw.from_native(value, eager_only=True, pass_through=True)
+    if not isinstance(frame, nw.DataFrame):
+        return {}
+    return {column.name: column.to_native() for column in frame.iter_columns()}
+
+
 def _possible_identifiers(value: TableLike) -> dict[object, Vector]:
     """The columns that hold text or are named as identifiers, if there are several columns."""
-    if isinstance(value, Mapping):
-        columns = dict(value)
-    elif nw.dependencies.is_pandas_like_dataframe(value):
-        columns = dict(value.items())
-    elif nw.dependencies.is_into_dataframe(value):
-        frame = nw.from_native(value, eager_only=True)
-        columns = {column.name: column.to_native() for column in frame.iter_columns()}
-    else:
-        return {}
+    columns = _columns(value)
     if len(columns) < 2:
         return {}
     return {
         title: column
         for title, column in columns.items()
-        if np.ndim(column[:1] if hasattr(column, "__len__") else column) == 1
-        and (_is_identifier_title(title) or _starts_with_text(column))
+        if is_vector(column) and (_is_identifier_title(title) or _starts_with_text(column))
     }
+
+
+def is_vector(value: TableLike) -> bool:
+    """Whether `value` has one axis. An array with a shape is not read to find out."""
+    return (len(value.shape) if hasattr(value, "shape") else np.ndim(value)) == 1
 
 
 def _is_identifier_title(title: object) -> bool:
@@ -175,7 +192,14 @@ def _is_identifier_title(title: object) -> bool:
 
 
 def _starts_with_text(column: Vector) -> bool:
+    dtype = getattr(column, "dtype", None)
+    if isinstance(dtype, np.dtype) and is_numeric(dtype):  # A scan's Y has thousands of these.
+        return False
     return any(isinstance(item, str | bytes) for item in np.asarray(column[:8]))
+
+
+def _holds_distinct_text(column: Vector) -> bool:
+    return _starts_with_text(column) and 2 * len(set(np.asarray(column))) > len(column)
 
 
 def _without_columns(
@@ -197,7 +221,7 @@ def _without_columns(
 
 def _role(title: object) -> str:
     """The title as PLINK would spell it, so that "#iid" gives "IID"."""
-    return re.sub(r"^#", "", str(title)).upper()
+    return str(title).removeprefix("#").upper()
 
 
 def _n_shared(labels: list[str], samples: Identifiers) -> int:

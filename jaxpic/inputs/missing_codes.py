@@ -25,11 +25,13 @@ class CodeWatch:
     """Looks at blocks of X's columns, and warns of the first code that it finds."""
 
     name: Callable[[int], str]  # of a column of X
+    are_columns_alone: bool = False  # Then no other columns can bear out a doubtful code.
     notes: list[str] = field(default_factory=list)  # the warning, once it has been given
 
     def look(self, values: np.ndarray, first: int) -> None:
         """Examine `values` (rows, columns), whose first column is X's column `first`."""
-        if self.notes or (found := _find_code(values)) is None:
+        codes = _CLEAR_CODES if self.are_columns_alone else _CODES
+        if self.notes or (found := _find_code(values, codes)) is None:
             return
         code, column = found
         self.notes.append(
@@ -55,13 +57,13 @@ class CodeWatch:
         return replace(source, slab=slab)
 
 
-def _find_code(values: np.ndarray) -> tuple[int, int] | None:
-    """Return a code in `values` (rows, columns) and the first column that has it, or None."""
+def _find_code(values: np.ndarray, codes: tuple[int, ...]) -> tuple[int, int] | None:
+    """Return one of the `codes` and the first column of `values` that has it, or None."""
     if values.dtype.kind == "b" or not values.size:
         return None
     head = values[:_FIRST_ROWS]
     is_outside = (head < 0) | (head > 2)
-    is_outside &= (head != np.trunc(head)) if head.dtype.kind == "f" else ~np.isin(head, _CODES)
+    is_outside &= (head != np.trunc(head)) if head.dtype.kind == "f" else ~np.isin(head, codes)
     columns = np.flatnonzero(~is_outside.any(axis=0))
     if 8 * len(columns) < values.shape[1]:
         values = values[:, columns]
@@ -69,7 +71,7 @@ def _find_code(values: np.ndarray) -> tuple[int, int] | None:
         columns = np.arange(values.shape[1])
     lowest = np.fmin.reduce(values, axis=0).astype(float)
     highest = np.fmax.reduce(values, axis=0).astype(float)
-    for code in _CODES:
+    for code in codes:
         ends_at_code = np.flatnonzero((lowest if code < 0 else highest) == code)[:_MOST_EXAMINED]
         fitting = [j for j in ends_at_code if _is_coded(values[:, j].astype(float), code)]
         if fitting and (code in _CLEAR_CODES or 2 * len(fitting) > len(ends_at_code)):

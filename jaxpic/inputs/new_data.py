@@ -9,6 +9,7 @@ from jaxpic.core.options import suggestion
 from jaxpic.inputs.arrays import as_numbers, count, listing
 from jaxpic.inputs.cautions import warn
 from jaxpic.inputs.columns import Column, encode, is_missing
+from jaxpic.inputs.missing_codes import CodeWatch
 from jaxpic.inputs.schema import UNSEEN, Factor, Schema
 from jaxpic.inputs.tables import Table, as_covariates, as_table, join
 from jaxpic.inputs.variants import match_variants
@@ -33,6 +34,7 @@ def read_new_data(
     for column in given if missing == "drop" else ():
         dropped |= is_missing(column.values)
     read = {}
+    watch = CodeWatch(schema.name, are_columns_alone=True)
     for j, column in zip(wanted, given, strict=True):
         name = schema.name(j)
         if j in schema.levels:
@@ -41,6 +43,7 @@ def read_new_data(
         else:
             remedy = "It held numbers when the model was fitted."
             read[j] = as_numbers(f"Column {name!r}", column.values, remedy).astype(float)
+            watch.look(read[j][:, None], first=j)
         bad = ~np.isfinite(read[j]) if missing == "raise" else np.isinf(read[j])
         for row in np.flatnonzero(bad)[:1]:
             kind = "an infinite" if np.isinf(read[j][row]) else "a missing"

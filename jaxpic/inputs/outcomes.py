@@ -1,7 +1,6 @@
 """Responses that are not one number for each row: survival times, classes and grades."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
@@ -90,7 +89,7 @@ def event_times(y: np.ndarray) -> tuple[tuple[float, ...], ...]:
     return tuple(tuple(np.unique(own[own[:, 1] > 0, 0]).tolist()) for own in parts)
 
 
-def check_classes(codes: np.ndarray, classes: tuple[Any, ...], rows: np.ndarray) -> None:
+def check_classes(codes: np.ndarray, classes: tuple[Label, ...], rows: np.ndarray) -> None:
     counts = np.bincount(codes)
     if len(classes) > MOST_CLASSES or len(classes) > max(len(codes) / 2, 2):
         raise ValueError(
@@ -105,7 +104,9 @@ def check_classes(codes: np.ndarray, classes: tuple[Any, ...], rows: np.ndarray)
         )
 
 
-def grade_order(y: np.ndarray, declared: list[Any] | None, classes: tuple[Any, ...]) -> list[int]:
+def grade_order(
+    y: np.ndarray, declared: list[Label] | None, classes: tuple[Label, ...]
+) -> list[int]:
     """The positions of the sorted `classes` of y, from the lowest grade to the highest."""
     if len(classes) > MOST_CLASSES:
         raise ValueError(

@@ -10,6 +10,7 @@ from jaxpic.inputs.arrays import as_numbers, as_vector, count, is_numeric
 from jaxpic.inputs.cautions import warn
 from jaxpic.inputs.columns import Column, encode, is_missing, label, read_column
 from jaxpic.inputs.disguises import refuse_disguised
+from jaxpic.inputs.labelled import beside_identifiers
 from jaxpic.inputs.outcomes import check_classes, encode_survival, event_times, grade_order
 from jaxpic.inputs.tables import as_table
 from jaxpic.inputs.types import Label, Vector
@@ -285,7 +286,7 @@ def _with_event(
 
 def read_response(y: Vector) -> Column:
     """Return y as one flat column, with any missing values still in it."""
-    column = read_column("y", _only_column(y))
+    column = read_column("y", _only_column(beside_identifiers(y)))
     return column._replace(values=column.values.ravel())
 
 

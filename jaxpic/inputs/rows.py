@@ -60,7 +60,8 @@ def choose_rows(design: Design, vectors: Mapping[str, Column], missing: str) -> 
     if missing != "raise":
         for name, vector in vectors.items():
             absent = is_missing(vector.values[rows])
-            absent = absent.any(axis=1) if absent.ndim > 1 else absent
+            if absent.ndim > 1:  # A loss may take several columns as y.
+                absent = np.count_nonzero(absent, axis=1) > 0
             is_incomplete |= absent
             if absent.any():
                 costs.append((name, int(absent.sum())))

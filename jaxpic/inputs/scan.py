@@ -1,7 +1,7 @@
 """The data of a scan: one X, many responses, and the window of X that each is tested against."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -20,6 +20,7 @@ from jaxpic.inputs.response import observe, read_vectors
 from jaxpic.inputs.schema import Schema
 from jaxpic.inputs.sources import Source
 from jaxpic.inputs.terms import Terms
+from jaxpic.inputs.types import ArrayLike, Label, TableLike, Vector
 
 VECTORS = ("weights", "offset", "blocks", "clusters")
 
@@ -41,7 +42,8 @@ class ScanInputs:
 
     def columns(self, j: int) -> np.ndarray:
         """The columns of X that response j may use: the kept ones, and its window's whole terms."""
-        columns, codes = np.arange(*self.windows[j]), self.shared.terms.codes
+        columns = np.arange(*self.windows[j])
+        codes = self.shared.terms.codes
         columns = columns if codes is None else np.flatnonzero(np.isin(codes, codes[columns]))
         return np.union1d(columns, np.array(self.shared.keep, int))
 
@@ -49,9 +51,10 @@ class ScanInputs:
         """Its values in all the rows of X."""
         return self.responses._replace(names=self.names).read(j)
 
-    def for_response(self, model: Model, y: Column, event: Any) -> Inputs:
+    def for_response(self, model: Model, y: Column, event: Label | None) -> Inputs:
         """The inputs of one response, on the rows that have it. An error says why it has none."""
-        design, treatment = self.shared.design, self.shared.treatment
+        design = self.shared.design
+        treatment = self.shared.treatment
         rows = design.rows[~is_missing(y.values[design.rows])]
         if not len(rows):
             others = " that is analysed" * (len(design.rows) < len(y.values))
@@ -67,7 +70,7 @@ class ScanInputs:
         )
 
 
-def check_scan_inputs(X: Any, Y: Any, windows: Any, **options: Any) -> ScanInputs:
+def check_scan_inputs(X: TableLike, Y: TableLike, windows: ArrayLike, **options: Any) -> ScanInputs:
     """Validate what all responses share. `options` are those of `check_inputs`."""
     per_row = {name: options[name] for name in (*VECTORS, "covariates")}
     table, aligned = align_rows(X, {"Y": Y, **per_row}, options["missing"])
@@ -96,7 +99,7 @@ def _require_finite(design: Design) -> None:
             raise design.not_finite_error(design.schema.design_columns([j])[0])
 
 
-def _read_responses(Y: Any) -> tables.Table:
+def _read_responses(Y: TableLike) -> tables.Table:
     if Y is None or isinstance(Y, str):
         raise TypeError(f"Y must be a table with a column per response, not {Y!r}.")
     try:
@@ -110,9 +113,10 @@ def _read_responses(Y: Any) -> tables.Table:
         raise type(error)(text.replace("p columns", "a column per response")) from None
 
 
-def _from_columns(Y: Mapping[Any, Any]) -> tables.Table:
+def _from_columns(Y: Mapping[Hashable, Vector]) -> tables.Table:
     """The columns are read later, where a bad one is only skipped."""
-    names, columns = tables.distinct([*Y]), list(Y.values())
+    names = tables.distinct(Y)
+    columns = list(Y.values())
     shapes = [np.shape(column) for column in columns]
     for name, shape in zip(names, shapes, strict=True):
         if len(shape) != 1 or shape != shapes[0]:
@@ -120,8 +124,9 @@ def _from_columns(Y: Mapping[Any, Any]) -> tables.Table:
     return tables.Table((shapes[0][0] if Y else 0, len(names)), names, None, columns.__getitem__)
 
 
-def _read_windows(windows: Any, responses: tables.Table, p: int) -> np.ndarray:
-    m, names = responses.shape[1], responses.names
+def _read_windows(windows: ArrayLike, responses: tables.Table, p: int) -> np.ndarray:
+    m = responses.shape[1]
+    names = responses.names
     if windows is None:
         return np.tile([0, p], (m, 1))
     index = getattr(windows, "index", None)
@@ -139,7 +144,9 @@ def _read_windows(windows: Any, responses: tables.Table, p: int) -> np.ndarray:
             f"windows must be numbers of shape ({m}, 2): for each response, its first column of X "
             "and the one after its last."
         )
-    for j in np.flatnonzero(((ends < 0) | (ends > p) | (ends != np.floor(ends))).any(axis=1))[:1]:
+    is_bad = (ends < 0) | (ends > p) | (ends != np.floor(ends))
+    if is_bad.any():
+        j = int(np.argmax(is_bad.any(axis=1)))
         raise ValueError(
             f"The window of response {names[j] if names else j!s} is {ends[j, 0]:.15g} to "
             f"{ends[j, 1]:.15g}. Give positions of columns, from 0 to {p:,}; np.searchsorted finds "
@@ -150,7 +157,8 @@ def _read_windows(windows: Any, responses: tables.Table, p: int) -> np.ndarray:
 
 def narrow(inputs: Inputs, columns: np.ndarray) -> Inputs:
     """The inputs as if X had only these `columns`, which are sorted and include the kept ones."""
-    design, terms = inputs.design, inputs.terms
+    design = inputs.design
+    terms = inputs.terms
     if len(columns) == design.schema.n_columns:
         return inputs
     places = {j: i for i, j in enumerate(columns.tolist())}
@@ -160,7 +168,7 @@ def narrow(inputs: Inputs, columns: np.ndarray) -> Inputs:
         if factor.column in places
     ]
     schema = Schema(len(columns), tuple(map(design.schema.name, places)), tuple(factors))
-    width = design.source.shape[1] if design.source else 0
+    width = design.source_width
     source = design.source and _part_of(design.source, columns[columns < width])
     matrix = design.matrix[:, columns[columns >= width] - width]
     return replace(

@@ -4,12 +4,12 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from numbers import Integral, Real
-from typing import Any
 
 import numpy as np
 
 from jaxpic.core.options import suggestion
 from jaxpic.inputs.columns import as_name, label
+from jaxpic.inputs.types import ColumnChoice, Vector
 from jaxpic.inputs.variants import Variants
 
 UNSEEN = -1  # The code, in new data, of a level that the fit had no row of.
@@ -91,7 +91,7 @@ class Schema:
             values[i] = np.where(np.isnan(values[i]), np.nan, is_level)
         return values
 
-    def require_order(self, option: str, per_column: Any) -> None:
+    def require_order(self, option: str, per_column: Vector) -> None:
         """Refuse a series with a value per column whose index lists them in another order."""
         index = getattr(per_column, "index", None)
         labels = () if index is None or callable(index) else tuple(map(as_name, index))
@@ -100,7 +100,7 @@ class Schema:
                 f"The index of {option} is not in X's order. Pass {option}[X.columns]."
             )
 
-    def positions(self, option: str, wanted: Any) -> tuple[int, ...]:
+    def positions(self, option: str, wanted: ColumnChoice) -> tuple[int, ...]:
         """The columns that an option names, by position, by name or by a boolean per column."""
         if wanted is None:
             return ()
@@ -118,8 +118,9 @@ class Schema:
         by_name = {self.name(j): j for j in range(self.n_columns if named and listed else 0)}
         return tuple(dict.fromkeys(self._position(option, j, by_name) for j in listed))
 
-    def _position(self, option: str, column: Any, by_name: dict[str, int]) -> int:
-        p, named = self.n_columns, find_name(column, by_name)
+    def _position(self, option: str, column: object, by_name: dict[str, int]) -> int:
+        p = self.n_columns
+        named = find_name(column, by_name)
         if isinstance(column, Integral) and not isinstance(column, bool) and -p <= int(column) < p:
             if str(column) in by_name and named != int(column) % p:
                 raise ValueError(
@@ -140,7 +141,7 @@ class Schema:
         )
 
 
-def find_name(name: Any, by_name: dict[str, int]) -> int | None:
+def find_name(name: object, by_name: dict[str, int]) -> int | None:
     """Look up a name of any hashable type. As in pandas, 400 also finds 400.0."""
     spellings = [as_name(name)]
     if isinstance(name, Real) and not isinstance(name, bool):

@@ -15,7 +15,7 @@ from jaxpic.inputs.arrays import Named, as_matrix, as_numbers, is_numeric, repea
 from jaxpic.inputs.columns import Column, as_name, encode, is_wide_integer, label, read_column
 from jaxpic.inputs.disguises import refuse_disguised
 from jaxpic.inputs.genotypes import as_filesets, open_genotypes
-from jaxpic.inputs.labelled import row_index
+from jaxpic.inputs.labelled import is_vector, row_index
 from jaxpic.inputs.pairing import Identifiers
 from jaxpic.inputs.schema import Factor, Schema, find_name
 from jaxpic.inputs.sources import Source, as_source, genotype_source
@@ -201,8 +201,7 @@ def is_one_column(value: TableLike) -> bool:
     if isinstance(value, Table | Named):
         return False
     has_fields = bool(getattr(getattr(value, "dtype", None), "names", None))
-    n_axes = len(value.shape) if hasattr(value, "shape") else np.ndim(value)
-    return n_axes == 1 and not has_fields
+    return is_vector(value) and not has_fields
 
 
 def _covariates_from_dict(covariates: Mapping[Hashable, Vector], n: int) -> Table:

@@ -2,12 +2,12 @@
 
 from collections.abc import Mapping, Set
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from jaxpic.inputs.columns import Column, encode, read_column
 from jaxpic.inputs.schema import Schema
+from jaxpic.inputs.types import Vector
 
 
 @dataclass(frozen=True)
@@ -37,7 +37,7 @@ class Terms:
         return f"group {label}" if label.lstrip("-").isdigit() else label
 
 
-def read_terms(schema: Schema, groups: Any, own: Schema) -> Terms:
+def read_terms(schema: Schema, groups: Vector, own: Schema) -> Terms:
     """Form the terms from `groups`, which has a label for each column that `own` describes.
 
     `own` is `schema` without the covariates.

@@ -5,6 +5,7 @@ import textwrap
 from dataclasses import dataclass
 
 _WIDTH = 88
+_GAP = "  "  # between the columns of a table
 
 
 @dataclass(frozen=True)
@@ -18,45 +19,58 @@ class Report:
     label_columns: tuple[int, ...] = (1,)  # These hold names, and are aligned left.
 
     def text(self) -> str:
-        table = [self.header, *self.rows] if self.rows else []
-        cells = [[printable(cell) for cell in row] for row in table if not isinstance(row, str)]
-        widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-        lines, remaining = [], iter(cells)
-        for row in table:
-            if isinstance(row, str):
-                lines.append(f" {row} ".center(sum(widths) + 2 * len(widths) - 2, "-"))
-                continue
-            padded = [
-                cell.ljust(width) if i in self.label_columns else cell.rjust(width)
-                for i, (cell, width) in enumerate(zip(next(remaining), widths, strict=True))
-            ]
-            lines.append("  ".join(padded).rstrip())
-        parts = [_wrap(self.heading), lines, _wrap(self.notes)]
+        """Return the summary as plain text, with its paragraphs wrapped."""
+        parts = [_wrap(self.heading), self._table_lines(), _wrap(self.notes)]
         return "\n\n".join("\n".join(part) for part in parts if part)
 
-    def html(self) -> str:
-        def cells(tag: str, row: list[str]) -> str:
-            sides = ["left" if i in self.label_columns else "right" for i in range(len(row))]
-            return "".join(
-                f'<{tag} style="text-align:{side};white-space:pre">{_escape(cell)}</{tag}>'
-                for side, cell in zip(sides, row, strict=True)
-            )
+    def _table_lines(self) -> list[str]:
+        if not self.rows:
+            return []
+        table = [
+            row if isinstance(row, str) else [printable(cell) for cell in row]
+            for row in [self.header, *self.rows]
+        ]
+        columns = zip(*(row for row in table if not isinstance(row, str)), strict=True)
+        widths = [max(map(len, column)) for column in columns]
+        return [self._text_row(row, widths) for row in table]
 
-        rule = f'<td colspan="{len(self.header)}" style="text-align:center;border-top:2px solid">'
-        body = "".join(
-            f"<tr>{rule}<em>{_escape(row)}</em></td></tr>"
-            if isinstance(row, str)
-            else f"<tr>{cells('td', row)}</tr>"
-            for row in self.rows
-        )
-        head = cells("th", self.header)
-        table = f"<table><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table>"
+    def _text_row(self, row: list[str] | str, widths: list[int]) -> str:
+        if isinstance(row, str):
+            full_width = sum(widths) + len(_GAP) * (len(widths) - 1)
+            return f" {row} ".center(full_width, "-")
+        padded = [
+            cell.ljust(width) if i in self.label_columns else cell.rjust(width)
+            for i, (cell, width) in enumerate(zip(row, widths, strict=True))
+        ]
+        return _GAP.join(padded).rstrip()
+
+    def html(self) -> str:
+        """Return the summary as HTML, in which all of the user's text is escaped."""
         title, *lines = map(_escape, self.heading)
+        heading = "<br>".join([f"<strong>{title}</strong>", *lines])
+        notes = "<br>".join(map(_escape, self.notes))
         return (
             '<div class="tex2jax_ignore mathjax_ignore">'
-            f"<p>{'<br>'.join([f'<strong>{title}</strong>', *lines])}</p>{table if body else ''}"
-            f"<p>{'<br>'.join(map(_escape, self.notes))}</p></div>"
+            f"<p>{heading}</p>{self._html_table()}<p>{notes}</p></div>"
         )
+
+    def _html_table(self) -> str:
+        if not self.rows:
+            return ""
+        head = self._html_row("th", self.header)
+        body = "".join(self._html_row("td", row) for row in self.rows)
+        return f"<table><thead>{head}</thead><tbody>{body}</tbody></table>"
+
+    def _html_row(self, tag: str, row: list[str] | str) -> str:
+        if isinstance(row, str):
+            rule = f'colspan="{len(self.header)}" style="text-align:center;border-top:2px solid"'
+            return f"<tr><td {rule}><em>{_escape(row)}</em></td></tr>"
+        cells = []
+        for i, cell in enumerate(row):
+            side = "left" if i in self.label_columns else "right"
+            style = f"text-align:{side};white-space:pre"
+            cells.append(f'<{tag} style="{style}">{_escape(cell)}</{tag}>')
+        return f"<tr>{''.join(cells)}</tr>"
 
 
 def _escape(text: str) -> str:

@@ -1,7 +1,6 @@
 """What the estimators share: the validation of their data, and prediction."""
 
 import warnings
-from typing import Any
 
 import numpy as np
 from scipy.sparse import issparse
@@ -34,7 +33,7 @@ class Estimator(BaseEstimator):
 
     missing: str
 
-    def _training_data(self, X: Any, y: Any) -> Any:
+    def _training_data(self, X: TableLike, y: Vector) -> TableLike:
         """Validate and return X. For a classifier, also set `classes_`."""
         if y is None:
             raise ValueError(
@@ -55,11 +54,11 @@ class Estimator(BaseEstimator):
             return as_table(X)
         return X
 
-    def _new_data(self, X: Any) -> Any:
+    def _new_data(self, X: TableLike) -> TableLike:
         check_is_fitted(self)
         return self._checked(X, reset=False)
 
-    def _checked(self, X: Any, reset: bool) -> Any:
+    def _checked(self, X: TableLike, reset: bool) -> TableLike:
         X = from_jax_sparse(X)
         if hasattr(X, "columns"):
             return validate_data(self, X, reset=reset, skip_check_array=True)
@@ -116,14 +115,14 @@ class Estimator(BaseEstimator):
         return tags
 
 
-def either_weights(sample_weight: Any, weights: Any) -> Any:
+def either_weights(sample_weight: Vector, weights: Vector) -> Vector:
     """`sample_weight` is scikit-learn's name for `weights`, and `fit` takes both."""
     if sample_weight is not None and weights is not None:
         raise ValueError("sample_weight and weights are one option. Pass only one of them.")
     return weights if sample_weight is None else sample_weight
 
 
-def _is_table(X: Any) -> bool:
+def _is_table(X: TableLike) -> bool:
     """Whether X has fields or text, or is read from a file."""
     has_fields = getattr(getattr(X, "dtype", None), "names", None)
     if has_fields or as_filesets(X) or is_data_array(X) or as_source(X) is not None:
@@ -132,7 +131,7 @@ def _is_table(X: Any) -> bool:
     return array.dtype.kind in "OST" and any(isinstance(v, str | bytes) for v in array.flat)
 
 
-def find_classes(y: Any) -> np.ndarray:
+def find_classes(y: Vector) -> np.ndarray:
     """The distinct labels of y in their own type, ordered as `encode_classes` orders them."""
     values = read_present(y)
     if values.dtype != object:
@@ -143,7 +142,7 @@ def find_classes(y: Any) -> np.ndarray:
 
 
 class Regressor(RegressorMixin, Estimator):
-    def predict(self, X: Any) -> np.ndarray:
+    def predict(self, X: TableLike) -> np.ndarray:
         """Predict the mean response for each row of X. A Cox model gives its risk score."""
         X = self._new_data(X)
         return self.result_.predict(X)
@@ -155,7 +154,7 @@ class Regressor(RegressorMixin, Estimator):
 
 
 class Classifier(ClassifierMixin, Estimator):
-    def predict_proba(self, X: Any) -> np.ndarray:
+    def predict_proba(self, X: TableLike) -> np.ndarray:
         """Predict each row's probability of each of the `classes_`, shaped (rows, classes)."""
         X = self._new_data(X)
         if isinstance(self.result_, TreePredictor):
@@ -164,10 +163,11 @@ class Classifier(ClassifierMixin, Estimator):
             shares = self.result_.predict(X)
             shares = shares if shares.ndim == 2 else np.column_stack([1 - shares, shares])
         # The event may sort first, and a class may have gone with the rows that were dropped.
-        seen, known = ([*map(label, c)] for c in (self.result_.classes, self.classes_.tolist()))
+        seen = [label(name) for name in self.result_.classes]
+        known = [label(name) for name in self.classes_.tolist()]
         return shares @ np.equal.outer(seen, known)
 
-    def predict(self, X: Any) -> np.ndarray:
+    def predict(self, X: TableLike) -> np.ndarray:
         """Predict the most probable class for each row of X."""
         probabilities = self.predict_proba(X)
         for row in np.flatnonzero(np.isnan(probabilities).any(axis=1))[:1]:

@@ -10,8 +10,10 @@ from sklearn.utils.validation import check_is_fitted
 from jaxpic.inputs.arrays import as_array
 from jaxpic.inputs.cautions import warn
 from jaxpic.inputs.columns import holds_labels
+from jaxpic.inputs.labelled import beside_identifiers
 from jaxpic.inputs.response import read_present
 from jaxpic.inputs.sources import from_jax_sparse
+from jaxpic.inputs.types import ColumnChoice, Label, TableLike, Vector
 from jaxpic.methods.discover.function import discover
 from jaxpic.methods.pic.function import pic
 from jaxpic.problem.survival import concordance
@@ -28,13 +30,13 @@ class _Selection(Estimator):
 
     def fit(
         self,
-        X: Any,
-        y: Any,
-        sample_weight: Any = None,
+        X: TableLike,
+        y: Vector,
+        sample_weight: Vector = None,
         *,
-        weights: Any = None,
-        blocks: Any = None,
-        clusters: Any = None,
+        weights: Vector = None,
+        blocks: Vector = None,
+        clusters: Vector = None,
     ) -> Self:
         """Run the function, and keep its result as `result_`.
 
@@ -45,15 +47,16 @@ class _Selection(Estimator):
         rows |= {"blocks": blocks, "clusters": clusters}
         options = self.get_params(deep=False) | rows | {"progress": False}
         self.result_ = self._select(self._training_data(X, y), y, options)
-        self.coef_, self.intercept_ = self.result_.coef.T, self.result_.intercept
+        self.coef_ = self.result_.coef.T
+        self.intercept_ = self.result_.intercept
         return self
 
-    def _select(self, X: Any, y: Any, options: dict[str, Any]) -> Selection:
+    def _select(self, X: TableLike, y: Vector, options: dict[str, Any]) -> Selection:
         raise NotImplementedError
 
 
 class _Selector(SelectorMixin, _Selection):
-    def transform(self, X: Any) -> Any:
+    def transform(self, X: TableLike) -> TableLike:
         """The selected and the kept columns of X. A masked value becomes NaN."""
         X = from_jax_sparse(X)
         return super().transform(as_array("X", X) if np.ma.isMaskedArray(X) else X)
@@ -77,17 +80,24 @@ class DiscoverSelector(_Selector):
         coverage: float = 0.95,
         n_permutations: int = 1000,
         family: Any = "auto",
-        event: Any = None,
-        keep: Any = None,
-        groups: Any = None,
+        event: Label | None = None,
+        keep: ColumnChoice = None,
+        groups: Vector = None,
         missing: str = "raise",
         max_steps: int | None = None,
     ) -> None:
-        self.key, self.alpha, self.coverage = key, alpha, coverage
-        self.n_permutations, self.family, self.event = n_permutations, family, event
-        self.keep, self.groups, self.missing, self.max_steps = keep, groups, missing, max_steps
+        self.key = key
+        self.alpha = alpha
+        self.coverage = coverage
+        self.n_permutations = n_permutations
+        self.family = family
+        self.event = event
+        self.keep = keep
+        self.groups = groups
+        self.missing = missing
+        self.max_steps = max_steps
 
-    def _select(self, X: Any, y: Any, options: dict[str, Any]) -> Selection:
+    def _select(self, X: TableLike, y: Vector, options: dict[str, Any]) -> Selection:
         result = discover(X, y, **options)
         if self.family == "auto" and result.classes is None:
             _warn_if_labels(self, read_present(y))
@@ -96,7 +106,7 @@ class DiscoverSelector(_Selector):
 
 class _PIC(_Selection):
     # For estimators that were pickled before these were options.
-    event: Any = None
+    event: Label | None = None
     statistic = "deviance"
 
     def __init__(
@@ -106,13 +116,13 @@ class _PIC(_Selection):
         alpha: float = 0.2,
         n_permutations: int = 1000,
         family: Any = None,
-        event: Any = None,
+        event: Label | None = None,
         adjust: str = "paired",
         reference: str = "permutation",
         statistic: str = "deviance",
         path: str = "forward",
-        keep: Any = None,
-        groups: Any = None,
+        keep: ColumnChoice = None,
+        groups: Vector = None,
         missing: str = "raise",
         max_steps: int | None = None,
     ) -> None:
@@ -130,7 +140,7 @@ class _PIC(_Selection):
         self.missing = missing
         self.max_steps = max_steps
 
-    def _select(self, X: Any, y: Any, options: dict[str, Any]) -> Selection:
+    def _select(self, X: TableLike, y: Vector, options: dict[str, Any]) -> Selection:
         classifies = isinstance(self, ClassifierMixin)
         if classifies and self.family not in (None, *_FOR_CLASSES):
             raise ValueError(
@@ -140,7 +150,8 @@ class _PIC(_Selection):
             raise ValueError("y has only one class. A classifier needs two or more.")
         if self.family is None:
             options["family"] = "gaussian"
-            if classifies or (isinstance(self, SelectorMixin) and holds_labels(y, booleans=False)):
+            selects = isinstance(self, SelectorMixin)
+            if classifies or (selects and holds_labels(beside_identifiers(y), booleans=False)):
                 options["family"] = "binomial" if len(find_classes(y)) < 3 else "multinomial"
         result = pic(X, y, **options)
         if isinstance(self, SelectorMixin) and self.family is None and result.classes is None:
@@ -175,7 +186,7 @@ class PICRegressor(Regressor, _PIC):
     `coef_` and `intercept_` hold the model, and `result_` the whole result.
     """
 
-    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+    def score(self, X: TableLike, y: Vector, sample_weight: Vector = None) -> float:
         """R^2, or for a Cox model the share of pairs of rows that its risk scores put in order."""
         if self.family != "cox":
             return super().score(X, y, sample_weight)

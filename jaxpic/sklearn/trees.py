@@ -9,6 +9,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from jaxpic.core.options import check_choice
 from jaxpic.core.trees.impurity import CRITERIA
+from jaxpic.inputs.types import TableLike, Vector
 from jaxpic.methods.trees.ensembles import pic_boost, pic_forest
 from jaxpic.methods.trees.fit import cart, pic_tree
 from jaxpic.sklearn.base import Classifier, Estimator, Regressor, either_weights
@@ -19,7 +20,9 @@ class _Trees(Estimator):
     _method: ClassVar[Callable[..., Any]]
     _class_criteria: ClassVar[tuple[str, ...]] = CRITERIA[1:]  # The first is the default.
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None, *, weights: Any = None) -> Self:
+    def fit(
+        self, X: TableLike, y: Vector, sample_weight: Vector = None, *, weights: Vector = None
+    ) -> Self:
         """Run the function, and keep its result as `result_`.
 
         `sample_weight` is scikit-learn's name for `weights`. A row of weight two is still one row
@@ -48,8 +51,12 @@ class _PICTree(_Trees):
         max_depth: int | None = None,
         missing: str = "raise",
     ) -> None:
-        self.key, self.alpha, self.n_permutations = key, alpha, n_permutations
-        self.criterion, self.min_leaf, self.max_depth = criterion, min_leaf, max_depth
+        self.key = key
+        self.alpha = alpha
+        self.n_permutations = n_permutations
+        self.criterion = criterion
+        self.min_leaf = min_leaf
+        self.max_depth = max_depth
         self.missing = missing
 
 
@@ -67,8 +74,12 @@ class _CART(_Trees):
         max_depth: int | None = None,
         missing: str = "raise",
     ) -> None:
-        self.key, self.prune, self.n_permutations = key, prune, n_permutations
-        self.criterion, self.min_leaf, self.max_depth = criterion, min_leaf, max_depth
+        self.key = key
+        self.prune = prune
+        self.n_permutations = n_permutations
+        self.criterion = criterion
+        self.min_leaf = min_leaf
+        self.max_depth = max_depth
         self.missing = missing
 
 
@@ -96,14 +107,20 @@ class _Forest(_Ensemble):
         max_depth: int | None = None,
         missing: str = "raise",
     ) -> None:
-        self.key, self.n_trees, self.alpha = key, n_trees, alpha
-        self.n_permutations, self.max_features = n_permutations, max_features
-        self.criterion, self.min_leaf, self.max_depth = criterion, min_leaf, max_depth
+        self.key = key
+        self.n_trees = n_trees
+        self.alpha = alpha
+        self.n_permutations = n_permutations
+        self.max_features = max_features
+        self.criterion = criterion
+        self.min_leaf = min_leaf
+        self.max_depth = max_depth
         self.missing = missing
 
 
 class _Boost(_Ensemble):
-    _method, _class_criteria = pic_boost, ("entropy",)
+    _method = pic_boost
+    _class_criteria = ("entropy",)
 
     def __init__(
         self,
@@ -119,10 +136,16 @@ class _Boost(_Ensemble):
         max_depth: int | None = None,
         missing: str = "raise",
     ) -> None:
-        self.key, self.n_trees, self.alpha = key, n_trees, alpha
-        self.n_permutations, self.max_features = n_permutations, max_features
-        self.criterion, self.min_leaf, self.max_depth = criterion, min_leaf, max_depth
-        self.learning_rate, self.missing = learning_rate, missing
+        self.key = key
+        self.n_trees = n_trees
+        self.alpha = alpha
+        self.n_permutations = n_permutations
+        self.max_features = max_features
+        self.criterion = criterion
+        self.min_leaf = min_leaf
+        self.max_depth = max_depth
+        self.learning_rate = learning_rate
+        self.missing = missing
 
 
 class PICTreeRegressor(Regressor, _PICTree):

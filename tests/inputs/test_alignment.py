@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxpic
 from jaxpic.core.families import as_model
+from jaxpic.inputs.auto_family import choose_family
 from jaxpic.inputs.checked import check_inputs
 from jaxpic.sklearn import PICRegressor
 
@@ -63,6 +64,18 @@ def test_y_is_put_in_the_order_of_the_file(kind, write):
     inputs = check(write(), RESPONSES[kind])
     assert_array_equal(inputs.observed.y, Y)
     assert inputs.design.notes == (MATCHED,)
+    assert choose_family(RESPONSES[kind])[0] == "gaussian"
+
+
+def test_a_reader_of_a_url_names_its_samples(write):
+    with bed_reader.open_bed(write().as_uri()) as bed:
+        assert_array_equal(check(bed, SHUFFLED["y"]).observed.y, Y)
+
+
+def test_a_dict_may_hold_the_ids(write):
+    covariates = {"IID": SHUFFLED.index.tolist(), "age": AGE[ORDER]}
+    design = check(write(), PEOPLE["y"], covariates=covariates).design
+    assert_array_equal(design.matrix, AGE[:, None])
 
 
 @pytest.mark.parametrize("as_dict", [False, True])

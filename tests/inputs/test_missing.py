@@ -51,6 +51,12 @@ def test_ordinary_integers_are_no_codes(X):
     assert notes(X) == ()
 
 
+def test_a_prediction_warns_of_a_code():
+    result = jaxpic.sis(G, G[:, 4] + Y / 10, size=1)
+    with pytest.warns(UserWarning, match="'x4' holds -127"):
+        result.predict(coded(-127, "i1"))
+
+
 def test_the_columns_that_cost_rows_are_named_costliest_first():
     frame = pd.DataFrame(G.astype(float), columns=[*"abcdef"])
     frame.loc[:1, "b"] = None

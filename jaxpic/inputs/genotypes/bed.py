@@ -8,6 +8,7 @@ import codecs
 import re
 import sys
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from itertools import dropwhile
@@ -18,10 +19,11 @@ import numpy as np
 
 from jaxpic.inputs.arrays import count
 from jaxpic.inputs.cautions import import_extra
-from jaxpic.inputs.genotypes.matrix import Genotypes
+from jaxpic.inputs.genotypes.matrix import Genotypes, packed_length
 from jaxpic.inputs.variants import Variants
 
 _COMMENT = re.compile(r"#(?!\d+\s+(\S+\s+){3}-?\d+\s)")  # A sample whose FID is #1 is not one.
+_HEADER_BYTES = 3
 _PROPERTIES = "chromosome", "bp_position", "allele_1", "allele_2"
 
 
@@ -30,24 +32,33 @@ def open_bed(
 ) -> Genotypes:
     reader = import_extra("bed_reader", "bed-reader", "Reading a .bed file")
     by_variant = not path.is_file() or _is_variant_major(path)
-    bim, fam = bim or path.with_suffix(".bim"), fam or path.with_suffix(".fam")
+    bim = bim or path.with_suffix(".bim")
+    fam = fam or path.with_suffix(".fam")
     for part in path, bim, fam:
         if not part.is_file():
             raise FileNotFoundError(
                 f"{part} does not exist. PLINK data is a .bed, .bim and .fam file."
             )
-    rows, (ids, variants) = read_fam(fam), _read_bim(bim)
-    n, p = len(rows), len(ids)
-    if path.stat().st_size != 3 + (p * -(-n // 4) if by_variant else n * -(-p // 4)):
+    rows = read_fam(fam)
+    ids, variants = _read_bim(bim)
+    n = len(rows)
+    p = len(ids)
+    n_bytes = p * packed_length(n) if by_variant else n * packed_length(p)
+    if path.stat().st_size != _HEADER_BYTES + n_bytes:
         raise ValueError(
             f"{path} does not have the size of {n:,} samples by {p:,} variants, "
             "as its .fam and .bim say. Copy all three files again."
         )
     bed = reader.open_bed(path.resolve(), n, p, skip_format_check=True, **options)
-    packed = partial(_read_packed, path.resolve(), -(-n // 4))
     is_plain = by_variant and options.get("count_A1", True)
-    genotypes = Genotypes(rows, ids, variants, lambda j: bed.read(np.s_[:, j]), sample_file=fam)
-    return replace(genotypes, packed=packed) if is_plain else genotypes
+    return Genotypes(
+        fam=rows,
+        ids=ids,
+        variants=variants,
+        read=lambda columns: bed.read(np.s_[:, columns]),
+        packed=partial(_read_packed, path.resolve(), packed_length(n)) if is_plain else None,
+        sample_file=fam,
+    )
 
 
 def _read_packed(path: Path, width: int, columns: np.ndarray) -> np.ndarray:
@@ -55,7 +66,7 @@ def _read_packed(path: Path, width: int, columns: np.ndarray) -> np.ndarray:
     starts = np.flatnonzero(np.diff(columns, prepend=-2) != 1)
     with path.open("rb") as file:
         for first, run in zip(columns[starts].tolist(), np.split(codes, starts[1:]), strict=False):
-            file.seek(3 + first * width)
+            file.seek(_HEADER_BYTES + first * width)
             if file.readinto(run.data) != run.size:
                 raise OSError(f"{path} has become shorter while it was read. Copy it again.")
     return codes
@@ -88,6 +99,8 @@ def from_bed_reader(bed: Any) -> Genotypes:
     else:  # The files are in the cloud, or properties were given in their place.
         fam = [["0", str(i)] for i in range(bed.iid_count)]
         own = Genotypes(fam, bed.sid.tolist(), None, lambda columns: bed.read(np.s_[:, columns]))
+        with suppress(OSError, ValueError, AttributeError):  # There may be no list of samples.
+            bed.get_property("iid")  # This adds the samples' IDs to its properties.
     given = {key: tuple(v.tolist()) for key, v in bed.properties_dict.items() if v is not None}
     defaults = own.variants.fields if own.variants else [None] * len(_PROPERTIES)
     fields: list[Any] = [*map(given.get, _PROPERTIES, defaults)]
@@ -132,8 +145,13 @@ def read_fam(path: Path) -> list[list[str]]:
 
 
 def _read_bim(path: Path) -> tuple[list[str], Variants]:
-    ids, chromosomes, positions, counted, other = [], [], [], [], []
-    width, intern = 0, sys.intern  # Millions of variants can share a few strings for alleles.
+    ids = []
+    chromosomes = []
+    positions = []
+    counted = []
+    other = []
+    width = 0
+    intern = sys.intern  # Millions of variants can share a few strings for alleles.
     for number, line in _lines(path):
         fields = line.split()
         if len(fields) != 6 and len(by_tabs := line.strip("\n").split("\t")) == 6:

@@ -65,13 +65,19 @@ class Genotypes:
         sorted, so that the name does not depend on which is counted. If that name is repeated too,
         the column's number is added.
         """
-        names, v = list(self.ids), self.variants
+        names = list(self.ids)
+        variants = self.variants
         unusable = {".", *repeated(names)}
         for j, name in enumerate(names):
-            if v is not None and name in unusable:
-                names[j] = v.name_by_place(j)
+            if variants is not None and name in unusable:
+                names[j] = variants.name_by_place(j)
         shared = repeated(names)
         return [f"{name}#{j}" if name in shared else name for j, name in enumerate(names)]
+
+
+def packed_length(n: int) -> int:
+    """The number of bytes in which a .bed file holds n genotypes, four to a byte."""
+    return (n + 3) // 4
 
 
 class Site(NamedTuple):
@@ -128,23 +134,10 @@ def join_genotypes(parts: list[Genotypes], labels: list[str]) -> Genotypes:
     identifiers = [part.identifiers for part in parts]
     listed = [each.comparable_with(*identifiers) for each in identifiers]
     ours = listed[0]
-    orders: list[Any] = []
-    for theirs, label in zip(listed, labels, strict=True):
-        if theirs == ours:
-            orders.append(slice(None))
-            continue
-        for samples, others, here, there in (
-            (ours, set(theirs), labels[0], label),
-            (theirs, set(ours), label, labels[0]),
-        ):
-            require_unique(samples, here)
-            if absent := [sample for sample in samples if sample not in others]:
-                raise ValueError(
-                    f"{there} lacks {count(len(absent), 'sample')} of {here}, such as "
-                    f"{' '.join(absent[0])!r}. Give all files the same samples, with plink --keep."
-                )
-        places = {sample: i for i, sample in enumerate(theirs)}
-        orders.append(np.array([places[sample] for sample in ours]))
+    orders = [
+        _rows_in_our_order(ours, labels[0], theirs, label)
+        for theirs, label in zip(listed, labels, strict=True)
+    ]
     starts = np.cumsum([0, *(len(part.ids) for part in parts)])
 
     def read(columns: np.ndarray) -> np.ndarray:
@@ -158,7 +151,7 @@ def join_genotypes(parts: list[Genotypes], labels: list[str]) -> Genotypes:
     is_packed = len(readers) == len(parts) and all(theirs == ours for theirs in listed)
 
     def packed(columns: np.ndarray) -> np.ndarray:
-        codes = np.empty((len(columns), -(-len(ours) // 4)), np.uint8)
+        codes = np.empty((len(columns), packed_length(len(ours))), np.uint8)
         owners = np.searchsorted(starts, columns, side="right") - 1
         for k in np.unique(owners):
             codes[owners == k] = readers[k](columns[owners == k] - starts[k])
@@ -170,3 +163,25 @@ def join_genotypes(parts: list[Genotypes], labels: list[str]) -> Genotypes:
     return replace(
         parts[0], ids=ids, variants=variants, read=read, packed=packed if is_packed else None
     )
+
+
+def _rows_in_our_order(
+    ours: list[Sample], our_file: str, theirs: list[Sample], their_file: str
+) -> slice | np.ndarray:
+    """Return the rows of their file in the order of ours. Both must hold the same samples."""
+    if theirs == ours:
+        return slice(None)
+    _require_all(ours, our_file, among=theirs, other_file=their_file)
+    _require_all(theirs, their_file, among=ours, other_file=our_file)
+    places = {sample: i for i, sample in enumerate(theirs)}
+    return np.array([places[sample] for sample in ours])
+
+
+def _require_all(samples: list[Sample], file: str, among: list[Sample], other_file: str) -> None:
+    require_unique(samples, file)
+    others = set(among)
+    if absent := [sample for sample in samples if sample not in others]:
+        raise ValueError(
+            f"{other_file} lacks {count(len(absent), 'sample')} of {file}, such as "
+            f"{' '.join(absent[0])!r}. Give all files the same samples, with plink --keep."
+        )

@@ -10,6 +10,7 @@ import threading
 from collections.abc import Iterator
 from itertools import dropwhile
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -26,7 +27,8 @@ _BIM_FIELDS = "CHROM", "ID", "CM", "POS", "ALT", "REF"  # those of a .pvar file 
 def open_pgen(path: Path) -> Genotypes:
     """Open a .pgen file, with the .pvar (or .pvar.zst) and .psam files of the same name."""
     pgenlib = import_extra("pgenlib", "pgenlib", "Reading a .pgen file")
-    pvar, psam = path.with_suffix(".pvar"), path.with_suffix(".psam")
+    pvar = path.with_suffix(".pvar")
+    psam = path.with_suffix(".psam")
     if not pvar.is_file() and path.with_suffix(".pvar.zst").is_file():
         pvar = path.with_suffix(".pvar.zst")
     for part in path, pvar, psam:
@@ -36,7 +38,8 @@ def open_pgen(path: Path) -> Genotypes:
                 "three in one folder, under one name."
             )
     header, rows = _read_psam(psam)
-    columns, alts = SiteColumns(), []
+    columns = SiteColumns()
+    alts = []
     for site in _read_pvar(pvar):
         columns.add(site)
         alts.append(len(site.alts))
@@ -50,8 +53,9 @@ def open_pgen(path: Path) -> Genotypes:
 class _Reader:
     """Reads columns of a .pgen file with `n` samples, whose sites have `alts` ALT alleles each."""
 
-    def __init__(self, pgenlib: Any, path: Path, n: int, alts: np.ndarray) -> None:
-        self._path, self._n = path, n
+    def __init__(self, pgenlib: ModuleType, path: Path, n: int, alts: np.ndarray) -> None:
+        self._path = path
+        self._n = n
         self._sites = np.repeat(np.arange(len(alts), dtype=np.uint32), alts)
         self._first_columns = np.cumsum(alts) - alts
         self._lock = threading.Lock()  # pgenlib's reader has one buffer and one file position.
@@ -111,7 +115,8 @@ def _lines(path: Path) -> Iterator[tuple[int, str]]:
     if path.suffix == ".zst":
         module = "compression.zstd" if sys.version_info >= (3, 14) else "backports.zstd"
         zstd = import_extra(module, "backports.zstd", "Reading a .pvar.zst file")
-        opener, damage = zstd.open, (zstd.ZstdError, EOFError)
+        opener = zstd.open
+        damage = (zstd.ZstdError, EOFError)
     try:
         with opener(path, "rt", encoding="utf-8-sig", errors="backslashreplace") as file:
             yield from (item for item in enumerate(file, 1) if not item[1].isspace())

@@ -10,6 +10,7 @@ from jaxpic.core.families.glm import Family
 from jaxpic.core.families.loss import Loss
 from jaxpic.core.options import check_choice, check_level, check_limit
 from jaxpic.inputs.auto_family import choose_family
+from jaxpic.inputs.columns import Column
 from jaxpic.inputs.tables import split_response
 from jaxpic.methods.discover.run import RunSearch
 from jaxpic.methods.discover.search import complete
@@ -96,7 +97,7 @@ def discover(
     if isinstance(weights, str):
         check_choice("weights", weights, ["estimated"])
         weights, note = estimate_weights(prepare(X, y, replace(data, weights=None)))
-        data = replace(data, weights=weights)
+        data = replace(data, weights=Column(weights))  # A Column is in X's order, whatever y's is.
         notes.append(note)
     options = dict(locals())
     problem = prepare(X, y, data, pads=True)

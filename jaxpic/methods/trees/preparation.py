@@ -36,8 +36,8 @@ def prepare_trees(X: TableLike, y: ResponseLike, options: TreeOptions) -> tuple[
     check_choice("criterion", criterion, ["auto", *CRITERIA])
     min_leaf = check_count("min_leaf", options.min_leaf, 1)
     given = {"y": y, "weights": weights}
-    X, aligned = align_rows(X, given, options.missing)
-    X, y = split_response(X, aligned["y"])
+    table, aligned = align_rows(X, given, options.missing)
+    X, y = split_response(table, aligned["y"])
     weights = aligned["weights"]
     if criterion == "auto":
         criterion = "gini" if holds_labels(y) else "squared_error"
