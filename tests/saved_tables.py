@@ -2,7 +2,8 @@
 
 import warnings
 
-from jaxpic.inputs.files.sheet import Dialect, read_sheet
+from jaxpic.inputs.files.dialect import Dialect
+from jaxpic.inputs.files.sheet import read_sheet
 
 
 def read_with_notes(path, content, target="y", **dialect):

@@ -1,37 +1,35 @@
 """The flags that `select`, `discover` and `scan` share, and their meaning as Python's options."""
 
 import argparse
-import inspect
 from collections.abc import Iterable
 from itertools import chain
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 
 from jaxpic.core.families import FAMILIES
 from jaxpic.core.families.glm import Family
 from jaxpic.core.options import check_count, check_level
+from jaxpic.inputs.files.dialect import Dialect
 from jaxpic.inputs.files.layout import clean_name
 from jaxpic.inputs.files.plink import Filters
-from jaxpic.inputs.files.sheet import Dialect
-from jaxpic.inputs.files.study import Request
+from jaxpic.inputs.files.study import GROUPING_ROLES, Request
 from jaxpic.inputs.schema import Schema
 from jaxpic.inputs.tables import Table
 
-T = TypeVar("T")
 MANY: dict[str, Any] = {"nargs": "+", "action": "extend", "default": []}
 NAME: dict[str, Any] = {"type": clean_name, "metavar": "NAME"}
 FILE: dict[str, Any] = {"type": Path, "metavar": "FILE"}
 _PASSED_ON = (
-    "key fdr alpha coverage n_permutations event adjust reference statistic path max_steps "
+    "key fdr alpha coverage n_permutations adjust reference statistic path max_steps "
     "exhaustive devices checkpoint"
 )
 _ROLES = ("weights", "offset", "blocks", "clusters")
 _FAMILY_FLAGS = {"dispersion": "negative_binomial", "status": "cox", "levels": "ordinal"}
 
 
-def add_inputs(parser: argparse.ArgumentParser) -> Any:
+def add_inputs(parser: argparse.ArgumentParser) -> argparse._ArgumentGroup:
     """Add the flags that name and describe input files. Return their group, for a command's own."""
     group = parser.add_argument_group("input")
     add = group.add_argument
@@ -55,7 +53,7 @@ def add_inputs(parser: argparse.ArgumentParser) -> Any:
     return group
 
 
-def add_selection(parser: argparse.ArgumentParser, alpha: float) -> Any:
+def add_selection(parser: argparse.ArgumentParser, alpha: float) -> argparse._ArgumentGroup:
     """Add the flags of the model and the test. Return their group, for a command's own."""
     group = parser.add_argument_group("selection")
     add = group.add_argument
@@ -88,7 +86,7 @@ def add_running(parser: argparse.ArgumentParser) -> None:
     add("--local-devices", type=int, nargs="+", metavar="ID", help="the GPUs of this process")
 
 
-def check(options: argparse.Namespace) -> Any:
+def check(options: argparse.Namespace) -> str | Family | None:
     """Refuse values and combinations that no file could make right, and return the family."""
     for level in "alpha", "coverage", "fdr":
         if level in options:
@@ -104,19 +102,40 @@ def check(options: argparse.Namespace) -> Any:
     return options.family
 
 
-def as_request(options: argparse.Namespace, family: Any, targets: Iterable[str] = ()) -> Request:
+def as_request(
+    options: argparse.Namespace, family: str | Family | None, targets: Iterable[str] = ()
+) -> Request:
     """Collect the flags that concern the input. `targets` are the responses of a scan."""
-    roles = {r: vars(options)[r] for r in (*_ROLES, "status") if vars(options).get(r)}
+    given = vars(options)
+    roles = {role: given[role] for role in (*_ROLES, "status") if given.get(role)}
     used = [*options.keep, *options.categorical, *roles.values(), *chain(*options.group)]
     used += [*options.covar_name, *filter(None, [options.target, *targets])]
-    given = vars(options) | {"roles": roles, "used": used, "family": family, "as_text": ()}
-    given |= {"dialect": _from_flags(Dialect, given), "filters": _from_flags(Filters, given)}
-    return _from_flags(Request, given)
-
-
-def _from_flags(record: type[T], flags: dict[str, Any]) -> T:
-    """Build a dataclass whose fields are named after flags."""
-    return record(**{name: flags[name] for name in inspect.get_annotations(record)})
+    dialect = Dialect(
+        encoding=options.encoding,
+        decimal=options.decimal,
+        categorical=options.categorical,
+        drop=options.drop,
+        used=used,
+        sheet=options.sheet,
+        as_text=[roles[role] for role in GROUPING_ROLES if role in roles],
+        labels=[*filter(None, [options.event]), *(options.levels or ())],
+        labelled=roles.get("status", options.target),
+    )
+    return Request(
+        data=options.data,
+        pheno=options.pheno,
+        target=options.target,
+        roles=roles,
+        keep=options.keep,
+        family=family,
+        missing=options.missing,
+        dialect=dialect,
+        covar=options.covar,
+        covar_name=options.covar_name,
+        filters=Filters(extract=options.extract, exclude=options.exclude, maf=options.maf),
+        event=options.event,
+        levels=options.levels,
+    )
 
 
 def method_options(options: argparse.Namespace, X: Table) -> dict[str, Any]:

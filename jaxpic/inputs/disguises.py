@@ -199,7 +199,7 @@ def warn_if_date_numbers(name: str, values: np.ndarray) -> bool:
     parts = (dates // 10000, 1900, 2100), (dates // 100 % 100, 1, 12), (dates % 100, 1, 31)
     has_length = digits in (8, 12, 14) or (digits == 6 and len(np.unique(known)) > 2)
     are_valid = has_length and all(((low <= v) & (v <= high)).all() for v, low, high in parts)
-    is_named = bool({"date", "datum", "dob", "timestamp"} & set(_as_words(name).split()))
+    is_named = bool({"date", "datum", "dob", "timestamp"} & set(as_words(name).split()))
     if are_valid or is_named:
         warn(
             f"Column {name!r} looks like dates, such as {np.nanmax(values):.0f}, but is taken as "
@@ -215,7 +215,7 @@ def is_row_counter(name: str, values: np.ndarray) -> bool:
     "id" it is enough that they mostly differ. Under one such as "obs" they must also count up, or
     be packed more closely than chance would allow.
     """
-    words = _as_words(name)
+    words = as_words(name)
     is_index = bool(_SOFTWARE_INDEX.fullmatch(words) or re.fullmatch(r"\.\.\.1|#|№|_[nN]_?", name))
     is_identifier = bool(_IDENTIFIER.fullmatch(words))
     is_doubtful = bool(_MAYBE_COUNTER.fullmatch(words) or re.fullmatch(r"X(\.\d)?", name))
@@ -236,7 +236,7 @@ def is_row_counter(name: str, values: np.ndarray) -> bool:
 
 def may_number_rows(name: str, values: np.ndarray) -> bool:
     """Whether a column that `is_row_counter` accepts is still doubtful enough for a note."""
-    words = _as_words(name)
+    words = as_words(name)
     if names_measurement(name) or (known := _whole_numbers(values)) is None:
         return False
     if _IDENTIFIER.fullmatch(words) and words not in ("index", "row"):
@@ -252,10 +252,10 @@ def names_identifier(name: str) -> bool:
 
 def names_measurement(name: str) -> bool:
     """Whether the name is that of a predictor that often counts up, such as a year or a dose."""
-    return bool(_MEASUREMENT.fullmatch(_as_words(name)))
+    return bool(_MEASUREMENT.fullmatch(as_words(name)))
 
 
-def _as_words(name: str) -> str:
+def as_words(name: str) -> str:
     """Spell a name as lower-case words, so that "PatientID" becomes "patient id"."""
     return " ".join(re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower()))
 

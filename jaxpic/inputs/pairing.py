@@ -1,6 +1,7 @@
 """Pairing the rows of two tables by the identifiers of their samples."""
 
-from collections.abc import Sequence
+import re
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -59,7 +60,7 @@ class Pairing:
             return f"{opening} of {theirs.where} to {ours.where} by identifier."
         return (
             f"{opening}, of {len(ours):,} in {ours.where} and {len(theirs):,} in {theirs.where}, "
-            "by identifier."
+            f"by identifier.{_respelling(ours, theirs)}"
         )
 
 
@@ -77,7 +78,7 @@ def pair(ours: Identifiers, theirs: Identifiers) -> Pairing:
     if not common:
         raise ValueError(
             f"No sample of {theirs.where}, such as {_first(offered)}, is in {ours.where}, which "
-            f"has {_first(wanted)}. Make the IDs agree."
+            f"has {_first(wanted)}. Make the IDs agree.{_respelling(ours, theirs)}"
         )
     require_unique([sample for sample in wanted if sample in common], ours.where)
     require_unique([sample for sample in offered if sample in common], theirs.where)
@@ -97,6 +98,37 @@ def require_unique(samples: Sequence[Sample], where: object) -> None:
         raise ValueError(
             f"Sample {' '.join(sample)!r} is in {where} {times} times. Make IDs unique."
         )
+
+
+def r_name(name: str) -> str:
+    """Return `name` as R respells it in a header, where 1001-A becomes X1001.A."""
+    prefix = "" if re.match(r"[^\W\d_]|\.(?!\d)", name) else "X"
+    return prefix + re.sub(r"[^\w.]", ".", name)
+
+
+def _as_number(name: str) -> str:
+    return re.sub(r"^0+(?=\d+$)", "", re.sub(r"(?<=\d)\.0+$", "", name))
+
+
+# The usual ways in which software changes IDs, each with a spelling that undoes the difference.
+_RESPELLINGS: dict[str, Callable[[str], str]] = {
+    "IDs lose their leading zeros, or gain .0, when they are read as numbers.": _as_number,
+    "R puts an X before a column's name that starts with a digit, and turns signs into dots, "
+    "unless it reads the table with check.names=FALSE.": r_name,
+    "They differ in case.": str.casefold,
+}
+
+
+def _respelling(ours: Identifiers, theirs: Identifiers) -> str:
+    """Sentences on unmatched IDs that differ only in spelling, or nothing if there are none."""
+    only_ours = sorted(set(ours.iids).difference(theirs.iids))
+    only_theirs = sorted(set(theirs.iids).difference(ours.iids))
+    for cause, respell in _RESPELLINGS.items():
+        original = {respell(name): name for name in only_ours}
+        for name in only_theirs:
+            if (other := original.get(respell(name))) is not None:
+                return f" {name!r} of {theirs.where} may be {other!r}. {cause}"
+    return ""
 
 
 def _first(samples: Sequence[Sample]) -> str:

@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Collection, Set
+from collections.abc import Collection, Sequence, Set
 from typing import NamedTuple
 
 import numpy as np
@@ -38,6 +38,9 @@ class _Numbers(NamedTuple):
     note: str = ""
 
 
+_NOT_NUMBERS = _Numbers(set(), {})
+
+
 def _number(point: str, separators: str) -> re.Pattern[str]:
     whole = rf"\d+|[1-9]\d{{0,2}}([{separators}' \u00a0\u2009\u202f\u2019]\d{{3}})+"
     whole += r"|[1-9]\d?(,\d\d)+,\d{3}" * (point == ".")  # as in India
@@ -54,23 +57,33 @@ def is_blank(word: str) -> bool:
     return word.lower() in _MISSING or word.lower() in _MISSING_NUMBER
 
 
-def parse_columns(cells: Cells, decimal: str | None, as_text: Collection[str]) -> list[np.ndarray]:
+def parse_columns(
+    cells: Cells, decimal: str | None, as_text: Collection[str], unread: Collection[int] = ()
+) -> list[np.ndarray]:
     """Parse each column as floats with NaN for missing, or as labels with None for missing.
 
     `decimal` is the decimal mark, if the user gave one. The columns named in `as_text` are always
-    labels.
+    labels, and those at the positions `unread` are returned empty.
     """
     spellings = [
-        _Numbers(set(), {}) if name in as_text else _spelling(_values(column) - cells.exact)
-        for name, column in zip(cells.names, cells.text.T, strict=True)
+        _NOT_NUMBERS
+        if name in as_text or j in unread
+        else _spelling(_values(cells.text[:, j]) - cells.exact)
+        for j, name in enumerate(cells.names)
     ]
-    evident = {mark for marks, _, _ in spellings if len(marks) == 1 for mark in marks}
+    evident = {min(spelling.marks) for spelling in spellings if len(spelling.marks) == 1}
     doubts: list[str] = []
+    with_none = []
     columns = []
-    for name, column, (marks, bare, note) in zip(cells.names, cells.text.T, spellings, strict=True):
-        values = _values(column)
-        if marks:
-            words = {word: bare.get(word, word) for word in values - cells.exact}
+    for j, (name, spelling) in enumerate(zip(cells.names, spellings, strict=True)):
+        if j in unread:
+            columns.append(np.zeros(0))
+            continue
+        column = cells.text[:, j].tolist()
+        distinct = set(map(str.lower, column))
+        values = distinct - _MISSING - _MISSING_NUMBER
+        if marks := spelling.marks:
+            words = {word: spelling.bare.get(word, word) for word in values - cells.exact}
             mark = decimal if decimal in marks else min(marks)
             if len(marks) == 2 and decimal is None:
                 mark = _choose_decimal_mark(name, words.values(), evident, cells.delimiter, doubts)
@@ -78,17 +91,37 @@ def parse_columns(cells: Cells, decimal: str | None, as_text: Collection[str]) -
                 doubts.append(f"Column {name!r} is read with decimal commas, unlike other columns.")
             numbers = {word: _to_float(number, mark) for word, number in words.items()}
             numbers |= {word: float(word) for word in values & cells.exact}
-            if note:
-                warn(f"Column {name!r} {note}.")
+            if spelling.note:
+                warn(f"Column {name!r} {spelling.note}.")
         elif name not in as_text and values <= _BOOLEANS.keys():
             numbers = _BOOLEANS
         else:
-            columns.append(_labels(name, column.tolist()))
+            columns.append(_labels(name, column))
             continue
-        columns.append(np.array([numbers.get(word.lower(), np.nan) for word in column.tolist()]))
-    if doubts:
-        warn(doubts[0] + f" So it is with {len(doubts) - 1:,} more." * (len(doubts) > 1))
+        if "none" in distinct:
+            word = next(word for word in column if word.lower() == "none")
+            with_none.append(
+                f"Column {name!r} has {word!r} among numbers, which is read as missing. If it is "
+                "a level, name the column with --categorical."
+            )
+        columns.append(np.array([numbers.get(word.lower(), np.nan) for word in column]))
+    _note_first(doubts)
+    _note_first(with_none)
     return columns
+
+
+def parse_words(name: str, words: Sequence[str], decimal: str | None) -> np.ndarray:
+    """Parse one column by itself, as `parse_columns` does."""
+    text = np.array(words, np.dtypes.StringDType())[:, None]
+    return parse_columns(Cells([name], text, " "), decimal, ())[0]
+
+
+def _note_first(notes: list[str]) -> None:
+    """Give the first of several columns' notes, and count the others."""
+    if len(notes) > 1:
+        warn(f"{notes[0]} So it is with {len(notes) - 1:,} more.")
+    elif notes:
+        warn(notes[0])
 
 
 def _values(column: np.ndarray) -> set[str]:
@@ -108,7 +141,6 @@ def _spelling(words: set[str]) -> _Numbers:
     """
     if marks := _decimal_marks(words):
         return _Numbers(marks, {})
-    labels = _Numbers(set(), {})
     quantities = split_units(words) if len(words) > FEW_LEVELS else {}
     bare: dict[str, str] = {}
     units: dict[str, str] = {}  # an example of each
@@ -117,18 +149,18 @@ def _spelling(words: set[str]) -> _Numbers:
         if not _decimal_marks([number]) and word in quantities:
             number, unit = quantities[word]
         if not _decimal_marks([number]):
-            return labels
+            return _NOT_NUMBERS
         bare[word] = number
         if unit or number.strip("0.,"):  # Zero is the same in any unit.
             units[unit] = min(word, units.get(unit, word))
     unit = max(units, default="")
     is_money = bool(re.fullmatch(CURRENCY, unit))
     if len(units) > 1 + (is_money and "" in units):
-        return labels
+        return _NOT_NUMBERS
     if all(re.fullmatch(r"\(\d+\)|\d+-", word) for word in words):
-        return labels
+        return _NOT_NUMBERS
     if len(words) <= FEW_LEVELS and all(re.fullmatch(r"[a-z]+-?\d+", word) for word in words):
-        return labels  # such as CAD1 and CAD2
+        return _NOT_NUMBERS  # such as CAD1 and CAD2
     note = ""
     if len(units) > 1:
         note = f"has {units[unit]!r} and {units['']!r}, which are taken to be in one currency"

@@ -33,7 +33,7 @@ def read_cells(path: Path, text: str, target: str | None) -> Cells:
     if declared := _DECLARED_DELIMITER.match(text):
         delimiters, text = declared[1], text[declared.end() :]
     delimiter, header = _layout(text, target, delimiters)
-    return arrange(path, _rows(path, text, delimiter), header, delimiter)
+    return arrange(path, _rows(path, text, delimiter), header, delimiter, target)
 
 
 def read_text(path: Path, encoding: str | None) -> str:
@@ -59,6 +59,20 @@ def read_text(path: Path, encoding: str | None) -> str:
         start = end + 1
     text = text.replace("\ufeff", "").replace("\u200b", "").rstrip("\x1a")
     return unicodedata.normalize("NFC", text)
+
+
+def split_line(line: str, delimiter: str) -> list[str]:
+    """Return the fields of one line. A space as the delimiter stands for any run of whitespace."""
+    if '"' not in line:
+        fields = line.split() if delimiter == " " else line.split(delimiter)
+        return [field.strip() for field in fields]
+    if delimiter == " ":
+        line = " ".join(line.split())
+    try:
+        fields = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+    except csv.Error:
+        return [line]
+    return [field.strip() for field in fields]
 
 
 def _decode(path: Path, data: bytes, encoding: str | None) -> str:

@@ -19,11 +19,14 @@ _OLE = b"\xd0\xcf\x11\xe0"  # Old Excel and Word files, and encrypted new ones.
 _EXPORT = "Save the table as CSV or Parquet."
 _UNPACK = "Unpack it, and pass the table inside."
 _PLINK = "Convert it with plink2 --make-pgen, and pass the .pgen file."
+_TRAW = "It has a row per variant. Pass the .bed or .pgen file that it was made from."
 _NUMPY = "Save X alone with numpy.save, and pass the .npy file."
 
 # Each entry has a format's name, its first bytes, its suffixes and a remedy. The first match wins.
 _TEXT_FORMATS = [
     ("a VCF file", rb"##fileformat=VCF", "", "Pass it as X, named .vcf or .vcf.gz."),
+    ("a HapMap file", rb'"?rs[#.]?"?[\s,;]+"?alleles', "", "Export it as VCF, as TASSEL can."),
+    ("a PLINK .traw file", rb"CHR\s+SNP\s+\(C\)M\s", "", _TRAW),
     ("a JSON file", rb'\s*(\[\s*)?\{\s*"[^"\n]*"\s*:|\s*\[\s*\[[-\s\d"]', "", _EXPORT),
     ("an HTML page", rb"(?i)\s*<(!doctype html|html|table)[\s>]", "", _EXPORT),
     ("an XML file", rb"\s*<\?xml", "", _EXPORT),

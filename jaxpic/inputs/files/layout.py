@@ -91,11 +91,23 @@ def _names(row: Row) -> set[str]:
     return {*map(clean_name, [*row.cells, unmarked(row.cells[0])])}
 
 
-def arrange(path: Path, rows: Iterator[Row], above: int, delimiter: str) -> Cells:
+def transposed_error(path: Path, target: str) -> ValueError:
+    return ValueError(
+        f"--target names {target!r}, which is a row of {path} and not a column. Transpose it, so "
+        "that it has a row per sample and a column per variable."
+    )
+
+
+def arrange(
+    path: Path, rows: Iterator[Row], above: int, delimiter: str, target: str | None
+) -> Cells:
     """Take the header that follows the first `above` rows, and the rows of data below it."""
-    if skipped := len(list(itertools.islice(rows, above))):
-        warn(f"Skipped {count(skipped, 'line')} above the header of {path}.")
+    titles = list(itertools.islice(rows, above))
     header = next(rows, Row(0, [], False))
+    if target and _is_row_of_values(header, titles, target):
+        raise transposed_error(path, target)
+    if titles:
+        warn(f"Skipped {count(len(titles), 'line')} above the header of {path}.")
     names = [clean_name(name) for name in header.cells]
     body = [Row(line, np.array(cells, "T"), marked) for line, cells, marked in rows]
     if body:
@@ -132,6 +144,14 @@ def arrange(path: Path, rows: Iterator[Row], above: int, delimiter: str) -> Cell
         units += 1
     _without(path, body, body[:units], "units or descriptions, not data")
     return Cells(names, text[units:], delimiter)
+
+
+def _is_row_of_values(header: Row, titles: list[Row], target: str) -> bool:
+    """Whether the line that names `target` holds its values, below a full line of names."""
+    if len(header.cells) < 4 or header.cells[0] != target or not _are_numbers(header.cells[1:]):
+        return False
+    full = [row for row in titles if sum(map(bool, row.cells)) >= len(header.cells) - 1]
+    return any(not row.marked and len(row.cells) <= len(header.cells) for row in full)
 
 
 def _note_data(path: Path, rows: list[Row]) -> None:

@@ -10,28 +10,37 @@ from jaxpic.inputs.arrays import count
 from jaxpic.inputs.cautions import warn
 from jaxpic.inputs.columns import Column, is_missing, label
 from jaxpic.inputs.files.delimited import read_cells, read_text
-from jaxpic.inputs.files.samples import SampleSheet, sample_sheet
-from jaxpic.inputs.files.sheet import Dialect
+from jaxpic.inputs.files.dialect import Dialect
+from jaxpic.inputs.files.samples import SampleSheet, plink_sheet
 from jaxpic.inputs.genotypes import Genotypes
 from jaxpic.inputs.sources import Source, genotype_source
 
 RAW_HEADER = ["FID", "IID", "PAT", "MAT", "SEX", "PHENOTYPE"]
+_MISSING_CODES = "-9", "-9.0", "NA", "nan", "NaN", "NONE"
+BINARY_FAMILIES = "binomial", "probit", "cloglog"
 _SEXES = {"1": 1.0, "m": 1.0, "male": 1.0, "2": 2.0, "f": 2.0, "female": 2.0}
 
 
-def without_missing_codes(name: str, column: Column, path: Path, is_pedigree: bool) -> Column:
-    """Turn -9, NA, nan, NONE and a sex of 0 into missing values.
+def without_missing_codes(
+    name: str, column: Column, table: SampleSheet, labels: Collection[str]
+) -> Column:
+    """Turn -9, NA, nan, NONE and a sex of 0 into missing values, unless they are `labels`.
 
-    `is_pedigree` is true for .fam, .psam and .raw files, where any sex but male or female is
-    missing.
+    In .fam, .psam and .raw files, any sex but male or female is missing.
     """
+    path = table.path
     values = column.values
     if values.dtype != object and name.upper() != "SEX" and -9 not in values:
         return column  # It has no code, and spelling its numbers out would be slow.
     words = np.array([label(value) for value in values.tolist()], object)
-    if name == "SEX" and is_pedigree:
+    if name == "SEX" and table.is_pedigree:
         return Column(np.array([_SEXES.get(word.lower(), np.nan) for word in words]))
-    absent = np.isin(words, ["-9", "-9.0", "NA", "nan", "NaN", "NONE"])
+    absent = np.isin(words, [code for code in _MISSING_CODES if code not in labels])
+    if nones := int(np.sum(absent & (words == "NONE"))):
+        warn(
+            f"{name} of {path} is NONE for {count(nones, 'sample')}, which is missing to PLINK. "
+            "If it is a level, spell it None."
+        )
     if name.upper() == "SEX" and (unknown := words == "0").any():
         if set(words[~absent & ~is_missing(values)]) <= {"0", "1"}:
             warn(f"{name} of {path} has only 0 and 1, so 0 is read as a sex, not as unknown.")
@@ -41,13 +50,24 @@ def without_missing_codes(name: str, column: Column, path: Path, is_pedigree: bo
     if values.dtype == object:
         return column._replace(values=np.where(absent, np.array(None), values))
     others = values[~absent & np.isfinite(values)]
-    nines = int(np.sum(values == -9))
+    nines = int(np.sum(absent & (values == -9)))
     if nines and len(others) and others.min() < min(0, 2 * others.std() - 9):
         warn(
             f"{name} of {path} is -9 for {count(nines, 'sample')}, which is read as missing, "
             f"though its other values go down to {others.min():g}. Write a true -9 as -9.000001."
         )
     return column._replace(values=np.where(absent, np.nan, values)) if absent.any() else column
+
+
+def note_unread_codes(name: str, column: Column, path: Path) -> None:
+    """Say that -9 is a value, in a file that is not PLINK's but might be taken for one."""
+    values = column.values
+    is_code = values == "-9" if values.dtype == object else values == -9
+    if is_code.any() and (values.dtype == object or np.nanmin(values) == -9):
+        warn(
+            f"{name} of {path} is -9 for {count(int(is_code.sum()), 'sample')}, which is read as "
+            "a value, because the file is not laid out as PLINK's are. Write NA if it is missing."
+        )
 
 
 def read_status(name: str, y: Column, is_binary: bool | None) -> tuple[Column, bool]:
@@ -87,7 +107,9 @@ def read_raw(path: Path, dialect: Dialect, named: Collection[str]) -> tuple[Geno
     A column that is `named` by a flag is never taken for allele counts.
     """
     cells = read_cells(path, read_text(path, dialect.encoding), "PHENOTYPE")
-    names, counts, others = [], [], []
+    names = []
+    counts = []
+    others = []
     for j, (name, words) in enumerate(zip(cells.names, cells.text.T, strict=True)):
         values = _dosages(words) if j >= len(RAW_HEADER) and name not in named else None
         if values is None:
@@ -99,7 +121,9 @@ def read_raw(path: Path, dialect: Dialect, named: Collection[str]) -> tuple[Geno
         raise ValueError(f"{path} has no columns of allele counts. Write it with --recode A.")
     rows = cells.text[:, others].tolist()
     matrix = np.array(counts)
-    table = sample_sheet(path, [cells.names[j] for j in others], rows, dialect, cells.delimiter)
+    table = plink_sheet(
+        path, [cells.names[j] for j in others], rows, dialect, delimiter=cells.delimiter
+    )
     return Genotypes(rows, names, None, lambda columns: matrix[columns].T), table
 
 
@@ -131,7 +155,8 @@ def filter_variants(
     whole = genotype_source(genotypes)
     if not filters:
         return whole
-    names, ids = list(whole.names or ()), genotypes.ids
+    names = list(whole.names or ())
+    ids = genotypes.ids
     if genotypes.variants is None:  # A .raw file names a column ID_allele.
         ids = [name.rpartition("_")[0] or name for name in ids]
     spared = set(map(whole.current_name, spared))

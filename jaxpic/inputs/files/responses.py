@@ -8,18 +8,19 @@ import numpy as np
 
 from jaxpic.inputs.arrays import count, listing
 from jaxpic.inputs.cautions import warn
-from jaxpic.inputs.columns import Column, Ranked, encode, is_missing
-from jaxpic.inputs.files import plink, samples, study
+from jaxpic.inputs.columns import Column, is_missing
+from jaxpic.inputs.files import labels, plink, samples, study
 from jaxpic.inputs.files.formats import first_words
+from jaxpic.inputs.files.matching import Data, find_rows, take
 from jaxpic.inputs.files.samples import SampleSheet
+from jaxpic.inputs.files.sheet import open_table
 from jaxpic.inputs.files.study import Request
 from jaxpic.inputs.files.windows import find_windows, genome_order
 from jaxpic.inputs.genotypes import Genotypes, is_genotype_file
 from jaxpic.inputs.sources import Source, genotype_source
-from jaxpic.inputs.tables import Table, as_table, join
+from jaxpic.inputs.tables import Table
 
 DEFAULT_WINDOW = 1_000_000
-_ROW = " row"  # No column of a file has this name, because names are stripped.
 
 Window = int | Literal["all"] | None  # None if the user gave none
 
@@ -34,31 +35,34 @@ def read_scan(request: Request, targets: Sequence[str], window: Window) -> dict[
     study.require_files(request)
     data = _read_predictors(request)
     dialect = replace(request.dialect, drop=())
-    phenotypes = samples.read_samples(request.pheno, None, dialect, data.ids or [], "PHENO")
+    phenotypes = samples.read_samples(request.pheno, None, dialect, data.keys, "PHENO")
     window = _choose_window(window, phenotypes, data)
     places, named = _match_phenotypes(request, phenotypes, data)
     table_of, covariates = study.locate_columns(request, data, named, "")
     kept = list(dict.fromkeys([*request.keep, *covariates]))
-    offered = _offered_responses(phenotypes, {*kept, *request.roles.values()})
+    offered = _offered_responses(phenotypes, {*kept, *request.roles.values(), *data.id_columns})
     chosen = _choose_responses(request, phenotypes, offered, targets, data)
 
     columns = {name: study.read_column(request, data, phenotypes, name) for name in offered}
     rows = _job_rows(places, columns, phenotypes, data)
-    responses = {name: _take(columns[name], places[rows]) for name in chosen}
-    if study.has_plink_codes(data, phenotypes) and request.levels is None:
+    responses = {name: take(columns[name], places[rows]) for name in chosen}
+    if phenotypes.is_plink and request.levels is None:
         responses |= _read_statuses(request, responses)
     if request.levels is not None:
         responses |= _graded(responses, request.levels)
 
     def column(name: str) -> Column:
-        return _take(study.read_column(request, data, table_of[name], name), rows)
+        return take(study.read_column(request, data, table_of[name], name), rows)
 
-    vectors = {role: column(name) for role, name in request.roles.items()}
-    names = [n for n in data.candidates if n in kept or n not in request.roles.values()]
+    roles = study.read_roles(request, data, table_of)
+    vectors = {role: take(values, rows) for role, values in roles.items()}
+    candidates = study.without_ids(request, data)
+    names = [name for name in candidates if name in kept or name not in request.roles.values()]
     beside = {name: column(name) for name in kept if name in table_of and name not in names}
     keep = [name for name in kept if name not in beside]
-    X = Table((len(rows), len(names)), tuple(names), None, [*map(column, names)].__getitem__)
-    source, windows = data.matrix and _matrix_rows(data.matrix, rows), None
+    table = Table((len(rows), len(names)), tuple(names), None, [*map(column, names)].__getitem__)
+    source = data.matrix and _matrix_rows(data.matrix, rows)
+    windows = None
     if data.genotypes:
         every = Column(np.zeros(len(rows)))
         analysed = study.analysed_rows(every, beside, vectors, request.missing)
@@ -69,11 +73,10 @@ def read_scan(request: Request, targets: Sequence[str], window: Window) -> dict[
             assert source.variants is not None
             regions = [*map(phenotypes.regions.__getitem__, chosen)]
             windows = find_windows(source.variants, regions, window, phenotypes.path)
-    if source:
-        X = join(as_table(source), X) if names else as_table(source)
     return {
-        "X": X,
+        "X": study.predictors(data, source, table),
         "Y": _as_table(responses, len(rows)),
+        "event": labels.event_label(request.event, responses.values()),
         "windows": windows,
         "keep": keep,
         "covariates": beside or None,
@@ -83,7 +86,7 @@ def read_scan(request: Request, targets: Sequence[str], window: Window) -> dict[
     }
 
 
-def _read_predictors(request: Request) -> study.Data:
+def _read_predictors(request: Request) -> Data:
     path = request.data[0]
     if not _is_table(request):
         # The responses are all in --pheno, and so are the columns that --drop names.
@@ -92,8 +95,9 @@ def _read_predictors(request: Request) -> study.Data:
         )
     if request.filters:
         raise ValueError("--extract, --exclude and --maf go with genotypes. Use --drop.")
-    table = samples.read_any_table(path, None, request.dialect)
-    return study.Data(path, len(table), table.ids, table, candidates=table.variables)
+    table = samples.from_table(open_table(path, None, request.dialect), None, request.dialect)
+    candidates = [name for name in table.variables if name not in request.dialect.drop]
+    return Data(path, len(table), table.keys, table, candidates=candidates)
 
 
 def _is_table(request: Request) -> bool:
@@ -102,7 +106,7 @@ def _is_table(request: Request) -> bool:
     return not is_matrix and first_words(path) != plink.RAW_HEADER
 
 
-def _choose_window(window: Window, phenotypes: SampleSheet, data: study.Data) -> int | None:
+def _choose_window(window: Window, phenotypes: SampleSheet, data: Data) -> int | None:
     """The window in base pairs, or None if every response has all of X."""
     has_positions = bool(data.genotypes and data.genotypes.variants)
     if window == "all" or (window is None and not phenotypes.regions):
@@ -124,21 +128,23 @@ def _choose_window(window: Window, phenotypes: SampleSheet, data: study.Data) ->
 
 
 def _match_phenotypes(
-    request: Request, phenotypes: SampleSheet, data: study.Data
+    request: Request, phenotypes: SampleSheet, data: Data
 ) -> tuple[np.ndarray, SampleSheet]:
     """Find each sample of DATA among the phenotypes' rows, with -1 for one that is absent.
 
     Also return the columns that flags name, in the order of DATA. The rest are many, and are put in
     order only once the samples are known.
     """
-    named = {n: phenotypes.columns[n] for n in request.dialect.used if n in phenotypes.columns}
-    named[_ROW] = Column(np.arange(len(phenotypes), dtype=float))
-    matched = study.in_order(replace(phenotypes, columns=named), data)
-    if data.ids is None and phenotypes.ids is not None:
-        data.path, data.ids = phenotypes.path, phenotypes.ids  # It names the rows of DATA.
-    places = np.nan_to_num(matched.columns.pop(_ROW).values, nan=-1).astype(int)
+    places = find_rows(phenotypes, data)
+    if phenotypes.link is None:
+        study.name_rows(data, phenotypes)
+    named = {
+        name: take(phenotypes.columns[name], places)
+        for name in request.dialect.used
+        if name in phenotypes.columns
+    }
     # The other columns are only there to be suggested for a misspelt name.
-    return places, replace(matched, columns=phenotypes.columns | matched.columns)
+    return places, replace(phenotypes, columns=phenotypes.columns | named)
 
 
 def _offered_responses(phenotypes: SampleSheet, taken: set[str]) -> list[str]:
@@ -151,7 +157,7 @@ def _choose_responses(
     phenotypes: SampleSheet,
     offered: list[str],
     targets: Sequence[str],
-    data: study.Data,
+    data: Data,
 ) -> list[str]:
     """Apply --target and --drop. The responses stay in the order of the file."""
     dropped = () if _is_table(request) else request.dialect.drop
@@ -181,7 +187,7 @@ def _choose_responses(
 
 
 def _job_rows(
-    places: np.ndarray, columns: dict[str, Column], phenotypes: SampleSheet, data: study.Data
+    places: np.ndarray, columns: dict[str, Column], phenotypes: SampleSheet, data: Data
 ) -> np.ndarray:
     """The rows of DATA whose samples have a value in any of the phenotypes' `columns`."""
     has_value = np.zeros(len(phenotypes), bool)
@@ -203,10 +209,6 @@ def _job_rows(
     return rows
 
 
-def _take(column: Column, rows: np.ndarray) -> Column:
-    return Column(column.values[rows], column.declared)
-
-
 def _read_statuses(request: Request, responses: dict[str, Column]) -> dict[str, Column]:
     """Recode the responses of 0, 1 and 2 as missing, control and case, as PLINK reads them.
 
@@ -222,7 +224,7 @@ def _read_statuses(request: Request, responses: dict[str, Column]) -> dict[str, 
     if not coded:
         return {}
     which = f"{count(len(coded), 'response')} ({listing(coded, 4)})"
-    if request.family not in (None, "binomial", "probit", "cloglog"):
+    if request.family not in (None, *plink.BINARY_FAMILIES):
         warn(
             f"Read 0, 1 and 2 as quantities under this family in {which}. To PLINK, 0 is missing, "
             '1 a control and 2 a case: for that, pass family="binomial".'
@@ -235,13 +237,11 @@ def _read_statuses(request: Request, responses: dict[str, Column]) -> dict[str, 
 
 def _graded(responses: dict[str, Column], levels: Sequence[str]) -> dict[str, Column]:
     """Rank the responses whose values are all among the `levels`."""
-    if len(set(levels)) < len(levels):
-        raise ValueError("--levels lists a grade twice. List each once.")
-    graded = {
-        name: Column(column.values, Ranked(levels))
-        for name, column in responses.items()
-        if set(encode(column)[1]) <= set(levels)
-    }
+    graded = {}
+    for name, column in responses.items():
+        response, unlisted = labels.ranked(column, levels)
+        if not unlisted:
+            graded[name] = response
     if not graded:
         raise ValueError("Every response holds a grade that --levels lacks. List all the grades.")
     if others := [name for name in responses if name not in graded]:
@@ -250,7 +250,9 @@ def _graded(responses: dict[str, Column], levels: Sequence[str]) -> dict[str, Co
 
 
 def _as_table(responses: dict[str, Column], n: int) -> Table:
-    shape, names, columns = (n, len(responses)), tuple(responses), [*responses.values()]
+    shape = n, len(responses)
+    names = tuple(responses)
+    columns = list(responses.values())
     if any(values.dtype == object or declared is not None for values, declared in columns):
         return Table(shape, names, None, columns.__getitem__)
     matrix = np.array([column.values for column in columns], float).T

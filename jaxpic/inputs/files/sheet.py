@@ -10,34 +10,43 @@ import numpy as np
 from jaxpic.core.options import suggestion
 from jaxpic.inputs import disguises
 from jaxpic.inputs.arrays import listing, repeated
-from jaxpic.inputs.cautions import import_extra, warn
+from jaxpic.inputs.cautions import warn
 from jaxpic.inputs.columns import Column, is_missing
 from jaxpic.inputs.files.cells import Cells, parse_columns
 from jaxpic.inputs.files.delimited import read_cells, read_text
+from jaxpic.inputs.files.dialect import Dialect
 from jaxpic.inputs.files.formats import table_format
-from jaxpic.inputs.files.layout import clean_name, is_marked, unmarked
+from jaxpic.inputs.files.labels import as_listed
+from jaxpic.inputs.files.layout import is_marked, transposed_error, unmarked
+from jaxpic.inputs.files.parquet import DATES, ParquetTable
 from jaxpic.inputs.files.workbook import read_workbook
-from jaxpic.inputs.tables import as_table
 
-_ROW_NAMES = re.compile(r"Unnamed: 0(\.\d+)*|__index_level_\d+__|row\.?_?names?")
-_DATES = "dates or times. To use them, turn them into numbers, such as days since a start"
+ROW_NAMES = re.compile(r"Unnamed: 0(\.\d+)*|__index_level_\d+__|row\.?_?names?")
 
 
-@dataclass(frozen=True)
-class Dialect:
-    """The flags that say how to read a table."""
+class TextTable:
+    """The cells of a text file or a workbook, which are not yet parsed."""
 
-    encoding: str | None = None
-    decimal: str | None = None
-    categorical: Collection[str] = ()
-    drop: Collection[str] = ()
-    used: Collection[str] = ()  # columns that other flags name
-    sheet: str | None = None  # of a workbook
-    as_text: Collection[str] = ()  # columns that stay text if the file has them, such as IDs
+    def __init__(self, path: Path, cells: Cells, wanted: set[str | None]) -> None:
+        self.path = path
+        self.names = _uncommented(cells.names, wanted)
+        self.delimiter = cells.delimiter
+        self._cells = cells._replace(names=self.names)
 
-    def named(self, target: str | None) -> set[str | None]:
-        """The columns that the user named, which are never left out as row names or dates."""
-        return {target, *self.as_text, *self.drop, *self.used, *self.categorical}
+    def words(self, j: int, most: int | None = None) -> list[str]:
+        """The first `most` cells of column j, as they are written."""
+        return list(self._cells.text[:most, j].tolist())
+
+    def parse(
+        self, target: str | None, dialect: Dialect, unread: Collection[int]
+    ) -> list[Column | str]:
+        """Return each column as numbers or labels. Those at the positions `unread` are empty."""
+        as_text = {*dialect.as_text, *dialect.categorical, *dialect.drop}
+        parsed = parse_columns(self._cells, dialect.decimal, as_text, unread)
+        return [Column(values) for values in parsed]
+
+
+StoredTable = TextTable | ParquetTable
 
 
 @dataclass(frozen=True)
@@ -57,22 +66,51 @@ class Sheet:
 
 def read_sheet(path: Path, target: str | None, dialect: Dialect) -> Sheet:
     """Read a text file, a workbook or a Parquet file, which must have the column `target`."""
+    return make_sheet(open_table(path, target, dialect), target, dialect)
+
+
+def open_table(path: Path, target: str | None, dialect: Dialect) -> StoredTable:
+    """Find the header and the cells of a table in any format. The header names `target`."""
     kind = table_format(path)
     if kind == "parquet":
-        return _read_parquet(path, target, dialect)
+        return ParquetTable(path)
     if kind == "workbook":
         cells = read_workbook(path, target, dialect.sheet)
     else:
         cells = read_cells(path, read_text(path, dialect.encoding), target)
-    return make_sheet(path, cells, target, dialect)
+    return TextTable(path, cells, dialect.named(target))
 
 
-def make_sheet(path: Path, cells: Cells, target: str | None, dialect: Dialect) -> Sheet:
-    """Do as `read_sheet` does, for text that is already split into cells."""
-    cells = cells._replace(names=_uncommented(cells.names, dialect.named(target)))
-    as_text = {*dialect.as_text, *dialect.categorical, *dialect.drop}
-    columns = [*map(Column, parse_columns(cells, dialect.decimal, as_text))]
-    return _assemble(path, cells.names, columns, target, dialect)
+def make_sheet(
+    table: StoredTable, target: str | None, dialect: Dialect, ids: Collection[str] = ()
+) -> Sheet:
+    """Parse a table. The columns `ids` stay as written: 007 is not 7, nor NA missing."""
+    names = table.names
+    if target is not None and target not in names and target in table.words(0):
+        raise transposed_error(table.path, target)
+    unparsed = {}
+    for j, name in enumerate(names):
+        labels = dialect.labels_of(name)
+        if name in ids and (name or j == 0):
+            unparsed[j] = Column(np.array(table.words(j) if name else [], object), [])
+        elif labels and (column := as_listed(table.words(j), labels)):
+            unparsed[j] = column
+    columns = table.parse(target, dialect, unparsed.keys())
+    for j, column in unparsed.items():
+        columns[j] = column
+    wanted = dialect.named(target).union(ids)
+    sheet = _assemble(table.path, names, columns, target, wanted)
+    if target is not None:
+        sheet.require("--target", target)
+    for name in dict.fromkeys(dialect.drop):
+        if name not in ids:
+            sheet.require("--drop", name)
+            del sheet.columns[name]
+    for name in dialect.categorical:
+        sheet.require("--categorical", name)
+        sheet.columns[name] = Column(sheet.columns[name].values.astype(object), [])
+    _note_sums(sheet)
+    return sheet
 
 
 def _uncommented(names: list[str], wanted: set[str | None]) -> list[str]:
@@ -83,54 +121,23 @@ def _uncommented(names: list[str], wanted: set[str | None]) -> list[str]:
     return [first, *names[1:]] if is_comment or first in wanted else names
 
 
-def _read_parquet(path: Path, target: str | None, dialect: Dialect) -> Sheet:
-    arrow = import_extra("pyarrow", "pyarrow", "Parquet")
-    try:
-        stored = import_extra("pyarrow.parquet", "pyarrow", "Parquet").ParquetFile(path).read()
-    except (arrow.ArrowInvalid, OSError) as error:
-        raise ValueError(f"{path} is a damaged Parquet file. Copy it again.") from error
-    table, wanted = as_table(stored), dialect.named(target)
-    names = [clean_name(name) for name in table.names or ()]
-    index = (stored.schema.pandas_metadata or {}).get("index_columns", [])
-    columns: list[Column | str] = []
-    for j, (name, field) in enumerate(zip(names, stored.schema, strict=True)):
-        is_period = b"pandas.period" in (field.metadata or {}).values() or (
-            getattr(field.type, "extension_name", "") == "pandas.period"
-        )
-        is_date = arrow.types.is_temporal(field.type) or is_period
-        is_index = [field.name] == index and not disguises.names_measurement(name)
-        if is_date and name not in wanted:
-            columns.append(_DATES)
-        elif is_index and name not in wanted and len(stored.column(j).unique()) == len(stored):
-            columns.append("the index of a pandas frame")
-        elif name in dialect.drop:
-            columns.append(Column(np.zeros(0)))
-        elif is_date and name in dialect.categorical:
-            dates = stored.column(j).to_pylist()
-            columns.append(Column(np.array([d if d is None else str(d) for d in dates], object)))
-        elif is_period:
-            raise TypeError(f"Column {name!r} of {path} holds {_DATES}.")
-        else:
-            columns.append(table.read(j))
-    return _assemble(path, names, columns, target, dialect)
-
-
 def _assemble(
     path: Path,
     names: list[str],
     columns: Sequence[Column | str],
     target: str | None,
-    dialect: Dialect,
+    wanted: set[str | None],
 ) -> Sheet:
-    """Collect the columns by name, leaving out those that are no predictors.
+    """Collect the columns by name, leaving out those that are no predictors and not `wanted`.
 
     A string in place of a column says what it holds, and that column is left out too.
     """
     for name, times in repeated(filter(None, names)).items():
         raise ValueError(f"{path} has {times} columns named {name!r}. Give each its own name.")
-    sheet, wanted, is_first = Sheet(path, {}), dialect.named(target), True
+    sheet = Sheet(path, {})
+    is_first = True
     if len(names) == 2 and target in names:
-        wanted.add("X")  # As the only predictor, X is not R's name for the row numbers.
+        wanted = wanted | {"X"}  # As the only predictor, X is not R's name for the row numbers.
     for j, (name, column) in enumerate(zip(names, columns, strict=True)):
         if not name and (isinstance(column, str) or is_missing(column.values).all()):
             continue
@@ -142,27 +149,18 @@ def _assemble(
             warn(f"Left out column {repr(name) if name else j + 1} of {path}, which holds {found}.")
         else:
             sheet.columns[name] = found
-    if target is not None:
-        sheet.require("--target", target)
-    for name in dialect.drop:
-        sheet.require("--drop", name)
-        del sheet.columns[name]
-    for name in dialect.categorical:
-        sheet.require("--categorical", name)
-        sheet.columns[name] = Column(sheet.columns[name].values.astype(object), [])
-    _note_sums(sheet)
     return sheet
 
 
 def _screen(name: str, column: Column) -> Column | str:
     """Return the column if it may be a predictor, or else words that say what it holds."""
     values = column.values
-    if not name or _ROW_NAMES.fullmatch(name):
+    if not name or ROW_NAMES.fullmatch(name):
         return "row names"
     if disguises.is_row_counter(name, values):
         return "row numbers or IDs. To use it, name it with --keep or rename it"
     if values.dtype == object and column.declared is None and disguises.spells_dates(values):
-        return f"{_DATES}, or name the column with --categorical"
+        return f"{DATES}, or name the column with --categorical"
     if not disguises.warn_if_date_numbers(name, values) and disguises.may_number_rows(name, values):
         warn(
             f"Column {name!r} may only number the rows or subjects, but is taken as a "

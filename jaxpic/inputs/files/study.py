@@ -8,18 +8,19 @@ from typing import Any
 
 import numpy as np
 
+from jaxpic.core.families.glm import Family
 from jaxpic.core.options import suggestion
 from jaxpic.inputs.arrays import listing
 from jaxpic.inputs.cautions import warn
-from jaxpic.inputs.columns import Column, Ranked, encode, is_missing
+from jaxpic.inputs.columns import Column, is_missing
 from jaxpic.inputs.design import MISSING_REMEDY
-from jaxpic.inputs.files import plink, samples
+from jaxpic.inputs.files import labels, plink, samples
+from jaxpic.inputs.files.dialect import Dialect
 from jaxpic.inputs.files.formats import first_words, table_format
+from jaxpic.inputs.files.matching import Data, by_position, in_order
 from jaxpic.inputs.files.samples import SampleSheet
-from jaxpic.inputs.files.sheet import Dialect, Sheet, read_sheet
+from jaxpic.inputs.files.sheet import Sheet, open_table, read_sheet
 from jaxpic.inputs.genotypes import (
-    Genotypes,
-    Sample,
     companions,
     is_genotype_file,
     open_genotypes,
@@ -27,6 +28,8 @@ from jaxpic.inputs.genotypes import (
 )
 from jaxpic.inputs.sources import Source, as_source, genotype_source
 from jaxpic.inputs.tables import Table, as_table, join
+
+GROUPING_ROLES = "blocks", "clusters"  # Their columns hold labels.
 
 
 @dataclass(frozen=True)
@@ -38,7 +41,7 @@ class Request:
     target: str | None = None
     roles: dict[str, str] = field(default_factory=dict)  # such as weights or status -> its column
     keep: Sequence[str] = ()
-    family: Any = None  # None if the user named none
+    family: str | Family | None = None  # None if the user named none
     missing: str = "raise"
     dialect: Dialect = field(default_factory=Dialect)
     covar: Sequence[Path] = ()
@@ -52,19 +55,6 @@ class Request:
         """All the input files that the user named."""
         lists = *self.filters.extract, *self.filters.exclude
         return [*self.data, *filter(None, [self.pheno]), *self.covar, *lists]
-
-
-@dataclass
-class Data:
-    """The content of the main file, which the command line calls DATA."""
-
-    path: Path  # of the file that lists the samples
-    n: int
-    ids: list[Sample] | None = None
-    table: SampleSheet | None = None  # its columns; of genotypes, those that describe the samples
-    genotypes: Genotypes | None = None
-    matrix: Source | None = None
-    candidates: Sequence[str] = ()  # among the columns of `table`
 
 
 def read_study(request: Request) -> dict[str, Any]:
@@ -84,47 +74,96 @@ def read_study(request: Request) -> dict[str, Any]:
         return read_column(request, data, table_of[name], name)
 
     y, family = _response(request, data, phenotypes, target, column(target))
-    y = y if request.levels is None else _graded(y, request.levels)
-    options = {"family": family, "missing": request.missing}
-    vectors = {role: column(name) for role, name in request.roles.items()}
+    if request.levels is not None:
+        y, unlisted = labels.ranked(y, request.levels)
+        if unlisted:
+            raise ValueError(
+                f"The response holds {listing(unlisted)}, which --levels lacks. Add it."
+            )
+    vectors = read_roles(request, data, table_of)
     kept = list(dict.fromkeys([*request.keep, *covariates]))
     taken = {target, *(set(request.roles.values()) - set(kept))}
     names = [
         name
-        for name in dict.fromkeys([*data.candidates, *kept])
+        for name in dict.fromkeys([*without_ids(request, data), *kept])
         if name in table_of and name not in taken
     ]
-    columns = [*map(column, names)]
-    used = {*taken, *names}
+    columns = [column(name) for name in names]
+    used = {*taken, *names, *data.id_columns}
     unused = [name for name in phenotypes.variables if name not in used]
     if unused and request.pheno and request.pheno not in request.covar:
         warn(f"Not using {listing(unused, 8)} of {request.pheno}. Name covariates with --keep.")
     source = data.matrix
+    missing = request.missing
     if data.genotypes:
         rows = analysed_rows(y, dict(zip(names, columns, strict=True)), vectors, request.missing)
         source = plink.filter_variants(data.genotypes, request.filters, rows, kept)
         whole = genotype_source(data.genotypes) if any("#" in name for name in kept) else source
-        kept = [*map(whole.current_name, kept)]
-        if request.missing == "raise":  # As in PLINK, a sample without a phenotype is dropped.
-            options["missing"] = "drop"
-    X = Table((data.n, len(names)), tuple(names), None, columns.__getitem__)
+        kept = [whole.current_name(name) for name in kept]
+        if missing == "raise":  # As in PLINK, a sample without a phenotype is dropped.
+            missing = "drop"
+    status = vectors.pop("status", None)
+    table = Table((data.n, len(names)), tuple(names), None, columns.__getitem__)
+    return {
+        "X": predictors(data, source, table),
+        "y": y if status is None else (y, status),
+        "event": labels.event_label(request.event, [status or y]),
+        "keep": kept,
+        "family": family,
+        "missing": missing,
+        **vectors,
+    }
+
+
+def predictors(data: Data, source: Source | None, columns: Table) -> Table:
+    """Return X, which is any `source` and then the `columns`, with the notes on its rows."""
+    X = columns
     if source:
-        X = join(as_table(source), X) if names else as_table(source)
-    response = (y, vectors.pop("status")) if "status" in vectors else y
-    return {"X": X, "y": response, "keep": kept, **vectors, **options}
+        X = join(as_table(source), columns) if columns.names else as_table(source)
+    return X._replace(notes=(*X.notes, *dict.fromkeys(data.notes)))
+
+
+def without_ids(request: Request, data: Data) -> list[str]:
+    """The candidates among the columns of DATA, less those by which its rows were matched."""
+    ids = [name for name in data.candidates if name in data.id_columns.difference(request.keep)]
+    if ids and data.table:
+        warn(f"Left out {', '.join(ids)} of {data.table.path}, as IDs.")
+    return [name for name in data.candidates if name not in ids]
 
 
 def read_column(request: Request, data: Data, table: SampleSheet, name: str) -> Column:
     """A column with PLINK's codes read as missing where they apply, and as labels if so asked."""
-    found = table.columns[name]
-    if has_plink_codes(data, table) and name not in table.id_columns:
-        found = plink.without_missing_codes(name, found, table.path, table.is_pedigree)
-    return Column(found.values.astype(object), []) if name in request.dialect.categorical else found
+    dialect = request.dialect
+    column = table.columns[name]
+    if name in dialect.as_text and name not in dialect.categorical:
+        column = labels.as_values(name, column, dialect.decimal)
+    column = _without_codes(request, data, table, name, column)
+    return Column(column.values.astype(object), []) if name in dialect.categorical else column
 
 
-def has_plink_codes(data: Data, table: SampleSheet) -> bool:
-    """Whether PLINK's codes for missing values, cases and controls apply to `table`."""
-    return bool(data.genotypes or table.is_plink) and not table.is_transposed
+def read_roles(request: Request, data: Data, table_of: dict[str, SampleSheet]) -> dict[str, Column]:
+    """Return the columns of --weights, --blocks and the like, by their roles."""
+    vectors = {}
+    for role, name in request.roles.items():
+        table = table_of[name]
+        if role in GROUPING_ROLES and name not in request.dialect.categorical:
+            column = _without_codes(request, data, table, name, table.columns[name])
+            vectors[role] = labels.as_groups(name, column)
+        else:
+            vectors[role] = read_column(request, data, table, name)
+    return vectors
+
+
+def _without_codes(
+    request: Request, data: Data, table: SampleSheet, name: str, column: Column
+) -> Column:
+    if name in table.id_columns or table.is_transposed:
+        return column
+    if table.is_plink:
+        return plink.without_missing_codes(name, column, table, request.dialect.labels_of(name))
+    if data.genotypes or "IID" in table.id_columns:
+        plink.note_unread_codes(name, column, table.path)
+    return column
 
 
 def require_files(request: Request) -> None:
@@ -149,21 +188,22 @@ def require_files(request: Request) -> None:
 
 def read_data(request: Request) -> Data:
     """Open DATA, whatever its format."""
-    path, dialect = request.data[0], request.dialect
+    path = request.data[0]
+    dialect = request.dialect
     if is_genotype_file(path):
         genotypes = open_genotypes(request.data)
         listed = genotypes.sample_file or path
         dialect = replace(dialect, drop=()) if request.pheno else dialect
         if genotypes.header:
-            table = samples.sample_sheet(listed, [*genotypes.header], genotypes.fam, dialect)
+            table = samples.plink_sheet(listed, [*genotypes.header], genotypes.fam, dialect)
         else:
             table = samples.fam_sheet(listed, genotypes.fam, dialect)
-        return Data(listed, len(table), table.ids, table, genotypes)
+        return Data(listed, len(table), table.keys[:1], table, genotypes)
     if first_words(path) == plink.RAW_HEADER:
         named = {request.target, *request.roles.values(), *dialect.categorical, *dialect.drop}
         genotypes, table = plink.read_raw(path, dialect, set(filter(None, named)))
         added = [name for name in table.variables if name not in plink.RAW_HEADER]
-        return Data(path, len(table), table.ids, table, genotypes, candidates=added)
+        return Data(path, len(table), table.keys[:1], table, genotypes, candidates=added)
     if request.filters:
         raise ValueError(
             "--extract, --exclude and --maf go with .bed, .pgen, VCF, BCF and .raw. Use --drop."
@@ -178,15 +218,20 @@ def read_data(request: Request) -> Data:
         matrix = _open_npy(path)
         return Data(path, matrix.shape[0], matrix=matrix)
     if request.pheno:
-        raise ValueError("--pheno goes with .npy and genotypes. A table holds its own response.")
+        raise ValueError(
+            "--pheno goes with .npy and with .bed, .pgen, VCF, BCF and .raw files. A table such as "
+            f"{path} holds its own response, and has a row per sample. Add the response to it, "
+            "and transpose it first if it has a row per variant."
+        )
     table = _read_table(request, path)
     names = list(table.columns)
-    if table.ids and (table.is_plink or len(set(table.ids)) == len(table)):
+    if table.key and (table.is_plink or table.key.is_distinct):
         wanted = {*table.variables, *request.keep}
         if left := [name for name in names if name not in wanted]:
             warn(f"Left out {', '.join(left)} of {path}, as IDs.")
         names = [name for name in names if name in wanted]
-    return Data(path, len(table), table.ids, table, candidates=names)
+    names = [name for name in names if name not in dialect.drop]
+    return Data(path, len(table), table.keys, table, candidates=names)
 
 
 def _open_npy(path: Path) -> Source:
@@ -204,12 +249,14 @@ def _read_table(request: Request, path: Path) -> SampleSheet:
 
     Its IDs are kept if it has PLINK's layout, or if --covar needs them for matching.
     """
-    words, target = first_words(path), request.target or ""
+    words = first_words(path)
+    target = request.target or ""
     has_no_header = path == request.pheno and re.fullmatch(r"PHENO\d+", target)
     if words[:1] == ["IID"] or words[:2] == ["FID", "IID"] or has_no_header:
         return samples.read_samples(path, target, request.dialect, [], "PHENO")
     if request.covar:
-        return samples.read_any_table(path, target, request.dialect)
+        table = open_table(path, target, request.dialect)
+        return samples.from_table(table, target, request.dialect)
     return SampleSheet(path, read_sheet(path, target, request.dialect).columns)
 
 
@@ -218,32 +265,19 @@ def _read_pheno(request: Request, data: Data) -> SampleSheet:
     if data.genotypes:
         dialect = request.dialect
         dialect = dialect if data.genotypes.sample_file else replace(dialect, drop=())
-        table = samples.read_samples(
-            request.pheno, request.target, dialect, data.ids or [], "PHENO"
-        )
+        table = samples.read_samples(request.pheno, request.target, dialect, data.keys, "PHENO")
         return in_order(table, data)
     table = _read_table(request, request.pheno)
-    samples.match_rows(table, None, data.n, data.path)
-    data.path, data.ids = request.pheno, table.ids  # It names the rows of the .npy file.
+    by_position(table, data)
+    name_rows(data, table)
     return table
 
 
-def in_order(table: SampleSheet, data: Data) -> SampleSheet:
-    """Put the rows of `table` in the order of the samples of `data`."""
-    path = table.path
-    if data.genotypes and table.ids is None and table.has_header:
-        raise ValueError(f"{path} has no IID column, so its rows cannot be matched. Add one.")
-    if data.genotypes and data.ids and table.ids and len(data.ids[0]) < len(table.ids[0]):
-        # PLINK names the samples of a VCF file by joining their two IDs.
-        known, joined = set(data.ids), [("_".join(sample),) for sample in table.ids]
-        if known.isdisjoint(sample[1:] for sample in table.ids) and not known.isdisjoint(joined):
-            warn(f"The samples of {data.path} are matched to those of {path} as FID_IID.")
-            table = replace(table, ids=[*joined])
-    matched = samples.match_rows(table, data.ids, data.n, data.path)
-    if table.ids is None or data.ids is None:
-        lacking = "it has" if table.ids is None else f"{data.path} has"
-        warn(f"The rows of {path} are matched by position, because {lacking} no IDs.")
-    return matched
+def name_rows(data: Data, phenotypes: SampleSheet) -> None:
+    """Let the IDs of the phenotypes, which were paired by position, stand for those of DATA."""
+    if phenotypes.key or not data.keys:
+        data.path = phenotypes.path
+        data.keys = phenotypes.keys
 
 
 def _default_target(phenotypes: SampleSheet) -> str:
@@ -264,8 +298,10 @@ def locate_columns(
     offered: dict[str, SampleSheet] = {}
     for path in request.covar:
         dialect = replace(request.dialect, drop=())
-        table = in_order(samples.read_samples(path, None, dialect, data.ids or [], "COVAR"), data)
+        table = in_order(samples.read_samples(path, None, dialect, data.keys, "COVAR"), data)
         for name in table.variables:
+            if name in data.id_columns:
+                continue
             if name in offered or (name in data.candidates and path != data.path):
                 other = offered[name].path if name in offered else data.path
                 if not request.covar_name or name in request.covar_name:
@@ -291,7 +327,8 @@ def locate_columns(
 
 def _choose_covariates(request: Request, offered: dict[str, SampleSheet], target: str) -> list[str]:
     """Apply --covar-name, which as in PLINK takes lists with commas and ranges like PC1-PC10."""
-    names, chosen = list(offered), []
+    names = list(offered)
+    chosen = []
     if not request.covar_name:
         chosen = [name for name in names if name not in (target, *request.roles.values())]
         if request.covar and not chosen:
@@ -313,32 +350,32 @@ def _choose_covariates(request: Request, offered: dict[str, SampleSheet], target
 
 def _response(
     request: Request, data: Data, phenotypes: SampleSheet, target: str, y: Column
-) -> tuple[Column, Any]:
+) -> tuple[Column, str | Family]:
     """Return y and the family, reading cases and controls by PLINK's rules where they apply."""
     family = request.family
-    if not has_plink_codes(data, phenotypes):
+    if phenotypes.is_transposed or not (data.genotypes or phenotypes.is_plink):
         return y, family or "gaussian"
-    if not set(y.values[~is_missing(y.values)].tolist()) - {0}:
+    values = set(y.values[~is_missing(y.values)].tolist())
+    if not values or (phenotypes.is_plink and values == {0}):
         remedy = "Name another with --target" if request.pheno else "Pass a file as --pheno"
         raise ValueError(
             f"No sample has a phenotype: {target} of {phenotypes.path} is missing for all "
             f"{data.n:,}. {remedy}."
         )
-    if family is None and not data.genotypes and not np.isin([0, 2], y.values).all():
+    if not phenotypes.is_plink:
+        if family is None and values == {0, 1, 2}:
+            warn(
+                f"{target} has only 0, 1 and 2, which are read as quantities, because "
+                f"{phenotypes.path} is not laid out as PLINK's are. If 0 is missing, write NA."
+            )
+        return y, family or ("binomial" if values in ({0, 1}, {1, 2}) else "gaussian")
+    if family is None and not data.genotypes and not {0, 2} <= values:
         family = "gaussian"  # There is no missing code to read, so the usual default holds.
-    is_binary = None if family is None else family in ("binomial", "probit", "cloglog")
+    is_binary = None if family is None else family in plink.BINARY_FAMILIES
     y, has_cases = plink.read_status(target, y, is_binary)
     if has_cases and request.event is None:  # --event names a label as the file has it.
         y = Column(y.values - np.nanmin(y.values))
     return y, family or ("binomial" if has_cases else "gaussian")
-
-
-def _graded(y: Column, levels: Sequence[str]) -> Column:
-    if len(set(levels)) < len(levels):
-        raise ValueError("--levels lists a grade twice. List each once.")
-    if unknown := [name for name in encode(y)[1] if name not in levels]:
-        raise ValueError(f"The response holds {listing(unknown)}, which --levels lacks. Add it.")
-    return Column(y.values, Ranked(levels))
 
 
 def analysed_rows(

@@ -4,23 +4,26 @@ A phenotype BED file is such a table, and is known by its header. Any other is k
 the samples in its header.
 """
 
-import csv
 import re
 from collections.abc import Iterator, Sequence, Set
 from itertools import chain, islice
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxpic.inputs.arrays import count, listing, repeated
-from jaxpic.inputs.cautions import import_extra, warn
-from jaxpic.inputs.columns import Column, label
+from jaxpic.inputs.cautions import warn
+from jaxpic.inputs.columns import Column
 from jaxpic.inputs.disguises import spells_number
 from jaxpic.inputs.files.cells import Cells, is_blank, parse_columns
+from jaxpic.inputs.files.delimited import split_line
+from jaxpic.inputs.files.dialect import Dialect
+from jaxpic.inputs.files.labels import as_listed
 from jaxpic.inputs.files.layout import clean_name
-from jaxpic.inputs.files.sheet import Dialect
+from jaxpic.inputs.files.parquet import ParquetTable
 from jaxpic.inputs.files.windows import Region
+from jaxpic.inputs.pairing import r_name
 
 _DELIMITERS = "\t,;| "  # A space stands for any run of whitespace.
 _BED_HEADER = re.compile(r"(chr\w*|seq\w*|contig) \w*(start|left)\w* \w*(end|stop|right)\w*")
@@ -51,6 +54,8 @@ def from_text(path: Path, text: str, known: Set[str], dialect: Dialect) -> Trans
 
     `known` holds the IDs of the samples of X.
     """
+    top = next((line for _, line in _lines(text) if not line.startswith("##")), "")
+    known = _with_r_names(known, re.split(r'[\s,;|"]+', top))
     header = _find_header(path, text, known)
     if header is None:
         return None
@@ -58,7 +63,8 @@ def from_text(path: Path, text: str, known: Set[str], dialect: Dialect) -> Trans
     first = next(body, None)
     if first is None:
         raise ValueError(f"{path} has a header and no rows. It needs a line for each variable.")
-    cells, example = header.cells, _split(first[1], header.delimiter)
+    cells = header.cells
+    example = split_line(first[1], header.delimiter)
     has_longer_rows = len(example) == len(cells) + 1 and example[-1]
     if not header.is_bed and (has_longer_rows or (cells[0] in known and len(example) > len(cells))):
         cells = ["", *cells]  # R writes no header above the names of the rows.
@@ -70,7 +76,8 @@ def from_text(path: Path, text: str, known: Set[str], dialect: Dialect) -> Trans
     used = [cell in known for cell in cells[lead:]]
     used = used if any(used) else [True] * len(used)
 
-    leading, unparsed = [], {}
+    leading = []
+    unparsed = {}
     rows: list[np.ndarray | list[str]] = []
     for line in chain([first], body):
         own, values = _read_row(path, line, header.delimiter, lead, used, dialect)
@@ -81,72 +88,81 @@ def from_text(path: Path, text: str, known: Set[str], dialect: Dialect) -> Trans
     names = _names(path, leading, header.is_bed)
     # A comma may be a decimal mark, and then a point in another row may set off thousands.
     has_commas = any("," in word and spells_number(word) for word in chain(*unparsed.values()))
+    as_text = {*dialect.categorical, *dialect.as_text}
+    listed = {}
     for k, line in enumerate(_body(path, text, header, quiet=True)):
-        if k not in unparsed and (has_commas or names[k] in dialect.categorical):
+        labels = dialect.labels_of(names[k])
+        if has_commas or names[k] in as_text or labels:
             unparsed[k] = _words(path, line, header.delimiter, lead, used)[1]
+            if column := as_listed(unparsed[k], labels):
+                listed[names[k]] = column
+                del unparsed[k]
     if unparsed:
         words = np.array([*unparsed.values()], np.dtypes.StringDType()).T
         rest = Cells([names[k] for k in unparsed], words, header.delimiter)
-        parsed = parse_columns(rest, dialect.decimal, dialect.categorical)
+        parsed = parse_columns(rest, dialect.decimal, as_text)
         for k, values in zip(unparsed, parsed, strict=True):
             rows[k] = values
     columns = {name: Column(np.asarray(row)) for name, row in zip(names, rows, strict=True)}
+    columns |= listed
     regions = _regions(path, names, leading) if header.is_bed else None
     return Transposed(cells[lead:], columns, regions)
 
 
-def from_parquet(path: Path, known: Set[str]) -> Transposed | None:
+def from_parquet(table: ParquetTable, known: Set[str]) -> Transposed | None:
     """Read a Parquet file, or return None if its columns are not samples."""
-    arrow = import_extra("pyarrow", "pyarrow", "Parquet")
-    try:
-        file = import_extra("pyarrow.parquet", "pyarrow", "Parquet").ParquetFile(path)
-        cells, is_bed = _parquet_header(file.schema_arrow, arrow.types)
-        if not is_bed and not _lists_samples(cells, known):
-            return None
-        stored = file.read()
-    except (arrow.ArrowInvalid, OSError) as error:
-        raise ValueError(f"{path} is a damaged Parquet file. Copy it again.") from error
+    path = table.path
+    places, is_bed = _parquet_header(table)
+    cells = [table.names[j] for j in places]
+    known = _with_r_names(known, cells)
+    if not is_bed and not _lists_samples(cells, known):
+        return None
     for sample, times in repeated(cells).items():
         raise ValueError(f"{path} has {times} columns named {sample!r}. Give each its own name.")
-
-    def words(name: str, most: int | None = None) -> list[str]:
-        return ["" if v is None else label(v) for v in stored[name].slice(0, most).to_pylist()]
-
-    if not is_bed and _lists_samples_down(path, [words(name) for name in cells[:2]], cells, known):
+    if not is_bed and _lists_samples_down(path, [*map(table.words, places[:2])], cells, known):
         return None
-    if not stored.num_rows:
+    if not len(table):
         raise ValueError(f"{path} has a header and no rows. It needs a row for each variable.")
-    lead = _count_leading(path, cells, [words(name, 1)[0] for name in cells], known, is_bed)
-    leading = [list(row) for row in zip(*map(words, cells[:lead]), strict=True)]
-    names, samples = _names(path, leading, is_bed), cells[lead:]
-    try:
-        by_sample = [stored[name].cast(arrow.float64()).to_numpy() for name in samples]
+    example = [table.words(j, 1)[0] for j in places]
+    lead = _count_leading(path, cells, example, known, is_bed)
+    leading = [list(row) for row in zip(*map(table.words, places[:lead]), strict=True)]
+    names = _names(path, leading, is_bed)
+    by_sample = [values for j in places[lead:] if (values := table.numbers(j)) is not None]
+    if len(by_sample) == len(places) - lead:
         rows = list(np.stack(by_sample, axis=1))
-    except (arrow.ArrowInvalid, arrow.ArrowNotImplementedError):  # Some rows hold labels.
-        text = np.array([*map(words, samples)], np.dtypes.StringDType())
+    else:  # Some rows hold labels.
+        text = np.array([*map(table.words, places[lead:])], np.dtypes.StringDType())
         rows = parse_columns(Cells(names, text, " "), ".", ())
     columns = dict(zip(names, map(Column, rows), strict=True))
-    return Transposed(samples, columns, _regions(path, names, leading) if is_bed else None)
+    return Transposed(cells[lead:], columns, _regions(path, names, leading) if is_bed else None)
 
 
-def _parquet_header(schema: Any, types: Any) -> tuple[list[str], bool]:
-    """The columns in the order of a text file, and whether they are those of a BED file.
+def _parquet_header(table: ParquetTable) -> tuple[list[int], bool]:
+    """The positions of the columns in the order of a text file, and whether it is a BED file.
 
     pandas stores its index last, and that may hold the names of the rows.
     """
-    index = (schema.pandas_metadata or {}).get("index_columns", [])
-    numeric = {f.name for f in schema if types.is_integer(f.type) or types.is_floating(f.type)}
-    cells = [name for name in schema.names if name not in index]
-    is_bed = _is_bed_header(cells)
+    places = [j for j in range(len(table.names)) if j not in table.index]
+    is_bed = _is_bed_header([table.names[j] for j in places])
     at = _ID_COLUMN if is_bed else 0
-    if cells and (not is_bed or cells[at] in numeric):
-        cells[at:at] = [name for name in schema.names if name in index and name not in numeric][:1]
-    return cells, is_bed
+    if places and (not is_bed or table.is_numeric(places[at])):
+        places[at:at] = [j for j in table.index if not table.is_numeric(j)][:1]
+    return places, is_bed
+
+
+def _with_r_names(known: Set[str], words: Sequence[str]) -> Set[str]:
+    """Add the IDs as R respells them in a header, if most of those are among the `words`.
+
+    The header is then recognised, and the pairing can say why its samples are not found.
+    """
+    respelled = set(map(r_name, known)).difference(known)
+    return known | respelled if 2 * len(respelled.intersection(words)) > len(respelled) else known
 
 
 def _lines(text: str) -> Iterator[Line]:
     """Yield the lines that are not blank, without holding a second copy of the text."""
-    start, number = 0, 0
+    start = 0
+    number = 0
     while start < len(text):
         end = text.find("\n", start)
         end = len(text) if end < 0 else end
@@ -154,19 +170,6 @@ def _lines(text: str) -> Iterator[Line]:
         if (line := text[start:end]).lstrip(_DELIMITERS):
             yield number, line
         start = end + 1
-
-
-def _split(line: str, delimiter: str) -> list[str]:
-    if '"' not in line:
-        return (
-            line.split() if delimiter == " " else [cell.strip() for cell in line.split(delimiter)]
-        )
-    line = " ".join(line.split()) if delimiter == " " else line
-    try:
-        cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
-    except csv.Error:
-        return [line]
-    return [cell.strip() for cell in cells]
 
 
 def _is_bed_header(cells: Sequence[str]) -> bool:
@@ -205,7 +208,9 @@ def _find_header(path: Path, text: str, known: Set[str]) -> _Header | None:
     lines = (line for line in _lines(text) if not line[1].startswith("##"))
     for skipped, (number, line) in enumerate(islice(lines, _HEADER_WITHIN)):
         line = re.sub(r"^#+ +", "#", line)
-        splits = [(_split(line, mark), mark) for mark in _DELIMITERS if mark in line or mark == " "]
+        splits = [
+            (split_line(line, mark), mark) for mark in _DELIMITERS if mark in line or mark == " "
+        ]
         cells, mark = max(splits, key=lambda s: (len(known & set(s[0])), _is_bed_header(s[0])))
         while cells and not cells[-1]:
             cells.pop()
@@ -213,7 +218,7 @@ def _find_header(path: Path, text: str, known: Set[str]) -> _Header | None:
         if not is_bed and not _lists_samples(cells, known):
             continue
         if not is_bed:
-            starts = [_split(row[:500], mark)[:2] for at, row in _lines(text) if at > number]
+            starts = [split_line(row[:500], mark)[:2] for at, row in _lines(text) if at > number]
             columns = [[row[j] for row in starts if len(row) > j] for j in range(2)]
             if _lists_samples_down(path, columns, cells, known):
                 return None
@@ -231,12 +236,13 @@ def _find_header(path: Path, text: str, known: Set[str]) -> _Header | None:
 
 def _body(path: Path, text: str, header: _Header, quiet: bool = False) -> Iterator[Line]:
     """Yield the lines of data, without comments and the repeats of the header in joined files."""
-    comments, names = 0, set(header.cells[1:])
+    comments = 0
+    names = set(header.cells[1:])
     for number, line in _lines(text):
         if number <= header.line:
             continue
         if line.startswith("#") or header.cells[1] in line[:200]:
-            cells = [*filter(None, _split(re.sub(r"^#+ +", "#", line), header.delimiter))]
+            cells = [*filter(None, split_line(re.sub(r"^#+ +", "#", line), header.delimiter))]
             if cells == [*filter(None, header.cells)]:
                 continue
             if len(names) > 2 and (names <= set(cells) or _is_bed_header(cells)):
@@ -256,7 +262,8 @@ def _count_leading(
     path: Path, header: Sequence[str], example: Sequence[str], known: Set[str], is_bed: bool
 ) -> int:
     """How many columns describe a row, before those of the samples. `example` is the first row."""
-    lead, at = _ID_COLUMN + 1 if is_bed else 1, _STRAND_COLUMN
+    lead = _ID_COLUMN + 1 if is_bed else 1
+    at = _STRAND_COLUMN
     if header[lead - 1] in known:
         raise ValueError(
             f"Column {lead} of {path} must name the rows, but is the sample {header[lead - 1]!r}. "
@@ -287,10 +294,10 @@ def _count_leading(
 def _fields(path: Path, line: Line, delimiter: str, width: int) -> list[str]:
     """Split a line into as many fields as the header has."""
     number, text = line
-    cells = _split(text, delimiter)
+    cells = split_line(text, delimiter)
     if len(cells) >= width and not any(cells[width:]):
         return cells[:width]
-    if delimiter == "\t" and len(words := _split(text, " ")) == width and all(cells):
+    if delimiter == "\t" and len(words := split_line(text, " ")) == width and all(cells):
         return words  # QTLtools takes tabs and spaces alike, and its own files mix them.
     raise ValueError(
         f"Line {number} of {path} has {count(len(cells), 'field')}, but the header needs {width}. "

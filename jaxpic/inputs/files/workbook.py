@@ -41,7 +41,7 @@ def read_workbook(path: Path, target: str | None, sheet: str | None) -> Cells:
     rows = _rows(values)
     header = find_header(rows[:SAMPLE], target).position if rows else 0
     exact = {_as_text(value) for row in values for value in row if isinstance(value, float)}
-    return arrange(path, iter(rows), header, "")._replace(exact=exact)
+    return arrange(path, iter(rows), header, "", target)._replace(exact=exact)
 
 
 def _choose_sheet(path: Path, book: Any, titles: list[str], target: str | None) -> str:

@@ -64,7 +64,7 @@ class Study(dict):
             warnings.simplefilter("always")
             super().__init__(cli.read_study(cli._request(options, options.family)))
         self.notes = " ".join(str(note.message) for note in notes)
-        self.y = self["y"].values
+        self.y = getattr(self["y"], "values", None)  # Survival times come as a pair.
         self.X = {name: self["X"].read(j).values for j, name in enumerate(self["X"].names or ())}
 
 

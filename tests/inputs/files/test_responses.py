@@ -10,9 +10,9 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
 
+from jaxpic.inputs.files.dialect import Dialect
 from jaxpic.inputs.files.plink import Filters
 from jaxpic.inputs.files.responses import read_scan
-from jaxpic.inputs.files.sheet import Dialect
 from jaxpic.inputs.files.study import Request, read_study
 
 N, P, M = 14, 40, 5
@@ -201,7 +201,8 @@ LAYOUTS = {
 @pytest.mark.parametrize("ids", [IDS, [str(i) for i in range(1, N + 1)]], ids=["text", "numbers"])
 def test_traits_and_covariates_come_in_either_orientation(layout, ids):
     fileset(ids=ids)
-    traits = Y.replace(-9, np.nan) if "row" in layout else Y  # Only PLINK's files have its codes.
+    is_plink = layout == "a row per sample"  # Only PLINK's files have its codes.
+    traits = Y.replace(-9, np.nan) if is_plink else Y
     for name, frame in ("t.txt", Y), ("c.txt", COVARIATES):
         Path(name).write_text(LAYOUTS[layout](frame.set_axis(ids).iloc[::-1]))
     study = Scan("t.txt", covar=["c.txt"], categorical=["batch"])
