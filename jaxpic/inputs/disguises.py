@@ -246,7 +246,7 @@ def may_number_rows(name: str, values: np.ndarray) -> bool:
 
 def names_identifier(name: str) -> bool:
     """Whether the name is one that a column of samples' identifiers might have."""
-    words = _as_words(name)
+    words = as_words(name)
     return bool(_IDENTIFIER.fullmatch(words) or re.fullmatch(rf"{_ROW_NOUN}|individual", words))
 
 
