@@ -94,3 +94,16 @@ def test_thirty_leaves_do_not_overlap():
 def test_mistakes_are_explained(call, message):
     with pytest.raises((ValueError, TypeError), match=message):
         call()
+
+
+@pytest.mark.parametrize("common", ["a", "c"])
+def test_an_unseen_level_goes_with_the_larger_child(common):
+    sites = np.array(["a"] * 10 + ["c"] * 10 + [common] * 20)
+    dose = np.resize([0.0, 1.0], 40)
+    declared = pd.Categorical(sites, ["a", "b", "c"])
+    frame = pd.DataFrame({"unused": 1.0, "site": declared, "dose": dose})
+    tree = jaxpic.cart(frame, 10.0 * (sites == common) + dose, prune=None)
+    rare = "c" if common == "a" else "a"
+    new = frame[:4].assign(site=["b", "b", common, rare])
+    with pytest.warns(UserWarning, match="no row with 'b'"):
+        assert tree.predict(new).tolist() == [10, 11, 10, 1]
