@@ -6,9 +6,10 @@ from typing import NamedTuple
 
 from jaxpic.inputs.arrays import count
 from jaxpic.inputs.cautions import warn
+from jaxpic.inputs.disguises import spells_number
 from jaxpic.inputs.files.cells import is_blank
 from jaxpic.inputs.files.delimited import split_line
-from jaxpic.inputs.files.identifiers import USUAL_NAMES
+from jaxpic.inputs.files.identifiers import USUAL_NAMES, suggests_samples
 from jaxpic.inputs.files.layout import HASH_LABEL, SAMPLE, clean_name
 from jaxpic.inputs.pairing import Identifiers
 
@@ -146,12 +147,21 @@ def _is_rectangle(rows: Rows) -> bool:
 
 
 def _starts_with_data(rows: Rows, n_ids: int) -> bool:
-    """Whether the first row has a number, or a label that recurs in its column."""
+    """Whether the first row has a number, or a label that recurs in its column.
+
+    It is a header all the same if it names the IDs, or if it has a word above a column of numbers.
+    """
     first = rows[0]
-    return any(
-        _VALUE.fullmatch(first[j]) or any(row[j] == first[j] for row in rows[1:])
-        for j in range(n_ids, len(first))
-    )
+    if n_ids and suggests_samples(first[0]):
+        return False
+    holds_data = False
+    for j in range(n_ids, len(first)):
+        below = [row[j] for row in rows[1:SAMPLE]]
+        if _VALUE.fullmatch(first[j]) or is_blank(first[j]) or first[j] in below:
+            holds_data = True
+        elif 2 * sum(map(spells_number, below)) > len(below) and not spells_number(first[j]):
+            return False
+    return holds_data
 
 
 def _count_ids(rows: Rows, known: Identifiers) -> int:

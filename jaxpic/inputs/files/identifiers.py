@@ -38,6 +38,7 @@ _SAMPLE_NAME = re.compile(
     r"( \d)?|id .+|[epsu]id|seqn|usubjid|mrn"
 )
 _FAMILY_NAME = re.compile(r"(fid|fam|family|ped|pedigree|household)( ?(id|no|nr|number|name))?")
+_FRACTION = re.compile(r"-?\d*[.,]0*[1-9]\d*(e[-+]?\d+)?", re.IGNORECASE)
 _MOST_SEARCHED = 200  # In a wider table, IDs must come first or have a name that suggests them.
 _SAMPLED = 30  # rows, from which the kind of a column's values is judged
 
@@ -66,7 +67,7 @@ class Key:
 
     @cached_property
     def is_named(self) -> bool:
-        return self.name in USUAL_NAMES or _suggests_samples(self.name)
+        return self.name in USUAL_NAMES or suggests_samples(self.name)
 
     @cached_property
     def is_text(self) -> bool:
@@ -92,6 +93,10 @@ class Key:
         """Whether the column holds IDs, whatever any other table holds."""
         if self.name in USUAL_NAMES:
             return True
+        if any(
+            map(_FRACTION.fullmatch, self.ids.iids[:_SAMPLED])
+        ):  # A strain may be a measurement.
+            return False
         return self.is_distinct and (self.is_named or (self.is_first and self.is_text))
 
 
@@ -127,7 +132,7 @@ def find_keys(table: StoredTable, measured: Collection[str | None]) -> list[Key]
         if name == "SID" and not set(table.names).isdisjoint(USUAL_NAMES):
             continue
         is_first = j == 0 or bool(ROW_NAMES.fullmatch(name))
-        if name in USUAL_NAMES or _suggests_samples(name):
+        if name in USUAL_NAMES or suggests_samples(name):
             keys.append(_key(table, j, is_first))
         elif (is_first or len(table.names) <= _MOST_SEARCHED) and _may_hold_ids(table, j):
             key = _key(table, j, is_first)
@@ -154,10 +159,12 @@ def find_link(ours: Sequence[Key], theirs: Sequence[Key]) -> Link | None:
     links = [Link(our_key, their_key) for our_key in ours for their_key in theirs]
     plausible = [link for link in links if _is_plausible(link)]
     informative = [link for link in plausible if not any(map(_is_row_numbers, link))]
-    if informative:
-        return _best(informative)
     our_key = own_key(ours)
     their_key = own_key(theirs)
+    if our_key and their_key:  # Then a column such as site_id cannot stand in for them.
+        informative = [link for link in informative if any(key.is_distinct for key in link)]
+    if informative:
+        return _best(informative)
     if our_key and their_key:
         return Link(our_key, their_key)
     for link in plausible:
@@ -200,7 +207,8 @@ def completed(link: Link, table: StoredTable) -> Link:
     return Link(link.ours, key)
 
 
-def _suggests_samples(name: str) -> bool:
+def suggests_samples(name: str) -> bool:
+    """Whether `name` is a plausible one for a column of IDs, such as patient_id or Taxa."""
     words = as_words(name)
     return bool(_SAMPLE_NAME.fullmatch(words)) and not _FAMILY_NAME.fullmatch(words)
 
@@ -256,8 +264,10 @@ def _is_plausible(link: Link) -> bool:
     if link.theirs.is_text or link.has_one_name:
         return share > 0.5
     if all(key.is_named or key.is_first for key in link):
-        is_named = any(key.is_named for key in link)
-        return share > 0.5 if is_named else link.ours.values == link.theirs.values
+        is_telling = n_shared >= 10 and not link.theirs.is_small_numbers
+        if is_telling or any(key.is_named for key in link):
+            return share > 0.5
+        return link.ours.values == link.theirs.values
     return share > 0.9 and any(key.is_named for key in link) and not link.theirs.is_small_numbers
 
 

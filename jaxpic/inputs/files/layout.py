@@ -53,6 +53,11 @@ def is_marked(text: str) -> bool:
     return bool(_MARK.match(text))
 
 
+def names_total(text: str) -> bool:
+    """Whether text is a word such as Total or Mean, with which a summary's row starts."""
+    return bool(_TOTAL.fullmatch(text))
+
+
 def unmarked(text: str) -> str:
     """Remove the mark of a comment from the start of text."""
     return text[mark.end() :] if (mark := _MARK.match(text)) else text

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from jaxpic.inputs.cautions import warn
-from jaxpic.inputs.columns import Column
+from jaxpic.inputs.columns import Column, label
 from jaxpic.inputs.files.identifiers import Key, Link
 from jaxpic.inputs.files.samples import SampleSheet
 from jaxpic.inputs.genotypes import Genotypes
@@ -70,6 +70,7 @@ def by_position(table: SampleSheet, data: Data) -> np.ndarray:
             f"{data.path} has {data.n:,} rows but {table.path} has {len(table):,}. They are "
             "matched by position, so give one row for each, or give both a column of IDs."
         )
+    _require_same_order(table, data)
     data.notes.append(position_note(data.path.name, table.path.name, data.n))
     return np.arange(data.n)
 
@@ -112,6 +113,21 @@ def _require_same_parts(link: Link) -> None:
                 raise ValueError(
                     f"{error} {full.where} tells them apart by {part}, so add that column."
                 ) from None
+
+
+def _require_same_order(table: SampleSheet, data: Data) -> None:
+    """Refuse to pair by position if a column of both tables shows that their orders differ."""
+    if data.table is None or not table.has_header:
+        return
+    for name in [name for name in table.columns if name in data.table.columns]:
+        ours = [label(value) for value in data.table.columns[name].values]
+        theirs = [label(value) for value in table.columns[name].values]
+        if ours != theirs and sorted(ours) == sorted(theirs):
+            raise ValueError(
+                f"{data.table.path} and {table.path} have their column {name!r} in different "
+                "orders, so their rows cannot be paired by position. Give both a column IID that "
+                "is different in every row."
+            )
 
 
 def _refuse_transposed(table: SampleSheet, data: Data) -> None:

@@ -20,7 +20,7 @@ from jaxpic.inputs.files.cells import Cells, is_blank, parse_columns
 from jaxpic.inputs.files.delimited import split_line
 from jaxpic.inputs.files.dialect import Dialect
 from jaxpic.inputs.files.labels import as_listed
-from jaxpic.inputs.files.layout import clean_name
+from jaxpic.inputs.files.layout import clean_name, names_total
 from jaxpic.inputs.files.parquet import ParquetTable
 from jaxpic.inputs.files.windows import Region
 from jaxpic.inputs.pairing import r_name
@@ -105,6 +105,7 @@ def from_text(path: Path, text: str, known: Set[str], dialect: Dialect) -> Trans
             rows[k] = values
     columns = {name: Column(np.asarray(row)) for name, row in zip(names, rows, strict=True)}
     columns |= listed
+    _note_total(path, columns)
     regions = _regions(path, names, leading) if header.is_bed else None
     return Transposed(cells[lead:], columns, regions)
 
@@ -134,6 +135,7 @@ def from_parquet(table: ParquetTable, known: Set[str]) -> Transposed | None:
         text = np.array([*map(table.words, places[lead:])], np.dtypes.StringDType())
         rows = parse_columns(Cells(names, text, " "), ".", ())
     columns = dict(zip(names, map(Column, rows), strict=True))
+    _note_total(path, columns)
     return Transposed(cells[lead:], columns, _regions(path, names, leading) if is_bed else None)
 
 
@@ -354,6 +356,12 @@ def _names(path: Path, leading: Sequence[Sequence[str]], is_bed: bool) -> list[s
             f"{path} has {times} rows named {name!r}. Give each its own ID, in the {where} column."
         )
     return names
+
+
+def _note_total(path: Path, columns: dict[str, Column]) -> None:
+    last = next(reversed(columns))
+    if names_total(last) and len(columns) > 1:
+        warn(f"The last row of {path}, {last!r}, is read as a variable. Remove it if it is none.")
 
 
 def _regions(path: Path, names: list[str], leading: Sequence[Sequence[str]]) -> dict[str, Region]:

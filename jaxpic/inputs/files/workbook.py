@@ -3,6 +3,7 @@
 import datetime
 import io
 import re
+import unicodedata
 import zipfile
 from pathlib import Path
 from typing import Any
@@ -69,7 +70,7 @@ def _as_text(value: Any) -> str:
         return str(value).upper()
     if isinstance(value, datetime.timedelta):
         return str(abs(value))
-    return str(value).strip()
+    return unicodedata.normalize("NFC", str(value).strip())
 
 
 def _require_computed(path: Path, data: bytes, position: int) -> None:

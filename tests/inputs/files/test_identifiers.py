@@ -167,6 +167,36 @@ def test_repeated_ids_in_one_order_are_paired_by_position():
         Study("t.csv --target y --covar c.csv --clusters subject")
 
 
+def test_a_shared_column_shows_that_the_orders_differ():
+    visits = {"subject": np.repeat(WORDS[:7], 2), "visit": [1, 2] * 7}
+    save("t.csv", {**visits, "x": G[:, 0]})
+    save("p.csv", {**visits, "y": Y}, np.arange(N) ^ 1)
+    with pytest.raises(ValueError, match="'visit' in different orders"):
+        Scan("p.csv", "t.csv", targets=["y"])
+
+
+def test_a_measurement_with_a_name_like_an_ids_stays():
+    save("t.csv", {"id": WORDS, "x": G[:, 0], "y": Y})
+    save("c.csv", {"strain": AGE})
+    assert_array_equal(Study("t.csv --target y --covar c.csv").X["strain"], AGE)
+
+
+@pytest.mark.parametrize(
+    ("header", "name"),
+    [("Tier,age,", "age"), ("Details,Values,\nTier,age,", "Values"), ("Taxa,2020,", "2020")],
+)
+def test_a_header_is_not_taken_for_a_sample(header, name):
+    fileset("g", fam=[[i, i, 0, 0, 1, y] for i, y in zip(WORDS, Y, strict=True)])
+    write("c.csv", [[header], *zip(WORDS, AGE, [""] * N, strict=True)], ",")
+    assert_array_equal(Study("g.bed --covar c.csv").X[name], AGE)
+
+
+def test_a_total_among_covariates_with_a_column_per_sample_gets_a_note():
+    fileset("g", fam=[[i, i, 0, 0, 1, y] for i, y in zip(WORDS, Y, strict=True)])
+    write("c.txt", [["id", *WORDS], ["age", *AGE], ["pc", *Y], ["Total", *(AGE + Y)]])
+    assert "'Total', is read as a variable" in Study("g.bed --covar c.txt").notes
+
+
 def test_samples_without_an_id_are_not_matched_to_each_other():
     save("t.csv", {"id": ["", *WORDS[1:]], "x": G[:, 0], "y": Y})
     save("c.csv", {"id": [*WORDS[:-1], ""], "age": AGE})

@@ -47,6 +47,7 @@ def save_in_each_layout(words):
     save("turned.txt", {"id": ["y"], **{i: [w] for i, w in zip(WORDS, words, strict=True)}})
 
 
+@pytest.mark.filterwarnings("ignore:Read 1 response")
 @pytest.mark.parametrize(
     "labels",
     [

@@ -63,6 +63,11 @@ def test_a_workbook_gives_its_stored_values(tmp_path):
     assert "thousands" not in notes
 
 
+def test_a_workbooks_accents_have_one_spelling(tmp_path):
+    columns, _ = read(tmp_path, workbook(data=[["site", "y"], ["su\u0308d", 1], ["s\u00fcd", 2]]))
+    assert columns["site"].tolist() == ["s\u00fcd"] * 2
+
+
 def test_the_sheet_is_the_named_one_or_the_first_with_the_target(tmp_path):
     other = [["x", "y"], [7, 8]]
     book = workbook(about=[["Read me"]], old=other, first=TABLE, second=other, empty=[])
