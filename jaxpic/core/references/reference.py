@@ -84,6 +84,11 @@ class Reference(ABC):
         return state
 
 
+def sure_ratio(n_columns: int, risk: float) -> float:
+    """The c^2 / v at which the bound above equals `risk`."""
+    return 2 * math.log(2 * n_columns / risk)
+
+
 def sure_share(variance: Array, in_model: Array, n_columns: int, rescaled_for: Array) -> Array:
     """The c^2 of the bound above at which it equals `RISK`.
 
@@ -94,5 +99,5 @@ def sure_share(variance: Array, in_model: Array, n_columns: int, rescaled_for: A
     level = math.log(2 / RISK)
     lost = in_model * (rescaled_for + 2 * jnp.sqrt(rescaled_for * level) + 2 * level)
     left = jnp.where(rescaled_for > 0, 1 - lost, 1)
-    share = 2 * variance * (math.log(2 * n_columns) + level)
+    share = variance * sure_ratio(n_columns, RISK / 2)
     return jnp.where(left > 0, share / jnp.where(left > 0, left, 1), jnp.inf)

@@ -71,7 +71,7 @@ class Projection(Statistic):
         if m == 1:
             return unfitted(scale * jnp.max(lengths, axis=0) ** 2)
         score = partial(self.score, active=test.active)
-        return unfitted(best_score(scale * lengths**2, norms.rank[:, None], m, score))
+        return unfitted(best_score(scale * lengths**2, norms.rank, m, score))
 
     def _best_for_classes(
         self, test: StepTest, block: Block, norms: CandidateNorms, numbers: Array
@@ -89,7 +89,7 @@ class Projection(Statistic):
             lax.scan(add, zeros, active.fit.residual)[0],
             partial(self.score, active=active),
         )
-        return unfitted(best_score(drops, norms.rank[:, None], m, score))
+        return unfitted(best_score(drops, norms.rank, m, score))
 
     def is_sure(self, test: StepTest) -> Array:
         return jnp.asarray(False) if self.model.predictor_shape else is_sure(test)

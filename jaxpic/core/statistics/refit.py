@@ -30,6 +30,7 @@ from jaxpic.core.statistics.statistic import (
     Statistic,
     StepTest,
     best_score,
+    distinct_ranks,
     over_chunks,
 )
 from jaxpic.core.statistics.steps import ROUNDS, stepping_bracket
@@ -80,10 +81,11 @@ class Refitting(Statistic):
         score = partial(self.score, active=test.active)
         tie = self.tie(test.threshold, fit, block)  # Ties go to the fake.
         limits = _any_drop(block, tie)
+        occurring = distinct_ranks(norms.rank, m)
         if not test.exhaustive:
             ends = (jnp.full(2, test.threshold - tie),) * 2
             if self.restates(m):
-                ends = _drops_around(score, test.threshold - tie, m, fit.deviance)
+                ends = _drops_around(score, test.threshold - tie, occurring, m, fit.deviance)
             limits = DropRange(ends[0], ends[1], tie)
         run = self._searcher(test.response, block, norms, test.active, limits, test)
 
@@ -91,7 +93,7 @@ class Refitting(Statistic):
             found = run(jax.vmap(partial(test.reference.order, n=n))(numbers), numbers < count)
             best = found.best[1]
             if self.restates(m):
-                best = best_score(found.best, jnp.arange(m + 1)[:, None], m, score)
+                best = best_score(found.best[occurring], occurring, m, score)
             return NullMaxima(best + tie, found.fits, found.failures)
 
         pairs = scratch(2**20) / 4 if self._is_bounded(m) else 2**14
@@ -227,17 +229,22 @@ def _any_drop(block: Block, tie: Array) -> DropRange:
 
 
 def _drops_around(
-    score: Callable[[Array, Array], Array], threshold: Array, m: int, deviance: Array
+    score: Callable[[Array, Array], Array], threshold: Array, ranks: Array, m: int, deviance: Array
 ) -> tuple[Array, Array]:
-    """For each rank up to m, drops just below and just above the one that scores `threshold`."""
-    low, ranks = jnp.full(m + 1, threshold), jnp.arange(m + 1)
+    """For each rank up to m, drops just below and just above the one that scores `threshold`.
+
+    Only the `ranks` that occur are worked out. The others get zero and infinity.
+    """
+    below = jnp.zeros(m + 1, threshold.dtype)
+    above = jnp.full(m + 1, jnp.inf, threshold.dtype)
 
     def halve(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
         middle = (ends[0] + jnp.minimum(ends[1], jnp.abs(deviance))) / 2
         reaches = score(middle, ranks) >= threshold
         return jnp.where(reaches, ends[0], middle), jnp.where(reaches, middle, ends[1])
 
-    return lax.fori_loop(0, 20, halve, (jnp.zeros_like(low), jnp.full_like(low, jnp.inf)))
+    low, high = lax.fori_loop(0, 20, halve, (below[ranks], above[ranks]))
+    return below.at[ranks].set(low), above.at[ranks].set(high)
 
 
 def _inverse(order: Array) -> Array:

@@ -18,10 +18,12 @@ each takes a product too.
 
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import DTypeLike
 
 from jaxpic.core.design.blocks import Block
 from jaxpic.core.design.candidates import CandidateNorms, measure
@@ -49,6 +51,15 @@ from jaxpic.core.statistics.statistic import (
     over_chunks,
     unfitted,
 )
+
+
+class Working(NamedTuple):
+    """A working linear model, as the fakes meet it."""
+
+    basis: Array  # (capacity, n) orthonormal rows, of which the first `rank` count
+    rank: Array
+    residual: Array  # (classes, n) of length one in all
+    root: Array  # (n,) sqrt(W), with a mean square of one
 
 
 @kernel(0, if_small=0)
@@ -151,24 +162,46 @@ def _permuted(
     numbers: Array,
 ) -> NullMaxima:
     """Each permutation's greatest score. `test.active` is the working model."""
-    (qr, fit, _), (_, m, n), dtype = test.active, block.values.shape, block.values.dtype
+    qr, fit, _ = test.active
+    _, m, n = block.values.shape
     orders = jax.vmap(partial(test.reference.order, n=n))(numbers)
+    adds = jnp.diagonal(norms.whitener, axis1=1, axis2=2) != 0
+    z = jnp.where(adds[..., None], block.values, 0)
     root = root / jnp.sqrt(jnp.mean(root**2))
-    z = jnp.where(jnp.diagonal(norms.whitener, axis1=1, axis2=2)[..., None] != 0, block.values, 0)
-
-    def products(columns: Array, vector: Array) -> Array:
-        return inner(columns, shuffle((vector * root).astype(dtype), orders))
-
-    def adjust(slot: Array, information: Array) -> Array:
-        loadings = products(z, qr.basis[slot])
-        return information - loadings[:, :, None] * loadings[:, None]
-
-    whole = products(z[:, :, None] * z[:, None], root)  # (terms, m, m, c)
     exact = test.kept_rank if test.reference.strata is None else qr.rank
     left = jnp.sum(root**2) - jnp.cumsum(sum_squares(qr.basis * root))
-    share = jnp.maximum(left[-1] / left[exact - 1], 1e-3).astype(dtype)
-    information = loop_over(exact, len(qr.basis), adjust, whole) * share
-    rounding = epsilon(dtype) * (16 + n**0.5)
+    expected = jnp.maximum(left[-1] / left[exact - 1], 1e-3)
+    residual = unit(fit.residual.ravel()).reshape(-1, n)
+    shares = permuted_shares(z, orders, Working(qr.basis, exact, residual, root), expected)
+    if not linear.restates(m):
+        return unfitted(fit.deviance * jnp.max(shares, axis=0))
+
+    def score(share: Array, rank: Array) -> Array:
+        return linear.score(fit.deviance * share, rank, test.active)
+
+    return unfitted(best_score(shares, norms.rank, m, score))
+
+
+def permuted_shares(
+    z: Array, orders: Array, working: Working, expected: Array | float = 1.0
+) -> Array:
+    """U' V^-1 U as (terms, draws), for the terms z (terms, m, n) under the `orders` (draws, n).
+
+    `expected` is the share of V that the rest of the model leaves, if `working` has only a part.
+    """
+    _, m, n = z.shape
+    rounding = score_rounding(z.dtype, n)
+
+    def products(columns: Array, vector: Array) -> Array:
+        return inner(columns, shuffle((vector * working.root).astype(z.dtype), orders))
+
+    def adjust(slot: Array, information: Array) -> Array:
+        loadings = products(z, working.basis[slot])
+        return information - loadings[:, :, None] * loadings[:, None]
+
+    whole = products(z[:, :, None] * z[:, None], working.root)  # (terms, m, m, draws)
+    information = loop_over(working.rank, len(working.basis), adjust, whole)
+    information *= jnp.asarray(expected, z.dtype)
 
     def eliminate(i: Array | int, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         """Adds column i's part to U' V^-1 U. Ties go to the fake, so it gets the rounding error."""
@@ -180,13 +213,12 @@ def _permuted(
         rest = information - information[:, :, i, None] * row[:, None]
         return rest, scores - scores[:, i, None] * row[:, :, None], total
 
-    scores = products(z, unit(fit.residual.ravel()).reshape(-1, n))  # (terms, m, classes, c)
-    carry = information, scores, jnp.zeros_like(whole[:, 0, 0])
-    shares = (eliminate(0, carry) if m == 1 else lax.fori_loop(0, m, eliminate, carry))[2]
-    if not linear.restates(m):
-        return unfitted(fit.deviance * jnp.max(shares, axis=0))
+    scores = products(z, working.residual)  # (terms, m, classes, draws)
+    first = information, scores, jnp.zeros_like(whole[:, 0, 0])
+    _, _, shares = eliminate(0, first) if m == 1 else lax.fori_loop(0, m, eliminate, first)
+    return shares
 
-    def score(share: Array, rank: Array) -> Array:
-        return linear.score(fit.deviance * share, rank, test.active)
 
-    return unfitted(best_score(shares, norms.rank[:, None], m, score))
+def score_rounding(dtype: DTypeLike, n: int) -> float:
+    """A bound on the error of a product of two unit vectors of n rows."""
+    return epsilon(dtype) * (16 + n**0.5)

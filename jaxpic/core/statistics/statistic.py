@@ -15,6 +15,7 @@ from jax import Array, lax
 
 from jaxpic.core.design.blocks import Block
 from jaxpic.core.design.candidates import CandidateNorms
+from jaxpic.core.device import loop_over
 from jaxpic.core.families.model import ActiveSet, Fit, Model, Response
 from jaxpic.core.references.reference import Reference
 from jaxpic.core.statistics.tails import equivalent_chi_square, equivalent_share
@@ -165,11 +166,25 @@ def over_chunks(
     return carry[1]
 
 
-def best_score(drops: Array, ranks: Array, m: int, score: Callable[[Array, Array], Array]) -> Array:
-    """The greatest score (c,) of `drops` (terms, c) on `ranks` up to m.
+def distinct_ranks(ranks: Array, m: int) -> Array:
+    """The values of `ranks` (terms,), which are at most m, padded with zeros to a fixed length."""
+    occurs = jnp.zeros(m + 1, bool).at[ranks].set(True)
+    (found,) = jnp.nonzero(occurs.at[0].set(False), size=min(len(ranks), m))
+    return found
 
-    Only each rank's best drop is converted.
+
+def best_score(drops: Array, ranks: Array, m: int, score: Callable[[Array, Array], Array]) -> Array:
+    """The greatest score (c,) of `drops` (terms, c), whose terms have `ranks` (terms,) up to m.
+
+    A tail probability costs far more than a product. So only the best drop of each rank is
+    converted, and only for the ranks that occur.
     """
-    sizes = jnp.arange(1, m + 1)[:, None]
-    best = jnp.max(jnp.where(ranks == sizes[:, None], drops, 0), axis=1).astype(float)
-    return jnp.max(jnp.where(best > 0, score(best, sizes), 0), axis=0)
+    occurring = distinct_ranks(ranks, m)
+
+    def convert(i: Array, greatest: Array) -> Array:
+        rank = occurring[i]
+        best = jnp.max(jnp.where(ranks[:, None] == rank, drops, 0), axis=0).astype(float)
+        return jnp.maximum(greatest, jnp.where(best > 0, score(best, rank), 0))
+
+    count = jnp.count_nonzero(occurring).astype(jnp.int32)
+    return loop_over(count, len(occurring), convert, jnp.zeros(drops.shape[1]))
