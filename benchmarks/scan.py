@@ -20,9 +20,9 @@ from scipy.stats import false_discovery_control, zscore
 import jaxpic
 from benchmarks.finemapping import EXAMPLES
 from benchmarks.harness import in_fresh_process, main, process_megabytes, seconds
+from jaxpic.cli.readers.responses import read_scan
+from jaxpic.cli.readers.study import Request
 from jaxpic.inputs.arrays import Named
-from jaxpic.inputs.files.responses import read_scan
-from jaxpic.inputs.files.study import Request
 from jaxpic.methods.scan.linear import LinearSearch
 
 FILES = "genotypes.chr22.vcf.gz", "genes.50percent.chr22.bed.gz", "genes.covariates.pc50.txt.gz"

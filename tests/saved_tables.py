@@ -2,8 +2,8 @@
 
 import warnings
 
-from jaxpic.inputs.files.dialect import Dialect
-from jaxpic.inputs.files.sheet import read_sheet
+from jaxpic.cli.readers.dialect import Dialect
+from jaxpic.cli.readers.sheet import read_sheet
 
 
 def read_with_notes(path, content, target="y", **dialect):

@@ -16,12 +16,12 @@ from jaxpic.cli.flags import FILE, NAME
 from jaxpic.cli.flags import as_request as _request
 from jaxpic.cli.messages import explain, say
 from jaxpic.cli.outputs import check_outputs, save_plot
+from jaxpic.cli.readers.study import read_study
 from jaxpic.core.cache import caching
 from jaxpic.core.options import check_level
 from jaxpic.core.references import REFERENCES
 from jaxpic.datasets import diabetes
 from jaxpic.inputs.arrays import Named
-from jaxpic.inputs.files.study import read_study
 from jaxpic.methods.discover.function import discover
 from jaxpic.methods.infer.function import infer
 from jaxpic.methods.pic.function import pic

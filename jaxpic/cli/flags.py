@@ -8,13 +8,13 @@ from typing import Any
 
 import jax
 
+from jaxpic.cli.readers.dialect import Dialect
+from jaxpic.cli.readers.layout import clean_name
+from jaxpic.cli.readers.plink import Filters
+from jaxpic.cli.readers.study import GROUPING_ROLES, Request
 from jaxpic.core.families import FAMILIES
 from jaxpic.core.families.glm import Family
 from jaxpic.core.options import check_count, check_level
-from jaxpic.inputs.files.dialect import Dialect
-from jaxpic.inputs.files.layout import clean_name
-from jaxpic.inputs.files.plink import Filters
-from jaxpic.inputs.files.study import GROUPING_ROLES, Request
 from jaxpic.inputs.schema import Schema
 from jaxpic.inputs.tables import Table
 

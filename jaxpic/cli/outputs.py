@@ -5,9 +5,9 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from jaxpic.cli.readers.study import Request
 from jaxpic.core.options import check_choice
 from jaxpic.inputs.cautions import import_extra
-from jaxpic.inputs.files.study import Request
 from jaxpic.inputs.genotypes import companions
 from jaxpic.results.replace import check_writable, replace_file
 

@@ -8,9 +8,9 @@ from pathlib import Path
 from jaxpic.cli import flags
 from jaxpic.cli.flags import FILE, MANY, NAME
 from jaxpic.cli.outputs import check_outputs, save_plot
+from jaxpic.cli.readers.responses import DEFAULT_WINDOW, Window, read_scan
 from jaxpic.core.options import check_choice
 from jaxpic.inputs.cautions import import_extra
-from jaxpic.inputs.files.responses import DEFAULT_WINDOW, Window, read_scan
 from jaxpic.methods.scan.function import scan
 
 _BASES = {"": 1, "bp": 1, "kb": 10**3, "mb": 10**6}

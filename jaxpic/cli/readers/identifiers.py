@@ -12,6 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxpic.cli.readers.cells import is_blank
+from jaxpic.cli.readers.sheet import ROW_NAMES, StoredTable
 from jaxpic.inputs.disguises import (
     as_words,
     names_measurement,
@@ -19,8 +21,6 @@ from jaxpic.inputs.disguises import (
     spells_number,
     split_units,
 )
-from jaxpic.inputs.files.cells import is_blank
-from jaxpic.inputs.files.sheet import ROW_NAMES, StoredTable
 from jaxpic.inputs.pairing import Identifiers
 
 PLINK_NAMES = "IID", "#IID", "iid", "Iid"

@@ -19,7 +19,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxpic
 from jaxpic.inputs.genotypes import open_genotypes, vcf_records
-from tests.inputs.files.test_plink import Study, write
+from tests.shells.readers.test_plink import Study, write
 
 if sys.version_info >= (3, 14):
     from compression import zstd

@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
 
-from tests.inputs.files.test_plink import AGE, G, N, Study, Y, fileset, write
-from tests.inputs.files.test_responses import Scan
+from tests.shells.readers.test_plink import AGE, G, N, Study, Y, fileset, write
+from tests.shells.readers.test_responses import Scan
 
 ORDER = np.random.default_rng(1).permutation(N)
 COUNTING = [str(i + 1) for i in range(N)]

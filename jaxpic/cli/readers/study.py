@@ -8,18 +8,18 @@ from typing import Any
 
 import numpy as np
 
+from jaxpic.cli.readers import labels, plink, samples
+from jaxpic.cli.readers.dialect import Dialect
+from jaxpic.cli.readers.formats import first_words, table_format
+from jaxpic.cli.readers.matching import Data, by_position, in_order
+from jaxpic.cli.readers.samples import SampleSheet
+from jaxpic.cli.readers.sheet import Sheet, open_table, read_sheet
 from jaxpic.core.families.glm import Family
 from jaxpic.core.options import suggestion
 from jaxpic.inputs.arrays import listing
 from jaxpic.inputs.cautions import warn
 from jaxpic.inputs.columns import Column, is_missing
 from jaxpic.inputs.design import MISSING_REMEDY
-from jaxpic.inputs.files import labels, plink, samples
-from jaxpic.inputs.files.dialect import Dialect
-from jaxpic.inputs.files.formats import first_words, table_format
-from jaxpic.inputs.files.matching import Data, by_position, in_order
-from jaxpic.inputs.files.samples import SampleSheet
-from jaxpic.inputs.files.sheet import Sheet, open_table, read_sheet
 from jaxpic.inputs.genotypes import (
     companions,
     is_genotype_file,

@@ -7,12 +7,12 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxpic.inputs.files import headerless, transposed
-from jaxpic.inputs.files.cells import Cells
-from jaxpic.inputs.files.delimited import read_cells, read_text
-from jaxpic.inputs.files.dialect import Dialect
-from jaxpic.inputs.files.formats import table_format
-from jaxpic.inputs.files.identifiers import (
+from jaxpic.cli.readers import headerless, transposed
+from jaxpic.cli.readers.cells import Cells
+from jaxpic.cli.readers.delimited import read_cells, read_text
+from jaxpic.cli.readers.dialect import Dialect
+from jaxpic.cli.readers.formats import table_format
+from jaxpic.cli.readers.identifiers import (
     PARENTS,
     Key,
     Link,
@@ -21,9 +21,9 @@ from jaxpic.inputs.files.identifiers import (
     find_link,
     own_key,
 )
-from jaxpic.inputs.files.parquet import ParquetTable
-from jaxpic.inputs.files.sheet import Sheet, StoredTable, TextTable, make_sheet, open_table
-from jaxpic.inputs.files.windows import Region
+from jaxpic.cli.readers.parquet import ParquetTable
+from jaxpic.cli.readers.sheet import Sheet, StoredTable, TextTable, make_sheet, open_table
+from jaxpic.cli.readers.windows import Region
 from jaxpic.inputs.genotypes import read_fam
 from jaxpic.inputs.pairing import Identifiers
 

@@ -12,17 +12,17 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxpic.cli.readers.cells import Cells, is_blank, parse_columns
+from jaxpic.cli.readers.delimited import split_line
+from jaxpic.cli.readers.dialect import Dialect
+from jaxpic.cli.readers.labels import as_listed
+from jaxpic.cli.readers.layout import clean_name, names_total
+from jaxpic.cli.readers.parquet import ParquetTable
+from jaxpic.cli.readers.windows import Region
 from jaxpic.inputs.arrays import count, listing, repeated
 from jaxpic.inputs.cautions import warn
 from jaxpic.inputs.columns import Column
 from jaxpic.inputs.disguises import spells_number
-from jaxpic.inputs.files.cells import Cells, is_blank, parse_columns
-from jaxpic.inputs.files.delimited import split_line
-from jaxpic.inputs.files.dialect import Dialect
-from jaxpic.inputs.files.labels import as_listed
-from jaxpic.inputs.files.layout import clean_name, names_total
-from jaxpic.inputs.files.parquet import ParquetTable
-from jaxpic.inputs.files.windows import Region
 from jaxpic.inputs.pairing import r_name
 
 _DELIMITERS = "\t,;| "  # A space stands for any run of whitespace.

@@ -10,10 +10,10 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
 
-from jaxpic.inputs.files.dialect import Dialect
-from jaxpic.inputs.files.plink import Filters
-from jaxpic.inputs.files.responses import read_scan
-from jaxpic.inputs.files.study import Request, read_study
+from jaxpic.cli.readers.dialect import Dialect
+from jaxpic.cli.readers.plink import Filters
+from jaxpic.cli.readers.responses import read_scan
+from jaxpic.cli.readers.study import Request, read_study
 
 N, P, M = 14, 40, 5
 RNG = np.random.default_rng(0)

@@ -6,16 +6,16 @@ from typing import Any, Literal
 
 import numpy as np
 
+from jaxpic.cli.readers import labels, plink, samples, study
+from jaxpic.cli.readers.formats import first_words
+from jaxpic.cli.readers.matching import Data, find_rows, take
+from jaxpic.cli.readers.samples import SampleSheet
+from jaxpic.cli.readers.sheet import open_table
+from jaxpic.cli.readers.study import Request
+from jaxpic.cli.readers.windows import find_windows, genome_order
 from jaxpic.inputs.arrays import count, listing
 from jaxpic.inputs.cautions import warn
 from jaxpic.inputs.columns import Column, is_missing
-from jaxpic.inputs.files import labels, plink, samples, study
-from jaxpic.inputs.files.formats import first_words
-from jaxpic.inputs.files.matching import Data, find_rows, take
-from jaxpic.inputs.files.samples import SampleSheet
-from jaxpic.inputs.files.sheet import open_table
-from jaxpic.inputs.files.study import Request
-from jaxpic.inputs.files.windows import find_windows, genome_order
 from jaxpic.inputs.genotypes import Genotypes, is_genotype_file
 from jaxpic.inputs.sources import Source, genotype_source
 from jaxpic.inputs.tables import Table

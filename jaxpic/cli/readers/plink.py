@@ -6,12 +6,12 @@ from pathlib import Path
 
 import numpy as np
 
+from jaxpic.cli.readers.delimited import read_cells, read_text
+from jaxpic.cli.readers.dialect import Dialect
+from jaxpic.cli.readers.samples import SampleSheet, plink_sheet
 from jaxpic.inputs.arrays import count
 from jaxpic.inputs.cautions import warn
 from jaxpic.inputs.columns import Column, is_missing, label
-from jaxpic.inputs.files.delimited import read_cells, read_text
-from jaxpic.inputs.files.dialect import Dialect
-from jaxpic.inputs.files.samples import SampleSheet, plink_sheet
 from jaxpic.inputs.genotypes import Genotypes
 from jaxpic.inputs.sources import Source, genotype_source
 

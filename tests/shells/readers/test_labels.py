@@ -7,11 +7,11 @@ from numpy.testing import assert_array_equal
 
 from jaxpic import cli
 from jaxpic.cli import flags, scan
+from jaxpic.cli.readers.responses import read_scan
 from jaxpic.core.families import FAMILIES
 from jaxpic.inputs.checked import check_inputs
-from jaxpic.inputs.files.responses import read_scan
-from tests.inputs.files.test_identifiers import WORDS, genotype, save
-from tests.inputs.files.test_plink import AGE, N, Study, Y
+from tests.shells.readers.test_identifiers import WORDS, genotype, save
+from tests.shells.readers.test_plink import AGE, N, Study, Y
 
 TWO = np.arange(N) % 2
 THREE = np.arange(N) % 3

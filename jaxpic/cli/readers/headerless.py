@@ -4,13 +4,13 @@ import re
 from pathlib import Path
 from typing import NamedTuple
 
+from jaxpic.cli.readers.cells import is_blank
+from jaxpic.cli.readers.delimited import split_line
+from jaxpic.cli.readers.identifiers import USUAL_NAMES, suggests_samples
+from jaxpic.cli.readers.layout import HASH_LABEL, SAMPLE, clean_name
 from jaxpic.inputs.arrays import count
 from jaxpic.inputs.cautions import warn
 from jaxpic.inputs.disguises import spells_number
-from jaxpic.inputs.files.cells import is_blank
-from jaxpic.inputs.files.delimited import split_line
-from jaxpic.inputs.files.identifiers import USUAL_NAMES, suggests_samples
-from jaxpic.inputs.files.layout import HASH_LABEL, SAMPLE, clean_name
 from jaxpic.inputs.pairing import Identifiers
 
 _FAM = "FID", "IID", "FATHER", "MOTHER", "SEX"
