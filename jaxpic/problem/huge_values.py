@@ -11,7 +11,7 @@ converted back to the true values, and its deviance on them shows whether that c
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, fields, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jax import Array
@@ -21,15 +21,20 @@ from jaxpic.core.families.model import Model
 from jaxpic.core.kernels import kernel
 from jaxpic.inputs.checked import Inputs
 from jaxpic.inputs.design import Design
+from jaxpic.inputs.response import Observed
+from jaxpic.inputs.types import ArrayLike
 from jaxpic.results.records import Equation, as_tuples
 
 # In typical distances from the column's median:
-_NEWTON_TOP, _LOSS_TOP = 1e6, 1e5  # The farthest value is moved here, if it was ten times as far.
+_NEWTON_TOP = 1e6  # The farthest value is moved here, if it was ten times as far.
+_LOSS_TOP = 1e5  # The same for a model whose deviance is no sum over rows.
 _NEAR = 1e3  # Values up to here are not moved. Beyond ten times this, float32 is too coarse.
 
 
 @kernel(0)
-def deviance_at(model: Model, eta: Any, y: Any, weights: Any, nuisance: Any) -> Array:
+def deviance_at(
+    model: Model, eta: ArrayLike, y: ArrayLike, weights: ArrayLike | None, nuisance: ArrayLike
+) -> Array:
     return model.deviance(eta, model.bind(y, nuisance), weights)
 
 
@@ -64,44 +69,40 @@ class Clipped(Design):
         places = [i for i, j in enumerate(equation.columns) if j in self.shrinkages]
         if not places:
             return equation
-        observed, values = inputs.observed, inputs.design.read(np.array(equation.columns))
-        offset = 0 if observed.offset is None else observed.offset
+        true_values = inputs.design.read(np.array(equation.columns))
 
-        def evaluated(trial: Equation) -> Equation:
-            eta, y = _predictor(trial, values) + offset, observed.y.astype(float)
-            found = deviance_at(model, eta, y, observed.weights, np.array(trial.nuisance))
-            deviance = float(np.nan_to_num(np.asarray(found), nan=np.inf, posinf=np.inf))
-            return replace(trial, deviance=deviance)
+        def ordinary_effect(place: int) -> float:
+            """How far the column's slope moves a row that is not huge."""
+            near = self.shrinkages[equation.columns[place]].near
+            return np.abs(equation.slopes[place]).max() * near
 
-        def shrunk(trial: Equation, places: list[int]) -> Equation:
-            slopes, intercept = np.array(trial.slopes), np.array(trial.intercept)
-            for i in places:
-                centre, _, factor = self.shrinkages[trial.columns[i]]
-                intercept += slopes[i] * (1 - factor) * centre
-                slopes[i] *= factor
-            return evaluated(
-                replace(trial, slopes=as_tuples(slopes), intercept=as_tuples(intercept))
-            )
-
-        def pinned() -> Equation:
-            """Change the slopes as little as restores the moderate predictions of huge rows."""
-            slopes, clipped = np.array(equation.slopes), self.read(np.array(equation.columns))
-            sizes = np.abs(np.atleast_2d(_predictor(equation, clipped))).max(axis=0)
-            rows = np.any(clipped != values, axis=0) & (sizes < 100 * (1 + np.median(sizes)))
-            gaps = (clipped - values)[:, rows].T @ slopes
-            slopes[places] += np.linalg.lstsq(values[places][:, rows].T, gaps)[0]
-            return evaluated(replace(equation, slopes=as_tuples(slopes)))
-
-        # The columns whose slope moves an ordinary row least are the likeliest to need shrinking.
-        places.sort(
-            key=lambda i: (
-                np.abs(equation.slopes[i]).max() * self.shrinkages[equation.columns[i]].near
-            )
-        )
-        trials = [*(shrunk(equation, places[:count]) for count in range(len(places) + 1)), pinned()]
+        places.sort(key=ordinary_effect)  # The first are the likeliest to need shrinking.
+        trials = [self._shrunk(equation, places[:count]) for count in range(len(places) + 1)]
+        trials.append(self._pinned(equation, places, true_values))
+        trials = [_evaluated(model, inputs.observed, trial, true_values) for trial in trials]
         best = min(trials, key=lambda trial: trial.deviance)
         share = best.deviance / equation.deviance if equation.deviance else 1
         return replace(best, explained=1 - (1 - equation.explained) * share)
+
+    def _shrunk(self, equation: Equation, places: list[int]) -> Equation:
+        """Shrink the slopes at these `places` as much as their columns' huge values were shrunk."""
+        slopes = np.array(equation.slopes)
+        intercept = np.array(equation.intercept)
+        for i in places:
+            shrinkage = self.shrinkages[equation.columns[i]]
+            intercept += slopes[i] * (1 - shrinkage.factor) * shrinkage.centre
+            slopes[i] *= shrinkage.factor
+        return replace(equation, slopes=as_tuples(slopes), intercept=as_tuples(intercept))
+
+    def _pinned(self, equation: Equation, places: list[int], true_values: np.ndarray) -> Equation:
+        """Change those slopes as little as restores the moderate predictions of huge rows."""
+        slopes = np.array(equation.slopes)
+        clipped = self.read(np.array(equation.columns))
+        sizes = np.abs(np.atleast_2d(_predictor(equation, clipped))).max(axis=0)
+        rows = np.any(clipped != true_values, axis=0) & (sizes < 100 * (1 + np.median(sizes)))
+        shortfalls = (clipped - true_values)[:, rows].T @ slopes
+        slopes[places] += np.linalg.lstsq(true_values[places][:, rows].T, shortfalls)[0]
+        return replace(equation, slopes=as_tuples(slopes))
 
     @property
     def notes(self) -> tuple[str, ...]:
@@ -116,12 +117,26 @@ class Clipped(Design):
     def doubts(self, model: Model, inputs: Inputs, equations: list[Equation]) -> tuple[str, ...]:
         """A note, if one of the `equations` has another deviance on the true values."""
         restored = [self.restore(model, inputs, equation).deviance for equation in equations]
-        if np.allclose(restored, [equation.deviance for equation in equations], 1e-4, 0.01):
+        fitted = [equation.deviance for equation in equations]
+        if np.allclose(restored, fitted, rtol=1e-4, atol=0.01):
             return ()
         return (
             "Some fits did not converge because of a few huge values in X, so the selection and "
             "the coefficients may be wrong. Remove those rows, or transform their columns.",
         )
+
+
+def _evaluated(
+    model: Model, observed: Observed, equation: Equation, values: np.ndarray
+) -> Equation:
+    """The `equation` with its deviance on these `values` of its columns."""
+    eta = _predictor(equation, values)
+    if observed.offset is not None:
+        eta = eta + observed.offset
+    y = observed.y.astype(float)
+    found = deviance_at(model, eta, y, observed.weights, np.array(equation.nuisance))
+    deviance = float(np.nan_to_num(np.asarray(found), nan=np.inf, posinf=np.inf))
+    return replace(equation, deviance=deviance)
 
 
 def _predictor(equation: Equation, values: np.ndarray) -> np.ndarray:
@@ -164,11 +179,10 @@ def clip_huge_values(model: Model, design: Design) -> Design:
     if not found:
         return design
     # Columns share one factor where they can, so a row of several huge values keeps its direction.
-    common = min(factor for _, _, factor in found.values())
+    common = min(own.factor for own in found.values())
     shrinkages = {
-        j: Shrinkage(centre, near, max(common, factor * 10 * _NEAR / top))
-        for j, (centre, near, factor) in found.items()
+        j: own._replace(factor=max(common, own.factor * 10 * _NEAR / top))
+        for j, own in found.items()
     }
-    return Clipped(
-        **{f.name: getattr(design, f.name) for f in fields(design)}, shrinkages=shrinkages
-    )
+    unchanged = {each.name: getattr(design, each.name) for each in fields(design)}
+    return Clipped(**unchanged, shrinkages=shrinkages)

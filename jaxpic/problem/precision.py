@@ -17,6 +17,8 @@ from scipy.linalg import solve_triangular
 
 from jaxpic.core.numerics import GRAM_PIVOT, GRAM_REACH, SINGLE_REACH
 from jaxpic.inputs.checked import Inputs
+from jaxpic.inputs.design import Design
+from jaxpic.inputs.response import Observed
 from jaxpic.problem.vectors import (
     DOUBLE,
     SINGLE,
@@ -70,6 +72,57 @@ class _Remainders(NamedTuple):
     ill_conditioned: np.ndarray  # whether they depend on columns that are barely resolved
 
 
+class _ExactModel:
+    """The independent design `columns` of a model, read afresh and decomposed in float64."""
+
+    def __init__(self, design: Design, columns: np.ndarray, weights: np.ndarray) -> None:
+        self._design = design
+        self._weights = weights
+        self.columns = read_standardised(design, columns, weights)
+        q, r = np.linalg.qr(self.columns.values.T)
+        self.basis = q.T
+        self.inverse_r = solve_triangular(r.T, np.eye(len(r)), lower=True) if len(r) else r.T
+        self.remainders = squares(self.inverse_r.T) ** -0.5  # Each column's, beside all the others.
+
+    def residuals(self, vectors: np.ndarray) -> np.ndarray:
+        """What the model leaves of them. The second pass removes the rounding of the first."""
+        return adjusted(adjusted(vectors, self.basis), self.basis)
+
+    def fit(self, observed: Observed) -> tuple[np.ndarray, bool]:
+        """The least-squares residual, or zeros if it is only rounding, and whether y hides a part.
+
+        A fit that looks exact to a first run may hide a term, or a residual, beyond rounding.
+        """
+        response = standardise_response(observed, self._weights)
+        residual = self.residuals(response.values[0])
+        slopes = np.abs(self.basis @ response.values[0] @ self.inverse_r)
+        rounding = rounding_bound(response.noise[0] + slopes @ self.columns.noise)
+        length = np.linalg.norm(residual)
+        parts = np.append(slopes * self.remainders, length)
+        hides_a_part = length < GRAM_REACH and np.any((rounding < parts) & (parts < GRAM_REACH))
+        return residual * (length > rounding), bool(hides_a_part)
+
+    def short_remainders(self, columns: np.ndarray, longest: float) -> _Remainders:
+        """Those remainders of other `columns` that are below `longest`, and may not be rounding."""
+        others = read_standardised(self._design, columns, self._weights)
+        slopes = np.abs(others.values @ self.basis.T @ self.inverse_r)
+        vectors = self.residuals(others.values)
+        errors = rounding_errors(others) + slopes @ rounding_errors(self.columns)
+        # The next power of a variable is a modest combination of the powers before it.
+        depends = (slopes > 1e-3) & (slopes.max(axis=1, initial=0, keepdims=True) < 100)
+        noise = np.maximum(self.columns.noise, others.noise[:, None])
+        barely_resolved = self.remainders < np.minimum(_BARELY * noise, SINGLE_REACH)
+        ill_conditioned = (depends.sum(axis=1) > 1) & (depends & barely_resolved).any(axis=1)
+        lengths = np.sqrt(squares(vectors))
+        short = (lengths < longest) & ((lengths > errors[:, 0]) | ill_conditioned)
+        return _Remainders(
+            columns=columns[short],
+            vectors=vectors[short],
+            errors=errors[short],
+            ill_conditioned=ill_conditioned[short],
+        )
+
+
 def audit(
     inputs: Inputs,
     model: np.ndarray,
@@ -89,60 +142,42 @@ def audit(
         reach: The least remainder that a first run handles accurately, if that exceeds its cut-off.
         residual: That of a model fitted by iteration. By default it is that of least squares.
     """
-    design, observed = inputs.design, inputs.observed
-    n, reach = design.shape[0], 0.0 if precision.is_careful else reach
+    n = inputs.design.shape[0]
     if len(model) + 3 > n:
         return Audit()
-    weighted = residual is None and observed.weights is not None
-    weights = np.asarray(observed.weights) if weighted else np.ones(n)
-    held = read_standardised(design, model, weights)
-    noise = held.noise
-    basis, triangle = (part.T for part in np.linalg.qr(held.values.T))
-    inverse_r = (
-        solve_triangular(triangle, np.eye(len(model)), lower=True) if len(model) else triangle
-    )
-    own = squares(inverse_r.T) ** -0.5  # Each column's remainder beside all the others.
+    if precision.is_careful:
+        reach = 0.0
+    weights = inputs.observed.weights
+    if weights is None or residual is not None:
+        weights = np.ones(n)
+    exact = _ExactModel(inputs.design, model, weights)
     if residual is None:
-        response = standardise_response(observed, weights)
-        residual = adjusted(adjusted(response.values[0], basis), basis)
-        slopes = basis @ response.values[0] @ inverse_r
-        rounding = rounding_bound(response.noise[0] + np.abs(slopes) @ noise)
-        length = np.linalg.norm(residual)
-        # A fit that looks exact may still hide a term, or a residual, that is more than rounding.
-        parts = np.append(np.abs(slopes) * own, length)
-        if reach and length < GRAM_REACH and np.any((rounding < parts) & (parts < GRAM_REACH)):
+        residual, hides_a_part = exact.fit(inputs.observed)
+        if reach and hides_a_part:
             return Audit(finer=precision.refined())
-        residual = residual * (length > rounding)
-    residual = residual.reshape(-1, n)[0]
-    if np.any((own < reach) & (own > 2 * noise)):
+    if np.any((exact.remainders < reach) & (exact.remainders > 2 * exact.columns.noise)):
         return Audit(finer=precision.refined())
 
-    def measure(columns: np.ndarray) -> _Remainders:
-        theirs = read_standardised(design, columns, weights)
-        sizes = np.abs(theirs.values @ basis.T @ inverse_r)
-        vectors = adjusted(adjusted(theirs.values, basis), basis)
-        errors = rounding_errors(theirs) + sizes @ rounding_errors(held)
-        # The next power of a variable is a modest combination of the powers before it.
-        depends = (sizes > 1e-3) & (sizes.max(axis=1, initial=0, keepdims=True) < 100)
-        barely = own < np.minimum(_BARELY * np.maximum(noise, theirs.noise[:, None]), SINGLE_REACH)
-        found = columns, vectors, errors, (depends.sum(axis=1) > 1) & (depends & barely).any(axis=1)
-        lengths = np.sqrt(squares(vectors))
-        short = (lengths < max(cutoff, reach)) & ((lengths > errors[:, 0]) | found[-1])
-        return _Remainders._make(part[short] for part in found)
-
     suspects = np.setdiff1d(suspects, model)
-    slabs = np.array_split(suspects, len(suspects) * n // 2**22 + 1)
-    found = list[_Remainders]()
-    for slab in slabs:
-        if len(slab) and sum(len(part.columns) for part in found) < _MOST_SHORT:
-            found.append(measure(slab))
-    if not found:
+    if not len(suspects):
         return Audit()
-    short = _Remainders._make(np.concatenate(f)[:_MOST_SHORT] for f in zip(*found, strict=True))
-    lost, wanted = _follow_up(short, residual, n - 1 - len(model), precision, cutoff)
+    short = _first_short_remainders(exact, suspects, longest=max(cutoff, reach))
+    first_class = residual.reshape(-1, n)[0]
+    lost, wanted = _follow_up(short, first_class, n - 1 - len(model), precision, cutoff)
     if wanted is not None and (not precision.is_careful or wanted < cutoff / 2):
         return Audit(finer=precision.refined(wanted))
     return Audit(notes=(_note(inputs, lost),)) if len(lost) else Audit()
+
+
+def _first_short_remainders(exact: _ExactModel, columns: np.ndarray, longest: float) -> _Remainders:
+    """Read the `columns` a slab at a time, until `_MOST_SHORT` short remainders are found."""
+    n = exact.basis.shape[1]
+    found: list[_Remainders] = []
+    for slab in np.array_split(columns, len(columns) * n // 2**22 + 1):
+        if len(slab) and sum(len(part.columns) for part in found) < _MOST_SHORT:
+            found.append(exact.short_remainders(slab, longest))
+    by_field = zip(*found, strict=True)
+    return _Remainders._make(np.concatenate(parts)[:_MOST_SHORT] for parts in by_field)
 
 
 def rounding_errors(columns: Standardised) -> np.ndarray:
@@ -163,30 +198,37 @@ def _follow_up(
     It adds the columns to the model, the longest remainder first. It asks for a cut-off if one of
     them is more than rounding, or explains y far beyond chance.
     """
-    columns, vectors, errors, ill_conditioned = short
-    waiting, finer = np.ones(len(columns), bool), list[float]()
-    lost = ill_conditioned.copy()
+    vectors = short.vectors
+    errors = short.errors
+    lost = short.ill_conditioned.copy()
+    waiting = np.ones(len(vectors), bool)
+    wanted: list[float] = []
     # Chance gives such an F about once in 2000 times. A careful run takes weaker evidence.
-    significant = (4 if precision.is_careful else 12) + 2 * np.log(max(len(columns), 1))
+    significant = (4 if precision.is_careful else 12) + 2 * np.log(max(len(vectors), 1))
     while waiting.any():
         lengths = np.sqrt(squares(vectors))
         j = np.argmax(np.where(waiting, lengths, -1))
-        waiting[j], (stored, doubtful) = False, errors[j]
-        if lengths[j] <= stored:
+        waiting[j] = False
+        length = lengths[j]
+        stored, doubtful = errors[j]
+        if length <= stored:
             continue
-        lost[j], direction = False, vectors[j] / lengths[j]
+        lost[j] = False
+        direction = vectors[j] / length
         gain = (direction @ residual) ** 2
-        if lengths[j] > min(doubtful, cutoff):
-            finer.append(lengths[j] / 30 if lengths[j] > doubtful else np.inf)
-        if gain * (df - 1) > significant * (residual @ residual - gain):
-            finer.append(lengths[j] / 30)
+        explains_y = gain * (df - 1) > significant * (residual @ residual - gain)
+        if length > doubtful or explains_y:
+            wanted.append(length / 30)
+        elif length > cutoff:
+            wanted.append(np.inf)  # Float64 is enough, with the cut-off as it is.
         loadings = vectors @ direction
-        errors = errors + np.abs(loadings / lengths[j])[:, None] * errors[j]
+        errors = errors + np.abs(loadings / length)[:, None] * errors[j]
         vectors = vectors - loadings[:, None] * direction
-        if lengths[j] < _BARELY * stored:  # Only an equal column loses all of its remainder.
-            lost |= waiting & (np.abs(loadings) > 1e-3 * lengths[j]) & (squares(vectors) > 1e-38)
-        residual, df = adjusted(residual, direction[None]), df - 1
-    return columns[lost], min(finer, default=None)
+        if length < _BARELY * stored:  # Only an equal column loses all of its remainder.
+            lost |= waiting & (np.abs(loadings) > 1e-3 * length) & (squares(vectors) > 1e-38)
+        residual = adjusted(residual, direction[None])
+        df -= 1
+    return short.columns[lost], min(wanted, default=None)
 
 
 def _note(inputs: Inputs, columns: np.ndarray) -> str:

@@ -4,17 +4,18 @@ Each form is made when it is first used, so a method pays only for its own.
 
     data           X as standardised blocks on the devices, for the paths and `fit`
     columns        the design in memory as it was given, for resampling and the full model
-    coded          X in memory with factors as codes, for trees
     `LinearForm`   unit columns in NumPy with the kept ones regressed out, and from that `GramForm`
+
+The way back to a result is in `equations.py` and `description.py`.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
 
 import jax
 import numpy as np
+from jax import Array
 
 from jaxpic.core.design.blocks import plan_blocks
 from jaxpic.core.design.padding import MOST_PADDED, pad_rows, padded_size
@@ -23,7 +24,6 @@ from jaxpic.core.families import as_model
 from jaxpic.core.families.loss import Loss, loss_model
 from jaxpic.core.families.model import ActiveSet, Model, Response, fit_subset, make_response
 from jaxpic.core.numerics import power_of_two
-from jaxpic.core.paths.coefficients import user_units
 from jaxpic.core.paths.data import Data, Layout
 from jaxpic.core.paths.forward import Forward
 from jaxpic.core.paths.stepper import StepRecord
@@ -33,13 +33,15 @@ from jaxpic.inputs.checked import Inputs, check_inputs
 from jaxpic.inputs.design import Design
 from jaxpic.inputs.response import constant_error, out_of_range_error
 from jaxpic.inputs.types import ResponseLike, TableLike
+from jaxpic.problem.description import describe
+from jaxpic.problem.equations import in_family_form, in_user_units
 from jaxpic.problem.huge_values import Clipped, clip_huge_values, is_too_wide_for_float32
 from jaxpic.problem.options import DataOptions
 from jaxpic.problem.precision import FIRST_RUN, Precision, rounding_errors
 from jaxpic.problem.running import memory
 from jaxpic.problem.running.placement import Placement, as_placement
 from jaxpic.problem.running.stream import Blocks, block_cutoff, block_dtype, budget
-from jaxpic.problem.survival import log_baseline, stratified
+from jaxpic.problem.survival import stratified
 from jaxpic.problem.vectors import (
     Standardised,
     adjusted,
@@ -47,7 +49,7 @@ from jaxpic.problem.vectors import (
     standardise,
     standardise_response,
 )
-from jaxpic.results.records import Context, Equation, as_tuples
+from jaxpic.results.records import Context, Equation
 
 
 class Unsuitable(ValueError):
@@ -192,52 +194,82 @@ class Problem:
         return self._weighted_response[0]
 
     @cached_property
-    def _weighted_response(self) -> tuple[Response, Any]:
-        observed, y = (
-            self.inputs.observed,
-            self.y.astype(float) if self.precision.is_careful else self.y,
+    def _weighted_response(self) -> tuple[Response, Array | None]:
+        """The checked response on every device, and the weights of the columns of X."""
+        observed = self.inputs.observed
+        y = self.y.astype(float) if self.precision.is_careful else self.y
+        response, column_weights = make_response(
+            self.model,
+            pad_rows(y.T, self.length).T,
+            pad_rows(observed.weights, self.length),
+            pad_rows(observed.offset, self.length),
+            self.n_rows,
         )
-        vectors = y.T, observed.weights, observed.offset
-        padded, weights, offset = (pad_rows(vector, self.length) for vector in vectors)
-        response, weights = make_response(self.model, padded.T, weights, offset, self.n_rows)
-        if y.dtype != self.y.dtype and self.model.least_squares:  # y keeps its rounding.
+        if y.dtype != self.y.dtype and self.model.least_squares:  # A widened y keeps its rounding.
             noise = standardise_response(observed, np.ones(self.n)).noise[0]
             response = response._replace(noise=jax.device_put(noise))
-        if not (in_range := np.asarray(response.in_range)).all():
+        in_range = np.asarray(response.in_range)
+        if not in_range.all():
             in_range = in_range[: self.n] if in_range.ndim else in_range
             raise out_of_range_error(observed, self.design.rows, in_range)
         if response.noise.item() >= 1:
             raise constant_error(self.y[0].tolist())
-        return self.placement.replicate((response, weights))
+        return self.placement.replicate((response, column_weights))
 
     @cached_property
     def blocks(self) -> Blocks:
         """The columns that are not kept."""
-        state = 24 * self.n * Forward(self.model).statistic.first_capacity(self.n) + 100 * self.p
+        capacity = Forward(self.model).statistic.first_capacity(self.n)
+        state_bytes = 24 * self.n * capacity + 100 * self.p
         width, holds = budget(
-            self.design, self.placement, state, self.takes_padding, self.precision
+            self.design, self.placement, state_bytes, self.takes_padding, self.precision
         )
-        shards = self.placement.size
-        width = power_of_two(width, 8, width) if self.common_rows else width
-        free = np.delete(np.arange(self.p), self.inputs.kept_columns)
-        codes, plans = self.inputs.terms.design_codes, [np.full((shards, 1), -1, np.int32)]
-        if len(free):
-            plans = plan_blocks(free, None if codes is None else codes[free], width, shards)
-        holds = "standardised" if sum(plan.size for plan in plans) <= width else holds
-        singles = [i for i, plan in enumerate(plans) if plan.shape[1] == 1]
-        for i in singles if len(singles) == 1 or self.common_rows else ():
-            plans[i] = pad_rows(plans[i].T, self.padded(plans[i].size), -1).T
-        weights = self._weighted_response[1]
+        if self.common_rows:
+            width = power_of_two(width, 8, width)
+        plans = self._plan_blocks(width)
+        if sum(plan.size for plan in plans) <= width:
+            holds = "standardised"
+        _, column_weights = self._weighted_response
         return Blocks(
-            self.design, plans, weights, self.placement, holds, self.length, self.precision
+            design=self.design,
+            plans=self._pad_plans(plans),
+            weights=column_weights,
+            placement=self.placement,
+            holds=holds,
+            length=self.length,
+            precision=self.precision,
         )
+
+    def _plan_blocks(self, width: int) -> list[np.ndarray]:
+        """The design columns of each block, as (terms, columns in a term)."""
+        free = np.delete(np.arange(self.p), self.inputs.kept_columns)
+        if not len(free):
+            return [np.full((self.placement.size, 1), -1, np.int32)]
+        codes = self.inputs.terms.design_codes
+        return plan_blocks(free, None if codes is None else codes[free], width, self.placement.size)
+
+    def _pad_plans(self, plans: list[np.ndarray]) -> list[np.ndarray]:
+        """Pad the blocks of single columns, if there is only one or if the programs are shared."""
+        if sum(plan.shape[1] == 1 for plan in plans) > 1 and not self.common_rows:
+            return plans
+        return [
+            pad_rows(plan.T, self.padded(plan.size), -1).T if plan.shape[1] == 1 else plan
+            for plan in plans
+        ]
 
     @cached_property
     def data(self) -> Data:
-        blocks, keep = self.blocks, self.inputs.kept_columns
-        kept = blocks.term(keep, wide=True) if len(keep) else None
-        dtype = block_dtype(self.design.dtype, self.precision)
-        return Data(self.response, blocks, kept, blocks.plans, dtype, self.placement.mesh)
+        """What the compiled paths read: the response, the blocks and the kept columns."""
+        blocks = self.blocks
+        keep = self.inputs.kept_columns
+        return Data(
+            response=self.response,
+            blocks=blocks,
+            kept=blocks.term(keep, wide=True) if len(keep) else None,
+            plans=blocks.plans,
+            dtype=block_dtype(self.design.dtype, self.precision),
+            mesh=self.placement.mesh,
+        )
 
     def fit(self, columns: Sequence[int], capacity: int | None = None) -> ActiveSet:
         """The family's fit of the kept and these design columns. `drop_term` takes one out.
@@ -247,44 +279,27 @@ class Problem:
         used = np.array([*self.inputs.kept_columns, *columns], int)
         capacity = capacity or round_capacity(len(used) + 1)
         used = np.pad(used, (0, max(capacity - len(used), 0)), constant_values=-1)
-        return fit_subset(self.model, self.response, self.blocks.term(used, True), capacity)[0]
+        response = self.response
+        active, _ = fit_subset(self.model, response, self.blocks.term(used, wide=True), capacity)
+        return active
 
-    def equations(self, qr: QRFactor, records: Sequence[StepRecord], null: float) -> list[Equation]:
-        """In the user's units, the models on the first slots of `qr`. `null` is a deviance."""
-        inverse_r, columns = np.asarray(qr.inverse_r), np.asarray(qr.columns)
-        response, blocks, equations = jax.device_get(self.response), self.blocks, []
-        for record in records:
-            rank, scale = int(record.rank), float(response.scale)
-            used = columns[:rank]
-            slots = np.asarray(record.coef)[:rank].T @ inverse_r[:rank, :rank]
-            intercept, slopes = user_units(slots, blocks.centre[used], blocks.scale[used], response)
-            terms = tuple(used[1:].tolist()), as_tuples(slopes.T[1:]), as_tuples(intercept)
-            deviance = float(record.deviance)
-            fit = deviance * scale * scale, 1 - deviance / null if null else 0.0, int(record.status)
-            nuisance = () if record.nuisance is None else as_tuples(record.nuisance)
-            equations.append(Equation(*terms, *fit, nuisance))
-        return equations
+    def equations(
+        self, qr: QRFactor, records: Sequence[StepRecord], null_deviance: float
+    ) -> list[Equation]:
+        """In the user's units, the models on the first slots of `qr`."""
+        return in_user_units(qr, records, null_deviance, self.response, self.blocks)
 
     def reported(self, equation: Equation) -> Equation:
         """One of those as a result holds it: for the true values of X, and in its family's form."""
-        model, design = self.model, self.inputs.design
         if isinstance(self.clipped, Clipped):
-            equation = self.clipped.restore(model, self.inputs, equation)
-        slopes = np.reshape(equation.slopes, (-1, *model.predictor_shape))
-        parts = np.asarray(equation.intercept), slopes, np.array(equation.nuisance)
-        intercept, slopes, nuisance = model.reported(np, *parts)
-        if model.takes == "survival":
-            eta = slopes @ design.read(np.array(equation.columns, int)) + self.offset
-            nuisance = log_baseline(self.y, self.weights, eta)
-        intercept, slopes, nuisance = map(as_tuples, (intercept, slopes, nuisance))
-        return replace(equation, intercept=intercept, slopes=slopes, nuisance=nuisance)
+            equation = self.clipped.restore(self.model, self.inputs, equation)
+        return in_family_form(self.model, self.inputs, equation)
 
     def doubts(self, equations: list[Equation]) -> tuple[str, ...]:
         """A note, if to draw huge values in has changed one of these fits."""
-        design = self.clipped
-        return (
-            design.doubts(self.model, self.inputs, equations) if isinstance(design, Clipped) else ()
-        )
+        if isinstance(self.clipped, Clipped):
+            return self.clipped.doubts(self.model, self.inputs, equations)
+        return ()
 
     @cached_property
     def columns(self) -> np.ndarray:
@@ -295,12 +310,14 @@ class Problem:
 
     @cached_property
     def layout(self) -> Layout:
+        """Which of the `columns` are kept and which enter together, for a path on a resample."""
         codes = self.inputs.terms.design_codes
-        kept = tuple(self.inputs.kept_columns.tolist())
-        cutoff = (
-            block_cutoff(self.design.dtype, self.precision) if self.precision.is_careful else None
+        cutoff = block_cutoff(self.design.dtype, self.precision)
+        return Layout(
+            keep=tuple(self.inputs.kept_columns.tolist()),
+            groups=None if codes is None else tuple(codes.tolist()),
+            cutoff=cutoff if self.precision.is_careful else None,
         )
-        return Layout(kept, None if codes is None else tuple(codes.tolist()), cutoff)
 
     @cached_property
     def net_response(self) -> np.ndarray:
@@ -313,7 +330,8 @@ class Problem:
 
     def nested_basis(self, columns: Sequence[int]) -> np.ndarray:
         """Orthonormal rows that span the intercept, and then independent `columns` one by one."""
-        return np.linalg.qr(np.vstack([self.root, self.standardised(columns).values]).T)[0].T
+        vectors = np.vstack([self.root, self.standardised(columns).values])
+        return np.linalg.qr(vectors.T).Q.T
 
     @cached_property
     def full_basis(self) -> np.ndarray:
@@ -338,32 +356,8 @@ class Problem:
             )
         residual = adjusted(self.net_response, self.full_basis)
         variance = residual @ residual / (self.n - len(self.full_basis))
-        return residual, max(variance, 1e-28 * (self.net_response @ self.net_response) / self.n)
-
-    @cached_property
-    def coded(self) -> tuple[np.ndarray, dict[int, float]]:
-        """X as (p, n) floats with factors as codes, and what stands in each column's gaps."""
-        design, fills = self.inputs.design, {}
-        p = design.schema.n_columns
-        memory.require(64 * self.n * p, f"A tree on X ({self.n:,} x {p:,})", "Pass fewer columns.")
-        values = np.array(design.raw(np.arange(p)), float, order="C")
-        design.gaps[:] = np.isnan(values).sum(axis=1)
-        for j, column in enumerate(values) if design.impute else ():
-            known = column[np.isfinite(column)] if np.isfinite(column).any() else np.zeros(1)
-            is_factor = j in design.schema.levels
-            fills[j] = float(np.bincount(known.astype(int)).argmax() if is_factor else known.mean())
-            column[np.isnan(column)] = fills[j]
-        if not np.isfinite(values).all():
-            raise design.not_finite_error()
-        return values, fills
-
-    def excluded(self, reasons: dict[str, np.ndarray]) -> dict[int, str]:
-        """The columns of X whose design columns all have one of the `reasons`. The later wins."""
-        excluded: dict[int, str] = {}
-        for reason, applies in reasons.items():
-            escapes = np.bincount(self.design.schema.owners, ~applies)
-            excluded |= dict.fromkeys(np.flatnonzero(escapes == 0).tolist(), reason)
-        return excluded | self.inputs.excluded
+        only_rounding = 1e-28 * (self.net_response @ self.net_response) / self.n
+        return residual, max(variance, only_rounding)
 
     def context(
         self, excluded: dict[int, str], used: np.ndarray, doubts: Sequence[str] = ()
@@ -372,25 +366,13 @@ class Problem:
 
         `doubts` say why the answer may be wrong. Each becomes a note and a warning.
         """
-        for doubt in (doubts := tuple(dict.fromkeys(doubts))):
+        doubts = tuple(dict.fromkeys(doubts))
+        for doubt in doubts:
             warn(doubt)
-        inputs, design, means = self.inputs, self.inputs.design, {}
-        gaps = self.placement.poll(self.design.gaps).max(axis=0)
-        if design.impute and len(used):
-            means = dict(zip(used.tolist(), design.means(used).tolist(), strict=True))
-        empty = np.flatnonzero(gaps == self.n).tolist()
-        if inputs.observed.outcome.strata:
-            renamed = {"constant": "constant within each block"}
-            excluded = {j: renamed.get(reason, reason) for j, reason in excluded.items()}
-        excluded = excluded | dict.fromkeys(empty, "missing in every row")
-        return Context(
-            design.schema,
-            inputs.observed.outcome,
-            replace(inputs.treatment, imputed=int(gaps.sum())),
-            self.n,
-            inputs.terms.count,
-            inputs.keep,
-            {design.schema.name(j): excluded[j] for j in sorted(excluded)},
-            means,
-            (*self.design.notes, *doubts),
+        return describe(
+            self.inputs,
+            excluded=excluded,
+            used=used,
+            gaps=self.placement.poll(self.design.gaps).max(axis=0),  # Each host reads its own part.
+            notes=(*self.design.notes, *doubts),
         )

@@ -1,7 +1,7 @@
 """What the methods that resample share: their counts, their folds, and cross-validation."""
 
 from collections.abc import Callable, Iterable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,7 @@ from jaxpic.core.families.model import Model
 from jaxpic.core.kernels import kernel
 from jaxpic.core.options import as_key, check_count
 from jaxpic.core.references.permutation import grid, padded_permutation
+from jaxpic.inputs.types import ArrayLike, Key
 from jaxpic.problem.prepared import Unsuitable
 from jaxpic.problem.running import memory
 from jaxpic.problem.running.progress import track
@@ -22,7 +23,7 @@ T = TypeVar("T")
 _permutation = kernel(1, 3, if_small=0)(padded_permutation)
 
 
-def check_permutations(n_permutations: Any) -> int:
+def check_permutations(n_permutations: int) -> int:
     count = check_count("n_permutations", n_permutations, 1)
     memory.require(100 * count, f"A run of {count:,} permutations", "Lower n_permutations.")
     return count
@@ -34,7 +35,7 @@ def draw_folds(key: Array, n: int, count: int) -> np.ndarray:
 
 
 def cross_validate(
-    key: Any, n: int, n_folds: int, evaluate: Callable[[np.ndarray], Iterable[T]]
+    key: Key, n: int, n_folds: int, evaluate: Callable[[np.ndarray], Iterable[T]]
 ) -> list[T]:
     """Each fold's held-out losses (Stone 1974).
 
@@ -48,7 +49,9 @@ def cross_validate(
 
 
 @kernel(0)
-def held_out_deviances(model: Model, etas: Any, y: Any, weights: Any, held_out: Any) -> Array:
+def held_out_deviances(
+    model: Model, etas: ArrayLike, y: ArrayLike, weights: ArrayLike, held_out: ArrayLike
+) -> Array:
     """What the rows that are `held_out` add to the deviance, at each of the `etas` (fits, n).
 
     That also serves where rows are coupled (Verweij and van Houwelingen 1993).

@@ -34,8 +34,10 @@ class Stratified(Design):
         return self.inner.notes
 
     def read(self, columns: np.ndarray) -> np.ndarray:
-        order, sizes = np.argsort(self.strata, stable=True), np.bincount(self.strata)
-        starts, values = sizes.cumsum() - sizes, self.inner.read(columns).astype(float)
+        order = np.argsort(self.strata, stable=True)
+        sizes = np.bincount(self.strata)
+        starts = sizes.cumsum() - sizes
+        values = self.inner.read(columns).astype(float)
         with np.errstate(invalid="ignore", over="ignore"):  # Values not finite are reported later.
             values -= values[:, order[starts][self.strata]]  # So a constant leaves exactly zero.
             means = np.add.reduceat(values[:, order], starts, axis=1) / sizes
@@ -52,10 +54,12 @@ def log_baseline(y: np.ndarray, weights: np.ndarray, eta: np.ndarray) -> np.ndar
 
     Each event adds the inverse of its term in Efron's partial likelihood.
     """
-    strata, logs = y[:, 2] if y.shape[1] > 2 else np.zeros(len(y)), []
+    strata = y[:, 2] if y.shape[1] > 2 else np.zeros(len(y))
+    logs = []
     order = np.argsort(strata, stable=True)
     for rows in np.split(order, np.flatnonzero(np.diff(strata[order])) + 1):
-        at, events = np.unique(y[rows, 0], return_inverse=True)[1], y[rows, 1]
+        at = np.unique(y[rows, 0], return_inverse=True)[1]
+        events = y[rows, 1]
         risks = weights[rows] * np.exp(np.maximum(eta[rows] - (top := eta[rows].max()), -600))
         at_risk = np.bincount(at, risks)[::-1].cumsum()[::-1]
         d, tied, total = (np.bincount(at, events * a) for a in (1, risks, weights[rows]))

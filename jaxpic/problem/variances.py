@@ -31,7 +31,8 @@ def estimate_weights(problem: Problem) -> tuple[np.ndarray, str]:
     """The precisions s^-g of all rows, even any that are dropped, and a note that gives g."""
     require_estimable(problem.model)
     basis = problem.nested_basis(problem.inputs.kept_columns.tolist())
-    residual, scales = adjusted(problem.net_response, basis), log_row_scales(problem, 1024)
+    residual = adjusted(problem.net_response, basis)
+    scales = log_row_scales(problem, 1024)
     scales -= scales.mean()
     largest = np.abs(residual).max()
     if largest and not 1e-100 < largest < 1e100:  # Its squares would overflow or vanish.

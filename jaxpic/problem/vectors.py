@@ -10,7 +10,8 @@ from jaxpic.core.numerics import epsilon
 from jaxpic.inputs.design import Design
 from jaxpic.inputs.response import Observed
 
-SINGLE, DOUBLE = epsilon(np.float32), epsilon(np.float64)
+SINGLE = epsilon(np.float32)
+DOUBLE = epsilon(np.float64)
 
 
 class Standardised(NamedTuple):
@@ -24,15 +25,21 @@ class Standardised(NamedTuple):
 
 
 def standardise(values: np.ndarray, weights: np.ndarray) -> Standardised:
-    rounding = epsilon(values.dtype) if values.dtype == working_dtype(values.dtype) else 0
-    origin, dtype = values[:, 0].astype(float), working_dtype(values.dtype)
+    """Centre each row of `values`, weight it and scale it to length one.
+
+    A row is first shifted by its first value and divided by its peak, so that a distant row keeps
+    its digits and no square overflows.
+    """
+    dtype = working_dtype(values.dtype)
+    rounding = epsilon(values.dtype) if values.dtype == dtype else 0
+    origin = values[:, 0].astype(float)
     sample = values[:, :: max(values.shape[1] // 16, 1)].astype(float)
-    shares = weights / weights.sum()
     with np.errstate(invalid="ignore", over="ignore"):  # The caller checks the scales.
         values = np.subtract(values, origin[:, None], order="C")
         peak = np.maximum(np.maximum(values.max(axis=1), -values.min(axis=1)), np.finfo(float).tiny)
         values /= peak[:, None]
-        values -= (mean := values @ shares)[:, None]
+        mean = values @ (weights / weights.sum())
+        values -= mean[:, None]
         values *= np.sqrt(weights)
         length = np.sqrt(squares(values))
         centre = origin + peak * mean
@@ -41,8 +48,13 @@ def standardise(values: np.ndarray, weights: np.ndarray) -> Standardised:
         constant = spread <= np.maximum(rounded * rounding * np.abs(centre) / peak, 1e-14)
         level = rounded * (1 + np.abs(centre) / np.where(constant, np.inf, peak * spread))
         values *= np.where(constant, 0, 1 / np.where(constant, 1, length))[:, None]
-        scale = np.where(constant, 1, peak * length)
-        return Standardised(values, centre, scale, DOUBLE + max(rounding, DOUBLE) * level, level)
+        return Standardised(
+            values=values,
+            centre=centre,
+            scale=np.where(constant, 1, peak * length),
+            noise=DOUBLE + max(rounding, DOUBLE) * level,
+            level=level,
+        )
 
 
 def standardise_response(
@@ -50,7 +62,9 @@ def standardise_response(
 ) -> Standardised:
     """The response, or `y` in its place, less the offset, as one row."""
     net = observed.y if y is None else y
-    return standardise((net if observed.offset is None else net - observed.offset)[None], weights)
+    if observed.offset is not None:
+        net = net - observed.offset
+    return standardise(net[None], weights)
 
 
 def rounding_bound(noise: float) -> float:
@@ -67,7 +81,8 @@ def standardise_checked(
 ) -> Standardised:
     """Standardise `raw`, these `columns` of the `design`. A value that is not finite raises."""
     found = standardise(raw, weights)
-    if not (finite := np.isfinite(found.centre + found.scale)).all():
+    finite = np.isfinite(found.centre + found.scale)
+    if not finite.all():
         raise design.not_finite_error(int(columns[~finite].min()))
     return found
 
@@ -104,32 +119,41 @@ def independent(
     if 8 < len(vectors) <= min(most, vectors.shape[1]):
         with suppress(np.linalg.LinAlgError):  # Far quicker, if the rows are far from dependent.
             root = np.linalg.cholesky(vectors @ vectors.T)
-            if np.abs(whitener := np.linalg.inv(root)).max() < 10:
+            whitener = np.linalg.inv(root)
+            if np.abs(whitener).max() < 10:
                 return np.arange(len(vectors)), whitener @ vectors
-    chosen, least = list[int](), cutoff**2
+    chosen: list[int] = []
     basis = np.zeros((int(min(*vectors.shape, most)), vectors.shape[1]))
     for i, vector in enumerate(vectors):
         known = basis[: len(chosen)]
         if len(chosen) == len(basis):
             break
-        for _ in range(2):
+        for _ in range(2):  # The second pass removes the rounding of the first.
             vector = adjusted(vector, known)
-        if vector @ vector > least:
+        if vector @ vector > cutoff**2:
             basis[len(chosen)] = vector / np.linalg.norm(vector)
             chosen.append(i)
     return np.array(chosen, int), basis[: len(chosen)]
 
 
 def first_of_equals(X: np.ndarray, cutoff: float, among: np.ndarray | None = None) -> np.ndarray:
-    """False for a row that is a multiple of an earlier one, both being `among` those marked."""
+    """False for a row that is a multiple of an earlier one, both being `among` those marked.
+
+    Multiples have equal products with random probes, once they have length one. So the rows are
+    sorted by the first probe, and only neighbours that also agree on the second are compared.
+    """
     rows = np.flatnonzero(np.ones(len(X), bool) if among is None else among)
     lengths = np.maximum(np.sqrt(squares(X)), 1e-300)
     probes = np.abs(X @ np.random.default_rng(0).normal(size=(X.shape[1], 2))) / lengths[:, None]
     rows = rows[np.argsort(probes[rows, 0])]
     first = np.ones(len(X), bool)
     for run in np.split(rows, np.flatnonzero(np.diff(probes[rows, 0]) > 1e-6) + 1):
-        for j in np.sort(run)[:-1] if len(run) > 1 else ():
-            near = run[(run > j) & (np.abs(probes[run, 1] - probes[j, 1]) < 1e-4) & first[j]]
+        if len(run) < 2:
+            continue
+        for j in np.sort(run)[:-1]:
+            if not first[j]:
+                continue
+            near = run[(run > j) & (np.abs(probes[run, 1] - probes[j, 1]) < 1e-4)]
             rest = adjusted(X[near] / lengths[near, None], X[j, None] / lengths[j])
             first[near[(squares(rest) <= cutoff**2) & X[near].any(axis=1)]] = False
     return first

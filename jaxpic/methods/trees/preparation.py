@@ -10,11 +10,13 @@ from jaxpic.core.trees.impurity import CRITERIA, Criterion
 from jaxpic.inputs.alignment import align_rows
 from jaxpic.inputs.checked import check_inputs
 from jaxpic.inputs.columns import holds_labels
+from jaxpic.inputs.design import Design
 from jaxpic.inputs.response import require_squarable
 from jaxpic.inputs.tables import split_response
 from jaxpic.inputs.types import ResponseLike, TableLike, Vector
 from jaxpic.methods.trees.nodes import TreeData, dense_ranks
 from jaxpic.problem.prepared import Problem
+from jaxpic.problem.running import memory
 from jaxpic.problem.running.placement import Placement
 from jaxpic.results.records import Context
 
@@ -55,7 +57,8 @@ def prepare_trees(X: TableLike, y: ResponseLike, options: TreeOptions) -> tuple[
         )
     with np.errstate(over="ignore"):
         require_squarable(1.0 if classify else float(np.ptp(problem.y.astype(float))) or 1.0)
-    X, n_classes = problem.coded[0], n_classes and max(n_classes, 2)
+    X, fills = _read_coded(inputs.design)
+    n_classes = n_classes and max(n_classes, 2)
     y = 1.0 * (problem.y == np.arange(n_classes)[:, None]) if classify else problem.y[None]
     levels = {j: max(len(names), 1) for j, names in problem.design.schema.levels.items()}
     ranks = dense_ranks(X)
@@ -68,4 +71,22 @@ def prepare_trees(X: TableLike, y: ResponseLike, options: TreeOptions) -> tuple[
     constant = np.flatnonzero(np.equal(data.X, data.X[:, :1]).all(axis=1)).tolist()
     excluded = dict.fromkeys(constant, "constant") | inputs.excluded
     context = problem.context(excluded, np.zeros(0, int))
-    return data, replace(context, means=problem.coded[1])
+    return data, replace(context, means=fills)
+
+
+def _read_coded(design: Design) -> tuple[np.ndarray, dict[int, float]]:
+    """X as (p, n) floats with factors as codes, and what stands in each column's gaps."""
+    n = design.shape[0]
+    p = design.schema.n_columns
+    memory.require(64 * n * p, f"A tree on X ({n:,} x {p:,})", "Pass fewer columns.")
+    values = np.array(design.raw(np.arange(p)), float, order="C")
+    design.gaps[:] = np.isnan(values).sum(axis=1)
+    fills = {}
+    for j, column in enumerate(values) if design.impute else ():
+        known = column[np.isfinite(column)] if np.isfinite(column).any() else np.zeros(1)
+        is_factor = j in design.schema.levels
+        fills[j] = float(np.bincount(known.astype(int)).argmax() if is_factor else known.mean())
+        column[np.isnan(column)] = fills[j]
+    if not np.isfinite(values).all():
+        raise design.not_finite_error()
+    return values, fills

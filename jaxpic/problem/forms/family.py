@@ -18,6 +18,7 @@ from jaxpic.results.records import Equation, as_tuples
 
 
 def hold(problem: Problem, columns: ArrayLike | None = None) -> HeldColumns:
+    """Read the kept columns and these `columns`, or all, in the form that suits the family."""
     return (LinearForm if problem.model.least_squares else FamilyForm)(problem, columns)
 
 
@@ -28,7 +29,8 @@ class FamilyForm(HeldColumns):
 
     def __init__(self, problem: Problem, columns: ArrayLike | None = None) -> None:
         super().__init__(problem, columns)
-        self.model, self.mean_weight = problem.model, float(self.weights.mean())
+        self.model = problem.model
+        self.mean_weight = float(self.weights.mean())
         self.unweighted = self.mean_weight**0.5 / problem.root
         self.base, null = self._fit(np.zeros(0, int), problem.response)
         self.null_deviance = float(null)
@@ -47,16 +49,18 @@ class FamilyForm(HeldColumns):
 
     def response(self, rows: np.ndarray | bool = True) -> Response:
         """With weights that have a mean of one before all but these `rows` lose theirs."""
-        problem, weights = self.problem, rows * self.weights / self.mean_weight
-        return make_response(self.model, problem.y, weights, problem.inputs.observed.offset, None)[
-            0
-        ]
+        weights = rows * self.weights / self.mean_weight
+        response, _ = make_response(
+            self.model, self.problem.y, weights, self.inputs.observed.offset, None
+        )
+        return response
 
     def fitted(self, positions: np.ndarray) -> ActiveSet:
         return self._fit(positions, self.problem.response)[0]
 
     def equation(self, positions: np.ndarray, slopes: np.ndarray | None = None) -> Equation:
-        problem, response = self.problem, self.problem.response
+        problem = self.problem
+        response = self.problem.response
         if slopes is None:
             return problem.reported(self._equation(self.fitted(positions)))
         # Given the slopes, the intercept and the kept columns are an ordinary fit.
@@ -91,11 +95,17 @@ class FamilyForm(HeldColumns):
         return active, null.deviance
 
     def _equation(self, active: ActiveSet) -> Equation:
-        qr, fit, _ = active
+        fit = active.fit
         record = StepRecord(
-            None, qr.rank, fit.deviance, fit.status, 0, 0, 0, fit.coef, fit.nuisance
+            columns=None,
+            rank=active.qr.rank,
+            deviance=fit.deviance,
+            status=fit.status,
+            failures=0,
+            coef=fit.coef,
+            nuisance=fit.nuisance,
         )
-        equations = self.problem.equations(qr, [record], self.null_deviance)
+        equations = self.problem.equations(active.qr, [record], self.null_deviance)
         self.doubts += self.problem.doubts(equations)
         return equations[0]
 

@@ -7,11 +7,13 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxpic.problem.description import excluded_columns
 from jaxpic.problem.precision import Audit
 from jaxpic.problem.prepared import Problem
 from jaxpic.problem.running import memory
 from jaxpic.problem.vectors import adjusted, independent, read_standardised, squares
 from jaxpic.results.records import Context, Equation
+from jaxpic.results.subsets import Member
 
 
 class Unusable(NamedTuple):
@@ -39,16 +41,22 @@ class HeldColumns(ABC):
     def __init__(
         self, problem: Problem, columns: ArrayLike | None = None, weights: np.ndarray | None = None
     ) -> None:
-        self.problem, self.inputs, self.n, p = problem, problem.inputs, problem.n, problem.p
+        self.problem = problem
+        self.inputs = problem.inputs
+        self.n = problem.n
         self.cutoff = problem.precision.cutoff()
-        design, keep = problem.design, self.inputs.kept_columns
+        design = problem.design
+        keep = self.inputs.kept_columns
         self.weights = problem.weights if weights is None else weights
-        others = np.arange(p) if columns is None else np.asarray(columns, int)
+        others = np.arange(problem.p) if columns is None else np.asarray(columns, int)
         self._columns = np.concatenate([keep, np.setdiff1d(others, keep)])
         job = f"This method holds {len(self._columns):,} columns of {self.n:,} rows, and"
         memory.require(24 * self.n * len(self._columns), job, "Screen them with jaxpic.sis first.")
         held = read_standardised(design, self._columns, self.weights)
-        self._values, self._centre, self._scale, self._noise, _ = held
+        self._values = held.values
+        self._centre = held.centre
+        self._scale = held.scale
+        self._noise = held.noise
 
         self._kept, self.basis = independent(self._values[: len(keep)], self.cutoff)
         self.base_rank = 1 + len(self._kept)
@@ -83,6 +91,11 @@ class HeldColumns(ABC):
     def with_kept(self, positions: np.ndarray) -> np.ndarray:
         """The design columns of a model."""
         return np.concatenate([self._columns[self._kept], self.free[positions]])
+
+    def member(self, code: int, df: int) -> Member:
+        """A term as a result holds it."""
+        name, columns = self.term(code)
+        return Member(name=name, columns=columns, df=df)
 
     @cached_property
     def codes(self) -> np.ndarray:
@@ -131,7 +144,7 @@ class HeldColumns(ABC):
             "collinear with the kept columns": unusable.spanned,
             "constant": unusable.constant,
         }
-        excluded = self.problem.excluded(reasons)
+        excluded = excluded_columns(self.inputs, reasons)
         return self.problem.context(excluded, self.with_kept(positions), doubts + self.doubts)
 
     def _unusable(self, given: Unusable | None) -> Unusable:

@@ -36,7 +36,10 @@ class LinearForm(HeldColumns):
         response = standardise_response(
             observed, problem.weights if weights is None else weights, y
         )
-        (self._y,), (self._level,), (self.unit,), (self._y_noise,), _ = response
+        self._y = response.values[0]
+        self._level = response.centre[0]
+        self.unit = response.scale[0]
+        self._y_noise = response.noise[0]
         if y is None and not self._y.any():
             raise constant_error(observed.y[0].item())
         require_squarable(self.unit)
@@ -100,9 +103,9 @@ class LinearForm(HeldColumns):
         positions = np.flatnonzero(np.isin(self.free, equation.columns))
         positions, slopes, basis = self.least_squares(positions)
         rest = adjusted(self.residual, basis)
-        return len(basis) + self.base_rank == self.n or bool(
-            np.linalg.norm(rest) <= self.rounding(positions, slopes)
-        )
+        if len(basis) + self.base_rank == self.n:
+            return True
+        return bool(np.linalg.norm(rest) <= self.rounding(positions, slopes))
 
     def audit(self, positions: np.ndarray, suspects: np.ndarray, reach: float = 0.0) -> Audit:
         model = self.with_kept(positions)

@@ -8,7 +8,6 @@ from collections import deque
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import jax
 import numpy as np
@@ -22,6 +21,8 @@ from jaxpic.core.paths.forward import Forward
 from jaxpic.core.paths.resampling import refit
 from jaxpic.core.paths.stepper import PathState, Stepper, StepRecord
 from jaxpic.inputs.response import require_squarable
+from jaxpic.inputs.types import Key
+from jaxpic.problem.description import excluded_columns
 from jaxpic.problem.paths.lookahead import guess, steps_per_pass
 from jaxpic.problem.paths.record import PathRecord, Refitted
 from jaxpic.problem.precision import Audit, audit
@@ -40,16 +41,17 @@ class Driver(PathRecord):
         self,
         problem: Problem,
         make_stepper: Callable[[], Stepper],
-        key: Any = 0,
+        key: Key = 0,
         max_steps: int | None = None,
     ) -> None:
         super().__init__(problem, key, max_steps)
-        self.stage = self.status = ""  # What the bar says in place of the step, and after it.
+        self.stage = ""  # What the progress bar says in place of the step's number.
+        self.status = ""  # What it says after that.
         self.records: list[StepRecord] = []
         # Steps of the last pass, not yet added.
         self._ahead: deque[tuple[PathState, StepRecord]] = deque()
         self._running: Array | None = None
-        self._most = min(problem.padded(problem.p + 1), problem.length)
+        self._most_slots = min(problem.padded(problem.p + 1), problem.length)
         self.scale = float(problem.response.scale)
         least = len(problem.inputs.kept_columns) + 1 + problem.data.widest
         first_capacity = Forward(problem.model).statistic.first_capacity(problem.length)
@@ -63,7 +65,8 @@ class Driver(PathRecord):
         self.name = stepper.path.name
         self.state, first, null = stepper.init(capacity, self.watch)
         problem.blocks.check()
-        self.kept, self.null_deviance = self.state.active, float(null.deviance)
+        self.kept = self.state.active  # The model of the intercept and the kept columns.
+        self.null_deviance = float(null.deviance)
         self.total = self.null_deviance * self.scale * self.scale
         ranks = [problem.placement.fetch(norms.rank) for norms in self.state.norms]
         self.n_candidates = sum(int(np.count_nonzero(rank)) for rank in ranks)
@@ -84,22 +87,26 @@ class Driver(PathRecord):
             state = self.with_room(count)
             guesses = guess(self.problem, self.stepper, state, count - 1)
             self._ahead += self.stepper.steps(state, guesses, self.watch)
-        self.add(*self._ahead.popleft())
+        state, record = self._ahead.popleft()
+        self.add(state, record)
 
     def add(self, state: PathState, record: StepRecord) -> None:
         """Go on from `state`, which the step of this `record` has led to."""
-        self.state, self.diagnostics = state, record.diagnostics
+        self.state = state
+        self.diagnostics = record.diagnostics
         record = jax.tree.map(np.asarray, record._replace(diagnostics=None))
         record = jax.tree.map(lambda a: a if a.ndim else a.item(), record)
-        columns, coef = record.columns[record.columns >= 0], record.coef[: record.rank]
+        columns = record.columns[record.columns >= 0]
+        coef = record.coef[: record.rank]
         self.records.append(record._replace(columns=columns, coef=coef))
         self.deviances.append(record.deviance * self.scale * self.scale)
         self.ranks.append(record.rank)
 
     def with_room(self, terms: int = 1) -> PathState:
         """The state, with its capacity doubled if so many more `terms` might not fit."""
-        active, needed = self.state.active, self.ranks[-1] + terms * self.problem.data.widest
-        if min(needed, self._most) <= len(active.fit.coef):
+        active = self.state.active
+        needed = self.ranks[-1] + terms * self.problem.data.widest
+        if min(needed, self._most_slots) <= len(active.fit.coef):
             return self.state
         capacity = self._capacity(max(needed, 2 * len(active.fit.coef)))
         return self.state._replace(active=with_capacity(active, capacity))
@@ -109,13 +116,13 @@ class Driver(PathRecord):
         if self._running is not None:
             self._running.block_until_ready()
         self._running = running
-        report(
-            f"{self.stage or f'step {max(len(self.records), 1)}'}: {share:4.0%}{self.status}", share
-        )
+        stage = self.stage or f"step {max(len(self.records), 1)}"
+        report(f"{stage}: {share:4.0%}{self.status}", share)
 
     def statistic(self, step: int, score: np.ndarray | float) -> np.ndarray:
         """The F-to-enter, or the drop in deviance, of a column with this `score` at `step`."""
-        before, n = self.records[step], self.problem.n
+        before = self.records[step]
+        n = self.problem.n
         if not self.model.least_squares:
             return np.asarray(score)
         if not self.stepper.path.scores_drops:  # The score can exceed the RSS.
@@ -124,17 +131,28 @@ class Driver(PathRecord):
         return score / (left / (n - before.rank - 1))
 
     def models(self) -> tuple[Equation, tuple[Step, ...]]:
-        problem, steps = self.problem, []
-        equations = [*map(problem.reported, self._equations())]
-        for k, (record, equation) in enumerate(zip(self.records[1:], equations[1:], strict=True)):
-            df, statistic = max(record.rank - self.ranks[k], 1) * self.model.width, record.drop
-            if self.model.least_squares:
-                statistic /= df * record.deviance / (problem.n - record.rank)
-            plain = df == 1 and self.stepper.path.scores_drops and not self.stepper.path.by_score
-            equivalent = statistic if plain else float(self.statistic(k, record.score))
-            term = self.name_term(record.columns)
-            steps.append(Step(*term, df, statistic, equivalent, equation, record.failures))
-        return equations[0], tuple(steps)
+        base, *equations = map(self.problem.reported, self._equations())
+        return base, tuple(self._step(k, equation) for k, equation in enumerate(equations, 1))
+
+    def _step(self, k: int, equation: Equation) -> Step:
+        """Step k as a result holds it. `equation` is the model that it led to."""
+        record = self.records[k]
+        path = self.stepper.path
+        df = max(record.rank - self.ranks[k - 1], 1) * self.model.width
+        statistic = record.drop
+        if self.model.least_squares:
+            statistic /= df * record.deviance / (self.problem.n - record.rank)
+        is_plain = df == 1 and path.scores_drops and not path.by_score
+        name, columns = self.name_term(record.columns)
+        return Step(
+            name=name,
+            columns=columns,
+            df=df,
+            statistic=statistic,
+            equivalent=statistic if is_plain else float(self.statistic(k - 1, record.score)),
+            equation=equation,
+            failures=record.failures,
+        )
 
     def name_term(self, design_columns: np.ndarray) -> tuple[str, tuple[int, ...]]:
         """A term's name, and its columns of X without any that are excluded."""
@@ -146,18 +164,22 @@ class Driver(PathRecord):
         """`used` are the design columns of the result's models, if not those of the path."""
         problem = self.problem
         entered = [record.columns for record in self.records] if used is None else [used]
-        doubts += () if self.model.least_squares else problem.doubts(self._equations())
+        if not self.model.least_squares:
+            doubts += problem.doubts(self._equations())
         needed = np.concatenate([problem.inputs.kept_columns, *entered])
         return problem.context(self._excluded, needed, doubts)
 
     def refit(self, ys: np.ndarray, weights: np.ndarray, steps: int) -> Iterator[Refitted]:
-        problem, failures = self.problem, 0
+        problem = self.problem
+        failures = 0
         chunk = min(max(2**22 // ((steps + 1) * problem.n), 1), len(ys), 20)
         columns = problem.columns.astype(float) if problem.precision.is_careful else problem.columns
-        fixed = self.stepper.path, problem.layout, steps, columns, problem.inputs.observed.offset
+        offset = problem.inputs.observed.offset
+        refit_chunk = partial(refit, self.stepper.path, problem.layout, steps, columns, offset)
         for first in range(0, len(ys), chunk):
-            rows = np.minimum(np.arange(first, first + chunk), len(ys) - 1)
-            etas, nuisances, failed = jax.device_get(refit(*fixed, ys[rows], weights[rows]))
+            # The last chunk is filled up with repeats, so that all have one shape.
+            resamples = np.minimum(np.arange(first, first + chunk), len(ys) - 1)
+            etas, nuisances, failed = jax.device_get(refit_chunk(ys[resamples], weights[resamples]))
             for b in range(min(chunk, len(ys) - first)):
                 failures += failed[b]
                 yield etas[b], None if nuisances is None else nuisances[b]
@@ -172,35 +194,57 @@ class Driver(PathRecord):
 
     def audit(self) -> Audit:
         """Look again at the columns that the path has closed, or has barely resolved."""
-        problem, (qr, fit, _) = self.problem, self.state.active
-        blocks, dtype, n = problem.blocks, problem.design.dtype, problem.n
+        problem = self.problem
+        precision = problem.precision
+        dtype = problem.design.dtype
+        active = self.state.active
         # Towards the end of a path that can fit anything, all remainders are short.
-        room = n if problem.has_full_model else n // 2
-        last = [self.records[0], *(record for record in self.records if record.rank <= room)][-1]
-        entered, closed = np.asarray(qr.columns), np.zeros(problem.p + 1, bool)
-        closed[problem.inputs.kept_columns] = True
-        for plan, norms in zip(blocks.plans, self.state.norms, strict=True):
-            short = problem.placement.fetch(norms.rank) < np.sum(plan >= 0, axis=1)
-            closed[plan[short & (self.ranks[-1] + 2 < n)]] = True
-        closed[entered] = False
-        suspects = np.flatnonzero((closed & ~blocks.constant)[:-1])
-        reach = SINGLE_REACH if block_dtype(dtype, problem.precision) == np.float32 else 0.0
-        shaky = squares(np.asarray(qr.inverse_r)[: last.rank].T).max() * reach**2 > 1
-        shaky |= bool(reach) and self.model.least_squares and last.deviance < GRAM_REACH**2
-        if not (len(suspects) or shaky):
+        most_rank = problem.n if problem.has_full_model else problem.n // 2
+        within = [record for record in self.records if record.rank <= most_rank]
+        last = within[-1] if within else self.records[0]
+        suspects = self._closed_columns()
+        reach = SINGLE_REACH if block_dtype(dtype, precision) == np.float32 else 0.0
+        inverse_r = np.asarray(active.qr.inverse_r)[: last.rank]
+        has_short_remainder = squares(inverse_r.T).max() * reach**2 > 1
+        looks_exact = reach and self.model.least_squares and last.deviance < GRAM_REACH**2
+        if not (len(suspects) or has_short_remainder or looks_exact):
             return Audit()
-        inputs, model = replace(problem.inputs, design=problem.design), entered[1 : last.rank]
-        residual = None if self.model.least_squares else np.asarray(fit.residual)[..., :n]
-        cutoff = block_cutoff(dtype, problem.precision)
-        return audit(inputs, model, suspects, problem.precision, cutoff, reach, residual)
+        residual = None
+        if not self.model.least_squares:
+            residual = np.asarray(active.fit.residual)[..., : problem.n]
+        return audit(
+            replace(problem.inputs, design=problem.design),
+            model=np.asarray(active.qr.columns)[1 : last.rank],
+            suspects=suspects,
+            precision=precision,
+            cutoff=block_cutoff(dtype, precision),
+            reach=reach,
+            residual=residual,
+        )
+
+    def _closed_columns(self) -> np.ndarray:
+        """The design columns outside the model that the path may have taken for collinear."""
+        problem = self.problem
+        closed = np.zeros(problem.p + 1, bool)  # The last place takes the padding.
+        closed[problem.inputs.kept_columns] = True
+        has_spare_rows = self.ranks[-1] + 2 < problem.n
+        for plan, norms in zip(problem.blocks.plans, self.state.norms, strict=True):
+            lacks_rank = problem.placement.fetch(norms.rank) < np.sum(plan >= 0, axis=1)
+            closed[plan[lacks_rank & has_spare_rows]] = True
+        closed[np.asarray(self.state.active.qr.columns)] = False
+        return np.flatnonzero((closed & ~problem.blocks.constant)[:-1])
 
     def _find_excluded(self, ranks: list[np.ndarray]) -> dict[int, str]:
         """From the `ranks` that each block's terms would add to the kept columns."""
-        problem, blocks, qr = self.problem, self.problem.blocks, self.kept.qr
-        useless, too_wide = np.zeros((2, problem.p + 1), bool)  # The last place takes the padding.
+        problem = self.problem
+        blocks = problem.blocks
+        qr = self.kept.qr
+        useless = np.zeros(problem.p + 1, bool)  # The last place takes the padding.
+        too_wide = np.zeros(problem.p + 1, bool)
         for plan, rank in zip(blocks.plans, ranks, strict=True):
             if problem.inputs.keep or plan.shape[1] > 1:
-                useless[closed := plan[rank == 0]] = True
+                closed = plan[rank == 0]
+                useless[closed] = True
                 wide = np.sum(closed >= 0, axis=1) >= max(problem.n - int(qr.rank), 2)
                 too_wide[closed[wide]] = True
         useless[np.setdiff1d(problem.inputs.kept_columns, np.asarray(qr.columns))] = True
@@ -209,10 +253,11 @@ class Driver(PathRecord):
             "part of a term that is too wide for the rows": too_wide[:-1],
             "constant": blocks.constant[:-1],
         }
-        return problem.excluded(reasons)
+        return excluded_columns(problem.inputs, reasons)
 
     def _capacity(self, slots: int) -> int:
-        capacity, n = round_capacity(min(slots, self._most)), self.problem.n
+        capacity = round_capacity(min(slots, self._most_slots))
+        n = self.problem.n
         memory.require(
             24 * capacity * (n + capacity),
             f"A model of up to {capacity:,} columns on {n:,} rows",
@@ -221,7 +266,7 @@ class Driver(PathRecord):
         return capacity
 
 
-def follow(problem: Problem, path: type[Forward], key: Any, max_steps: int | None) -> Driver:
+def follow(problem: Problem, path: type[Forward], key: Key, max_steps: int | None) -> Driver:
     """A path without PIC, for a rule that compares deviances in y's own units."""
     data = problem.data
     require_squarable(float(data.response.scale))

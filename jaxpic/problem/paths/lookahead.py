@@ -22,7 +22,8 @@ def steps_per_pass(problem: Problem, state: PathState) -> int:
     placement = problem.placement
     room = int(placement.poll(memory.available_bytes(placement.device)).min()) // 4
     room = min(room, 2**29) if placement.device.platform == "cpu" else room
-    (qr, _, _), widest = state.active, problem.data.widest
+    qr = state.active.qr
+    widest = problem.data.widest
     most = min(_MOST_STEPS, 128 // widest)
     slots = max(len(qr.basis), 2 * (int(qr.rank) + most * widest))
     each = 8 * slots * problem.n + 5 * problem.data.dtype.itemsize * problem.p // placement.size
@@ -35,7 +36,8 @@ def guess(problem: Problem, stepper: Stepper, state: PathState, count: int) -> l
         return []
     blocks = problem.blocks.part(_shortlist(problem, state))
     short = Stepper(stepper.path, stepper.data._replace(blocks=blocks, plans=blocks.plans))
-    state, guesses = short.reopen(state.active, None)._replace(best=state.best), []
+    state = short.reopen(state.active, None)._replace(best=state.best)
+    guesses = []
     for _ in range(count):
         state = short.step(state)[0]
         if bool(state.active.fit.exact) or float(state.best.score) == -np.inf:
@@ -48,7 +50,9 @@ def _shortlist(problem: Problem, state: PathState) -> list[np.ndarray]:
     """A plan for each size of term. Its shape is the same in every pass."""
     width = min(max(problem.p // 32, 64), 1024, 2**25 // problem.n)
     promise = problem.placement.fetch([norms.promise for norms in state.norms])
-    plans, shards, shortlist = problem.blocks.plans, problem.placement.size, []
+    plans = problem.blocks.plans
+    shards = problem.placement.size
+    shortlist = []
     for m in sorted({plan.shape[1] for plan in plans}):
         own = [i for i, plan in enumerate(plans) if plan.shape[1] == m]
         terms = np.concatenate([plans[i] for i in own])

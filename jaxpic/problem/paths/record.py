@@ -6,7 +6,6 @@ It holds each model's deviance and rank, and follows the path only as far as a r
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 from scipy import special
@@ -14,14 +13,14 @@ from scipy import special
 from jaxpic.core.criteria import Setting
 from jaxpic.core.families.model import Model
 from jaxpic.core.options import as_key, check_limit
+from jaxpic.inputs.types import Key
 from jaxpic.problem.precision import Audit
 from jaxpic.problem.prepared import Problem
 from jaxpic.problem.running.progress import report
 from jaxpic.results.records import Context, Equation, Step
 
-Refitted = tuple[
-    np.ndarray, np.ndarray | None
-]  # A path's linear predictors and nuisance parameters.
+# The linear predictors along a path, and any nuisance parameters.
+Refitted = tuple[np.ndarray, np.ndarray | None]
 
 
 class PathRecord(ABC):
@@ -30,9 +29,11 @@ class PathRecord(ABC):
     name: str
     is_shrunken = False  # Whether its models are shrunken, and not the plain fits of their columns.
 
-    def __init__(self, problem: Problem, key: Any, max_steps: int | None) -> None:
-        self.problem, self.model = problem, problem.model
-        self.key, self.limit = as_key(key), check_limit("max_steps", max_steps)
+    def __init__(self, problem: Problem, key: Key, max_steps: int | None) -> None:
+        self.problem = problem
+        self.model = problem.model
+        self.key = as_key(key)
+        self.limit = check_limit("max_steps", max_steps)
         self.deviances: list[float] = []  # In the user's units, from the model before any step.
         self.ranks: list[int] = []
         self.total = math.nan  # The null deviance.
@@ -78,19 +79,26 @@ class PathRecord(ABC):
         if self.problem.has_full_model:
             return self.reach(math.inf)
         steps = 0
-        while self.reach(steps + 1) > steps and (
-            steps == 0 or 2 * self.ranks[steps + 1] <= self.problem.n
-        ):
+        while self.reach(steps + 1) > steps:
+            if steps and 2 * self.ranks[steps + 1] > self.problem.n:
+                break
             steps += 1
         return steps
 
     def setting(self, variance: float = math.nan) -> Setting:
-        p, base = max(self.n_candidates, 1), self.model.n_parameters(self.ranks[0])
-        return Setting(self.problem.n_effective, p, base, self.total, variance)
+        """What a criterion needs to know besides a model. `variance` is the full model's."""
+        return Setting(
+            n=self.problem.n_effective,
+            p=max(self.n_candidates, 1),
+            base_rank=self.model.n_parameters(self.ranks[0]),
+            total=self.total,
+            variance=variance,
+        )
 
     def tests(self, steps: int) -> tuple[np.ndarray, np.ndarray]:
         """The first steps' statistics per degree of freedom, and their ordinary p-values."""
-        deviances, ranks = np.array(self.deviances[: steps + 1]), np.array(self.ranks[: steps + 1])
+        deviances = np.array(self.deviances[: steps + 1])
+        ranks = np.array(self.ranks[: steps + 1])
         return entry_tests(self.model, deviances, ranks, self.problem.n)
 
 
@@ -98,7 +106,8 @@ def entry_tests(
     model: Model, deviances: np.ndarray, ranks: np.ndarray, n: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """F tests, or likelihood-ratio tests, between neighbours along the last axis."""
-    df, left = np.maximum(np.diff(ranks), 1) * model.width, np.maximum(n - ranks[..., 1:], 1)
+    df = np.maximum(np.diff(ranks), 1) * model.width
+    left = np.maximum(n - ranks[..., 1:], 1)
     statistics = np.maximum(-np.diff(deviances), 0) / df
     if not model.free_scale:
         return statistics, special.chdtrc(df, statistics * df)

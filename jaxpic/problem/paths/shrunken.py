@@ -2,10 +2,11 @@
 
 from collections.abc import Callable, Iterator
 from itertools import islice
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from jaxpic.inputs.types import Key
 from jaxpic.problem.forms.linear import LinearForm
 from jaxpic.problem.paths.record import PathRecord, Refitted
 from jaxpic.problem.precision import Audit
@@ -38,16 +39,18 @@ class ShrunkenPath(PathRecord):
         name: str,
         make_steps: Callable[[LinearForm], Iterator[ShrunkenStep]],
         problem: Problem,
-        key: Any,
+        key: Key,
         max_steps: int | None,
     ) -> None:
         super().__init__(problem, key, max_steps)
         self.name = name
         self._make_steps = make_steps
         self.linear = LinearForm(problem)
-        self._remaining, self.steps = make_steps(self.linear), list[ShrunkenStep]()
+        self._remaining = make_steps(self.linear)
+        self.steps: list[ShrunkenStep] = []
         self._equations = [self.linear.base]
-        self.deviances, self.ranks = [self._equations[0].deviance], [self.linear.base_rank]
+        self.deviances = [self._equations[0].deviance]
+        self.ranks = [self.linear.base_rank]
         self.total = self.linear.unit**2
         self.n_candidates = len(self.linear.members)
         self._next = next(self._remaining, None)
@@ -58,7 +61,8 @@ class ShrunkenPath(PathRecord):
             return None
         if self.linear.is_exact(self._equations[-1]):
             return "exact_fit"
-        X, n = self.linear.X, self.linear.n
+        X = self.linear.X
+        n = self.linear.n
         used = len(self.steps[-1].positions) if self.steps else 0
         if used + self.linear.base_rank >= n - 1 or used == len(X) or self.ends_unshrunken:
             return "rank"
@@ -68,7 +72,8 @@ class ShrunkenPath(PathRecord):
 
     def step(self) -> None:
         assert self._next is not None
-        self.steps.append(step := self._next)
+        step = self._next
+        self.steps.append(step)
         self._equations.append(self.linear.equation(step.positions, step.slopes))
         self.deviances.append(self._equations[-1].deviance)
         self.ranks.append(self.linear.base_rank + len(step.positions))
@@ -82,13 +87,21 @@ class ShrunkenPath(PathRecord):
     def models(self) -> tuple[Equation, tuple[Step, ...]]:
         statistics = self.tests(len(self.steps))[0].tolist()
         dfs = np.diff(self.ranks).tolist()
-        steps = tuple(
-            Step(*self.linear.term(step.code), df, statistic, statistic, equation, 0)
-            for step, df, statistic, equation in zip(
-                self.steps, dfs, statistics, self._equations[1:], strict=True
+        steps = []
+        for k, step in enumerate(self.steps):
+            name, columns = self.linear.term(step.code)
+            steps.append(
+                Step(
+                    name=name,
+                    columns=columns,
+                    df=dfs[k],
+                    statistic=statistics[k],
+                    equivalent=statistics[k],
+                    equation=self._equations[k + 1],
+                    failures=0,
+                )
             )
-        )
-        return self._equations[0], steps
+        return self._equations[0], tuple(steps)
 
     def audit(self) -> Audit:
         of_end = self._audit_end()
@@ -121,9 +134,10 @@ class ShrunkenPath(PathRecord):
 
     def refit(self, ys: np.ndarray, weights: np.ndarray, steps: int) -> Iterator[Refitted]:
         for y, own in zip(ys, weights, strict=True):
-            linear = LinearForm(self.problem, None, y, own)
+            linear = LinearForm(self.problem, y=y, weights=own)
             fits = [linear.base]
-            fits += [linear.equation(*step[1:]) for step in islice(self._make_steps(linear), steps)]
+            for step in islice(self._make_steps(linear), steps):
+                fits.append(linear.equation(step.positions, step.slopes))
             fits += fits[-1:] * (steps + 1 - len(fits))
             X = self.problem.columns
             etas = [fit.intercept + np.array(fit.slopes) @ X[list(fit.columns)] for fit in fits]

@@ -12,9 +12,11 @@ import numpy as np
 from jax import Array
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding
+from numpy.typing import ArrayLike
 
 from jaxpic.core.kernels import in_any_thread
 from jaxpic.core.paths.data import AXIS, SPLIT, WHOLE
+from jaxpic.inputs.types import Devices
 
 S = TypeVar("S")
 T = TypeVar("T")
@@ -31,7 +33,7 @@ class Placement:
         return 1 if self.mesh is None else self.mesh.size
 
     @property
-    def device(self) -> Any:
+    def device(self) -> jax.Device:
         """One of the devices that belong to this process."""
         return jax.local_devices()[0] if self.mesh is None else self.mesh.local_devices[0]
 
@@ -57,7 +59,7 @@ class Placement:
             return tree
         sharding = NamedSharding(self.mesh, WHOLE)
 
-        def copy(leaf: Any) -> Array:
+        def copy(leaf: Array) -> Array:
             if jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
                 words = copy(jax.random.key_data(leaf))
                 return jax.random.wrap_key_data(words, impl=jax.random.key_impl(leaf))
@@ -71,22 +73,27 @@ class Placement:
             return multihost_utils.process_allgather(tree, tiled=True)
         return jax.device_get(tree)
 
-    def poll(self, value: Any) -> np.ndarray:
+    def poll(self, value: ArrayLike) -> np.ndarray:
         """Every process's `value`, along a new first axis."""
         value = np.asarray(value)
         return multihost_utils.process_allgather(value) if self.spans_hosts else value[None]
 
 
-def as_placement(devices: Any) -> Placement:
+def as_placement(devices: Devices | None) -> Placement:
+    """Check the option `devices`."""
     if devices is None:
         return Placement()
-    known = chosen = jax.devices()
-    if isinstance(devices, Integral) and not isinstance(devices, bool):
+    known = jax.devices()
+    if isinstance(devices, str) and devices == "all":
+        chosen = known
+    elif isinstance(devices, Integral) and not isinstance(devices, bool):
         chosen = known[: int(devices)] if 0 < int(devices) <= len(known) else []
     elif isinstance(devices, Mesh):
         chosen = list(devices.devices.flat)
-    elif not (isinstance(devices, str) and devices == "all"):
-        chosen = list(devices) if isinstance(devices, list | tuple | np.ndarray) else [devices]
+    elif isinstance(devices, list | tuple | np.ndarray):
+        chosen = list(devices)
+    else:
+        chosen = [devices]
     are_devices = all(isinstance(d, jax.Device) for d in chosen)
     if not chosen or not are_devices or len({*chosen}) < len(chosen):
         raise ValueError(

@@ -42,7 +42,8 @@ class _Display:
                 warnings.simplefilter("ignore")
                 from tqdm.auto import tqdm
             self.bar = tqdm(total=1, leave=False, bar_format="{desc} |{bar}|")
-        self.bar.n, self.due = share, now + 0.1
+        self.bar.n = share
+        self.due = now + 0.1
         self.bar.set_description_str(f"{text} [{now - self.start:.0f} s]")
 
 
@@ -55,7 +56,8 @@ def showing(setting: bool | str) -> Iterator[None]:
     check_choice("progress", setting, ["auto", True, False])
     display = None
     if setting is True or (setting == "auto" and _is_watched()):
-        display = _Display(not _is_watched(), time.monotonic() + _DELAY * (setting == "auto"))
+        delay = _DELAY if setting == "auto" else 0.0
+        display = _Display(logs=not _is_watched(), due=time.monotonic() + delay)
     token = _display.set(display)
     try:
         yield
@@ -67,9 +69,11 @@ def showing(setting: bool | str) -> Iterator[None]:
 
 def report(text: str, share: float = 0.0, milestone: bool = False) -> None:
     """Show `text` beside a bar that is filled to `share`. A log gets every `milestone`."""
-    if display := _display.get():
-        shown = (display.outer, display.share) if display.outer else (text, share)
-        display.show(*shown, milestone)
+    display = _display.get()
+    if display and display.outer:
+        display.show(display.outer, display.share, milestone)
+    elif display:
+        display.show(text, share, milestone)
 
 
 def track(items: Iterable[T], noun: str, total: int | None = None) -> Iterator[T]:

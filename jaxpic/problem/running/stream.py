@@ -10,11 +10,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpic.core.design.blocks import Block, digest, make_block, remake_block, working_dtype
+from jaxpic.core.design.blocks import (
+    Block,
+    Standardiser,
+    digest,
+    make_block,
+    remake_block,
+    working_dtype,
+)
 from jaxpic.core.design.packed import Packed, count_genotypes
 from jaxpic.core.design.padding import pad_rows
 from jaxpic.core.kernels import in_any_thread, kernel
-from jaxpic.core.numerics import power_of_two, rank_tolerance
+from jaxpic.core.numerics import AnyArray, power_of_two, rank_tolerance
 from jaxpic.inputs.design import Design
 from jaxpic.problem.precision import FIRST_RUN, Precision
 from jaxpic.problem.running import memory
@@ -54,17 +61,24 @@ class Blocks:
         length: int,
         precision: Precision = FIRST_RUN,
     ) -> None:
-        self.precision = precision
+        self.design = design
+        self.plans = plans  # each block's design columns, as (terms, columns in a term)
+        self.placement = placement
+        self.holds = holds
         self.length = length  # of a column, with any padding
-        self.design, self.plans, self.placement, self.holds = design, plans, placement, holds
-        self._weights, self.hashes = weights, False  # Set `hashes` to have `digests` filled.
-        self._not_finite = list[int]()
-        self._held: dict[int, Any] = {}
-        self._measures: dict[int, tuple[Block, Any]] = {}
+        self.precision = precision
+        self.hashes = False  # Set it to have `digests` filled.
+        self._weights = weights
+        self._not_finite: list[int] = []
+        self._held: dict[int, Any] = {}  # by a block's number, in the form that `holds` names
+        self._measures: dict[int, tuple[Block, Standardiser]] = {}  # blocks without their values
         self._means: dict[int, Array] = {}  # of packed genotypes
-        size = design.shape[1] + 1  # The padding, -1, lands in the spare last place.
-        self.centre, self.scale = np.zeros(size), np.ones(size)
-        self.constant, self.digests = np.zeros(size, bool), np.zeros(size, np.uint32)
+        # What the first pass finds of each column. The padding, -1, lands in the spare last place.
+        size = design.shape[1] + 1
+        self.centre = np.zeros(size)
+        self.scale = np.ones(size)
+        self.constant = np.zeros(size, bool)
+        self.digests = np.zeros(size, np.uint32)
 
     def __iter__(self) -> Iterator[Block]:
         if self.holds == "standardised" and len(self._held) == len(self.plans):
@@ -84,32 +98,29 @@ class Blocks:
 
     def block(self, i: int) -> Block:
         """One block, read afresh and checked."""
-        block = self._standardise(self._read(i), i)[1]
+        _, block = self._standardise(self._read(i), i)
         self.check()
         return block
 
     def rehearse(self) -> list[Block]:
         """During a `rehearsal`, the shapes of the blocks: one block for each shape."""
-        dtype, plans = self.design.dtype, {plan.shape: plan for plan in self.plans}.values()
-        shapes: list[Any] = [
-            jax.ShapeDtypeStruct((plan.size, self.length), dtype) for plan in plans
-        ]
-        pairs = zip(shapes, plans, strict=True)
-        return [
-            make_block(raw, plan, self._weights, block_dtype(dtype, self.precision))[0]
-            for raw, plan in pairs
-        ]
+        dtype = block_dtype(self.design.dtype, self.precision)
+        blocks = []
+        for plan in {plan.shape: plan for plan in self.plans}.values():
+            raw: Any = jax.ShapeDtypeStruct((plan.size, self.length), self.design.dtype)
+            blocks.append(make_block(raw, plan, self._weights, dtype)[0])
+        return blocks
 
     def part(self, plans: list[np.ndarray]) -> "Blocks":
         """Some of the same columns, to be held in memory."""
         return Blocks(
-            self.design,
-            plans,
-            self._weights,
-            self.placement,
-            "standardised",
-            self.length,
-            self.precision,
+            design=self.design,
+            plans=plans,
+            weights=self._weights,
+            placement=self.placement,
+            holds="standardised",
+            length=self.length,
+            precision=self.precision,
         )
 
     def check(self) -> None:
@@ -120,8 +131,8 @@ class Blocks:
         """A block of the one term `columns` (m,), on every device. `wide` keeps their precision."""
         raw = pad_rows(self.design.read(columns), self.length)
         dtype = raw.dtype if wide else self.design.dtype
-        placed = self.placement.replicate(raw)
-        block = self._measure(placed, columns[None].astype(np.int32), dtype, None)[0]
+        placed: Any = self.placement.replicate(raw)
+        block, _ = self._measure(placed, columns[None].astype(np.int32), dtype, spread=None)
         self.check()
         return block
 
@@ -136,7 +147,8 @@ class Blocks:
             with ThreadPoolExecutor(1) as reader:
                 coming = reader.submit(read, 0)
                 for i in range(1, len(self.plans)):
-                    current, coming = coming.result(), reader.submit(read, i)
+                    current = coming.result()
+                    coming = reader.submit(read, i)
                     yield current
                 yield coming.result()
 
@@ -144,7 +156,8 @@ class Blocks:
         if isinstance(raw, Packed):
             raw = self._with_means(raw, i)
         if i in self._measures:
-            return raw, remake_block(raw, *self._measures[i], self._weights)
+            measured, standardiser = self._measures[i]
+            return raw, remake_block(raw, measured, standardiser, self._weights)
         block, standardiser = self._measure(raw, self.plans[i], self.design.dtype, self.placement)
         self._measures[i] = block._replace(values=None), standardiser  # type: ignore[arg-type]
         return raw, block
@@ -157,9 +170,10 @@ class Blocks:
         return raw._replace(means=self._means[i])
 
     @cached_property
-    def _packed_rows(self) -> Any:
+    def _packed_rows(self) -> AnyArray | None:
         """`Packed.rows`, if the columns can be read as packed genotypes."""
-        design, source = self.design, self.design.source
+        design = self.design
+        source = design.source
         if not (source and source.packed and design.is_as_stored):
             return None
         if max(map(np.max, self.plans)) >= source.shape[1]:
@@ -169,30 +183,41 @@ class Blocks:
         return self.placement.replicate(np.zeros((self.length, 0), np.int32) if in_order else rows)
 
     def _read(self, i: int) -> Array | Packed:
-        columns, n, source = self.plans[i].ravel(), self.length, self.design.source
-        if self._packed_rows is not None and source and (packed := source.packed):
-            shape = len(columns), -(-source.shape[0] // 4)
-            codes = self.placement.spread(shape, lambda at: packed(columns[at]))
+        columns = self.plans[i].ravel()
+        n = self.length
+        source = self.design.source
+        if self._packed_rows is not None and source and source.packed:
+            read_packed = source.packed
+            n_bytes = -(-source.shape[0] // 4)  # A byte holds four genotypes.
+            codes = self.placement.spread(
+                (len(columns), n_bytes), lambda at: read_packed(columns[at])
+            )
             return Packed(codes, self._packed_rows)
         return self.placement.spread(
             (len(columns), n), lambda at: pad_rows(self.design.read(columns[at]), n)
         )
 
     def _measure(
-        self, raw: Any, plan: np.ndarray, dtype: np.dtype, spread: Placement | None
-    ) -> tuple[Block, Any]:
+        self, raw: Array | Packed, plan: np.ndarray, dtype: np.dtype, spread: Placement | None
+    ) -> tuple[Block, Standardiser]:
+        """Standardise `raw` for the first time, and record what that shows of its columns.
+
+        `spread` has the devices among which the columns are divided, if they are.
+        """
         columns = plan.ravel()
         placed = spread.spread(plan.shape, plan.__getitem__) if spread else plan
-        block, scaling, standardiser = make_block(
-            raw, placed, self._weights, block_dtype(dtype, self.precision)
-        )
+        working = block_dtype(dtype, self.precision)
+        block, scaling, standardiser = make_block(raw, placed, self._weights, working)
         if self.precision.is_careful:
             block = block._replace(
                 floor=_at_least(block.noise, block_cutoff(dtype, self.precision))
             )
         fetch = (spread or Placement()).fetch
-        self.centre[columns], self.scale[columns], self.constant[columns], finite = fetch(scaling)
-        self._not_finite += columns[~finite].tolist()
+        scaling = fetch(scaling)
+        self.centre[columns] = scaling.centre
+        self.scale[columns] = scaling.scale
+        self.constant[columns] = scaling.constant
+        self._not_finite += columns[~scaling.finite].tolist()
         if self.hashes:
             self.digests[columns] = fetch(digest(raw, self.design.shape[0]))
         return block, standardiser
@@ -213,7 +238,8 @@ def budget(
     n, p = design.shape
     dtype = block_dtype(design.dtype, precision)
     source = design.source
-    on_host, size = placement.device.platform == "cpu", n * p * design.dtype.itemsize
+    on_host = placement.device.platform == "cpu"
+    size = n * p * design.dtype.itemsize
     job = f"X ({n:,} x {p:,}, {design.dtype})"
     if source is None:
         memory.require_of_host(size, job, 'Put it in a file, and np.load it with mmap_mode="r".')
@@ -227,7 +253,11 @@ def budget(
     entries = power_of_two(free / 128, 2**16, most)
     width = min(max(entries // n, 8), _MAX_WIDTH * (1 if on_host else 16)) * placement.size
     room = 0.6 * free * (1 if on_host else placement.size)
-    if source is not None and (on_host or source.kind == "sparse"):
-        room = 0 if source.kind == "sparse" else min(room, _HOST_BUDGET)
+    if source is not None and source.kind == "sparse":
+        room = 0
+    elif source is not None and on_host:
+        room = min(room, _HOST_BUDGET)
+    if size > room:
+        return width, "nothing"
     widens = dtype.itemsize > design.dtype.itemsize
-    return width, "nothing" if size > room else "raw" if widens else "standardised"
+    return width, "raw" if widens else "standardised"
