@@ -46,7 +46,7 @@ PARTS = {
 
 
 def as_rst(docstring):
-    """Docstrings are plain text, with code in backticks, indented equations and `Args:`."""
+    """Docstrings are plain text, with code in backticks, equations, `Args:` and `Returns:`."""
 
     def inline(match):
         text = match[0]
@@ -122,7 +122,9 @@ def export(module, name):
     item, path = getattr(module, name), f"{module.__name__}.{name}"
     if not inspect.isclass(item):
         result = inspect.signature(item, eval_str=True).return_annotation
-        link = f"   :returns: :doc:`result-{result._kind}`\n\n" if hasattr(result, "_kind") else ""
+        link = ""
+        if hasattr(result, "_kind"):
+            link = f"   All its members: :doc:`result-{result._kind}`\n\n"
         return f".. autofunction:: {path}\n\n{link}"
     if issubclass(item, Result | int):  # Users construct neither a result nor a status.
         path += "()"

@@ -42,6 +42,9 @@ def enable_cache(path: str | os.PathLike[str] | None = None) -> None:
     Args:
         path: The folder. By default it is `jaxpic` in $XDG_CACHE_HOME, or else in ~/.cache.
 
+    Returns:
+        Nothing. The cache serves the calls that follow in this process.
+
     >>> import jaxpic
     >>> jaxpic.enable_cache()  # doctest: +SKIP
     """

@@ -101,6 +101,9 @@ def lars(
     With `lasso`, a column leaves when its coefficient reaches zero, which gives the lasso's path.
     That is a knot too, and counts as a step here, since the shapes are fixed.
 
+    Returns:
+        A `jaxpic.core.PenalisedOutput`, with one row of `coef` for each knot.
+
     >>> import jaxpic
     >>> X, y, names = jaxpic.datasets.diabetes()
     >>> jaxpic.core.lars(X, y, max_steps=3).coef[3].nonzero()[0].tolist()

@@ -223,6 +223,9 @@ def lasso(
     With `l1_ratio` below one it is the naive elastic net, and with `groups` the group lasso. It is
     not differentiable.
 
+    Returns:
+        A `jaxpic.core.PenalisedOutput`, whose `coef` is shaped (p,).
+
     >>> import jaxpic
     >>> X, y, names = jaxpic.datasets.diabetes()
     >>> jaxpic.core.lasso(X, y, 25.0).coef.nonzero()[0].tolist()

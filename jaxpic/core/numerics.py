@@ -10,6 +10,7 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 T = TypeVar("T")
+Level = TypeVar("Level", float, Array)
 AnyArray = Array | np.ndarray
 
 # Every threshold for collinearity is here. A column's remainder is its length after adjustment for
@@ -18,6 +19,20 @@ GRAM_PIVOT = 1e-11  # On a Gram matrix, a column whose squared remainder is belo
 GRAM_EXACT = 1e-13  # On a Gram matrix, this share of the sum of squares is only rounding.
 GRAM_REACH = 3e-5  # A Gram matrix holds a shorter remainder or residual to too few digits.
 SINGLE_REACH = 3e-3  # The same for a remainder in float32.
+
+
+def draws_at_level(alpha: Level, n_draws: int) -> Level:
+    """alpha * n_draws: a step is kept if at most so many draws have stopped. It may be traced.
+
+    The nudge keeps a product such as 0.29 * 100 from falling just short of a whole number, even in
+    float32.
+    """
+    return alpha * n_draws * (1 + 2e-7)
+
+
+def resolves_level(alpha: float, n_draws: int) -> bool:
+    """Whether the least p-value of so many draws, 1 / (n_draws + 1), is at most `alpha`."""
+    return alpha * (n_draws + 1) >= 1 - 1e-12
 
 
 def dot(a: Array, b: Array) -> Array:

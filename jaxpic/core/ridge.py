@@ -76,6 +76,10 @@ def family_ridge(
 def ridge(X: ArrayLike, y: ArrayLike, penalty: ArrayLike) -> PenalisedOutput:
     """Minimise RSS / 2n + penalty |b|^2 / 2, for one penalty or an array of them.
 
+    Returns:
+        A `jaxpic.core.PenalisedOutput`, whose `coef` has a row for each penalty if there are
+        several.
+
     >>> import jaxpic
     >>> X, y, names = jaxpic.datasets.diabetes()
     >>> jaxpic.core.ridge(X, y, [0.1, 1.0]).coef.shape

@@ -24,11 +24,14 @@ def diabetes(*, as_frame: bool = False) -> Dataset:
 
     For 442 patients, X holds age, sex, body mass index, blood pressure and six serum measurements,
     and y measures how far the disease had progressed a year later. The values are those of the
-    copy that scikit-learn distributes. It returns `(X, y, names)`.
+    copy that scikit-learn distributes.
 
     Args:
         as_frame: Return X as a pandas data frame and y as a series, so that results name the
             columns. It needs pandas.
+
+    Returns:
+        The named tuple `(X, y, names)`, with X shaped (442, 10).
 
     >>> import jaxpic
     >>> X, y, names = jaxpic.datasets.diabetes()
@@ -47,7 +50,10 @@ def quadratic_diabetes(*, as_frame: bool = False) -> Dataset:
     """The diabetes data with 64 columns: the ten, their 45 products, and nine squares.
 
     Products and squares are those of the centred columns. Sex has two values, and so no square.
-    `as_frame` and what it returns are as for `diabetes`.
+    `as_frame` is as for `diabetes`.
+
+    Returns:
+        The named tuple `(X, y, names)`, with X shaped (442, 64).
 
     >>> import jaxpic
     >>> jaxpic.datasets.quadratic_diabetes()[2][9:12]

@@ -22,6 +22,9 @@ def two_clusters(n: int = 150, *, h: int = 2, rho: float = 0.0, key: Any = 0) ->
     slope at distance j, |j| < h, is proportional to (h - j)^2. The errors have variance 1, and R^2
     is 0.75 unless h is 0.
 
+    Returns:
+        The named tuple `(X, y, coef)` of NumPy arrays, in which `coef` has the true slopes.
+
     >>> import jaxpic
     >>> X, y, coef = jaxpic.datasets.two_clusters(h=2)
     >>> coef.nonzero()[0].tolist()
@@ -44,6 +47,9 @@ def sparse_wide(*, key: Any = 0) -> Simulation:
     There are 72 rows and 256 normal columns of length one. Eight have slopes of random sign and
     size 1 + |normal|. The errors have standard deviation 1/9.
 
+    Returns:
+        The named tuple `(X, y, coef)` of NumPy arrays, in which `coef` has the true slopes.
+
     >>> import jaxpic
     >>> X, y, coef = jaxpic.datasets.sparse_wide()
     >>> X.shape, len(coef.nonzero()[0])
@@ -63,6 +69,9 @@ def scenario(name: str, n: int | None = None, *, p: int = 60, key: Any = 0) -> S
 
     A has six clusters of correlated columns. In B, y depends on 30 columns that are sums of the
     others. C is like B, but has nearly collinear decoys for p = 90, 120, ..., 300.
+
+    Returns:
+        The named tuple `(X, y, coef)` of NumPy arrays, in which `coef` has the true slopes.
 
     >>> import jaxpic
     >>> X, y, coef = jaxpic.datasets.scenario("B")

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jaxpic.core.numerics import draws_at_level, resolves_level
 from jaxpic.core.options import check_choice, check_level
 from jaxpic.inputs.arrays import count, listing
 from jaxpic.inputs.cautions import warn
@@ -203,8 +204,7 @@ def steps_kept(stopped: np.ndarray, n_permutations: int, alpha: float) -> int:
 
 def most_stopped(n_permutations: int, alpha: float) -> int:
     """How many permutations may have stopped by a step that is kept."""
-    # The last factor keeps a product such as 0.29 * 100 from falling just short of a whole number.
-    return math.floor(alpha * n_permutations * (1 + 2e-7))
+    return math.floor(draws_at_level(alpha, n_permutations))
 
 
 def is_close_call(share: Any, alpha: float, n_permutations: int) -> Any:
@@ -222,7 +222,7 @@ def close_call_note(subject: str) -> str:
 
 def warn_if_coarse(alpha: float, n_permutations: int) -> None:
     """Warn if even a step that every permutation survives has p > alpha."""
-    if alpha * (n_permutations + 1) < 1 - 1e-12:
+    if not resolves_level(alpha, n_permutations):
         warn(
             f"With {count(n_permutations, 'permutation')} the smallest p-value is "
             f"{1 / (n_permutations + 1):.3g}, so alpha = {alpha:g} cannot be held. "

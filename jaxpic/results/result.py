@@ -148,6 +148,9 @@ class Result(ABC):
 def load(path: str | os.PathLike[str]) -> Any:
     """Read a result that `save` wrote. The file is plain JSON, and reading it runs no code.
 
+    Returns:
+        The result that was saved, with the members that it had.
+
     >>> import jaxpic, tempfile
     >>> X, y, names = jaxpic.datasets.diabetes()
     >>> with tempfile.TemporaryDirectory() as folder:

@@ -8,7 +8,7 @@ import pytest
 import statsmodels.api as sm
 
 import jaxpic
-from jaxpic.problem import precision
+from jaxpic.problem import precision, prepared
 
 N, P = 120, 6
 RNG = np.random.default_rng(0)
@@ -177,6 +177,26 @@ def test_the_careful_exact_search_finds_the_least_bic(seed, groups):
     choices = itertools.product([False, True], repeat=labels.max() + 1)
     best = min((np.flatnonzero(np.array(choice)[labels]) for choice in choices), key=bic)
     assert sorted(jaxpic.best_subset(X, y, groups=groups).selected) == best.tolist()
+
+
+def test_a_repeated_run_checks_its_inputs_and_calls_a_stop_function_once(monkeypatch):
+    checks, paths, check = [], [], prepared.check_inputs
+    monkeypatch.setattr(
+        prepared, "check_inputs", lambda *a, **k: checks.append(1) or check(*a, **k)
+    )
+    fit = jaxpic.forward(*trend(4), stop=lambda whole: paths.append(whole.size) or whole.size)
+    assert (checks, paths, fit.size) == ([1], [P], P)  # A first run cannot take the fourth power.
+
+
+def test_a_discarded_run_gives_no_warning():
+    """The first run, in float32, is repeated. Both find the counts overdispersed."""
+    year = 2018.0 + np.arange(N) % 5
+    counts = np.round(np.exp(2 + (year - 2020) ** 2 / 2 + ERROR))
+    X = padded(year, year**2).astype(np.float32)
+    with pytest.warns(UserWarning, match="overdispersed") as caught:
+        fit = jaxpic.forward(X, counts, family="poisson", keep=[0, 1])
+    assert len(caught) == 1
+    assert not fit.excluded
 
 
 def test_a_careful_run_resumes_from_its_own_checkpoint(tmp_path):

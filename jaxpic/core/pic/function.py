@@ -17,7 +17,7 @@ from jaxpic.core.families.glm import Family
 from jaxpic.core.families.loss import Loss
 from jaxpic.core.families.model import ActiveSet, FitStatus, Model
 from jaxpic.core.kernels import kernel
-from jaxpic.core.numerics import epsilon, inner, sum_squares, unfolded, unit
+from jaxpic.core.numerics import draws_at_level, epsilon, inner, sum_squares, unfolded, unit
 from jaxpic.core.options import check_count, check_level
 from jaxpic.core.paths.coefficients import differentiable_coefficients
 from jaxpic.core.paths.data import Layout, lay_out, term_codes
@@ -88,6 +88,9 @@ def pic(
     proportions. Classes and grades are numbered from 0, and a traced y needs `n_classes`. For
     "cox", y has the columns time and event. It raises only for shapes and options; bad values set
     `status`. Precision follows JAX's x64 flag.
+
+    Returns:
+        A `jaxpic.core.PICOutput`, whose arrays have shapes that do not depend on the data.
 
     >>> import jax, jaxpic
     >>> X = jax.random.normal(jax.random.key(1), (100, 8))
@@ -213,8 +216,7 @@ def _pic(
 
     stops, steps = lowest_stops(jnp, state.rule.stops), jnp.arange(shape.max_steps + 1)
     stopped = jnp.sum(stops < steps[:, None], axis=1)
-    # The nudge keeps a product such as 0.29 * 100 from falling just short of a whole number.
-    size = jnp.sum(valid & (stopped[1:] <= alpha * count * (1 + 2e-7)), dtype=jnp.int32)
+    size = jnp.sum(valid & (stopped[1:] <= draws_at_level(alpha, count)), dtype=jnp.int32)
     cut_short = (size == shape.max_steps) & state.can_advance
     failed = jnp.any((steps <= size + 1) & (history.failures > 0))
     failed |= history.status[size] == FitStatus.NOT_CONVERGED

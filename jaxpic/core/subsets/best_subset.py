@@ -23,6 +23,8 @@ from jaxpic.core.subsets.sweep import changes, columns_of, is_swept, refill, tog
 
 _ROUNDS = 200  # Batches per call, between which Python can be interrupted.
 
+TIED_RSS = 1e-11  # A model beats another only if its RSS is lower by more than this share.
+
 
 class Node(NamedTuple):
     least: Array  # the Gram matrix, swept on the fixed terms
@@ -94,7 +96,7 @@ def _admit(terms: Array, singular: bool, search: Search, nodes: Node, real: Arra
     `real` is False for the nodes that only pad the batch.
     """
     # A model is of no use if one with no more terms and no greater rank is as good.
-    best = lax.cummin(lax.cummin(search.rss, axis=0), axis=1) * (1 - 1e-11)
+    best = lax.cummin(lax.cummin(search.rss, axis=0), axis=1) * (1 - TIED_RSS)
     alive, branch, rss, indices = jax.vmap(partial(_examine, terms, singular, best))(nodes)
     rss = jnp.where(real[:, None], rss, jnp.inf).ravel()
     indices = indices.ravel()

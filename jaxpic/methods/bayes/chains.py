@@ -58,8 +58,14 @@ class _Sums:
     known_log_posterior: np.ndarray  # the log of the weighted sum of the sets' posteriors
 
     def __add__(self, other: "_Sums") -> "_Sums":
-        *pairs, logs = zip(vars(self).values(), vars(other).values(), strict=True)
-        return _Sums(*(a + b for a, b in pairs), np.logaddexp(*logs))  # type: ignore[call-arg]
+        return _Sums(
+            weight=self.weight + other.weight,
+            inclusion=self.inclusion + other.inclusion,
+            slopes=self.slopes + other.slopes,
+            held_back=self.held_back + other.held_back,
+            known_weight=self.known_weight + other.known_weight,
+            known_log_posterior=np.logaddexp(self.known_log_posterior, other.known_log_posterior),
+        )
 
 
 class Chains:
@@ -68,7 +74,10 @@ class Chains:
     def __init__(
         self, posterior: Posterior, gibbs: bool, swaps: bool, count: int, rng: np.random.Generator
     ) -> None:
-        self.posterior, self.rng, self.count, self.done = posterior, rng, count, 0
+        self.posterior = posterior
+        self.rng = rng
+        self.count = count
+        self.done = 0
         self.target = posterior.target()
         self.sampler = Sampler._make([np.array(gibbs), np.array(float(swaps))])
         self._reserve(_CAPACITY)
@@ -85,7 +94,8 @@ class Chains:
         self._epoch(first // 4, n_steps)
         last = self._epoch(first // 2, n_steps)
         while True:
-            before, last = last, self._epoch(max(first, 2 * self.done), n_steps)
+            before = last
+            last = self._epoch(max(first, 2 * self.done), n_steps)
             estimates = self._estimates(before + last)
             if self.done >= (n_steps or self._limit) or estimates.errors.max() <= _WANTED_ERROR:
                 return estimates
@@ -127,11 +137,13 @@ class Chains:
             elif not visits.sound.all():
                 refits = True
             else:
-                self.state, self.done = state, self.done + steps
+                self.state = state
+                self.done = self.done + steps
                 return sums, visits
 
     def _tally(self, inclusion: np.ndarray, visits: Visits) -> _Sums:
-        weight, columns = np.asarray(visits.weight), np.asarray(visits.columns)
+        weight = np.asarray(visits.weight)
+        columns = np.asarray(visits.columns)
         width = len(self.tags)
         places = columns % width + width * np.arange(self.count)[:, None]
         slopes = np.bincount(
@@ -160,7 +172,8 @@ class Chains:
         self.best = dict(sorted(self.best.items(), key=lambda item: -item[1][0])[:_MOST_MODELS])
 
     def _estimates(self, sums: _Sums) -> Estimates:
-        weight, owners = sums.weight, self.posterior.owners
+        weight = sums.weight
+        owners = self.posterior.owners
         logs = np.array([log for log, _ in self.best.values()])
         exposure = logsumexp(sums.known_log_posterior - np.log(weight))
         with np.errstate(divide="ignore"):  # No known model may have been visited again.

@@ -1,7 +1,6 @@
 """`jaxpic.bayes`: its options, and the way from the chains' estimates to a result."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -15,6 +14,7 @@ from jaxpic.core.options import (
     check_positive,
 )
 from jaxpic.inputs.arrays import count, listing
+from jaxpic.inputs.types import ArrayLike, ColumnChoice, Key, ResponseLike, TableLike, Vector
 from jaxpic.methods.bayes.chains import Chains, Estimates
 from jaxpic.methods.bayes.posterior import PRIORS, Posterior
 from jaxpic.methods.subsets.selection import subset_selection
@@ -35,10 +35,10 @@ _MOST_HELD_BACK = 0.05
 
 @one_call
 def bayes(
-    X: Any,
-    y: Any,
+    X: TableLike,
+    y: ResponseLike,
     *,
-    key: Any = 0,
+    key: Key = 0,
     sampler: str = "mc3",
     g: float | None = None,
     prior: str = "beta_binomial",
@@ -47,10 +47,10 @@ def bayes(
     n_chains: int = 16,
     n_steps: int | None = None,
     swaps: bool = True,
-    keep: Any = None,
-    covariates: Any = None,
-    groups: Any = None,
-    weights: Any = None,
+    keep: ColumnChoice | None = None,
+    covariates: TableLike | None = None,
+    groups: ArrayLike | None = None,
+    weights: Vector | None = None,
     missing: str = "raise",
     progress: bool | str = "auto",
 ) -> BayesSelection:
@@ -62,8 +62,7 @@ def bayes(
 
         P(model | y)  is in proportion to  P(model) (1 + g)^((d - k)/2) / (1 + g (1 - R^2))^(d/2).
 
-    Markov chains sample from this. The result has `inclusion`, the best `models` and
-    `predict_averaged`. Its `selected` is the median model: the terms with a probability above one
+    Markov chains sample from this. The median model holds the terms with a probability above one
     half. It warns if the chains disagree.
 
     Args:
@@ -88,6 +87,11 @@ def bayes(
 
     The other options are those of `jaxpic.pic`.
 
+    Returns:
+        The median model, with `selected`, `coef` and `predict`. It also has each column's
+        `inclusion` probability, the best `models`, and `predict_averaged`, which averages over all
+        models.
+
     >>> import jaxpic
     >>> X, y, names = jaxpic.datasets.diabetes()
     >>> result = jaxpic.bayes(X, y)
@@ -98,7 +102,8 @@ def bayes(
     check_choice("prior", prior, PRIORS)
     g = None if g is None else check_positive("g", g)
     prior_size = None if prior_size is None else check_positive("prior_size", prior_size)
-    limit, swaps = check_limit("max_size", max_size), check_flag("swaps", swaps)
+    limit = check_limit("max_size", max_size)
+    swaps = check_flag("swaps", swaps)
     n_chains = check_count("n_chains", n_chains, 2)
     n_steps = None if n_steps is None else check_count("n_steps", n_steps, 8)
     key = as_key(key)
@@ -134,12 +139,23 @@ def _result(posterior: Posterior, estimates: Estimates, method: str) -> BayesSel
     audit = posterior.audit(estimates.models[0])
     if audit.finer:
         return audit.finer
-    linear, codes, own = posterior.linear, posterior.codes, estimates.inclusion
-    inclusion, terms = own.mean(axis=0), [linear.term(code) for code in codes]
-    figures = zip(inclusion, estimates.errors, own.min(axis=0), own.max(axis=0), strict=True)
+    linear = posterior.linear
+    codes = posterior.codes
+    own = estimates.inclusion
+    inclusion = own.mean(axis=0)
+    terms = [linear.term(code) for code in codes]
+    errors = estimates.errors
     candidates = [
-        Candidate(*term, int(width), *map(float, values))
-        for term, width, values in zip(terms, posterior.widths, figures, strict=True)
+        Candidate(
+            name=name,
+            columns=columns,
+            df=int(posterior.widths[i]),
+            inclusion=float(inclusion[i]),
+            error=float(errors[i]),
+            lowest=float(own[:, i].min()),
+            highest=float(own[:, i].max()),
+        )
+        for i, (name, columns) in enumerate(terms)
     ]
     # Rounded, so that the terms which are all but certain stay in the order of X.
     order = np.lexsort([codes, -inclusion.round(6), inclusion <= 0.5])
@@ -164,7 +180,14 @@ def _result(posterior: Posterior, estimates: Estimates, method: str) -> BayesSel
     average = posterior.average(estimates.slopes)
     models = (sorted(j for term in model for j in terms[term][1]) for model in estimates.models)
     advice = [] if doubts else _advice(posterior, estimates, median._fit)
-    priors = posterior.g, PRIORS[posterior.prior], float(posterior.prior_size)
+    sampling = Sampling(
+        g=posterior.g,
+        prior=PRIORS[posterior.prior],
+        prior_size=float(posterior.prior_size),
+        n_chains=len(own),
+        n_steps=estimates.n_steps,
+        agreed=not disagreement,
+    )
     return BayesSelection(
         _context=_completed(median._context, posterior, average),
         _members=median._members,
@@ -175,7 +198,7 @@ def _result(posterior: Posterior, estimates: Estimates, method: str) -> BayesSel
         _models=tuple(map(tuple, models)),
         _probabilities=tuple(estimates.probabilities.tolist()),
         _average=average,
-        _sampling=Sampling(*priors, len(own), estimates.n_steps, not disagreement),
+        _sampling=sampling,
         _notes=(*median._notes, *advice),
     )
 
@@ -196,13 +219,15 @@ def _disagreement(candidates: list[Candidate], estimates: Estimates) -> tuple[st
 
 def _completed(context: Context, posterior: Posterior, average: Equation) -> Context:
     """The median model's `context`, with the terms left out and the means that `average` needs."""
-    linear, design = posterior.linear, posterior.linear.inputs.design
+    linear = posterior.linear
+    design = posterior.linear.inputs.design
     excluded = context.excluded | {
         design.schema.name(column): reason
         for code, reason in posterior.left_out.items()
         for column in linear.term(code)[1]
     }
-    means, used = dict(context.means), np.array(average.columns, int)
+    means = dict(context.means)
+    used = np.array(average.columns, int)
     if design.impute and len(used):
         means |= zip(used.tolist(), design.means(used).tolist(), strict=True)
     return replace(context, excluded=excluded, means=means)
@@ -212,7 +237,9 @@ def _advice(posterior: Posterior, estimates: Estimates, median: Equation) -> lis
     """Notes on two ways in which a correct posterior can give a poor median model."""
     if not estimates.n_steps:
         return []
-    linear, g, notes = posterior.linear, posterior.g, []
+    linear = posterior.linear
+    g = posterior.g
+    notes = []
     best = linear.equation(posterior.positions[np.isin(posterior.owners, estimates.models[0])])
     left = np.array([median.deviance, best.deviance]) / linear.base.deviance
     sizes = np.array([len(median.columns), len(best.columns)])

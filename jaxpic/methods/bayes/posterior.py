@@ -36,8 +36,11 @@ class Posterior:
         prior_size: float | None,
         max_size: float,
     ) -> None:
-        self.linear, self.prior, self.max_size = linear, prior, max_size
-        self.g, self.df = float(g or linear.n), linear.n - linear.base_rank
+        self.linear = linear
+        self.prior = prior
+        self.max_size = max_size
+        self.g = float(g or linear.n)
+        self.df = linear.n - linear.base_rank
         is_first = first_of_equals(
             linear.X, linear.cutoff, np.bincount(linear.codes)[linear.codes] == 1
         )
@@ -57,7 +60,8 @@ class Posterior:
         }
         order = np.argsort(widths, stable=True)
         self.codes = order[~np.isin(order, list(self.left_out))]
-        self.widths, terms = widths[self.codes], len(self.codes)
+        self.widths = widths[self.codes]
+        terms = len(self.codes)
         self.positions = np.array([j for code in self.codes for j in columns[code]], int)
         self.owners = np.repeat(np.arange(terms), self.widths)
         self.most_size = int(min(max_size, terms))
@@ -79,13 +83,15 @@ class Posterior:
     def log_prior(self) -> np.ndarray:
         """That of one model with 0, 1, ..., T terms."""
         terms = len(self.codes)
-        sizes, share = np.arange(terms + 1), self.prior_size / terms
+        sizes = np.arange(terms + 1)
+        share = self.prior_size / terms
         if self.prior == "binomial":
             return sizes * np.log(share) + (terms - sizes) * np.log1p(-share)
         return betaln(1 + sizes, 1 / share - 1 + terms - sizes) - betaln(1, 1 / share - 1)
 
     def target(self) -> Target:
-        linear, p = self.linear, len(self.positions)
+        linear = self.linear
+        p = len(self.positions)
         job = f"Sampling among {p:,} columns of {linear.n:,} rows"
         memory.require(40 * linear.n * p, job, "Screen them with jaxpic.sis first.")
         response = linear.residual / np.linalg.norm(linear.residual)
@@ -124,7 +130,8 @@ class Posterior:
         most_rank = min(
             most_rank, self.most_rank, max(self.df // 4, 1) if self.is_wide else self.df
         )
-        members, wanted = np.zeros(len(self.codes), bool), rng.integers(1, most_rank + 1)
+        members = np.zeros(len(self.codes), bool)
+        wanted = rng.integers(1, most_rank + 1)
         for term in rng.permutation(len(members))[: min(wanted, self.most_size)]:
             members[term] = self.widths[members].sum() + self.widths[term] <= wanted
         while True:
@@ -142,11 +149,14 @@ class Posterior:
         """
         if self.is_trivial:
             return Audit()
-        linear, model = self.linear, self.positions[np.isin(self.owners, best)]
+        linear = self.linear
+        model = self.positions[np.isin(self.owners, best)]
         model, _, basis = linear.least_squares(model)
-        rest, residual = adjusted(linear.X, basis), adjusted(linear.residual, basis)
+        rest = adjusted(linear.X, basis)
+        residual = adjusted(linear.residual, basis)
         rest = adjusted(rest, basis)
-        suspects, overlapping = [np.flatnonzero(squares(rest) <= linear.cutoff**2)], []
+        suspects = [np.flatnonzero(squares(rest) <= linear.cutoff**2)]
+        overlapping = []
         share = self.g / (linear.residual @ linear.residual)
         for term in np.setdiff1d(np.flatnonzero(self.widths > 1), best):
             own = self.positions[self.owners == term]
@@ -159,14 +169,15 @@ class Posterior:
             )
             if len(adding) and self.df * (before - after) > len(adding) * np.log1p(self.g):
                 overlapping.append(repr(linear.term(self.codes[term])[0]))
-        notes, finer = linear.audit(model, linear.free[np.concatenate(suspects)])
+        found = linear.audit(model, linear.free[np.concatenate(suspects)])
+        notes = found.notes
         if overlapping:
             notes += (
                 f"{listing(overlapping)} would improve the best model, but some of its columns "
                 "repeat what that model holds, as when two factors have a level for the same rows. "
                 "No model with dependent columns is sampled. Join such terms with groups.",
             )
-        return Audit(notes=notes, finer=finer)
+        return found._replace(notes=notes)
 
 
 def _triangle(vectors: np.ndarray) -> np.ndarray:

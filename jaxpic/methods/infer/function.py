@@ -13,6 +13,7 @@ from jaxpic.inputs.cautions import warn
 from jaxpic.inputs.checked import Inputs
 from jaxpic.inputs.design import Design
 from jaxpic.inputs.tables import split_response
+from jaxpic.inputs.types import Key, ResponseLike, TableLike
 from jaxpic.methods.discover.function import discover
 from jaxpic.methods.infer.fit import fit_held_out, observed_rows
 from jaxpic.methods.infer.selector import Selector
@@ -33,13 +34,13 @@ from jaxpic.results.subsets import Member
 
 @one_call
 def infer(
-    X: Any,
-    y: Any,
+    X: TableLike,
+    y: ResponseLike,
     *,
     method: Callable[..., Any] = discover,
     holdout: float = 0.5,
     level: float = 0.95,
-    key: Any = 0,
+    key: Key = 0,
     **options: Any,
 ) -> InferSelection:
     """Select on some rows, and give the selected model's coefficients with intervals from the rest.
@@ -62,6 +63,10 @@ def infer(
         options: The method's options. Those that describe the data apply to the fit too. The split
             keeps each of the `clusters` whole, and is even within `blocks`, within classes, and
             among events. `blocks`, `clusters`, `keep` and `covariates` go with any method.
+
+    Returns:
+        The selected columns, with `coef`, `standard_errors`, `intervals` and `pvalues` from their
+        fit to the rows that were `held_out`.
 
     >>> import jaxpic
     >>> X, y, names = jaxpic.datasets.diabetes()

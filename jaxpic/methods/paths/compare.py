@@ -3,15 +3,17 @@
 import inspect
 import math
 from collections.abc import Sequence
-from typing import Any
 
+from jaxpic.core.families.glm import Family
+from jaxpic.core.families.loss import Loss
 from jaxpic.core.paths.forward import Forward
 from jaxpic.core.paths.stepper import Stepper
 from jaxpic.inputs.response import require_squarable
+from jaxpic.inputs.types import ArrayLike, ColumnChoice, Key, Label, ResponseLike, TableLike, Vector
 from jaxpic.methods.paths.fsr import doubts, estimate_curve
 from jaxpic.methods.pic.function import pic
 from jaxpic.methods.pic.run import PICRun
-from jaxpic.methods.rules.stop import NAMED, check_stop, decide
+from jaxpic.methods.rules.stop import NAMED, Stop, check_stop, decide
 from jaxpic.problem.attempts import with_enough_precision
 from jaxpic.problem.call import one_call
 from jaxpic.problem.options import DataOptions
@@ -25,18 +27,18 @@ _DEFAULT_RULES = ("pic", "fsr", *(name for name in NAMED if name != "nams"))
 
 @one_call
 def compare(
-    X: Any,
-    y: Any,
+    X: TableLike,
+    y: ResponseLike,
     *,
-    rules: Sequence[Any] | None = None,
-    key: Any = 0,
-    family: Any = "gaussian",
-    event: Any = None,
-    keep: Any = None,
-    covariates: Any = None,
-    groups: Any = None,
-    weights: Any = None,
-    offset: Any = None,
+    rules: Sequence[Stop] | None = None,
+    key: Key = 0,
+    family: str | Family | Loss = "gaussian",
+    event: Label | None = None,
+    keep: ColumnChoice | None = None,
+    covariates: TableLike | None = None,
+    groups: ArrayLike | None = None,
+    weights: Vector | None = None,
+    offset: Vector | None = None,
     missing: str = "raise",
     progress: bool | str = "auto",
 ) -> Comparison:
@@ -48,6 +50,10 @@ def compare(
             is listed with the reason.
 
     The other options are those of `jaxpic.pic`.
+
+    Returns:
+        A comparison, whose `sizes` has the number of steps that each rule keeps, and `skipped` the
+        reason for each rule that does not apply. `order` is the path that they share.
 
     >>> import jaxpic
     >>> X, y, names = jaxpic.datasets.diabetes()
@@ -72,7 +78,7 @@ def compare(
     return with_enough_precision(prepare(X, y, data), lambda problem: _compare(problem, rules, key))
 
 
-def _compare(problem: Problem, rules: Sequence[Any], key: Any) -> Comparison | Precision:
+def _compare(problem: Problem, rules: Sequence[Stop], key: Key) -> Comparison | Precision:
     if "pic" in rules:
         record, pic_size = _follow_with_pic(problem, key)
     else:
@@ -107,10 +113,16 @@ def _compare(problem: Problem, rules: Sequence[Any], key: Any) -> Comparison | P
         return audit.finer
     context = record.context(audit.notes)
     _, steps = record.models()
-    return Comparison(context, steps[:shown], sizes, skipped, tuple(dict.fromkeys(notes)))
+    return Comparison(
+        _context=context,
+        _steps=steps[:shown],
+        _sizes=sizes,
+        _skipped=skipped,
+        _notes=tuple(dict.fromkeys(notes)),
+    )
 
 
-def _follow_with_pic(problem: Problem, key: Any) -> tuple[Driver, int]:
+def _follow_with_pic(problem: Problem, key: Key) -> tuple[Driver, int]:
     """PIC with its defaults takes the first steps. The other rules go on from where it ended."""
     options = {**inspect.unwrap(pic).__kwdefaults__, "key": key}
     run = PICRun(problem, options)

@@ -3,11 +3,12 @@
 `core/paths/forward.py` has the formula of the path, and `methods/rules/` those of the rules.
 """
 
-from typing import Any
-
 from jaxpic.core.families import as_model
+from jaxpic.core.families.glm import Family
+from jaxpic.core.families.loss import Loss
 from jaxpic.core.paths.forward import Forward
-from jaxpic.methods.rules.stop import check_stop, decide, rule_selection
+from jaxpic.inputs.types import ArrayLike, ColumnChoice, Key, Label, ResponseLike, TableLike, Vector
+from jaxpic.methods.rules.stop import Stop, check_stop, decide, rule_selection
 from jaxpic.problem.attempts import with_enough_precision
 from jaxpic.problem.call import one_call
 from jaxpic.problem.options import DataOptions
@@ -19,20 +20,20 @@ from jaxpic.results.rules import RuleSelection
 
 @one_call
 def forward(
-    X: Any,
-    y: Any,
+    X: TableLike,
+    y: ResponseLike,
     *,
-    stop: Any = "ric",
+    stop: Stop = "ric",
     max_steps: int | None = None,
-    key: Any = 0,
-    family: Any = "gaussian",
-    event: Any = None,
-    keep: Any = None,
-    covariates: Any = None,
-    groups: Any = None,
-    weights: Any = None,
-    offset: Any = None,
-    blocks: Any = None,
+    key: Key = 0,
+    family: str | Family | Loss = "gaussian",
+    event: Label | None = None,
+    keep: ColumnChoice | None = None,
+    covariates: TableLike | None = None,
+    groups: ArrayLike | None = None,
+    weights: Vector | None = None,
+    offset: Vector | None = None,
+    blocks: Vector | None = None,
     missing: str = "raise",
     progress: bool | str = "auto",
 ) -> RuleSelection:
@@ -50,6 +51,10 @@ def forward(
         blocks: The strata of a Cox model.
 
     The other options are those of `jaxpic.pic`.
+
+    Returns:
+        The model at which `stop` ended the path, with `selected` in order of entry, `coef` and
+        `predict`. `order`, `statistics` and `deviances` describe the path.
 
     >>> import jaxpic
     >>> X, y, names = jaxpic.datasets.diabetes()

@@ -10,17 +10,21 @@ and the largest level that keeps it at gamma or below is used. `core/fsr.py` fol
 
 import math
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from jaxpic.core.device import by_device
+from jaxpic.core.families.glm import Family
+from jaxpic.core.families.loss import Loss
 from jaxpic.core.fsr import SHIFT, replicate_grams, replicate_paths
+from jaxpic.core.numerics import resolves_level
 from jaxpic.core.options import check_choice, check_count, check_level
 from jaxpic.core.paths.forward import Forward
 from jaxpic.core.paths.stepper import StepRecord
 from jaxpic.core.references.permutation import grid
+from jaxpic.inputs.types import ArrayLike, ColumnChoice, Key, Label, ResponseLike, TableLike, Vector
 from jaxpic.problem.attempts import with_enough_precision
 from jaxpic.problem.call import one_call
 from jaxpic.problem.options import DataOptions
@@ -48,22 +52,22 @@ class Replicate(NamedTuple):
 
 @one_call
 def fsr(
-    X: Any,
-    y: Any,
+    X: TableLike,
+    y: ResponseLike,
     *,
-    key: Any = 0,
+    key: Key = 0,
     gamma: float = 0.05,
     n_replicates: int = 500,
     estimator: str = "er",
     pseudo: str = "auto",
-    family: Any = "gaussian",
-    event: Any = None,
-    keep: Any = None,
-    covariates: Any = None,
-    groups: Any = None,
-    weights: Any = None,
-    offset: Any = None,
-    blocks: Any = None,
+    family: str | Family | Loss = "gaussian",
+    event: Label | None = None,
+    keep: ColumnChoice | None = None,
+    covariates: TableLike | None = None,
+    groups: ArrayLike | None = None,
+    weights: Vector | None = None,
+    offset: Vector | None = None,
+    blocks: Vector | None = None,
     missing: str = "raise",
     progress: bool | str = "auto",
 ) -> FSRSelection:
@@ -86,6 +90,10 @@ def fsr(
             "permutation".
 
     The other options are those of `jaxpic.pic`.
+
+    Returns:
+        The model at the chosen `entry_level`, with `selected`, `coef` and `predict`. `rates` has
+        the estimated false selection rate at each of the `entry_levels`.
 
     >>> import jaxpic
     >>> X, y, names = jaxpic.datasets.diabetes()
@@ -127,20 +135,26 @@ def _selection(record: Driver, curve: Curve) -> FSRSelection | Precision:
     record.problem.pending_warnings.extend(notes)
     context = replace(context, notes=context.notes + notes)
     shown = curve.size(pvalues) + _SHOWN
-    if record.problem.has_full_model or shown >= len(steps):
-        return FSRSelection(context, base, steps, record.ending or "rule", pvalues, curve)
-    return FSRSelection(context, base, steps[:shown], "rule", pvalues[:shown], curve)
+    ending = record.ending or "rule"
+    if not record.problem.has_full_model and shown < len(steps):
+        steps = steps[:shown]
+        pvalues = pvalues[:shown]
+        ending = "rule"
+    return FSRSelection(
+        _context=context, _base=base, _steps=steps, _ending=ending, _pvalues=pvalues, _curve=curve
+    )
 
 
 def doubts(curve: Curve, pvalues: np.ndarray) -> tuple[str, ...]:
     """A note if gamma is too small for the replicates to resolve, or too large to be reached."""
     weakest = pvalues[: curve.size(pvalues)].max(initial=0)
-    if curve.gamma * (curve.n_replicates + 1) < 1 - 1e-12:
+    peak = curve.rates.max(initial=0)
+    if not resolves_level(curve.gamma, curve.n_replicates):
         note = (
             f"{curve.n_replicates:,} replicates cannot show a rate as small as gamma = "
             f"{curve.gamma:g}. Use n_replicates={math.ceil(10 / curve.gamma)} or more."
         )
-    elif (peak := curve.rates.max(initial=0)) <= curve.gamma and weakest > min(curve.gamma, 0.05):
+    elif peak <= curve.gamma and weakest > min(curve.gamma, 0.05):
         note = (
             f"The estimated false selection rate peaks at {peak:.3g} and never reaches gamma = "
             f"{curve.gamma:g}, so nothing held the path back, not even at a p-value of "
@@ -163,7 +177,8 @@ def estimate_curve(
     Replicates are followed a few steps at first, and further only where that could change the
     level.
     """
-    n, p = record.problem.n, record.problem.p
+    n = record.problem.n
+    p = record.problem.p
     if record.problem.inputs.observed.strata is not None:
         if pseudo not in ("auto", "permutation"):
             raise ValueError(
@@ -184,7 +199,9 @@ def estimate_curve(
     steps = replicates.most_steps if replicates.uses_gram else steps
     paths: dict[int, Replicate] = {}
     wanted = list(range(count)) if len(real) else []
-    levels, rates, level = np.zeros(0), np.zeros(0), 1.0
+    levels = np.zeros(0)
+    rates = np.zeros(0)
+    level = 1.0
     while wanted:
         paths |= zip(wanted, replicates.follow(wanted, steps), strict=True)
         levels, rates, sizes = _estimate(real, [*paths.values()], record.n_candidates, estimator)
@@ -199,7 +216,16 @@ def estimate_curve(
     failures = sum(path.failed for path in paths.values())
     shown = np.unique(np.linspace(0, len(levels) - 1, min(len(levels), 1000)).astype(int))
     shown = np.union1d(shown, np.flatnonzero(levels == level))
-    return Curve(gamma, count, estimator, pseudo, level, levels[shown], rates[shown], failures)
+    return Curve(
+        gamma=gamma,
+        n_replicates=count,
+        estimator=estimator,
+        pseudo=pseudo,
+        entry_level=level,
+        levels=levels[shown],
+        rates=rates[shown],
+        failures=failures,
+    )
 
 
 def _estimate(
@@ -232,7 +258,8 @@ class Replicates:
     """Follows forward selection on X beside pseudo-variables, in batches of replicates."""
 
     def __init__(self, record: Driver, pseudo: str) -> None:
-        self._record, self._normal = record, pseudo.startswith("normal")
+        self._record = record
+        self._normal = pseudo.startswith("normal")
         self._blocks = list(record.problem.blocks)
         self._against = (
             jax.device_put(record.problem.full_basis) if pseudo.endswith("residuals") else None
@@ -256,23 +283,49 @@ class Replicates:
             jax.device_get(self._run(chunks[i // chunk], steps)) for i in counted if not i % chunk
         ]
         found = jax.tree.map(lambda *pieces: np.concatenate(pieces)[: len(numbers)], *parts)
-        column, failed, record = found.columns[..., 0], found.failed, self._record
-        pvalues = entry_tests(record.model, found.deviance, found.rank, record.problem.n)[1]
-        # A step counts at a level only if all the steps before it do.
-        rows = np.maximum.accumulate(pvalues, axis=1), column[:, 1:] >= SHIFT
-        taken = np.sum(column >= 0, axis=1)
+        record = self._record
+        _, pvalues = entry_tests(record.model, found.deviance, found.rank, record.problem.n)
+        levels = np.maximum.accumulate(pvalues, axis=1)  # A step counts only if all before it do.
+        entered = found.columns[..., 0]
+        taken = np.sum(entered >= 0, axis=1)
+        failed = found.failed.max(axis=1)
         return [
-            Replicate(levels[:k], is_pseudo[:k], k < steps or steps == self.most_steps, bad)
-            for levels, is_pseudo, k, bad in zip(*rows, taken, failed.max(axis=1), strict=True)
+            Replicate(
+                levels=levels[b, :k],
+                is_pseudo=entered[b, 1 : k + 1] >= SHIFT,
+                complete=k < steps or steps == self.most_steps,
+                failed=failed[b],
+            )
+            for b, k in enumerate(taken)
         ]
 
     def _run(self, numbers: np.ndarray, steps: int) -> StepRecord:
-        record, problem = self._record, self._record.problem
+        record = self._record
+        problem = self._record.problem
         strata = problem.inputs.observed.strata
-        draws: tuple[Any, ...] = self._against, strata, record.key, numbers
-        if not self.uses_gram:
-            data = problem.response, self._blocks, problem.data.kept
-            return replicate_paths(record.stepper.path, self._normal, steps, *data, *draws)
-        basis = np.asarray(record.kept.qr.basis)[: record.ranks[0]]
-        model = basis, record.kept.fit.residual, self._blocks[0], grid(record.problem.n)
-        return replicate_grams(self._normal, steps, *model, *draws)
+        if self.uses_gram:
+            basis = np.asarray(record.kept.qr.basis)[: record.ranks[0]]
+            return replicate_grams(
+                self._normal,
+                steps,
+                basis,
+                record.kept.fit.residual,
+                self._blocks[0],
+                grid(problem.n),
+                self._against,
+                strata,
+                record.key,
+                numbers,
+            )
+        return replicate_paths(
+            record.stepper.path,
+            self._normal,
+            steps,
+            problem.response,
+            self._blocks,
+            problem.data.kept,
+            self._against,
+            strata,
+            record.key,
+            numbers,
+        )

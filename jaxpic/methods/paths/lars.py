@@ -5,7 +5,6 @@
 
 from collections.abc import Iterator
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +13,8 @@ import numpy as np
 from jaxpic.core.kernels import kernel
 from jaxpic.core.lars import Knot, first_knot, next_knot
 from jaxpic.core.options import check_flag
-from jaxpic.methods.rules.stop import check_stop, decide, rule_selection
+from jaxpic.inputs.types import ColumnChoice, Key, ResponseLike, TableLike, Vector
+from jaxpic.methods.rules.stop import Stop, check_stop, decide, rule_selection
 from jaxpic.problem.attempts import with_enough_precision
 from jaxpic.problem.call import one_call
 from jaxpic.problem.forms.linear import LinearForm
@@ -29,17 +29,17 @@ _first_knot = kernel(2)(first_knot)
 
 @one_call
 def lars(
-    X: Any,
-    y: Any,
+    X: TableLike,
+    y: ResponseLike,
     *,
-    stop: Any = "auto",
+    stop: Stop = "auto",
     lasso: bool = False,
     refit: bool = False,
     max_steps: int | None = None,
-    key: Any = 0,
-    keep: Any = None,
-    covariates: Any = None,
-    weights: Any = None,
+    key: Key = 0,
+    keep: ColumnChoice | None = None,
+    covariates: TableLike | None = None,
+    weights: Vector | None = None,
     missing: str = "raise",
     progress: bool | str = "auto",
 ) -> RuleSelection:
@@ -54,6 +54,10 @@ def lars(
         refit: Give each model its least-squares coefficients. The rule sees the shrunken ones.
 
     The other options are those of `jaxpic.forward`.
+
+    Returns:
+        The model at which `stop` ended the path, with `selected` in order of entry, `coef` and
+        `predict`. `order`, `statistics` and `deviances` describe the path.
 
     >>> import jaxpic
     >>> X, y, names = jaxpic.datasets.diabetes()
@@ -84,11 +88,14 @@ def _lars_steps(lasso: bool, linear: LinearForm) -> Iterator[ShrunkenStep]:
     if not len(linear.X):
         return
     X, y = jax.device_put((linear.X, linear.residual))
-    knot, term, active = _first_knot(X, y, 32), None, np.zeros(0, int)
+    knot = _first_knot(X, y, 32)
+    term = None
+    active = np.zeros(0, int)
     for _ in range(50 * min(X.shape) + 50):
         knot = next_knot(lasso, X, y, knot)
         coef = np.asarray(knot.coef)
-        entering, leaving = int(knot.entering), int(knot.leaving)
+        entering = int(knot.entering)
+        leaving = int(knot.leaving)
         slots = np.asarray(knot.active)
         if not np.isfinite(coef).all():
             if linear.problem.has_full_model:

@@ -1,9 +1,8 @@
 """Orthogonal matching pursuit with a stopping rule. `core/paths/omp.py` has its formula."""
 
-from typing import Any
-
 from jaxpic.core.paths.omp import OMP
-from jaxpic.methods.rules.stop import check_stop, decide, rule_selection
+from jaxpic.inputs.types import ArrayLike, ColumnChoice, Key, ResponseLike, TableLike, Vector
+from jaxpic.methods.rules.stop import Stop, check_stop, decide, rule_selection
 from jaxpic.problem.attempts import with_enough_precision
 from jaxpic.problem.call import one_call
 from jaxpic.problem.options import DataOptions
@@ -15,16 +14,16 @@ from jaxpic.results.rules import RuleSelection
 
 @one_call
 def omp(
-    X: Any,
-    y: Any,
+    X: TableLike,
+    y: ResponseLike,
     *,
-    stop: Any = "ric",
+    stop: Stop = "ric",
     max_steps: int | None = None,
-    key: Any = 0,
-    keep: Any = None,
-    covariates: Any = None,
-    groups: Any = None,
-    weights: Any = None,
+    key: Key = 0,
+    keep: ColumnChoice | None = None,
+    covariates: TableLike | None = None,
+    groups: ArrayLike | None = None,
+    weights: Vector | None = None,
     missing: str = "raise",
     progress: bool | str = "auto",
 ) -> RuleSelection:
@@ -32,6 +31,10 @@ def omp(
 
     Unlike forward selection, it does not adjust the columns for the model. A group competes by its
     mean squared correlation. The other options are those of `jaxpic.forward`.
+
+    Returns:
+        The model at which `stop` ended the path, with `selected` in order of entry, `coef` and
+        `predict`. `order`, `statistics` and `deviances` describe the path.
 
     >>> import jaxpic
     >>> X, y, names = jaxpic.datasets.diabetes()

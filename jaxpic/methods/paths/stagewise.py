@@ -9,12 +9,12 @@ until no such change lowers the RSS, which is when every |x_j' r| is at most ste
 
 from collections.abc import Iterator
 from functools import partial
-from typing import Any
 
 import numpy as np
 
 from jaxpic.core.options import check_level
-from jaxpic.methods.rules.stop import check_stop, decide, rule_selection
+from jaxpic.inputs.types import ColumnChoice, Key, ResponseLike, TableLike, Vector
+from jaxpic.methods.rules.stop import Stop, check_stop, decide, rule_selection
 from jaxpic.problem.attempts import with_enough_precision
 from jaxpic.problem.call import one_call
 from jaxpic.problem.forms.linear import LinearForm
@@ -28,16 +28,16 @@ from jaxpic.results.rules import RuleSelection
 
 @one_call
 def stagewise(
-    X: Any,
-    y: Any,
+    X: TableLike,
+    y: ResponseLike,
     *,
-    stop: Any = "cv",
+    stop: Stop = "cv",
     step_size: float = 0.002,
     max_steps: int | None = None,
-    key: Any = 0,
-    keep: Any = None,
-    covariates: Any = None,
-    weights: Any = None,
+    key: Key = 0,
+    keep: ColumnChoice | None = None,
+    covariates: TableLike | None = None,
+    weights: Vector | None = None,
     missing: str = "raise",
     progress: bool | str = "auto",
 ) -> RuleSelection:
@@ -46,6 +46,10 @@ def stagewise(
     A nudge is `step_size` standard deviations of y per standard deviation of the column. A step of
     the path runs until a new term would be nudged, and the path ends when no nudge helps. The
     coefficients are shrunken. The other options are those of `jaxpic.forward`.
+
+    Returns:
+        The model at which `stop` ended the path, with `selected` in order of entry, `coef` and
+        `predict`. `order`, `statistics` and `deviances` describe the path.
 
     >>> import jaxpic
     >>> X, y, names = jaxpic.datasets.diabetes()
@@ -67,8 +71,10 @@ def stagewise(
 
 def _stagewise_steps(size: float, linear: LinearForm) -> Iterator[ShrunkenStep]:
     """The model just before each new term gets a slope, and at the end of the path."""
-    products, slopes = linear.X @ linear.residual, dict[int, float]()
-    gram_rows, terms = dict[int, np.ndarray](), list[int]()
+    products = linear.X @ linear.residual
+    slopes: dict[int, float] = {}
+    gram_rows: dict[int, np.ndarray] = {}
+    terms: list[int] = []
     is_open = first_of_equals(linear.X, linear.cutoff)
     while len(products):
         j = int(np.argmax(np.abs(products) * is_open))

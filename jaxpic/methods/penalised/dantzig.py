@@ -6,11 +6,16 @@ With b split into its positive and negative parts, this is a linear program, whi
 """
 
 from functools import partial
-from typing import Any
 
 import numpy as np
 
-from jaxpic.methods.penalised.tuning import PenaltyOptions, held_out_errors, penalised_selection
+from jaxpic.inputs.types import ArrayLike, ColumnChoice, Key, ResponseLike, TableLike, Vector
+from jaxpic.methods.penalised.tuning import (
+    LEAST_CORRELATION,
+    PenaltyOptions,
+    held_out_errors,
+    penalised_selection,
+)
 from jaxpic.problem.attempts import with_enough_precision
 from jaxpic.problem.call import one_call
 from jaxpic.problem.forms.linear import LinearForm
@@ -26,17 +31,17 @@ _SLACK = 1e-7  # Relative, in the conditions for an optimum.
 
 @one_call
 def dantzig(
-    X: Any,
-    y: Any,
+    X: TableLike,
+    y: ResponseLike,
     *,
-    penalty: Any = None,
+    penalty: float | ArrayLike | None = None,
     one_se: bool = False,
     refit: bool = False,
-    key: Any = 0,
+    key: Key = 0,
     n_folds: int = 5,
-    keep: Any = None,
-    covariates: Any = None,
-    weights: Any = None,
+    keep: ColumnChoice | None = None,
+    covariates: TableLike | None = None,
+    weights: Vector | None = None,
     missing: str = "raise",
     progress: bool | str = "auto",
 ) -> PenalisedSelection:
@@ -45,6 +50,10 @@ def dantzig(
     Candes and Tao (2007) recommend a penalty of sigma sqrt(2 log(p) / n). With `refit` it is their
     Gauss-Dantzig selector. The default grid has 30 penalties, down to a hundredth of the largest.
     The other options are those of `jaxpic.lasso`.
+
+    Returns:
+        The fit at the chosen `penalty`, with `selected`, `coef` and `predict`. If the penalty was
+        tuned, `errors` has the held-out error at each of the `penalties`.
 
     >>> import jaxpic
     >>> X, y, names = jaxpic.datasets.diabetes()
@@ -59,8 +68,11 @@ def dantzig(
 def _fit(options: PenaltyOptions, problem: Problem) -> PenalisedSelection | Precision:
     linear = LinearForm(problem)
     columns = linear.X * first_of_equals(linear.X, linear.cutoff)[:, None]
-    y, spread = linear.residual, linear.spread
-    penalties = options.grid(max(np.abs(columns @ y).max(initial=0), 1e-6) * spread, 1e-2, 30)
+    y = linear.residual
+    spread = linear.spread
+    penalties = options.grid(
+        max(np.abs(columns @ y).max(initial=0), LEAST_CORRELATION) * spread, 1e-2, 30
+    )
 
     def solve(
         X: np.ndarray, y: np.ndarray, penalties: np.ndarray, share: float
@@ -94,9 +106,11 @@ def _linear_program(
 
     slopes = duals = np.zeros(len(working))
     while True:
-        part, size = X[working], len(working)
+        part = X[working]
+        size = len(working)
         if size:
-            gram, target = part @ part.T, part @ y
+            gram = part @ part.T
+            target = part @ y
             limits = np.concatenate([1 + target, 1 - target])
             found = linprog(np.ones(2 * size), np.block([[gram, -gram], [-gram, gram]]), limits)
             if not found.success:

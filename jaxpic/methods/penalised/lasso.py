@@ -4,13 +4,19 @@
 drives it, and tunes the penalty.
 """
 
-from typing import Any
-
 import numpy as np
 
+from jaxpic.core.families.glm import Family
+from jaxpic.core.families.loss import Loss
 from jaxpic.core.options import check_flag, check_level, check_positive
+from jaxpic.inputs.types import ArrayLike, ColumnChoice, Key, Label, ResponseLike, TableLike, Vector
 from jaxpic.methods.penalised.lasso_paths import Grid, tune_family, tune_linear
-from jaxpic.methods.penalised.tuning import PenaltyOptions, penalised_selection, prepare_for_penalty
+from jaxpic.methods.penalised.tuning import (
+    LEAST_CORRELATION,
+    PenaltyOptions,
+    penalised_selection,
+    prepare_for_penalty,
+)
 from jaxpic.problem.attempts import with_enough_precision
 from jaxpic.problem.call import one_call
 from jaxpic.problem.forms.family import FamilyForm, hold
@@ -24,21 +30,21 @@ from jaxpic.results.penalised import PenalisedSelection
 
 @one_call
 def lasso(
-    X: Any,
-    y: Any,
+    X: TableLike,
+    y: ResponseLike,
     *,
-    penalty: Any = None,
+    penalty: float | ArrayLike | None = None,
     one_se: bool = False,
     refit: bool = False,
-    key: Any = 0,
+    key: Key = 0,
     n_folds: int = 5,
     tolerance: float = 1e-5,
-    family: Any = "gaussian",
-    event: Any = None,
-    keep: Any = None,
-    covariates: Any = None,
-    weights: Any = None,
-    offset: Any = None,
+    family: str | Family | Loss = "gaussian",
+    event: Label | None = None,
+    keep: ColumnChoice | None = None,
+    covariates: TableLike | None = None,
+    weights: Vector | None = None,
+    offset: Vector | None = None,
     missing: str = "raise",
     progress: bool | str = "auto",
 ) -> PenalisedSelection:
@@ -59,6 +65,10 @@ def lasso(
 
     Kept columns are not penalised. A factor's dummies are penalised one by one. The other options
     are those of `jaxpic.pic`.
+
+    Returns:
+        The fit at the chosen `penalty`, with `selected`, `coef` and `predict`. If the penalty was
+        tuned, `errors` has the held-out error at each of the `penalties`.
 
     >>> import jaxpic
     >>> X, y, names = jaxpic.datasets.diabetes()
@@ -84,23 +94,23 @@ def lasso(
 
 @one_call
 def elastic_net(
-    X: Any,
-    y: Any,
+    X: TableLike,
+    y: ResponseLike,
     *,
-    penalty: Any = None,
+    penalty: float | ArrayLike | None = None,
     l1_ratio: float = 0.5,
     rescale: bool = False,
     one_se: bool = False,
     refit: bool = False,
-    key: Any = 0,
+    key: Key = 0,
     n_folds: int = 5,
     tolerance: float = 1e-5,
-    family: Any = "gaussian",
-    event: Any = None,
-    keep: Any = None,
-    covariates: Any = None,
-    weights: Any = None,
-    offset: Any = None,
+    family: str | Family | Loss = "gaussian",
+    event: Label | None = None,
+    keep: ColumnChoice | None = None,
+    covariates: TableLike | None = None,
+    weights: Vector | None = None,
+    offset: Vector | None = None,
     missing: str = "raise",
     progress: bool | str = "auto",
 ) -> PenalisedSelection:
@@ -109,6 +119,10 @@ def elastic_net(
     That is the naive elastic net of Zou and Hastie (2005). `rescale` multiplies its slopes by
     1 + penalty (1 - l1_ratio), which undoes the double shrinkage. The other options are those of
     `jaxpic.lasso`.
+
+    Returns:
+        The fit at the chosen `penalty`, with `selected`, `coef` and `predict`. If the penalty was
+        tuned, `errors` has the held-out error at each of the `penalties`.
 
     >>> import jaxpic
     >>> X, y, names = jaxpic.datasets.diabetes()
@@ -140,22 +154,22 @@ def elastic_net(
 
 @one_call
 def group_lasso(
-    X: Any,
-    y: Any,
+    X: TableLike,
+    y: ResponseLike,
     *,
-    penalty: Any = None,
-    groups: Any = None,
+    penalty: float | ArrayLike | None = None,
+    groups: ArrayLike | None = None,
     one_se: bool = False,
     refit: bool = False,
-    key: Any = 0,
+    key: Key = 0,
     n_folds: int = 5,
     tolerance: float = 1e-5,
-    family: Any = "gaussian",
-    event: Any = None,
-    keep: Any = None,
-    covariates: Any = None,
-    weights: Any = None,
-    offset: Any = None,
+    family: str | Family | Loss = "gaussian",
+    event: Label | None = None,
+    keep: ColumnChoice | None = None,
+    covariates: TableLike | None = None,
+    weights: Vector | None = None,
+    offset: Vector | None = None,
     missing: str = "raise",
     progress: bool | str = "auto",
 ) -> PenalisedSelection:
@@ -164,6 +178,10 @@ def group_lasso(
     The terms g, of p_g centred columns each, are the factors and the `groups`. The penalty is on
     each term's fitted values, so it does not depend on how a factor is coded. The other options are
     those of `jaxpic.lasso`.
+
+    Returns:
+        The fit at the chosen `penalty`, with `selected`, `coef` and `predict`. If the penalty was
+        tuned, `errors` has the held-out error at each of the `penalties`.
 
     >>> import jaxpic
     >>> X, y, names = jaxpic.datasets.diabetes()
@@ -202,16 +220,24 @@ def _fit(
     X, groups, inverses = _orthonormal_terms(held) if grouped else (held.X, None, [])
     spare = held.free[~X.any(axis=1)] if grouped else ()
     alone = np.ones(len(X), bool) if groups is None else np.bincount(groups)[groups] == 1
-    if ratio == 1 and (repeats := alone & ~first_of_equals(X, held.cutoff, alone)).any():
-        X = X * ~repeats[:, None]  # Equal columns may share a slope in any way: the first gets it.
+    if ratio == 1:  # Equal columns may share a slope in any way: the first gets it.
+        repeats = alone & ~first_of_equals(X, held.cutoff, alone)
+        X = X * ~repeats[:, None] if repeats.any() else X
     mean_squares = (X @ held.residual) ** 2
     if groups is not None:
         mean_squares = np.bincount(groups, mean_squares) / np.maximum(np.bincount(groups), 1)
-    largest = max(np.sqrt(mean_squares.max(initial=0)), 1e-6) * held.spread / ratio
+    largest = max(np.sqrt(mean_squares.max(initial=0)), LEAST_CORRELATION) * held.spread / ratio
     # With many columns, classes and counts are fitted perfectly long before a thousandth.
     is_crowded = isinstance(held, FamilyForm) and 2 * len(X) > held.n
     penalties = options.grid(largest * (1 + 1e-9), 1e-2 if is_crowded else 1e-3, 100)
-    grid = Grid(penalties, ratio / held.spread, 1 - ratio, groups, tolerance, rescale)
+    grid = Grid(
+        penalties=penalties,
+        l1=ratio / held.spread,
+        l2=1 - ratio,
+        groups=groups,
+        tolerance=tolerance,
+        rescale=rescale,
+    )
     coefs, errors, converged = (
         tune_family(held, X, grid, options)
         if isinstance(held, FamilyForm)
@@ -231,7 +257,9 @@ def _orthonormal_terms(
 
     Also gives, for each term of several columns, the matrix that turns its coefficients back.
     """
-    X, groups, inverses = held.X.copy(), held.codes.copy(), []
+    X = held.X.copy()
+    groups = held.codes.copy()
+    inverses = []
     for members in (members for members in held.members if len(members) > 1):
         adding, basis = independent(X[members], held.cutoff)
         inverses.append((members[adding], np.linalg.inv(X[members[adding]] @ basis.T)))

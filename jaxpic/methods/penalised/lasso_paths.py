@@ -21,7 +21,8 @@ from jaxpic.problem.forms.held import HeldColumns
 from jaxpic.problem.resampling import held_out_deviances
 from jaxpic.problem.running.progress import report
 
-_FINAL_GAP = 1e-13
+_FINAL_GAP = 1e-13  # What the fit at the chosen penalty aims for.
+_CONVERGED_GAP = 1e-9  # A fit that reaches this has converged, whatever it aimed for.
 
 _point = kernel(0, if_small=0)(lambda solver, *arguments: solver.point(*arguments))
 
@@ -42,7 +43,8 @@ class Grid(NamedTuple):
 
 
 def tune_linear(held: HeldColumns, X: np.ndarray, grid: Grid, options: PenaltyOptions) -> Tuned:
-    y, penalties = held.residual, grid.penalties
+    y = held.residual
+    penalties = grid.penalties
 
     def rescaling(penalties: np.ndarray) -> np.ndarray:
         return 1 + grid.rescale * grid.l2 * penalties
@@ -53,17 +55,19 @@ def tune_linear(held: HeldColumns, X: np.ndarray, grid: Grid, options: PenaltyOp
         penalties: np.ndarray,
         share: float,
         gap: float = grid.tolerance,
-        start: Any = 0,
+        start: np.ndarray | int = 0,
     ) -> tuple[np.ndarray, np.ndarray]:
         l1, l2 = np.outer([grid.l1, grid.l2], share * penalties)
         coefs, gaps = _linear_path(X, y, l1, l2, grid.groups, gap * share, start)
-        return coefs * rescaling(penalties)[:, None], gaps <= max(gap, 1e-9) * share
+        return coefs * rescaling(penalties)[:, None], gaps <= max(gap, _CONVERGED_GAP) * share
 
     quick = X.astype(np.float32) if grid.uses_float32(X) else X
     errors = None if options.is_fixed else held_out_errors(held, quick, solve, penalties, options)
     if 2 * len(X) < held.n:
         both = compress(np.vstack([X, y]))
-        X, quick, y = both[:-1], both[:-1], both[-1]
+        X = both[:-1]
+        quick = both[:-1]
+        y = both[-1]
     coefs, converged = solve(quick, y, penalties, 1.0)
     best = errors.best(options.one_se) if errors else len(penalties) - 1
     start = coefs[best] / rescaling(penalties[best])
@@ -73,18 +77,26 @@ def tune_linear(held: HeldColumns, X: np.ndarray, grid: Grid, options: PenaltyOp
 
 def tune_family(form: FamilyForm, X: np.ndarray, grid: Grid, options: PenaltyOptions) -> Tuned:
     """A fold is the same columns with some weights at zero, so nothing is copied for it."""
-    solver, problem, k = FamilySolver(form.model), form.problem, len(form.unpenalised)
+    solver = FamilySolver(form.model)
+    problem = form.problem
+    k = len(form.unpenalised)
     plain = np.vstack(
         [form.unpenalised, X * form.unweighted, np.zeros((int(not k + len(X)), form.n))]
     )
     groups = None if grid.groups is None else np.append(np.arange(k), k + grid.groups)
-    free, weights = np.arange(len(plain)) < k, form.weights / form.mean_weight
+    free = np.arange(len(plain)) < k
+    weights = form.weights / form.mean_weight
     quick = jax.device_put(plain.astype(np.float32 if grid.uses_float32(X) else float))
 
     def solve(
-        columns: Any, rows: Any, penalties: np.ndarray, gap: float, start: np.ndarray
+        columns: jax.Array,
+        rows: np.ndarray | bool,
+        penalties: np.ndarray,
+        gap: float,
+        start: np.ndarray,
     ) -> tuple[np.ndarray, np.ndarray]:
-        dtype, share = columns.dtype, np.mean(rows * weights)
+        dtype = columns.dtype
+        share = np.mean(rows * weights)
         response = jax.tree.map(
             lambda a: a.astype(dtype) if a.dtype == float else a,
             jax.device_get(form.response(rows)),
@@ -92,14 +104,15 @@ def tune_family(form: FamilyForm, X: np.ndarray, grid: Grid, options: PenaltyOpt
         l1, l2 = np.outer([grid.l1, grid.l2], share * penalties).astype(dtype)
         at = _point(solver, columns, response, start.astype(dtype))
         coefs, gaps = _follow(solver, columns, response, (l1, l2, groups, free), gap, at)
-        return coefs, gaps <= max(gap, 1e-9)
+        return coefs, gaps <= max(gap, _CONVERGED_GAP)
 
-    def path(rows: Any) -> tuple[np.ndarray, np.ndarray]:
+    def path(rows: np.ndarray | bool) -> tuple[np.ndarray, np.ndarray]:
         return solve(quick, rows, grid.penalties, grid.tolerance, np.zeros(len(plain)))
 
     def fold(held_out: np.ndarray) -> tuple[np.ndarray, int]:
         coefs, converged = path(~held_out)
-        used, centre = coefs.any(axis=0), float(form.response(~held_out).centre)
+        used = coefs.any(axis=0)
+        centre = float(form.response(~held_out).centre)
         etas = coefs[:, used] @ plain[used] + centre + problem.offset
         deviances = held_out_deviances(form.model, etas, problem.y, weights, held_out)
         return np.asarray(deviances) / weights[held_out].sum(), int(np.sum(~converged))
@@ -120,15 +133,20 @@ def _linear_path(
     l2: np.ndarray,
     groups: np.ndarray | None,
     gap: float,
-    start: Any,
+    start: np.ndarray | int,
 ) -> tuple[np.ndarray, np.ndarray]:
-    p, dtype = len(X), X.dtype
+    p = len(X)
+    dtype = X.dtype
     if not p:
         return np.zeros((len(l1), 0)), np.zeros(len(l1))
-    coef, y, real = np.broadcast_to(start, p).astype(dtype), y.astype(dtype), p
-    p, n = padded_size(p, X.size), padded_size(len(y), X.size, 32)
+    coef = np.broadcast_to(start, p).astype(dtype)
+    y = y.astype(dtype)
+    real = p
+    p = padded_size(p, X.size)
+    n = padded_size(len(y), X.size, 32)
     if (p, n) != X.shape:  # Zeros change no solution.
-        X, y = np.pad(X, ((0, p - real), (0, n - len(y)))), pad_rows(y, n, 0)
+        X = np.pad(X, ((0, p - real), (0, n - len(y))))
+        y = pad_rows(y, n, 0)
         coef = pad_rows(coef, p, 0)
         groups = None if groups is None else np.append(groups, np.arange(real, p))
     residual = y - coef @ X if coef.any() else y
@@ -142,7 +160,9 @@ def _follow(
     solver: Solver, X: Any, y: Any, penalty: tuple[Any, ...], gap: float, at: Point
 ) -> tuple[np.ndarray, np.ndarray]:
     """The coefficients and gaps for the fields of a `Penalty`. Working sets double as needed."""
-    p, dtype, count = len(X), X.dtype, len(penalty[0])
+    p = len(X)
+    dtype = X.dtype
+    count = len(penalty[0])
     widest = 1 if penalty[2] is None else np.bincount(penalty[2]).max()
     X, y, penalties, goal = jax.device_put((X, y, Penalty._make(penalty), np.array(gap, dtype)))
     solutions = Solutions(np.zeros((count, p), dtype), np.zeros(count, dtype), np.array(0), at)

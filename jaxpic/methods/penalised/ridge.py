@@ -10,9 +10,12 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxpic.core.families.glm import Family
+from jaxpic.core.families.loss import Loss
 from jaxpic.core.kernels import kernel
 from jaxpic.core.options import check_choice
 from jaxpic.core.ridge import family_ridge, ridge_fits
+from jaxpic.inputs.types import ArrayLike, ColumnChoice, Label, ResponseLike, TableLike, Vector
 from jaxpic.methods.penalised.tuning import (
     Errors,
     PenaltyOptions,
@@ -34,19 +37,19 @@ _fits = kernel()(ridge_fits)
 
 @one_call
 def ridge(
-    X: Any,
-    y: Any,
+    X: TableLike,
+    y: ResponseLike,
     *,
-    penalty: Any = None,
+    penalty: float | ArrayLike | None = None,
     criterion: str = "loo",
     one_se: bool = False,
     refit: bool = False,
-    family: Any = "gaussian",
-    event: Any = None,
-    keep: Any = None,
-    covariates: Any = None,
-    weights: Any = None,
-    offset: Any = None,
+    family: str | Family | Loss = "gaussian",
+    event: Label | None = None,
+    keep: ColumnChoice | None = None,
+    covariates: TableLike | None = None,
+    weights: Vector | None = None,
+    offset: Vector | None = None,
     missing: str = "raise",
     progress: bool | str = "auto",
 ) -> PenalisedSelection:
@@ -57,6 +60,10 @@ def ridge(
     cross-validation, or "gcv". The result's `df` is the effective degrees of freedom. With a
     `family`, its deviance stands for the RSS, and one Newton step for each fit without a row. The
     other options are those of `jaxpic.lasso`.
+
+    Returns:
+        The fit at the chosen `penalty`, with `coef`, `predict` and `df`. If the penalty was tuned,
+        `errors` has the criterion at each of the `penalties`.
 
     >>> import jaxpic
     >>> X, y, names = jaxpic.datasets.diabetes()
@@ -118,9 +125,12 @@ def _linear_fits(held: HeldColumns, penalties: np.ndarray, criterion: str) -> tu
 def _family_fits(form: FamilyForm, penalties: np.ndarray, criterion: str) -> tuple[Any, ...]:
     """The same, and convergence. The penalty lets X give way to its principal components."""
     turn, sizes, directions = np.linalg.svd(form.X, full_matrices=False)
-    k, response = len(form.unpenalised), form.response()
+    k = len(form.unpenalised)
+    response = form.response()
     design = np.vstack([form.unpenalised, sizes[:, None] * directions * form.unweighted])
-    placed, coef, found = jax.device_put(design), np.zeros(len(design)), []
+    placed = jax.device_put(design)
+    coef = np.zeros(len(design))
+    found = []
     for penalty in track(penalties, "penalties", len(penalties)):
         each = penalty * (np.arange(len(design)) >= k)
         fit = family_ridge(form.model, criterion == "gcv", response, placed, each, coef)

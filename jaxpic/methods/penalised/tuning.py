@@ -3,14 +3,14 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxpic.core.options import as_key, check_count, check_flag, check_positive
 from jaxpic.inputs.cautions import warn
-from jaxpic.inputs.types import ResponseLike, TableLike
+from jaxpic.inputs.types import Key, ResponseLike, TableLike, Vector
 from jaxpic.problem.forms.held import HeldColumns
 from jaxpic.problem.options import DataOptions
 from jaxpic.problem.precision import Precision
@@ -18,21 +18,21 @@ from jaxpic.problem.prepared import Problem, prepare
 from jaxpic.problem.resampling import cross_validate
 from jaxpic.problem.running.placement import across_cores
 from jaxpic.results.penalised import PenalisedSelection, Profile, Tuning
-from jaxpic.results.subsets import Member
 
 # (X, y, penalties, the share of the rows' weight) -> coefficients (penalties, p), and convergence
 Solver = Callable[[np.ndarray, np.ndarray, np.ndarray, float], tuple[np.ndarray, np.ndarray]]
 _MOST_PROFILES = 200
+LEAST_CORRELATION = 1e-6  # A grid starts no lower than this calls for, even if y is fitted exactly.
 
 
 @dataclass(frozen=True, kw_only=True)
 class PenaltyOptions:
     """The options that say which penalty is used, and how."""
 
-    penalty: Any
+    penalty: float | Vector | None
     one_se: bool
     refit: bool
-    key: Any = 0
+    key: Key = 0
     n_folds: int = 5
 
     def __post_init__(self) -> None:
@@ -104,7 +104,8 @@ def held_out_errors(
 
     Each fold fits its own intercept and kept columns. The columns keep the scale of all rows.
     """
-    k, total = held.base_rank, held.weights.sum()
+    k = held.base_rank
+    total = held.weights.sum()
     rows = np.vstack([np.sqrt(held.weights / total), held.basis, X, held.residual], dtype=X.dtype)
     gram = rows @ rows.T if held.n > 2 * len(rows) else None
 
@@ -160,7 +161,7 @@ def penalised_selection(
     equation = held.equation(positions, None if options.refit else coefs[best, positions])
     codes = held.codes[positions].tolist()
     counts = np.bincount(held.codes[positions])
-    members = tuple(Member(*held.term(code), int(counts[code])) for code in dict.fromkeys(codes))
+    members = tuple(held.member(code, int(counts[code])) for code in dict.fromkeys(codes))
 
     shown = np.lexsort((-np.abs(coefs).max(axis=0), -np.abs(coefs[best])))[:_MOST_PROFILES]
     shown = shown[coefs[:, shown].any(axis=0)]
@@ -172,7 +173,14 @@ def penalised_selection(
         coefs=coefs[:, shown] * held.spread,
         converged=bool(converged[best]),
     )
-    tuning = Tuning(errors.name, options.one_se, *errors[1:3]) if errors else None
+    tuning = None
+    if errors:
+        tuning = Tuning(
+            name=errors.name,
+            one_se=options.one_se,
+            errors=errors.mean,
+            standard_errors=errors.standard_error,
+        )
     reason = "rule" if len(held.free) else "rank"
     if held.is_exact(equation):
         reason = "exact_fit"
@@ -184,14 +192,24 @@ def penalised_selection(
     context = held.context(positions, audit.notes)
     fit = "least squares" if held.problem.model.least_squares else "an unpenalised fit"
     notes = _notes(fit, options, best, errors, converged)
-    return PenalisedSelection(context, members, equation, reason, method, profile, tuning, notes)
+    return PenalisedSelection(
+        _context=context,
+        _members=members,
+        _fit=equation,
+        _reason=reason,
+        _method=method,
+        _profile=profile,
+        _tuning=tuning,
+        _notes=notes,
+    )
 
 
 def _notes(
     fit: str, options: PenaltyOptions, best: int, errors: Errors | None, converged: np.ndarray
 ) -> tuple[str, ...]:
     notes = []
-    if failures := int(np.sum(~converged)) + (errors.failures if errors else 0):
+    failures = int(np.sum(~converged)) + (errors.failures if errors else 0)
+    if failures:
         which = "but not this one" if converged[best] else "this one among them"
         notes.append(
             f"{failures:,} fits did not converge, {which}. Raise the penalty, or remove columns "

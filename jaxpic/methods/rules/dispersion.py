@@ -19,7 +19,9 @@ from jaxpic.problem.paths.record import PathRecord
 
 def dispersion_notes(record: PathRecord, size: int) -> tuple[str, ...]:
     """A note, which is also a warning, if the model after `size` steps is overdispersed."""
-    model, problem, outcome = record.model, record.problem, record.problem.inputs.observed.outcome
+    model = record.model
+    problem = record.problem
+    outcome = record.problem.inputs.observed.outcome
     if model.free_scale or not model.sums_over_rows or outcome.classes or model.n_nuisance:
         return ()
     base, steps = record.models()

@@ -36,6 +36,7 @@ from jaxpic.results.nams import NoiseCurve, NoiseDecision
 
 HIGHEST_LEVEL = 0.3  # About there F is 1. A weaker term raises the MSE, so overfit no longer shows.
 _TOLERANCE = 1e-3  # For rounding, in units of 1 / n. A false term costs the slope several of those.
+_RESOLVED = 1e-6  # Noise with a smaller share of an RSS is lost in the rounding of that RSS.
 _WHOLE_PATH = 32  # A path of up to so many steps is followed to its end at once.
 _GRAM_COLUMNS = 2048
 _SHOWN = 1000  # About so many levels are kept in the result.
@@ -91,18 +92,34 @@ class NoiseAddition(Rule):
         variance, source = _error_variance(record, limit)
         notes: tuple[str, ...] = ()
         if not limit:
-            levels, slopes, level = np.zeros(0), np.zeros(0), 0.0
+            levels = np.zeros(0)
+            slopes = np.zeros(0)
+            level = 0.0
         elif record.ending == "exact_fit" and limit == len(record.ranks) - 1:
-            levels, slopes, level = np.zeros(0), np.zeros(0), float(real[-1])
+            levels = np.zeros(0)
+            slopes = np.zeros(0)
+            level = float(real[-1])
             notes = ("An exact fit has no error to scale the noise by, so every step was kept.",)
         else:
             replicates = _Replicates(cast(Driver, record), self, variance, limit)
             levels, slopes, level = _search(replicates, real)
-        setting = tuple(self.variances), self.n_replicates, float(variance), source
-        curve = NoiseCurve(*setting, level, levels, slopes)
-        size, rule = int(np.sum(real <= level)), f"the entry level {level:.3g} that NAMS chose"
+        curve = NoiseCurve(
+            variances=tuple(self.variances),
+            n_replicates=self.n_replicates,
+            error_variance=float(variance),
+            source=source,
+            entry_level=level,
+            levels=levels,
+            slopes=slopes,
+        )
         return NoiseDecision(
-            size, rule, "p-value", pvalues, np.full(limit, level), notes, curve=curve
+            size=int(np.sum(real <= level)),
+            rule=f"the entry level {level:.3g} that NAMS chose",
+            label="p-value",
+            values=pvalues,
+            bars=np.full(limit, level),
+            notes=notes,
+            curve=curve,
         )
 
 
@@ -115,7 +132,7 @@ def _error_variance(record: PathRecord, limit: int) -> tuple[float, str]:
     problem = record.problem
     if problem.n > 2 * problem.p + 1:
         # A path that is cut short can leave an RSS whose rounding would hide so little noise.
-        least = 1e-6 * record.deviances[limit] / problem.n
+        least = _RESOLVED * record.deviances[limit] / problem.n
         return max(problem.full_residual("NAMS")[1], least), "the full model"
     size = min(FToEnter("ric")._decide(record).size, limit)
     return record.deviances[size] / (problem.n - record.ranks[size]), "the model that RIC selects"
@@ -135,7 +152,8 @@ def _search(replicates: "_Replicates", real: np.ndarray) -> tuple[np.ndarray, np
     least level at which one of them could go on. They are followed further until the slope has
     stayed below 1 over a tenfold range of levels.
     """
-    limit, record = len(real), replicates.record
+    limit = len(real)
+    record = replicates.record
     likely = int(np.sum(real < 1 / record.n_candidates))
     steps = limit if limit <= _WHOLE_PATH else min(1 << (likely + 15).bit_length(), limit)
     control = replicates.fixed_slopes()
@@ -177,27 +195,30 @@ class _Replicates:
     """Follows the path of a `Driver` for noisy copies of y, a batch of draws at a time."""
 
     def __init__(self, record: Driver, rule: NoiseAddition, variance: float, limit: int) -> None:
-        problem, roots = record.problem, np.sqrt(rule.variances)
-        self.record, self.scales = record, np.concatenate([roots, -roots])
-        self._count, self._limit = rule.n_replicates, limit
+        problem = record.problem
+        roots = np.sqrt(rule.variances)
+        self.record = record
+        self.scales = np.concatenate([roots, -roots])
+        self._count = rule.n_replicates
+        self._limit = limit
         self._spread = variance**0.5 / record.scale  # s, in the units of the `Response`
         copies = self._count * len(self.scales)
         remedy = "Screen the columns, lower n_replicates, or use jaxpic.pic."
         memory.require(40 * problem.n * problem.p + 100 * copies * limit, "NAMS", remedy)
         self._blocks = list(problem.blocks)
         terms, m = self._blocks[0].columns.shape
-        self._uses_gram = len(self._blocks) == m == 1 and terms <= _GRAM_COLUMNS
-        self._uses_gram &= (
-            record.stepper.path == Forward(record.model) and not problem.precision.is_careful
-        )
-        # A Gram matrix holds a much smaller RSS to too few digits.
-        self._uses_gram &= bool(variance * problem.n > 1e-6 * record.deviances[0])
+        is_narrow = len(self._blocks) == m == 1 and terms <= _GRAM_COLUMNS
+        is_forward = record.stepper.path == Forward(record.model)
+        is_resolved = bool(variance * problem.n > _RESOLVED * record.deviances[0])
+        is_quick = not problem.precision.is_careful
+        self._uses_gram = is_narrow and is_forward and is_resolved and is_quick
         most = max(2**23 // problem.length, 1) if self._uses_gram else by_device(1, 8)
         self._batch = -(-self._count // -(-self._count // min(most, 100)))
 
     def fixed_slopes(self) -> np.ndarray:
         """The slope that these draws give to each model on y's own path: z's mean squared error."""
-        record, n = self.record, self.record.problem.n
+        record = self.record
+        n = self.record.problem.n
         ranks = np.array(record.ranks[: self._limit + 1])
         basis = np.asarray(record.state.active.qr.basis)[: ranks[-1], :n]
         total = np.zeros(len(ranks))
@@ -207,7 +228,9 @@ class _Replicates:
         return total / self._count / (n - ranks)
 
     def follow(self, steps: int) -> _Paths:
-        record, n, batches = self.record, self.record.problem.n, self._draws()
+        record = self.record
+        n = self.record.problem.n
+        batches = self._draws()
         # Fetching each batch keeps Python from queueing them all, out of the reach of Ctrl-C.
         counted = track(range(self._count), "replicates", self._count)
         found = [self._run(next(batches), steps) for b in counted if not b % self._batch]
@@ -218,17 +241,24 @@ class _Replicates:
 
     def _draws(self) -> Iterator[np.ndarray]:
         """The same z each time, however they are batched. Rows are already weighted."""
-        rng, n = as_generator(self.record.key), self.record.problem.n
+        rng = as_generator(self.record.key)
+        n = self.record.problem.n
         for first in range(0, self._count, self._batch):
             yield rng.standard_normal((min(self._batch, self._count - first), n))
 
     def _run(self, noise: np.ndarray, steps: int) -> tuple[np.ndarray, np.ndarray]:
-        record, problem = self.record, self.record.problem
+        record = self.record
+        problem = self.record.problem
         noise = pad_rows(pad_rows(noise.T, self._batch).T, problem.length, 0)
-        added = noise, self.scales * self._spread
+        scales = self.scales * self._spread
         if self._uses_gram:
             basis = np.asarray(record.kept.qr.basis)[: record.ranks[0]]
-            model = basis, record.kept.fit.residual, self._blocks[0]
-            return jax.device_get(noisy_grams(steps, *model, *added))
-        data = problem.response, self._blocks, problem.data.kept
-        return jax.device_get(noisy_paths(record.stepper.path, steps, *data, *added))
+            residual = record.kept.fit.residual
+            return jax.device_get(
+                noisy_grams(steps, basis, residual, self._blocks[0], noise, scales)
+            )
+        path = record.stepper.path
+        kept = problem.data.kept
+        return jax.device_get(
+            noisy_paths(path, steps, problem.response, self._blocks, kept, noise, scales)
+        )

@@ -13,7 +13,6 @@ the fitted values that they lead to. The variance is that of the full model.
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import numpy as np
@@ -22,7 +21,8 @@ from jax import Array
 from jaxpic.core.families.model import Model
 from jaxpic.core.kernels import kernel
 from jaxpic.core.options import as_generator, check_choice, check_count, check_positive
-from jaxpic.methods.rules.rule import Rule, lowest, require_linear
+from jaxpic.inputs.types import ArrayLike
+from jaxpic.methods.rules.rule import LEAST_ROOM, Rule, lowest, require_linear
 from jaxpic.problem.paths.record import PathRecord, Refitted
 from jaxpic.problem.prepared import Unsuitable
 from jaxpic.problem.resampling import cross_validate, held_out_deviances
@@ -32,7 +32,7 @@ from jaxpic.results.rules import Decision
 
 
 @kernel(0)
-def _unit_deviances(model: Model, fits: Refitted, y: Any) -> Array:
+def _unit_deviances(model: Model, fits: Refitted, y: ArrayLike) -> Array:
     return jax.vmap(lambda eta, own: model.row_deviances(eta, model.bind(y, own)))(*fits)
 
 
@@ -46,20 +46,24 @@ def _losses(
     """
     if not record.model.sums_over_rows:
         raise Unsuitable(f'{label} needs a loss per row. Pass a Family, or use "bic".')
-    steps, y, weights = record.reach_search_limit(), record.problem.y, record.problem.weights
+    steps = record.reach_search_limit()
+    y = record.problem.y
+    weights = record.problem.weights
     if not steps:
         yield np.zeros(1)
         return
     paths = record.refit(np.broadcast_to(y, counts.shape), counts * weights, steps)
     for fits, scoring in zip(paths, scoring_weights, strict=True):
-        rows, used = np.asarray(_unit_deviances(record.model, fits, y.astype(float))), scoring != 0
+        rows = np.asarray(_unit_deviances(record.model, fits, y.astype(float)))
+        used = scoring != 0
         with np.errstate(over="ignore", invalid="ignore"):  # A wild prediction scores infinity.
             losses = (weights * rows)[:, used] @ scoring[used]
         yield losses
 
 
 def _partial_likelihoods(record: PathRecord, held_out: np.ndarray) -> Iterator[np.ndarray]:
-    problem, steps = record.problem, max(record.reach_search_limit(), 1)
+    problem = record.problem
+    steps = max(record.reach_search_limit(), 1)
     ys = np.broadcast_to(problem.y, (len(held_out), *problem.y.shape))
     paths = record.refit(ys, ~held_out * problem.weights, steps)
     for (etas, _), rows in zip(paths, held_out, strict=True):
@@ -69,10 +73,12 @@ def _partial_likelihoods(record: PathRecord, held_out: np.ndarray) -> Iterator[n
 
 def _covariances(record: PathRecord, centre: np.ndarray, errors: np.ndarray) -> np.ndarray:
     """The mean of e'(fit - centre) along the paths for y = centre + e, with rows weighted."""
-    steps, problem = record.reach_search_limit(), record.problem
+    steps = record.reach_search_limit()
+    problem = record.problem
     if not steps:
         return np.zeros(1)
-    ys, weights = centre + errors / problem.root, np.broadcast_to(problem.weights, errors.shape)
+    ys = centre + errors / problem.root
+    weights = np.broadcast_to(problem.weights, errors.shape)
     etas = track(record.refit(ys, weights, steps), "resamples", len(errors))
     products = [
         (eta - centre) @ (e * problem.root) for (eta, _), e in zip(etas, errors, strict=True)
@@ -97,7 +103,8 @@ class CrossValidation(Rule):
         object.__setattr__(self, "n_folds", check_count("n_folds", self.n_folds, 2))
 
     def _decide(self, record: PathRecord) -> Decision:
-        n, label = record.problem.n, f"{self.n_folds}-fold CV error"
+        n = record.problem.n
+        label = f"{self.n_folds}-fold CV error"
 
         def evaluate(held_out: np.ndarray) -> Iterator[np.ndarray]:
             if record.model.takes == "survival":
@@ -126,7 +133,9 @@ class Bootstrap(Rule):
         object.__setattr__(self, "n_replicates", check_count("n_replicates", self.n_replicates, 1))
 
     def _decide(self, record: PathRecord) -> Decision:
-        problem, label, count = record.problem, "bootstrap error", self.n_replicates
+        problem = record.problem
+        label = "bootstrap error"
+        count = self.n_replicates
         rows = as_generator(record.key).integers(problem.n, size=(count, problem.n))
         if self.kind == "pairs":
             counts = np.array([np.bincount(drawn, minlength=problem.n) for drawn in rows], float)
@@ -135,9 +144,8 @@ class Bootstrap(Rule):
         else:
             require_linear(record, "The bootstrap of residuals")
             residual, _ = problem.full_residual("The bootstrap of residuals")
-            studentised = residual / np.sqrt(
-                np.maximum(1 - (problem.full_basis**2).sum(axis=0), 1e-10)
-            )
+            leverages = (problem.full_basis**2).sum(axis=0)
+            studentised = residual / np.sqrt(np.maximum(1 - leverages, LEAST_ROOM))
             fitted = problem.y - residual / problem.root
             optimism = 2 * _covariances(record, fitted, (studentised - studentised.mean())[rows])
         return lowest(record, label, (_deviances(record, optimism) + optimism) / problem.n)
@@ -178,7 +186,8 @@ class CovarianceInflation(Rule):
 
     def _decide(self, record: PathRecord) -> Decision:
         require_linear(record, "CIC")
-        problem, variance = record.problem, record.problem.full_residual("CIC")[1]
+        problem = record.problem
+        variance = record.problem.full_residual("CIC")[1]
         residual = adjusted(problem.net_response, problem.nested_basis(record.models()[0].columns))
         copies = np.tile(residual, (self.n_replicates, 1))
         errors = as_generator(record.key).permuted(copies, axis=1)

@@ -8,6 +8,8 @@ from jaxpic.problem.paths.record import PathRecord
 from jaxpic.problem.prepared import Unsuitable
 from jaxpic.results.rules import Decision
 
+LEAST_ROOM = 1e-10  # A row whose leverage is within this of one fixes a coefficient by itself.
+
 
 class Rule(ABC):
     """Says where a path stops. Write your own as a function, not as a subclass."""
@@ -21,7 +23,8 @@ class Rule(ABC):
 def lowest(record: PathRecord, label: str, scores: np.ndarray) -> Decision:
     """The decision for the first step with the least score. A score of NaN never wins."""
     scores = np.nan_to_num(scores, nan=np.inf, posinf=np.inf, neginf=-np.inf)
-    size, last = int(np.argmin(scores)), len(scores) - 1
+    size = int(np.argmin(scores))
+    last = len(scores) - 1
     notes: tuple[str, ...] = ()
     if size == last < len(record.ranks) - 1 and not record.problem.has_full_model:
         notes = (

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxpic.core.criteria import LABELS, LINEAR_ONLY, score
 from jaxpic.core.options import check_choice
-from jaxpic.methods.rules.rule import Rule, lowest, require_linear
+from jaxpic.methods.rules.rule import LEAST_ROOM, Rule, lowest, require_linear
 from jaxpic.problem.paths.record import PathRecord
 from jaxpic.problem.prepared import Unsuitable
 from jaxpic.results.rules import Decision
@@ -38,7 +38,8 @@ class Minimum(Rule):
             return lowest(record, label, _leave_one_out(record))
         setting = record.setting(record.problem.full_residual(label)[1] if name == "cp" else np.nan)
         points = record.reach_search_limit() + 1
-        deviances, ranks = np.array(record.deviances[:points]), np.array(record.ranks[:points])
+        deviances = np.array(record.deviances[:points])
+        ranks = np.array(record.ranks[:points])
         scores = score(
             np, name, record.model.free_scale, setting, deviances, record.model.n_parameters(ranks)
         )
@@ -49,11 +50,14 @@ def _leave_one_out(record: PathRecord) -> np.ndarray:
     """The mean of (e_i / (1 - h_i))^2, with residuals e and leverages h."""
     if record.is_shrunken:
         raise Unsuitable('The leave-one-out formula holds for least-squares fits only. Use "cv".')
-    steps, problem = record.reach_search_limit(), record.problem
+    steps = record.reach_search_limit()
+    problem = record.problem
     base, path = record.models()
     basis = problem.nested_basis(path[steps - 1].equation.columns if steps else base.columns)
-    y, models = problem.net_response, np.array(record.ranks[: steps + 1]) - 1
+    y = problem.net_response
+    models = np.array(record.ranks[: steps + 1]) - 1
     residuals = y - (basis * (basis @ y)[:, None]).cumsum(axis=0)[models]
     room = 1 - (basis**2).cumsum(axis=0)[models]
     # A row that alone fixes a coefficient cannot be predicted without itself.
-    return np.mean(np.where(room > 1e-10, residuals / np.maximum(room, 1e-10), np.inf) ** 2, axis=1)
+    held_out = np.where(room > LEAST_ROOM, residuals / np.maximum(room, LEAST_ROOM), np.inf)
+    return np.mean(held_out**2, axis=1)

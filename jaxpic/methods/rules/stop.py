@@ -1,9 +1,10 @@
 """From the `stop` option to a result."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from numbers import Integral
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 
@@ -18,6 +19,9 @@ from jaxpic.problem.paths.record import PathRecord
 from jaxpic.problem.precision import Precision
 from jaxpic.results.nams import NAMSSelection, NoiseDecision
 from jaxpic.results.rules import Decision, RuleSelection
+
+# A number of steps, a rule or its name, a function of the whole path, or None for all of that.
+Stop: TypeAlias = int | str | Rule | Callable[[RuleSelection], int] | None
 
 NAMED: dict[str, Rule] = {
     "ric": testing.FToEnter("ric"),
@@ -34,7 +38,7 @@ NAMED: dict[str, Rule] = {
 }
 
 
-def check_stop(stop: Any) -> None:
+def check_stop(stop: Stop) -> None:
     if isinstance(stop, type):
         raise ValueError(f"stop is the class {stop.__name__}. Pass {stop.__name__}(...).")
     if isinstance(stop, Integral):
@@ -46,7 +50,7 @@ def check_stop(stop: Any) -> None:
         )
 
 
-def decide(record: PathRecord, stop: Any) -> Decision:
+def decide(record: PathRecord, stop: Stop) -> Decision:
     """Apply `stop`, in any of its forms, to the path. It is followed only as far as needed."""
     if isinstance(stop, str | Rule):
         rule = NAMED[stop] if isinstance(stop, str) else stop
@@ -54,9 +58,9 @@ def decide(record: PathRecord, stop: Any) -> Decision:
         if not rule._trusts_likelihood:
             return decision
         return replace(decision, notes=decision.notes + dispersion_notes(record, decision.size))
-    if isinstance(stop, Integral):
-        return Decision(record.reach(int(stop)), f"a fixed size of {stop}", "", None, None)
-    whole = Decision(record.reach(math.inf), "the end of the path", "", None, None)
+    if isinstance(stop, int | Integral):
+        return _unscored(record.reach(int(stop)), f"a fixed size of {stop}")
+    whole = _unscored(record.reach(math.inf), "the end of the path")
     if stop is None:
         return whole
     result = rule_selection(record, whole)
@@ -68,7 +72,12 @@ def decide(record: PathRecord, stop: Any) -> Decision:
         raise ValueError(
             f"The stop function returned {size!r}. Return a number of steps from 0 to {whole.size}."
         )
-    return Decision(int(size), "the size that your function chose", "", None, None)
+    return _unscored(int(size), "the size that your function chose")
+
+
+def _unscored(size: int, rule: str) -> Decision:
+    """A decision that rests on no values."""
+    return Decision(size=size, rule=rule, label="", values=None, bars=None)
 
 
 def rule_selection(record: PathRecord, decision: Decision) -> RuleSelection | Precision:
@@ -85,7 +94,23 @@ def rule_selection(record: PathRecord, decision: Decision) -> RuleSelection | Pr
     columns = sorted({*base.columns}.union(*(step.equation.columns for step in steps)))
     scales = record.problem.standardised(columns).scale / np.sqrt(record.problem.weights.sum())
     spreads = dict(zip(columns, scales.tolist(), strict=True))
-    path = context, base, steps, ending, record.name
     if isinstance(decision, NoiseDecision):
-        return NAMSSelection(*path, decision.plain, spreads, decision.curve)
-    return RuleSelection(*path, decision, spreads)
+        return NAMSSelection(
+            _context=context,
+            _base=base,
+            _steps=steps,
+            _ending=ending,
+            _method=record.name,
+            _decision=decision.plain,
+            _spreads=spreads,
+            _curve=decision.curve,
+        )
+    return RuleSelection(
+        _context=context,
+        _base=base,
+        _steps=steps,
+        _ending=ending,
+        _method=record.name,
+        _decision=decision,
+        _spreads=spreads,
+    )

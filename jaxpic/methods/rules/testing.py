@@ -33,7 +33,10 @@ _PENALTIES: dict[str, Callable[[int, int, int], float]] = {
 def _until_failure(record: PathRecord, passes: Callable[[int, float, float], bool]) -> int:
     """How many steps pass in a row. `passes` gets the step, its statistic and its p-value."""
     k = 0
-    while record.reach(k + 1) > k and passes(k + 1, *(a[-1] for a in record.tests(k + 1))):
+    while record.reach(k + 1) > k:
+        statistics, pvalues = record.tests(k + 1)
+        if not passes(k + 1, statistics[-1], pvalues[-1]):
+            break
         k += 1
     return k
 
@@ -56,18 +59,21 @@ class FToEnter(Rule):
             check_positive("threshold", self.threshold)
 
     def _decide(self, record: PathRecord) -> Decision:
-        given, (n, p, *_) = self.threshold, record.setting()
+        given = self.threshold
+        setting = record.setting()
 
         def penalty(k: int) -> float:
-            return _PENALTIES[given](n, p, k) if isinstance(given, str) else given
+            return _PENALTIES[given](setting.n, setting.p, k) if isinstance(given, str) else given
 
         size = _until_failure(record, lambda k, statistic, _: statistic >= penalty(k))
-        steps, notes = record.reach(size + 1), tuple[str, ...]()
-        if given == "ric" and p < 3 and size:
+        steps = record.reach(size + 1)
+        notes: tuple[str, ...] = ()
+        if given == "ric" and setting.p < 3 and size:
             notes = ('With so few candidates RIC\'s penalty, 2 log p, lets noise in. Use "bic".',)
         name = f"the {LABELS[given]} penalty" if isinstance(given, str) else f"{given:g}"
         label = "F" if record.model.free_scale else "drop per df"
-        rule, statistics = f"the first {label} below {name}", record.tests(steps)[0]
+        rule = f"the first {label} below {name}"
+        statistics = record.tests(steps)[0]
         thresholds = np.array([*map(penalty, range(1, steps + 1))])
         return Decision(size, rule, label, statistics, thresholds, notes)
 

@@ -23,7 +23,8 @@ def correlate(linear: LinearForm, basis: np.ndarray, residual: np.ndarray) -> Co
 
     `basis` (k, n) is orthonormal, and `residual` is orthogonal to it and to the intercept.
     """
-    design, weights = linear.inputs.design, linear.weights
+    design = linear.inputs.design
+    weights = linear.weights
     n, p = design.shape
     vectors = np.vstack([residual / max(np.linalg.norm(residual), 1e-300), basis])
     tries_raw = linear.inputs.observed.weights is None and n <= 2**14 and not len(basis)
@@ -44,7 +45,8 @@ def correlate(linear: LinearForm, basis: np.ndarray, residual: np.ndarray) -> Co
                 spread = square - level**2
                 centred = ~((spread > square / 16) & (spread > 1e-20) & np.isfinite(square))
                 products[0] = along / np.sqrt(spread)
-        constant, left = np.zeros(len(raw), bool), np.ones(len(raw))
+        constant = np.zeros(len(raw), bool)
+        left = np.ones(len(raw))
         if centred.any():
             values = standardise_checked(design, columns[centred], raw[centred], weights).values
             products[:, centred] = vectors @ values.T

@@ -23,21 +23,28 @@ class Screened(NamedTuple):
 
 def screen_by_drops(problem: Problem, model: np.ndarray, size: int) -> Screened:
     """The `size` terms that add most to the model of these design columns."""
-    rank, blocks = len(problem.inputs.kept_columns) + len(model) + 1, problem.blocks
+    rank = len(problem.inputs.kept_columns) + len(model) + 1
+    blocks = problem.blocks
     active = problem.fit(model.tolist(), slots_for(rank) if len(model) else round_capacity(rank))
-    spanned, found, failed = np.ones(problem.p + 1, bool), [], False
+    spanned = np.ones(problem.p + 1, bool)
+    found = []
+    failed = False
     for block, plan in zip(
         track(blocks, "blocks of X", len(blocks.plans)), blocks.plans, strict=False
     ):
         scores, adds, failures = map(
             np.asarray, every_score(problem.model, problem.response, active, block)
         )
-        spanned[plan[adds]], failed = False, failed or bool(failures.any())
+        spanned[plan[adds]] = False
+        failed = failed or bool(failures.any())
         # Rounding the last digits away lets the first of equal columns come first.
         best = np.lexsort((plan[:, 0], -scores.round(6), ~adds.any(axis=1)))[:size]
         found += [(float(scores[t]), plan[t][adds[t]]) for t in best if adds[t].any()]
     blocks.check()
     found = sorted(found, key=lambda pair: (-round(pair[0], 6), pair[1][0]))[:size]
     unusable = Unusable(spanned[:-1], blocks.constant[:-1])
-    terms, scores = [term for _, term in found], np.array([score for score, _ in found])
-    return Screened(terms, scores, unusable, (_FAILED,) * failed)
+    terms = [term for _, term in found]
+    scores = np.array([score for score, _ in found])
+    return Screened(
+        terms=terms, strengths=scores, unusable=unusable, doubts=(_FAILED,) if failed else ()
+    )

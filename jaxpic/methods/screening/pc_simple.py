@@ -10,13 +10,13 @@ Kept columns are in every S, and each lowers n by one.
 
 import itertools
 import math
-from typing import Any
 
 import numpy as np
 from scipy import special
 
 from jaxpic.core.numerics import GRAM_PIVOT, GRAM_REACH
 from jaxpic.core.options import check_level, check_limit
+from jaxpic.inputs.types import ColumnChoice, ResponseLike, TableLike, Vector
 from jaxpic.methods.screening.correlations import correlate
 from jaxpic.methods.subsets.selection import screened_selection
 from jaxpic.problem.attempts import with_enough_precision
@@ -35,14 +35,14 @@ _MOST_TESTS = 2e9  # At one order.
 
 @one_call
 def pc_simple(
-    X: Any,
-    y: Any,
+    X: TableLike,
+    y: ResponseLike,
     *,
     alpha: float = 0.05,
     max_order: int | None = None,
-    keep: Any = None,
-    covariates: Any = None,
-    weights: Any = None,
+    keep: ColumnChoice | None = None,
+    covariates: TableLike | None = None,
+    weights: Vector | None = None,
     missing: str = "raise",
     progress: bool | str = "auto",
 ) -> SubsetSelection:
@@ -52,6 +52,10 @@ def pc_simple(
     z test at level `alpha` finds no partial correlation given some m of the columns that were left
     before. It ends when too few are left for the next order, or after `max_order`. A factor stays
     if any of its dummies does. The other options are those of `jaxpic.pic`.
+
+    Returns:
+        The least-squares fit of the columns that are left, with `selected`, `coef` and `predict`.
+        Its `history` has the number left after each order.
 
     >>> import jaxpic
     >>> X, y, names = jaxpic.datasets.diabetes()
@@ -80,10 +84,12 @@ def _test(problem: Problem, alpha: float, limit: float) -> SubsetSelection | Pre
     vectors /= np.maximum(np.linalg.norm(vectors, axis=1, keepdims=True), 1e-300)
     gram = vectors @ vectors.T
     # Equal columns would remove each other, so the first stands for all.
-    active = np.flatnonzero(distinct := first_of_equals(linear.X, linear.cutoff))
+    distinct = first_of_equals(linear.X, linear.cutoff)
+    active = np.flatnonzero(distinct)
     length = max(float(np.linalg.norm(linear.residual)), 1e-300)
     exact = (linear.rounding(active, np.ones(len(active))) / length) ** 2
-    sizes, order = [len(active)], 1
+    sizes = [len(active)]
+    order = 1
     while order < len(active) and order <= min(limit, base.n - base.base_rank - 3):
         if math.comb(len(active), order) * len(active) * order > _MOST_TESTS:
             raise ValueError(
@@ -93,7 +99,8 @@ def _test(problem: Problem, alpha: float, limit: float) -> SubsetSelection | Pre
         with_y = np.append(active, -1)
         stays = _stay_correlated(vectors, gram, with_y, order, threshold(order), exact, base.cutoff)
         active = active[stays]
-        sizes, order = [*sizes, len(active)], order + 1
+        sizes = [*sizes, len(active)]
+        order = order + 1
     course = Course("order", "columns left", tuple(map(str, range(order))), np.array(sizes, float))
     cut_off = (
         "The tests were cut off by max_order. Raise it to see whether more columns would leave."
@@ -104,8 +111,8 @@ def _test(problem: Problem, alpha: float, limit: float) -> SubsetSelection | Pre
         f"PC-simple at {alpha:g}",
         course,
         first.unusable,
-        cut_off if limit < order < len(active) else None,
-        linear.free[~distinct],
+        limit=cut_off if limit < order < len(active) else None,
+        suspects=linear.free[~distinct],
     )
 
 
@@ -122,12 +129,15 @@ def _stay_correlated(
 
     Nothing is left of the last one once its squared length is down to `exact`.
     """
-    gram, size = gram[np.ix_(used, used)], len(used) - 1
+    gram = gram[np.ix_(used, used)]
+    size = len(used) - 1
     stays = np.ones(size, bool)
-    sets, width = itertools.combinations(range(size), order), max(2**20 // (order * size), 1)
+    sets = itertools.combinations(range(size), order)
+    width = max(2**20 // (order * size), 1)
     batches = iter(lambda: list(itertools.islice(sets, width)), [])
     for batch in track(batches, f"batches at order {order}", -(-math.comb(size, order) // width)):
-        given, every = np.array(batch), np.arange(len(batch))
+        given = np.array(batch)
+        every = np.arange(len(batch))
         rows = gram[given]  # Becomes the Cholesky factor's rows, (sets, order, columns).
         for i in range(order):
             rows[:, i] -= np.einsum("sk,skj->sj", rows[every, :i, given[:, i]], rows[:, :i])
@@ -140,7 +150,8 @@ def _stay_correlated(
         for k in np.flatnonzero(np.count_nonzero(left < GRAM_REACH**2, axis=1) > order):
             basis = independent(vectors[used[given[k]]], cutoff)[1]
             rest = adjusted(adjusted(vectors[used], basis), basis)
-            left[k], shared[k] = squares(rest), rest[:-1] @ rest[-1]
+            left[k] = squares(rest)
+            shared[k] = rest[:-1] @ rest[-1]
         left[every[:, None], given] = 0
         explained = shared**2 <= threshold**2 * left[:, :-1] * left[:, -1:]
         explained |= left[:, -1:] <= exact

@@ -6,12 +6,14 @@ several columns competes by the correlation that would give a single column the 
 """
 
 import math
-from typing import Any
 
 import numpy as np
 
+from jaxpic.core.families.glm import Family
+from jaxpic.core.families.loss import Loss
 from jaxpic.core.options import check_count
 from jaxpic.core.statistics.tails import restate_share
+from jaxpic.inputs.types import ArrayLike, ColumnChoice, Label, ResponseLike, TableLike, Vector
 from jaxpic.methods.screening.correlations import Correlations, correlate
 from jaxpic.methods.screening.drops import Screened, screen_by_drops
 from jaxpic.methods.subsets.refits import make_search
@@ -32,17 +34,17 @@ _MOST_ROUNDS = 10
 
 @one_call
 def sis(
-    X: Any,
-    y: Any,
+    X: TableLike,
+    y: ResponseLike,
     *,
     size: int | None = None,
-    family: Any = "gaussian",
-    event: Any = None,
-    keep: Any = None,
-    covariates: Any = None,
-    groups: Any = None,
-    weights: Any = None,
-    offset: Any = None,
+    family: str | Family | Loss = "gaussian",
+    event: Label | None = None,
+    keep: ColumnChoice | None = None,
+    covariates: TableLike | None = None,
+    groups: ArrayLike | None = None,
+    weights: Vector | None = None,
+    offset: Vector | None = None,
     missing: str = "raise",
     progress: bool | str = "auto",
 ) -> SubsetSelection:
@@ -51,6 +53,10 @@ def sis(
     It reads X once, which may be on disk. It screens, and leaves noise in for another method to
     remove. With `keep`, correlations are partial. With a `family`, each term is fitted, and ranked
     by its drop in deviance (Fan and Song 2010). The other options are those of `jaxpic.pic`.
+
+    Returns:
+        The fit of the terms that were kept, with the strongest first in `selected`. Its `history`
+        has the correlation, or the drop in deviance, of each.
 
     >>> import jaxpic
     >>> X, y, names = jaxpic.datasets.diabetes()
@@ -72,17 +78,17 @@ def sis(
 
 @one_call
 def isis(
-    X: Any,
-    y: Any,
+    X: TableLike,
+    y: ResponseLike,
     *,
     size: int | None = None,
-    family: Any = "gaussian",
-    event: Any = None,
-    keep: Any = None,
-    covariates: Any = None,
-    groups: Any = None,
-    weights: Any = None,
-    offset: Any = None,
+    family: str | Family | Loss = "gaussian",
+    event: Label | None = None,
+    keep: ColumnChoice | None = None,
+    covariates: TableLike | None = None,
+    groups: ArrayLike | None = None,
+    weights: Vector | None = None,
+    offset: Vector | None = None,
     missing: str = "raise",
     progress: bool | str = "auto",
 ) -> SubsetSelection:
@@ -91,6 +97,10 @@ def isis(
     Each round screens `size` terms by their partial correlation given the model so far. A stepwise
     search by RIC then chooses among those and the model's own. It ends when the model stays the
     same. X is read once a round. The other options are those of `jaxpic.sis`.
+
+    Returns:
+        The final model, with `selected`, `coef` and `predict`. Its `history` has the RIC after each
+        round.
 
     >>> import jaxpic
     >>> X, y, names = jaxpic.datasets.diabetes()
@@ -117,7 +127,8 @@ def _screen_once(problem: Problem, size: int | None) -> SubsetSelection | Precis
     code_of = dict(zip(held.free.tolist(), held.codes.tolist(), strict=True))
     known = [[code_of[j] for j in term.tolist() if j in code_of] for term in found.terms]
     codes = [own[0] for own in known if own]
-    names, strengths = tuple(held.term(c)[0] for c in codes), found.strengths[[*map(bool, known)]]
+    names = tuple(held.term(c)[0] for c in codes)
+    strengths = found.strengths[[*map(bool, known)]]
     measure = "|correlation|" if base.problem.model.least_squares else "drop in deviance"
     course = Course("variable", measure, names, strengths)
     return subset_selection(
@@ -171,7 +182,8 @@ def _screen(base: HeldColumns, model: np.ndarray, size: int) -> Screened:
     """The strongest terms beside these design columns."""
     if not isinstance(base, LinearForm):
         return screen_by_drops(base.problem, model, size)
-    basis, residual = base.basis, base.residual
+    basis = base.basis
+    residual = base.residual
     if len(model):
         basis = np.vstack([basis, independent(LinearForm(base.problem, model).X, base.cutoff)[1]])
         residual = adjusted(residual, basis)
@@ -195,8 +207,10 @@ def _strongest(
             values = LinearForm(base.problem, columns).X
             own = independent(adjusted(values, basis), base.cutoff)[1]
             share = np.sum((own @ residual) ** 2) / max(residual @ residual, 1e-300)
-            wide[columns[0]], shares[columns] = columns, -1
-            rank, df = np.int64(len(own)), np.int64(base.n - 1 - len(basis))
+            wide[columns[0]] = columns
+            shares[columns] = -1
+            rank = np.int64(len(own))
+            df = np.int64(base.n - 1 - len(basis))
             shares[columns[0]] = restate_share(share, rank, df)
     # Rounding the last digits away lets the first of equal columns come first.
     order = np.argsort(-np.round(shares, 14), stable=True)[:size]

@@ -8,12 +8,11 @@ rho is estimated on a random subsample of the rows, which saves most of the work
 tests follow the alpha-investing rule that the docstring of `streamwise` gives.
 """
 
-from typing import Any
-
 import numpy as np
 from scipy import special
 
 from jaxpic.core.options import as_generator, check_count, check_level
+from jaxpic.inputs.types import ColumnChoice, Key, ResponseLike, TableLike, Vector
 from jaxpic.methods.subsets.selection import screened_selection
 from jaxpic.problem.attempts import with_enough_precision
 from jaxpic.problem.call import one_call
@@ -36,16 +35,16 @@ from jaxpic.results.subsets import Course, SubsetSelection
 
 @one_call
 def streamwise(
-    X: Any,
-    y: Any,
+    X: TableLike,
+    y: ResponseLike,
     *,
-    key: Any = 0,
+    key: Key = 0,
     wealth: float = 0.5,
     payout: float = 0.05,
     n_sampled: int = 200,
-    keep: Any = None,
-    covariates: Any = None,
-    weights: Any = None,
+    keep: ColumnChoice | None = None,
+    covariates: TableLike | None = None,
+    weights: Vector | None = None,
     missing: str = "raise",
     progress: bool | str = "auto",
 ) -> SubsetSelection:
@@ -56,6 +55,10 @@ def streamwise(
     statistic is corrected for collinearity on `n_sampled` random rows. The result depends on the
     order of the columns, so put likely ones first. A factor is selected if any of its dummies is. X
     may be on disk. The other options are those of `jaxpic.pic`.
+
+    Returns:
+        The least-squares fit of the columns that entered, with `selected`, `coef` and `predict`.
+        Its `history` has the wealth after each entry.
 
     >>> import jaxpic
     >>> X, y, names = jaxpic.datasets.diabetes()
@@ -78,15 +81,19 @@ def _invest(
     base: LinearForm, sample: np.ndarray, wealth: float, payout: float
 ) -> SubsetSelection | Precision:
     """Test each column in turn. Collinearity is judged on the rows of the `sample`."""
-    design, (n, p) = base.inputs.design, base.inputs.design.shape
-    entered, wealths, since = list[int](), [wealth], 0
+    design = base.inputs.design
+    n, p = base.inputs.design.shape
+    entered: list[int] = []
+    wealths = [wealth]
+    since = 0
     model = _Model(base, sample)
     seen = Unusable(np.zeros(p, bool), np.zeros(p, bool))
     suspects = np.zeros(p, bool)
     width = min(max(2**20 // n, 16), 1024)
     for first in track(range(0, p, width), "blocks of X", -(-p // width)):
         columns = np.arange(first, min(first + width, p))
-        values, _, _, noise, _ = read_standardised(design, columns, base.weights)
+        block = read_standardised(design, columns, base.weights)
+        values = block.values
         seen.constant[columns] = ~values.any(axis=1)
         seen.spanned[columns] = (
             remainders(values, base.basis, values @ base.basis.T) <= base.cutoff**2
@@ -96,9 +103,10 @@ def _invest(
             since += 1
             level = min(wealth / (1 + since), 1 / 3)
             if pvalues[i] < level:
-                model.add(values[i], noise[i])
+                model.add(values[i], block.noise[i])
                 entered.append(columns[i])
-                wealth, since = wealth + payout, 0
+                wealth = wealth + payout
+                since = 0
                 wealths.append(wealth)
                 pvalues[i + 1 :] = model.pvalues(values[i + 1 :])
             else:
@@ -107,7 +115,12 @@ def _invest(
     labels = "start", *map(design.schema.design_name, entered)
     course = Course("entry", "wealth", labels, np.array(wealths))
     return screened_selection(
-        base.problem, entered, "Streamwise regression", course, seen, None, np.flatnonzero(suspects)
+        base.problem,
+        entered,
+        "Streamwise regression",
+        course,
+        seen,
+        suspects=np.flatnonzero(suspects),
     )
 
 
@@ -115,7 +128,9 @@ class _Model:
     """The model so far, on all rows and on a sample of them."""
 
     def __init__(self, base: LinearForm, rows: np.ndarray) -> None:
-        self.rows, self.residual, self.basis = rows, base.residual, base.basis
+        self.rows = rows
+        self.residual = base.residual
+        self.basis = base.basis
         self._cutoff = base.cutoff
         self._noise = base.base_noise
         self._level = np.sqrt(base.weights[rows] / base.weights[rows].sum())[None]
@@ -127,7 +142,8 @@ class _Model:
         if rss <= rounding_bound(self._noise) ** 2 or df < 2:
             return np.ones(len(values))
         rows = self.rows if 4 * len(self.basis) < len(self.rows) else slice(None)
-        sample, known = values[:, rows], self.basis[:, rows]
+        sample = values[:, rows]
+        known = self.basis[:, rows]
         if rows is self.rows:
             sample = adjusted(sample, self._level)
             known = independent(adjusted(known, self._level), self._cutoff)[1]

@@ -7,13 +7,14 @@ criterion, `backward_pic.py` and `stepwise_pic.py` make the moves.
 
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 
 from jaxpic.core.criteria import LABELS
+from jaxpic.core.families.glm import Family
+from jaxpic.core.families.loss import Loss
 from jaxpic.core.options import as_key, check_choice, check_level, check_positive
-from jaxpic.inputs.types import Key
+from jaxpic.inputs.types import ArrayLike, ColumnChoice, Key, Label, ResponseLike, TableLike, Vector
 from jaxpic.methods.stepwise.backward_pic import BackwardPIC
 from jaxpic.methods.stepwise.stepwise_pic import PICSearch, StepwisePIC
 from jaxpic.methods.subsets.refits import make_search
@@ -32,20 +33,20 @@ from jaxpic.results.subsets import Course, SubsetSelection
 
 @one_call
 def backward(
-    X: Any,
-    y: Any,
+    X: TableLike,
+    y: ResponseLike,
     *,
     criterion: str = "bic",
-    key: Any = None,
+    key: Key | None = None,
     alpha: float | None = None,
     n_permutations: int | None = None,
-    family: Any = "gaussian",
-    event: Any = None,
-    keep: Any = None,
-    covariates: Any = None,
-    groups: Any = None,
-    weights: Any = None,
-    offset: Any = None,
+    family: str | Family | Loss = "gaussian",
+    event: Label | None = None,
+    keep: ColumnChoice | None = None,
+    covariates: TableLike | None = None,
+    groups: ArrayLike | None = None,
+    weights: Vector | None = None,
+    offset: Vector | None = None,
     missing: str = "raise",
     progress: bool | str = "auto",
 ) -> SubsetSelection:
@@ -62,6 +63,10 @@ def backward(
     the weakest term has at any stage. So pure noise selects anything with probability alpha. Only
     this criterion takes `key`, `alpha` and `n_permutations`, by default 0, 0.2 and 1,000. Its
     result also has `moves` and `pvalues`.
+
+    Returns:
+        The final model, with `selected`, `coef` and `predict`. Its `history` has the criterion
+        after each move, or for "pic" the deviance.
 
     >>> import jaxpic
     >>> X, y, names = jaxpic.datasets.diabetes()
@@ -98,22 +103,22 @@ def backward(
 
 @one_call
 def stepwise(
-    X: Any,
-    y: Any,
+    X: TableLike,
+    y: ResponseLike,
     *,
     criterion: str = "bic",
     f_to_enter: float | None = None,
     f_to_delete: float | None = None,
-    key: Any = None,
+    key: Key | None = None,
     alpha: float | None = None,
     n_permutations: int | None = None,
-    family: Any = "gaussian",
-    event: Any = None,
-    keep: Any = None,
-    covariates: Any = None,
-    groups: Any = None,
-    weights: Any = None,
-    offset: Any = None,
+    family: str | Family | Loss = "gaussian",
+    event: Label | None = None,
+    keep: ColumnChoice | None = None,
+    covariates: TableLike | None = None,
+    groups: ArrayLike | None = None,
+    weights: Vector | None = None,
+    offset: Vector | None = None,
     missing: str = "raise",
     progress: bool | str = "auto",
 ) -> SubsetSelection:
@@ -128,6 +133,10 @@ def stepwise(
     With the criterion "pic", a term enters if it beats the best permuted copy of the terms outside
     the model at the level `alpha`, and leaves when, given the others, it no longer does. A better
     term, or a pair, may also take the place of one, as in `jaxpic.discover`. p may far exceed n.
+
+    Returns:
+        The final model, with `selected`, `coef` and `predict`. Its `history` has the criterion
+        after each move, or for "pic" the deviance.
 
     >>> import jaxpic
     >>> X, y, names = jaxpic.datasets.diabetes()
@@ -155,14 +164,13 @@ def stepwise(
         form = make_search(hold(problem), criterion)
         by = LABELS[criterion]
         if thresholds:
-            enter, delete = thresholds
-            by = f"F tests ({enter:g} in, {delete:g} out)"
+            by = f"F tests ({thresholds.enter:g} in, {thresholds.delete:g} out)"
         return _search(form, thresholds, f"Stepwise selection by {by}", adds=True)
 
     return with_enough_precision(prepare(X, y, data), attempt)
 
 
-def _thresholds(criterion: str, enter: float | None, delete: float | None) -> Thresholds:
+def _thresholds(criterion: str, enter: float | None, delete: float | None) -> Thresholds | None:
     """The checked F to enter and F to delete, or None if the criterion decides."""
     if enter is None and delete is None:
         return None
@@ -175,7 +183,7 @@ def _thresholds(criterion: str, enter: float | None, delete: float | None) -> Th
         raise ValueError(
             "f_to_delete needs an f_to_enter at least as large, or the search may cycle."
         )
-    return enter, delete
+    return Thresholds(enter=enter, delete=delete)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -219,7 +227,7 @@ def _search_by_pic(
 
 
 def _search(
-    form: Search, thresholds: Thresholds, method: str, adds: bool
+    form: Search, thresholds: Thresholds | None, method: str, adds: bool
 ) -> SubsetSelection | Precision:
     if form.finer:
         return form.finer

@@ -6,12 +6,15 @@ least RSS of each size and rank. The criterion then chooses among those models.
 
 import math
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from jaxpic.core.criteria import LABELS
+from jaxpic.core.families.glm import Family
+from jaxpic.core.families.loss import Loss
 from jaxpic.core.options import check_limit
+from jaxpic.core.subsets.best_subset import TIED_RSS
+from jaxpic.inputs.types import ArrayLike, ColumnChoice, Label, ResponseLike, TableLike, Vector
 from jaxpic.methods.subsets.refits import make_search
 from jaxpic.problem.attempts import with_enough_precision
 from jaxpic.problem.call import one_call
@@ -31,26 +34,29 @@ _MOST_FITS = 2e5  # With more terms, if no branch can be cut.
 
 @one_call
 def best_subset(
-    X: Any,
-    y: Any,
+    X: TableLike,
+    y: ResponseLike,
     *,
     criterion: str = "bic",
     max_size: int | None = None,
-    family: Any = "gaussian",
-    event: Any = None,
-    keep: Any = None,
-    covariates: Any = None,
-    groups: Any = None,
-    weights: Any = None,
-    offset: Any = None,
+    family: str | Family | Loss = "gaussian",
+    event: Label | None = None,
+    keep: ColumnChoice | None = None,
+    covariates: TableLike | None = None,
+    groups: ArrayLike | None = None,
+    weights: Vector | None = None,
+    offset: Vector | None = None,
     missing: str = "raise",
     progress: bool | str = "auto",
 ) -> SubsetSelection:
     """The model with the least criterion among all subsets, by branch and bound.
 
-    The result's `subsets` holds the best model of each size. It takes up to 50 terms, or 30 with
-    a `family`, if there are more rows than columns, and otherwise needs a small `max_size`. The
-    other options are those of `jaxpic.backward`.
+    It takes up to 50 terms, or 30 with a `family`, if there are more rows than columns, and
+    otherwise needs a small `max_size`. The other options are those of `jaxpic.backward`.
+
+    Returns:
+        The best model, with `selected`, `coef` and `predict`. `subsets` has the columns of the best
+        model of each size, and `history` their criterion.
 
     >>> import jaxpic
     >>> X, y, names = jaxpic.datasets.diabetes()
@@ -108,7 +114,7 @@ def _closest_fits(rss: np.ndarray, sizes: np.ndarray) -> dict[int, int]:
     closest = {}
     least = np.inf
     for i in np.lexsort((rss, sizes)):
-        if rss[i] + 1e-11 * abs(rss[i]) < least:
+        if rss[i] + TIED_RSS * abs(rss[i]) < least:
             closest[int(sizes[i])] = i
             least = rss[i]
     return closest

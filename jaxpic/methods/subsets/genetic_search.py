@@ -13,13 +13,14 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
 from itertools import islice
-from typing import Any
 
 import numpy as np
 
 from jaxpic.core.criteria import LABELS
+from jaxpic.core.families.glm import Family
+from jaxpic.core.families.loss import Loss
 from jaxpic.core.options import as_generator, as_key, check_count, check_level
-from jaxpic.inputs.types import Key
+from jaxpic.inputs.types import ArrayLike, ColumnChoice, Key, Label, ResponseLike, TableLike, Vector
 from jaxpic.methods.subsets.refits import make_search
 from jaxpic.methods.subsets.search import Search, first_of_each, improves
 from jaxpic.problem.attempts import with_enough_precision
@@ -49,22 +50,22 @@ class _Breeding:
 
 @one_call
 def genetic_search(
-    X: Any,
-    y: Any,
+    X: TableLike,
+    y: ResponseLike,
     *,
-    key: Any = 0,
+    key: Key = 0,
     criterion: str = "bic",
     population_size: int = 300,
     max_generations: int = 500,
     patience: int = 50,
     mutation_rate: float | None = None,
-    family: Any = "gaussian",
-    event: Any = None,
-    keep: Any = None,
-    covariates: Any = None,
-    groups: Any = None,
-    weights: Any = None,
-    offset: Any = None,
+    family: str | Family | Loss = "gaussian",
+    event: Label | None = None,
+    keep: ColumnChoice | None = None,
+    covariates: TableLike | None = None,
+    groups: ArrayLike | None = None,
+    weights: Vector | None = None,
+    offset: Vector | None = None,
     missing: str = "raise",
     progress: bool | str = "auto",
 ) -> SubsetSelection:
@@ -86,6 +87,10 @@ def genetic_search(
         mutation_rate: The chance that a term changes sides in a child; by default 1 / T.
 
     The other options are those of `jaxpic.backward`, except that the criterion cannot be "pic".
+
+    Returns:
+        The final model, with `selected`, `coef` and `predict`. Its `history` has the best criterion
+        in each generation.
 
     >>> import jaxpic
     >>> X, y, names = jaxpic.datasets.diabetes()
@@ -156,7 +161,8 @@ def _evolve(
     shape = size, len(form.codes)
     children = rng.random(shape) < min(form.most_rank / 2, _FIRST_WIDTH) / form.sizes.sum()
     children[0] = False  # The empty model is always allowed, so the population cannot die out.
-    population, scores = children[:0], np.zeros(0)
+    population = children[:0]
+    scores = np.zeros(0)
     while True:
         if not form.has_full_model:
             children = children[children @ form.sizes <= form.most_rank]
@@ -164,7 +170,8 @@ def _evolve(
         models = models[first_of_each(models)]
         scores = np.append(scores, form.scores(models[len(population) :]))
         survivors = np.lexsort([models.sum(axis=1), scores])[:size]
-        population, scores = models[survivors], scores[survivors]
+        population = models[survivors]
+        scores = scores[survivors]
         yield population, float(scores[0])
         mothers, fathers = population[rng.integers(len(population), size=(2, 2, size)).min(axis=0)]
         children = np.where(rng.random(shape) < 0.5, mothers, fathers) ^ (rng.random(shape) < rate)

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from functools import cached_property
-from typing import Any
 
 import jax
 import numpy as np
@@ -16,8 +15,9 @@ from jaxpic.core.subsets import local_search
 from jaxpic.core.subsets.best_subset import continue_search, start_search
 from jaxpic.core.subsets.fits import gram_fits
 from jaxpic.core.subsets.local_search import Objective
+from jaxpic.inputs.types import ArrayLike
 from jaxpic.methods.subsets.qr import QRSearch
-from jaxpic.methods.subsets.search import Search, Thresholds
+from jaxpic.methods.subsets.search import SINGULAR, Members, Search, Thresholds
 from jaxpic.problem.forms.family import slots_for
 from jaxpic.problem.forms.linear import LinearForm
 from jaxpic.problem.running import memory
@@ -52,10 +52,17 @@ class GramForm(Search):
             self.audit(np.arange(len(self.codes)))
         variance = linear.problem.full_residual("Cp")[1] if criterion == "cp" else np.nan
         candidates = max(n_candidates or len(linear.members), 1)
-        self._setting = Setting(linear.n, candidates, linear.base_rank, linear.unit**2, variance)
+        self._setting = Setting(
+            n=linear.n,
+            p=candidates,
+            base_rank=linear.base_rank,
+            total=linear.unit**2,
+            variance=variance,
+        )
 
-    def audit(self, members: Any) -> None:
-        linear, gram = self.linear, np.asarray(self.gram)
+    def audit(self, members: Members) -> None:
+        linear = self.linear
+        gram = np.asarray(self.gram)
         rows = np.asarray(self.terms)[members]
         rows = np.append(rows[rows >= 0], -1)
         # A pivoted Cholesky factorisation takes the columns and y until their remainders are short.
@@ -63,10 +70,10 @@ class GramForm(Search):
         if rank == len(rows) > len(linear.free) and gram.diagonal().min() > GRAM_REACH**2:
             return
         rows = rows[:-1][gram.diagonal()[rows[:-1]] > GRAM_REACH**2]
-        order, rank = (
-            dpstrf(gram[np.ix_(rows, rows)], tol=GRAM_REACH**2)[1:3] if len(rows) else (rows, 0)
-        )
-        model = self.positions[rows[order[:rank] - 1]]
+        if len(rows):
+            _, pivots, rank, _ = dpstrf(gram[np.ix_(rows, rows)], tol=GRAM_REACH**2)
+            rows = rows[pivots[:rank] - 1]  # LAPACK counts from one.
+        model = self.positions[rows]
         suspects = np.setdiff1d(np.arange(len(linear.free)), model)
         if not self.has_full_model:
             basis = independent(linear.X[model], linear.cutoff)[1]
@@ -75,7 +82,7 @@ class GramForm(Search):
         self.doubts = found.notes
         self.finer = self.finer or found.finer
 
-    def score(self, misfit: Any, rank: Any) -> Any:
+    def score(self, misfit: ArrayLike, rank: ArrayLike) -> ArrayLike:
         deviance = np.maximum(misfit, 0 if self.qr else GRAM_EXACT) * self.linear.unit**2
         whole_rank = rank + self.linear.base_rank
         return score(np, self.criterion, True, self._setting, deviance, whole_rank)
@@ -83,11 +90,14 @@ class GramForm(Search):
     def scores(self, models: np.ndarray) -> np.ndarray:
         if self.qr:
             fits = (self.qr.fit(np.flatnonzero(model)) for model in models)
-            return self.score(*np.reshape([(fit.rss, fit.rank) for fit in fits], (-1, 2)).T)
+            rss, ranks = np.reshape([(fit.rss, fit.rank) for fit in fits], (-1, 2)).T
+            return self.score(rss, ranks)
         terms = np.asarray(self.terms)
         columns = np.repeat(models, self.sizes, axis=1)
-        widths, size = columns.sum(axis=1), by_device(256, 4096)
-        order, found = np.argsort(widths, stable=True), []
+        widths = columns.sum(axis=1)
+        size = by_device(256, 4096)
+        order = np.argsort(widths, stable=True)
+        found = []
         for first in range(0, len(order), size):  # Models of like size are fitted together.
             batch = order[first : first + size]
             subsets = np.full((size, slots_for(int(widths[batch[-1]]))), -1, np.int32)
@@ -97,13 +107,14 @@ class GramForm(Search):
         rss, ranks = np.concatenate([np.zeros((0, 2)), *found])[np.argsort(order)].T
         return self.score(rss, ranks)
 
-    def objective(self, enter: float | None = None, delete: float | None = None) -> Objective:
+    def objective(self, thresholds: Thresholds | None = None) -> Objective:
         """An objective that orders models as the criterion does, or as these F thresholds do."""
-        ranks, n = np.arange(self.most_rank + 1), self.linear.n
+        ranks = np.arange(self.most_rank + 1)
+        n = self.linear.n
         addend = np.zeros(len(ranks))
-        if enter is not None and delete is not None:
+        if thresholds:
             left = n - self.linear.base_rank - ranks
-            logs = np.cumsum(np.log1p(np.array([[enter], [delete]]) / left), axis=1)
+            logs = np.cumsum(np.log1p(np.array(thresholds)[:, None] / left), axis=1)
         elif self.criterion == "cp":
             logs = np.zeros((2, len(ranks)))
             addend = 2 * ranks * self._setting.variance / self.linear.unit**2
@@ -112,20 +123,21 @@ class GramForm(Search):
             logs = np.log(scores) if self.criterion in ("gcv", "adjusted_r2") else scores / n
         factors = np.exp(np.fmin(logs - logs[:, :1], 600))
         return jax.device_put(
-            Objective._make([*factors, addend, np.array(enter is not None), self.overlapping])
+            Objective._make([*factors, addend, np.array(thresholds is not None), self.overlapping])
         )
 
-    def rank(self, members: Any) -> int:
+    def rank(self, members: Members) -> int:
         terms = np.asarray(self.terms)[members]
-        if terms.shape[1] == 1 or not len(columns := terms[terms >= 0]):
+        columns = terms[terms >= 0]
+        if terms.shape[1] == 1 or not len(columns):
             return len(terms)
         values = np.linalg.eigvalsh(np.asarray(self.gram)[np.ix_(columns, columns)])
         return int(np.sum(values > GRAM_PIVOT))
 
     def moves(
-        self, start: np.ndarray, adds: bool, thresholds: Thresholds = None
+        self, start: np.ndarray, adds: bool, thresholds: Thresholds | None = None
     ) -> Iterator[tuple[list[int], float]]:
-        objective = self.objective(*thresholds or ())
+        objective = self.objective(thresholds)
         if not len(self.codes):
             yield [], self.score(self.base_rss, 0)
             return
@@ -134,7 +146,8 @@ class GramForm(Search):
                 yield fit.members, self.score(fit.rss, fit.rank)
             return
         subset = local_search.fill(objective, self.terms, self.gram, start)
-        members, seen = np.flatnonzero(subset.members).tolist(), set()
+        members = np.flatnonzero(subset.members).tolist()
+        seen = set()
         while frozenset(members) not in seen:  # It ends at a repeat, even one due to rounding.
             seen.add(frozenset(members))
             yield members, self.score(np.asarray(subset.matrix)[-1, -1], int(subset.rank))
@@ -153,16 +166,17 @@ class GramForm(Search):
                 self.doubts += (_UNFINISHED,)
             members = np.array([self.mask(fit.members) for fit in fits])
             return np.array([f.rss for f in fits]), np.array([f.rank for f in fits]), members
-        singular = bool(np.linalg.eigvalsh(np.asarray(self.gram)[:-1, :-1])[0] < 10 * GRAM_PIVOT)
+        singular = bool(np.linalg.eigvalsh(np.asarray(self.gram)[:-1, :-1])[0] < SINGULAR)
         batch = power_of_two(min(2**16 / self.gram.size, 2 ** (len(self.codes) / 2)), 1, 64)
         search = start_search(singular, batch, (most, most_rank), self.terms, self.gram)
         while search.height:
             report(f"{int(search.height):,} branches are open")
             search = continue_search(singular, batch, self.terms, search)
-        found = np.isfinite(rss := np.asarray(search.rss))
+        rss = np.asarray(search.rss)
+        found = np.isfinite(rss)
         return rss[found], found.nonzero()[1], np.asarray(search.members)[found]
 
-    def quadratic(self, members: np.ndarray) -> tuple[Objective, Any]:
+    def quadratic(self, members: np.ndarray) -> tuple[Objective, jax.Array]:
         return self._plain_objective, self.gram
 
     @cached_property
@@ -172,7 +186,8 @@ class GramForm(Search):
     def judge(self, found: np.ndarray, rss: float) -> tuple[np.ndarray, np.ndarray, float]:
         if not self.qr:
             return found, found[0], float(self.score(rss, self.rank(found[0])))
-        return found, *self.polish(found)
+        best, score = self.polish(found)
+        return found, best, score
 
     def polish(self, found: np.ndarray) -> tuple[np.ndarray, float]:
         if not self.qr:

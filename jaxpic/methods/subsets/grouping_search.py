@@ -19,9 +19,11 @@ import jax
 import numpy as np
 
 from jaxpic.core.criteria import LABELS
+from jaxpic.core.families.glm import Family
+from jaxpic.core.families.loss import Loss
 from jaxpic.core.options import as_generator, as_key, check_choice, check_count, check_positive
 from jaxpic.core.subsets.local_search import eliminate, improve
-from jaxpic.inputs.types import ColumnChoice, Key
+from jaxpic.inputs.types import ArrayLike, ColumnChoice, Key, Label, ResponseLike, TableLike, Vector
 from jaxpic.methods.subsets.refits import make_search
 from jaxpic.methods.subsets.search import Search, first_of_each, improves
 from jaxpic.problem.attempts import with_enough_precision
@@ -56,24 +58,24 @@ class _Grouping:
 
 @one_call
 def grouping_search(
-    X: Any,
-    y: Any,
+    X: TableLike,
+    y: ResponseLike,
     *,
-    key: Any = 0,
+    key: Key = 0,
     criterion: str = "bic",
     n_groups: int = 6,
     n_schemes: int = 30,
     patience: int = 10,
     inner: str = "backward",
     decay: float = 1.0,
-    start: Any = "empty",
-    family: Any = "gaussian",
-    event: Any = None,
-    keep: Any = None,
-    covariates: Any = None,
-    groups: Any = None,
-    weights: Any = None,
-    offset: Any = None,
+    start: str | ColumnChoice = "empty",
+    family: str | Family | Loss = "gaussian",
+    event: Label | None = None,
+    keep: ColumnChoice | None = None,
+    covariates: TableLike | None = None,
+    groups: ArrayLike | None = None,
+    weights: Vector | None = None,
+    offset: Vector | None = None,
     missing: str = "raise",
     progress: bool | str = "auto",
 ) -> SubsetSelection:
@@ -92,6 +94,10 @@ def grouping_search(
         start: The first cores: "empty", "random", or a list of columns.
 
     The other options are those of `jaxpic.backward`, except that the criterion cannot be "pic".
+
+    Returns:
+        The final model, with `selected`, `coef` and `predict`. Its `history` has the best criterion
+        after each iteration.
 
     >>> import jaxpic
     >>> X, y, names = jaxpic.datasets.diabetes()
@@ -171,7 +177,9 @@ def _search(grouping: _Grouping, problem: Problem) -> SubsetSelection | Precisio
     return form.selection(np.flatnonzero(members).tolist(), f"Grouping search by {label}", course)
 
 
-def _first_cores(form: Search, start: Any, q: int, rng: np.random.Generator) -> np.ndarray:
+def _first_cores(
+    form: Search, start: str | ColumnChoice, q: int, rng: np.random.Generator
+) -> np.ndarray:
     if isinstance(start, str):
         check_choice("start", start, ["empty", "random"])
         return (rng.random((q, len(form.codes))) < 0.5) & (start == "random")
@@ -185,7 +193,9 @@ def _iterate(
     """Each iteration's best members and their score."""
     combinations = (np.arange(2**k)[:, None] >> np.arange(k) & 1).astype(bool)
     combinations = combinations[np.argsort(combinations.sum(axis=1), stable=True)]
-    q, full, best = float(len(cores)), len(cores), form.mask([])
+    q = float(len(cores))
+    full = len(cores)
+    best = form.mask([])
     inverted = full_model = None
     while True:
         # The core sorts last, so the other terms are divided evenly.
@@ -197,7 +207,8 @@ def _iterate(
         shares = np.resize(np.arange(len(cores)), (workers, -(-count // workers)))
         objective, gram = form.quadratic(best)
         if inner == "backward" and gram is not inverted:
-            inverted, full_model = gram, _full_model(form, np.asarray(gram))
+            inverted = gram
+            full_model = _full_model(form, np.asarray(gram))
         if full_model:
             quick = partial(eliminate, objective, *full_model)
             *results, tied = _gathered(quick, [(sets[:, share],) for share in shares])

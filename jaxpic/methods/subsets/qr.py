@@ -11,13 +11,13 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxpic.core.subsets.local_search import Objective
+from jaxpic.methods.subsets.search import TIED_MOVE
 from jaxpic.problem.forms.linear import LinearForm
 from jaxpic.problem.running.progress import report
 from jaxpic.problem.vectors import DOUBLE, adjusted, independent, squares
 
 MOST_FITS = 200_000  # In one exact search.
 _EXACT = DOUBLE**2  # Stands for the RSS of every fit that leaves only rounding, so that they tie.
-_TIED = 1e-9  # Shares of the RSS closer than this are equal.
 
 
 class Fitted(NamedTuple):
@@ -39,11 +39,14 @@ class QRSearch:
     """
 
     def __init__(self, linear: LinearForm, positions: np.ndarray, terms: np.ndarray) -> None:
-        self._linear, self._positions, self._terms = linear, positions, terms
+        self._linear = linear
+        self._positions = positions
+        self._terms = terms
         vectors = np.vstack([linear.X[positions], linear.residual])
         if len(vectors) < linear.n:  # The triangle of a QR decomposition has the same geometry.
             vectors = np.transpose(np.linalg.qr(vectors.T, mode="r"))
-        self._X, self._y = vectors[:-1], vectors[-1]
+        self._X = vectors[:-1]
+        self._y = vectors[-1]
 
     def _rows(self, members: Iterable[int]) -> np.ndarray:
         rows = self._terms[list(members)]
@@ -52,7 +55,9 @@ class QRSearch:
     def fit(self, members: Iterable[int]) -> Fitted:
         members = [int(term) for term in members]
         rows = self._rows(members)
-        basis, triangle = (part.T for part in np.linalg.qr(self._X[rows].T))
+        q, r = np.linalg.qr(self._X[rows].T)
+        basis = q.T
+        triangle = r.T
         if (
             len(basis) < len(rows)
             or np.abs(triangle.diagonal()).min(initial=1) <= self._linear.cutoff
@@ -64,7 +69,15 @@ class QRSearch:
         exact = self._linear.rounding(self._positions[rows], basis @ self._y @ inverse_r) ** 2
         rss = float(np.sum(adjusted(self._y, basis) ** 2))
         rss = rss if rss > exact else _EXACT
-        return Fitted(members, rss, len(rows), rows, basis, inverse_r, exact)
+        return Fitted(
+            members=members,
+            rss=rss,
+            rank=len(rows),
+            rows=rows,
+            basis=basis,
+            inverse_r=inverse_r,
+            exact=exact,
+        )
 
     def _without_each(self, fit: Fitted) -> np.ndarray:
         """The RSS and the rank, (2, members), of the model without each one of its terms."""
@@ -90,11 +103,13 @@ class QRSearch:
         most = len(objective.enter) - 1
 
         def gains(factor: np.ndarray, rss: np.ndarray, ranks: np.ndarray) -> np.ndarray:
-            at, addend = np.minimum(ranks, most).astype(int), np.asarray(objective.addend)
+            at = np.minimum(ranks, most).astype(int)
+            addend = np.asarray(objective.addend)
             before = fit.rss * factor[fit.rank] + addend[fit.rank]
             return np.where(ranks <= most, 1 - (rss * factor[at] + addend[at]) / before, -1)
 
-        fit, seen = self.fit(start), set[frozenset[int]]()
+        fit = self.fit(start)
+        seen: set[frozenset[int]] = set()
         if fit.rank < len(self._rows(start)):  # Leave out the terms that add nothing.
             fit = self.fit(term for term in start if np.isin(self._terms[term], fit.rows).any())
         while fit.rank > most:
@@ -104,12 +119,12 @@ class QRSearch:
             yield fit
             gain = np.full(len(self._terms), -1.0)
             deleted = gains(np.asarray(objective.delete), *self._without_each(fit))
-            gain[fit.members] = np.where(deleted > _TIED, deleted + objective.deletes_first, -1)
+            gain[fit.members] = np.where(deleted > TIED_MOVE, deleted + objective.deletes_first, -1)
             if adds:
                 others = np.setdiff1d(np.arange(len(gain)), fit.members)
                 gain[others] = gains(np.asarray(objective.enter), *self._with_each(fit, others))
-            term = int(np.argmax(gain >= gain.max() - _TIED * (1 - min(gain.max(), 1))))
-            if gain[term] > _TIED:
+            term = int(np.argmax(gain >= gain.max() - TIED_MOVE * (1 - min(gain.max(), 1))))
+            if gain[term] > TIED_MOVE:
                 rest = [other for other in fit.members if other != term]
                 fit = self.fit(rest if term in fit.members else [*rest, term])
 
@@ -125,14 +140,16 @@ class QRSearch:
         best: dict[tuple[int, int], Fitted] = {}
 
         def record(fit: Fitted) -> None:
-            size, rank = len(fit.members), fit.rank
+            size = len(fit.members)
+            rank = fit.rank
             is_allowed = size <= most_terms and rank <= most_rank
-            if is_allowed and fit.rss < least[size, rank] * (1 - _TIED):
+            if is_allowed and fit.rss < least[size, rank] * (1 - TIED_MOVE):
                 best[size, rank] = fit._replace(members=sorted(fit.members))
                 least[size:, rank:] = np.minimum(least[size:, rank:], fit.rss)
 
         record(self.fit([]))
-        stack, fits = [(0, list(range(len(self._terms))), 0.0)], 0
+        stack = [(0, list(range(len(self._terms))), 0.0)]
+        fits = 0
         while stack and fits < MOST_FITS:
             report(f"{len(stack):,} branches are open")
             fixed, members, bound = stack.pop()
@@ -142,7 +159,8 @@ class QRSearch:
             without = self._without_each(self.fit(members))[0][fixed:]
             order = np.argsort(-without, stable=True)
             members = members[:fixed] + [members[fixed + i] for i in order]
-            whole, fits = self.fit(members), fits + 2
+            whole = self.fit(members)
+            fits = fits + 2
             ends = np.cumsum(np.isin(self._terms[members], whole.rows).sum(axis=1))
             tails = np.append(np.cumsum((whole.basis @ self._y)[::-1] ** 2)[::-1], 0) + whole.rss
             for size in range(fixed + 1, min(len(members), most_terms) + 1):

@@ -6,7 +6,7 @@ so far (Lawless and Singhal 1978), and the models that it proposes are then fitt
 """
 
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Any
+from functools import partial
 
 import jax
 import numpy as np
@@ -18,8 +18,9 @@ from jaxpic.core.numerics import rank_tolerance
 from jaxpic.core.statistics.score import working_model
 from jaxpic.core.subsets.fits import fit_subsets
 from jaxpic.core.subsets.local_search import Objective
+from jaxpic.inputs.types import ArrayLike
 from jaxpic.methods.subsets.gram import GramForm
-from jaxpic.methods.subsets.search import Search, Thresholds
+from jaxpic.methods.subsets.search import TIED_MOVE, Members, Search, Thresholds
 from jaxpic.problem.forms.family import FamilyForm, slots_for
 from jaxpic.problem.forms.held import HeldColumns
 from jaxpic.problem.forms.linear import LinearForm
@@ -48,7 +49,9 @@ def make_search(held: HeldColumns, criterion: str, n_candidates: int | None = No
 class RefitSearch(Search):
     def __init__(self, form: FamilyForm, criterion: str, n_candidates: int | None) -> None:
         super().__init__(form, criterion)
-        self._form, self._model, self._rows = form, form.model, np.asarray(self.terms)
+        self._form = form
+        self._model = form.model
+        self._rows = np.asarray(self.terms)
         self._plain = np.vstack([form.basis, form.X[self.positions]]) * form.unweighted
         self._plain /= np.sqrt(squares(self._plain))[:, None]
         height = 1 << len(self._plain).bit_length()
@@ -56,9 +59,13 @@ class RefitSearch(Search):
             np.pad(self._plain, ((0, height - len(self._plain)), (0, 0)))
         )
         self._known = dict[frozenset[int], np.ndarray]()
-        candidates, base = max(n_candidates or len(form.members), 1), form.base_rank
-        counts = form.problem.n_effective, candidates, self._model.n_parameters(base)
-        self._setting = Setting(*counts, form.null_deviance, np.nan)
+        self._setting = Setting(
+            n=form.problem.n_effective,
+            p=max(n_candidates or len(form.members), 1),
+            base_rank=self._model.n_parameters(form.base_rank),
+            total=form.null_deviance,
+            variance=np.nan,
+        )
 
     def _places(self, members: Iterable[int]) -> np.ndarray:
         rows = self._rows[sorted(members)]
@@ -66,7 +73,9 @@ class RefitSearch(Search):
 
     def fits(self, models: Sequence[Iterable[int]]) -> tuple[np.ndarray, np.ndarray]:
         """The deviances and the ranks of these models."""
-        keys, kept, size = [*map(frozenset, models)], self._form.base_rank - 1, by_device(64, 256)
+        keys = [*map(frozenset, models)]
+        kept = self._form.base_rank - 1
+        size = by_device(64, 256)
         if len(self._known) > _MOST_KNOWN:
             self._known.clear()
         by_slots = dict[int, dict[frozenset[int], np.ndarray]]()
@@ -74,42 +83,48 @@ class RefitSearch(Search):
             rows = np.concatenate([np.arange(kept), kept + self._places(key), [-1]])
             slots = slots_for(len(rows))
             by_slots.setdefault(slots, {})[key] = pad_rows(rows, slots, -1).astype(np.int32)
-        fixed = self._model, self._form.problem.response, self._columns
+        fit_batch = partial(fit_subsets, self._model, self._form.problem.response, self._columns)
         floor = self._form.problem.precision.cutoff(rank_tolerance(np.float64))
         for subsets in by_slots.values():
-            names, rows = [*subsets], np.array([*subsets.values()])
+            names = [*subsets]
+            rows = np.array([*subsets.values()])
             for first in range(0, len(rows), size):
                 report(f"{len(self._known):,} models fitted")
                 batch = rows[first : first + size]
-                found = fit_subsets(*fixed, pad_rows(batch.T, size).T, len(batch), floor)
+                found = fit_batch(pad_rows(batch.T, size).T, len(batch), floor)
                 self._known |= zip(names[first : first + size], np.asarray(found), strict=False)
         deviances, ranks, failed = np.reshape([self._known[key] for key in keys], (-1, 3)).T
         if failed.any() and _FAILED not in self.doubts:
             self.doubts += (_FAILED,)
         return deviances, ranks.astype(int) - self._form.base_rank
 
-    def score(self, misfit: Any, rank: Any) -> Any:
+    def score(self, misfit: ArrayLike, rank: ArrayLike) -> ArrayLike:
         model = self._model
         misfit = np.maximum(misfit, 1e-13 * self._setting.total) if model.free_scale else misfit
         parameters = model.n_parameters(rank + self._form.base_rank)
         return score(np, self.criterion, model.free_scale, self._setting, misfit, parameters)
 
     def scores(self, models: np.ndarray) -> np.ndarray:
-        return self.score(*self.fits([np.flatnonzero(model).tolist() for model in models]))
+        deviances, ranks = self.fits([np.flatnonzero(model).tolist() for model in models])
+        return self.score(deviances, ranks)
 
     def moves(
-        self, start: np.ndarray, adds: bool, thresholds: Thresholds = None
+        self, start: np.ndarray, adds: bool, thresholds: Thresholds | None = None
     ) -> Iterator[tuple[list[int], float]]:
-        members, seen = self._adding(np.flatnonzero(start).tolist()), set()
+        members = self._adding(np.flatnonzero(start).tolist())
+        seen = set()
         while (now := frozenset(members)) not in seen:
             seen.add(now)
             terms = np.arange(len(self.codes)) if adds else np.array(sorted(now), int)
             deviances, ranks = self.fits([now, *(now ^ {term} for term in terms.tolist())])
-            scores, leaves = self.score(deviances, ranks), np.isin(terms, members)
+            scores = self.score(deviances, ranks)
+            leaves = np.isin(terms, members)
             yield members, scores[0]
-            gains, tie = scores[0] - scores[1:], 1e-9 * abs(scores[0])
+            gains = scores[0] - scores[1:]
+            tie = TIED_MOVE * abs(scores[0])
             if thresholds:
-                gains, tie = self._f_gains(deviances, ranks, leaves, *thresholds), 1e-9
+                gains = self._f_gains(deviances, ranks, leaves, thresholds)
+                tie = TIED_MOVE
             gains[~leaves & ((ranks[1:] > self.most_rank) | (ranks[1:] == ranks[0]))] = -1
             if gains.max(initial=0) > tie:
                 term = int(terms[np.argmax(gains >= gains.max() - tie)])
@@ -125,15 +140,18 @@ class RefitSearch(Search):
         return [term for term in members if np.isin(self._rows[term], adding).any()]
 
     def _f_gains(
-        self, deviances: Any, ranks: Any, leaves: np.ndarray, enter: float, delete: float
+        self, deviances: np.ndarray, ranks: np.ndarray, leaves: np.ndarray, thresholds: Thresholds
     ) -> np.ndarray:
         """How far each move is past its threshold. Any deletion comes before any addition."""
-        others, zeros = np.arange(1, len(ranks)), np.zeros(len(leaves), int)
+        others = np.arange(1, len(ranks))
+        zeros = np.zeros(len(leaves), int)
         pairs = np.where(leaves, [others, zeros], [zeros, others]).T
         whole = ranks[pairs] + self._form.base_rank
         statistics = entry_tests(self._model, deviances[pairs], whole, self._form.n)[0][:, 0]
-        deletions = np.where(leaves, delete - statistics, -1)
-        return deletions if (deletions > 0).any() else np.where(leaves, -1, statistics - enter)
+        deletions = np.where(leaves, thresholds.delete - statistics, -1)
+        if (deletions > 0).any():
+            return deletions
+        return np.where(leaves, -1, statistics - thresholds.enter)
 
     def best_subsets(self, most: int, most_rank: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The nodes are those of `QRSearch.best_subsets`."""
@@ -143,7 +161,8 @@ class RefitSearch(Search):
 
         def record(models: list[list[int]]) -> None:
             for members, deviance, rank in zip(models, *self.fits(models), strict=True):
-                if rank <= most_rank and deviance < least[size := len(members), rank] - tie:
+                size = len(members)
+                if rank <= most_rank and deviance < least[size, rank] - tie:
                     best[size, rank] = deviance, members
                     least[size:, rank:] = np.minimum(least[size:, rank:], deviance)
 
@@ -153,7 +172,8 @@ class RefitSearch(Search):
             fixed, members, bound = stack.pop()
             if fixed >= min(most, most_rank) or bound >= least[fixed + 1, fixed + 1] - tie:
                 continue
-            held, free = members[:fixed], members[fixed:]
+            held = members[:fixed]
+            free = members[fixed:]
             if fixed + 1 == most:
                 record([[*held, term] for term in free])
                 continue
@@ -171,17 +191,21 @@ class RefitSearch(Search):
         ranks = np.array([rank for _, rank in best])
         return np.array(deviances), ranks, np.array([*map(self.mask, models)])
 
-    def quadratic(self, members: np.ndarray) -> tuple[Objective, Any]:
-        form, model, kept = self._form, self._model, self._form.base_rank - 1
+    def quadratic(self, members: np.ndarray) -> tuple[Objective, jax.Array]:
+        form = self._form
+        model = self._model
+        kept = self._form.base_rank - 1
         active = form.fitted(self.positions[self._places(np.flatnonzero(members))])
-        (_, fit, _), root = jax.device_get(working_model(model, form.problem.response, active))
+        working, root = jax.device_get(working_model(model, form.problem.response, active))
+        fit = working.fit
         root = np.maximum(root, 1e-3 * root.max())  # Or separated rows would hide their columns.
         fitted = fit.coef @ np.asarray(active.qr.basis) * root
         basis = np.linalg.qr(np.vstack([root, self._plain[:kept] * root]).T)[0].T
         vectors = adjusted(np.vstack([self._plain[kept:] * root, fitted + fit.residual]), basis)
         lengths = np.sqrt(np.maximum(squares(vectors), 1e-300))
         vectors /= lengths[:, None]
-        deviance, ranks = float(active.fit.deviance), np.arange(self.most_rank + 1)
+        deviance = float(active.fit.deviance)
+        ranks = np.arange(self.most_rank + 1)
         penalties = np.fmin(self.score(deviance, ranks) - self.score(deviance, 0), 1e30)
         addend = penalties * (deviance / form.n if model.free_scale else 1) / lengths[-1] ** 2
         parts = *np.ones((2, len(ranks))), addend, np.array(False), self.overlapping
@@ -189,16 +213,18 @@ class RefitSearch(Search):
 
     def judge(self, found: np.ndarray, rss: float) -> tuple[np.ndarray, np.ndarray, float]:
         found = found[np.argsort(self.scores(found[:_JUDGED]), stable=True)]
-        return found, *self.polish(found)
+        best, score = self.polish(found)
+        return found, best, score
 
-    def audit(self, members: Any) -> None:
+    def audit(self, members: Members) -> None:
         places = self._places(np.arange(len(self.codes))[members].tolist())
         adding, basis = independent(
             self.held.X[self.positions[places]], self.held.cutoff, self._form.n // 2
         )
         model = self.positions[places[adding]]
         spanned = np.flatnonzero(squares(adjusted(self.held.X, basis)) <= self.held.cutoff**2)
-        if len(suspects := np.setdiff1d(spanned, model)):
+        suspects = np.setdiff1d(spanned, model)
+        if len(suspects):
             found = self.held.audit(model, self.held.free[suspects])
             self.doubts += found.notes
             self.finer = self.finer or found.finer

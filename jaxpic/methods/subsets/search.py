@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from functools import cached_property
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -12,13 +12,24 @@ from jaxpic.core.criteria import LABELS
 from jaxpic.core.numerics import GRAM_PIVOT
 from jaxpic.core.options import check_choice
 from jaxpic.core.subsets.local_search import Objective
+from jaxpic.inputs.types import ArrayLike
 from jaxpic.methods.subsets.selection import subset_selection
 from jaxpic.problem.forms.held import HeldColumns
 from jaxpic.problem.precision import Precision
 from jaxpic.problem.vectors import first_of_equals, independent
 from jaxpic.results.subsets import Course, SubsetSelection
 
-Thresholds = tuple[float, float] | None  # F to enter and to delete, in place of the criterion
+Members = list[int] | np.ndarray  # The terms of a model, by index or as a boolean for each term.
+
+TIED_MOVE = 1e-9  # Moves whose gains differ by less than this share are equally good.
+SINGULAR = 10 * GRAM_PIVOT  # An eigenvalue of a Gram matrix below this shows an exact relation.
+
+
+class Thresholds(NamedTuple):
+    """The F statistics at which a term enters and leaves, in place of a criterion."""
+
+    enter: float
+    delete: float
 
 
 class Search(ABC):
@@ -38,7 +49,9 @@ class Search(ABC):
                 "PIC tests moves, and scores no model. Use stepwise or backward for it."
             )
         check_choice("criterion", criterion, LABELS)
-        self.held, self.criterion, self.doubts = held, criterion, tuple[str, ...]()
+        self.held = held
+        self.criterion = criterion
+        self.doubts: tuple[str, ...] = ()
         self.finer: Precision | None = None
         self.positions = np.flatnonzero(_adding_columns(held))
         self.codes, places, self.sizes = np.unique(
@@ -47,12 +60,13 @@ class Search(ABC):
         terms = np.full((len(self.codes), self.sizes.max(initial=1)), -1)
         terms[np.arange(terms.shape[1]) < self.sizes[:, None]] = np.argsort(places, stable=True)
         self.terms = jax.device_put(terms)
-        width, room = int(self.sizes.sum()), held.n - held.base_rank
+        width = int(self.sizes.sum())
+        room = held.n - held.base_rank
         self.has_full_model = width < room
         self.most_rank = width if self.has_full_model else max(held.n // 2 - held.base_rank, 1)
 
     @abstractmethod
-    def score(self, misfit: Any, rank: Any) -> Any:
+    def score(self, misfit: ArrayLike, rank: ArrayLike) -> ArrayLike:
         """The criterion of models with this deviance, in the search's own units."""
 
     @abstractmethod
@@ -61,7 +75,7 @@ class Search(ABC):
 
     @abstractmethod
     def moves(
-        self, start: np.ndarray, adds: bool, thresholds: Thresholds = None
+        self, start: np.ndarray, adds: bool, thresholds: Thresholds | None = None
     ) -> Iterator[tuple[list[int], float]]:
         """The members, in order of entry, and their score: at the start and after each move."""
 
@@ -70,7 +84,7 @@ class Search(ABC):
         """Misfit, rank and members of each model that none of at most its size and rank beats."""
 
     @abstractmethod
-    def quadratic(self, members: np.ndarray) -> tuple[Objective, Any]:
+    def quadratic(self, members: np.ndarray) -> tuple[Objective, jax.Array]:
         """An objective and a Gram matrix that order models near this one as the criterion does."""
 
     @abstractmethod
@@ -81,7 +95,7 @@ class Search(ABC):
         """
 
     @abstractmethod
-    def audit(self, members: Any) -> None:
+    def audit(self, members: Members) -> None:
         """Set `finer` if this model, or a column beside it, is too nearly collinear."""
 
     def polish(self, found: np.ndarray) -> tuple[np.ndarray, float]:
@@ -91,7 +105,8 @@ class Search(ABC):
 
     def collinear_terms(self, least: float) -> np.ndarray:
         """The terms that have a part in a combination of columns with a square below `least`."""
-        columns, terms = self.held.X[self.positions], np.asarray(self.terms)
+        columns = self.held.X[self.positions]
+        terms = np.asarray(self.terms)
         values, vectors = np.linalg.eigh(columns @ columns.T)
         involved = np.linalg.norm(vectors[:, values < least], axis=1) > 1e-6
         return np.flatnonzero((involved[terms] & (terms >= 0)).any(axis=1))
@@ -100,7 +115,7 @@ class Search(ABC):
     def overlapping(self) -> np.ndarray:
         """The terms that have a part in some exact relation, if any has several columns."""
         is_plain = self.sizes.max(initial=1) == 1
-        return np.zeros(0, int) if is_plain else self.collinear_terms(10 * GRAM_PIVOT)
+        return np.zeros(0, int) if is_plain else self.collinear_terms(SINGULAR)
 
     def mask(self, members: Sequence[int]) -> np.ndarray:
         return np.isin(np.arange(len(self.codes)), members)

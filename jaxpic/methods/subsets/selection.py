@@ -10,7 +10,7 @@ from jaxpic.problem.forms.linear import LinearForm
 from jaxpic.problem.precision import Precision
 from jaxpic.problem.prepared import Problem
 from jaxpic.problem.vectors import adjusted, squares
-from jaxpic.results.subsets import Course, Member, SubsetSelection
+from jaxpic.results.subsets import Course, SubsetSelection
 
 _MOST_COLUMNS = 2**12  # Beyond this, whether the model has reached the rank is not worked out.
 
@@ -41,7 +41,7 @@ def subset_selection(
         return audit.finer
     context = held.context(positions, doubts + audit.notes, unusable)
     dfs = np.bincount(held.codes[adding], minlength=len(held.members)) * held.problem.model.width
-    members = tuple(Member(*held.term(code), int(dfs[code])) for code in codes)
+    members = tuple(held.member(code, int(dfs[code])) for code in codes)
     if unusable is not None:
         nothing_left = bool(unusable.spanned.all())
     else:
@@ -52,14 +52,24 @@ def subset_selection(
         reason = "exact_fit"
     elif nothing_left:
         reason = "rank"
+    elif limit:
+        reason = "max_steps"
+        notes.append(limit)
     else:
-        reason = "max_steps" if limit else "rule"
-        notes += [limit] if limit else []
+        reason = "rule"
     if len(adding) < len(positions):
         notes.append(
             "Selected columns that add nothing to those before them have a zero coefficient."
         )
-    return SubsetSelection(context, members, equation, reason, method, course, tuple(notes))
+    return SubsetSelection(
+        _context=context,
+        _members=members,
+        _fit=equation,
+        _reason=reason,
+        _method=method,
+        _course=course,
+        _notes=tuple(notes),
+    )
 
 
 def screened_selection(

@@ -15,7 +15,7 @@ from scipy import special
 
 from jaxpic.core.options import as_key, check_choice, check_count, check_level, check_limit
 from jaxpic.inputs.cautions import warn
-from jaxpic.inputs.types import Key, ResponseLike, TableLike
+from jaxpic.inputs.types import Key, ResponseLike, TableLike, Vector
 from jaxpic.methods.trees.nodes import Nodes, TreeData, dense_ranks
 from jaxpic.methods.trees.preparation import TreeOptions, prepare_trees
 from jaxpic.methods.trees.twins import Grower, Lots
@@ -39,10 +39,10 @@ _RIDGE = 1.0  # Added to a leaf's curvature, which is next to zero for a rare cl
 
 @one_call
 def pic_forest(
-    X: Any,
-    y: Any,
+    X: TableLike,
+    y: ResponseLike,
     *,
-    key: Any = 0,
+    key: Key = 0,
     n_trees: int = 100,
     alpha: float = 0.95,
     n_permutations: int = 20,
@@ -50,7 +50,7 @@ def pic_forest(
     criterion: str = "auto",
     min_leaf: int = 1,
     max_depth: int | None = None,
-    weights: Any = None,
+    weights: Vector | None = None,
     missing: str = "raise",
     progress: bool | str = "auto",
 ) -> Ensemble:
@@ -71,6 +71,10 @@ def pic_forest(
             half of them, or for classes the square root of their number.
 
     The other options are those of `jaxpic.pic_tree`.
+
+    Returns:
+        The forest, with `predict` and `oob_error`. It has the `importance` and the `pvalues` of the
+        columns, and those that are `selected`.
 
     >>> import jaxpic
     >>> X, y, names = jaxpic.datasets.diabetes()
@@ -122,10 +126,10 @@ def pic_forest(
 
 @one_call
 def pic_boost(
-    X: Any,
-    y: Any,
+    X: TableLike,
+    y: ResponseLike,
     *,
-    key: Any = 0,
+    key: Key = 0,
     n_trees: int = 2000,
     alpha: float = 0.5,
     n_permutations: int = 20,
@@ -134,7 +138,7 @@ def pic_boost(
     criterion: str = "auto",
     min_leaf: int = 1,
     max_depth: int | None = None,
-    weights: Any = None,
+    weights: Vector | None = None,
     missing: str = "raise",
     progress: bool | str = "auto",
 ) -> Ensemble:
@@ -157,6 +161,10 @@ def pic_boost(
             numbers, and the second for text, booleans and categoricals.
 
     The other options are those of `jaxpic.pic_forest`.
+
+    Returns:
+        The boosted trees, with `predict` and `stop_reason`. They have the `importance` and the
+        `pvalues` of the columns, and those that are `selected`.
 
     >>> import jaxpic
     >>> X, y, names = jaxpic.datasets.diabetes()

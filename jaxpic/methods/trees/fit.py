@@ -7,11 +7,11 @@ permutations (`growth.py`), and `cart` prunes the whole tree afterwards (`prunin
 import math
 from functools import partial
 from numbers import Real
-from typing import Any
 
 import numpy as np
 
 from jaxpic.core.options import as_key, check_level, check_limit
+from jaxpic.inputs.types import Key, ResponseLike, TableLike, Vector
 from jaxpic.methods.trees.growth import PermutedTrees, grow_tree
 from jaxpic.methods.trees.preparation import TreeOptions, prepare_trees
 from jaxpic.methods.trees.pruning import collapse_penalties, held_out_losses
@@ -26,16 +26,16 @@ _FOLDS = 10
 
 @one_call
 def pic_tree(
-    X: Any,
-    y: Any,
+    X: TableLike,
+    y: ResponseLike,
     *,
-    key: Any = 0,
+    key: Key = 0,
     alpha: float = 0.1,
     n_permutations: int = 1000,
     criterion: str = "auto",
     min_leaf: int = 5,
     max_depth: int | None = None,
-    weights: Any = None,
+    weights: Vector | None = None,
     missing: str = "raise",
     progress: bool | str = "auto",
 ) -> Tree:
@@ -61,6 +61,10 @@ def pic_tree(
 
     The other options are those of `jaxpic.pic`.
 
+    Returns:
+        A `jaxpic.Tree`, with `predict` and its `nodes`. Each node says how many of the N trees
+        reach it and split it.
+
     >>> import jaxpic
     >>> X, y, names = jaxpic.datasets.diabetes()
     >>> root = jaxpic.pic_tree(X, y, max_depth=1).nodes[0]
@@ -79,16 +83,16 @@ def pic_tree(
 
 @one_call
 def cart(
-    X: Any,
-    y: Any,
+    X: TableLike,
+    y: ResponseLike,
     *,
-    key: Any = 0,
+    key: Key = 0,
     prune: str | float | None = "cv",
     n_permutations: int | None = None,
     criterion: str = "auto",
     min_leaf: int = 5,
     max_depth: int | None = None,
-    weights: Any = None,
+    weights: Vector | None = None,
     missing: str = "raise",
     progress: bool | str = "auto",
 ) -> Tree:
@@ -103,6 +107,10 @@ def cart(
             it and split it, as in `pic_tree`.
 
     The other options are those of `jaxpic.pic_tree`.
+
+    Returns:
+        A `jaxpic.Tree`, with `predict` and its `nodes`. Its `pruning` has the penalties that were
+        tried.
 
     >>> import jaxpic
     >>> X, y, names = jaxpic.datasets.diabetes()
