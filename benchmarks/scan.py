@@ -20,8 +20,8 @@ from scipy.stats import false_discovery_control, zscore
 import jaxpic
 from benchmarks.finemapping import EXAMPLES
 from benchmarks.harness import in_fresh_process, main, process_megabytes, seconds
+from jaxpic.cli.readers.request import Request
 from jaxpic.cli.readers.responses import read_scan
-from jaxpic.cli.readers.study import Request
 from jaxpic.inputs.arrays import Named
 from jaxpic.methods.scan.linear import LinearSearch
 

@@ -11,7 +11,7 @@ import jax
 from jaxpic.cli.readers.dialect import Dialect
 from jaxpic.cli.readers.layout import clean_name
 from jaxpic.cli.readers.plink import Filters
-from jaxpic.cli.readers.study import GROUPING_ROLES, Request
+from jaxpic.cli.readers.request import GROUPING_ROLES, Request
 from jaxpic.core.families import FAMILIES
 from jaxpic.core.families.glm import Family
 from jaxpic.core.options import check_count, check_level

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from jaxpic.cli.readers.study import Request
+from jaxpic.cli.readers.request import Request
 from jaxpic.core.options import check_choice
 from jaxpic.inputs.cautions import import_extra
 from jaxpic.inputs.genotypes import companions

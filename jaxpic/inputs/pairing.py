@@ -106,13 +106,14 @@ def r_name(name: str) -> str:
     return prefix + re.sub(r"[^\w.]", ".", name)
 
 
-def _as_number(name: str) -> str:
+def as_number(name: str) -> str:
+    """Return `name` without the leading zeros or the .0 by which a whole number may differ."""
     return re.sub(r"^0+(?=\d+$)", "", re.sub(r"(?<=\d)\.0+$", "", name))
 
 
 # The usual ways in which software changes IDs, each with a spelling that undoes the difference.
 _RESPELLINGS: dict[str, Callable[[str], str]] = {
-    "IDs lose their leading zeros, or gain .0, when they are read as numbers.": _as_number,
+    "IDs lose their leading zeros, or gain .0, when they are read as numbers.": as_number,
     "R puts an X before a column's name that starts with a digit, and turns signs into dots, "
     "unless it reads the table with check.names=FALSE.": r_name,
     "They differ in case.": str.casefold,

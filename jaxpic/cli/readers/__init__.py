@@ -1,9 +1,15 @@
 """The readers of the command line.
 
-`study` combines the files of one analysis. For each table, `formats` finds its format, `delimited`
-or `workbook` splits it into rows, `layout` finds the header and the data, `cells` parses the
-values, and `sheet` names the columns. `samples` and `plink` add the conventions of genetics.
+`study` combines the files of one analysis, and `responses` those of a scan. Both start from a
+`request`, and take their `covariates` alike.
 
-`responses` does the work of `study` for a scan. `transposed` reads the tables with a column per
-sample, such as phenotype BED files, and `windows` finds the variants near each phenotype.
+A table is read in steps. `formats` finds its format. `delimited` or `workbook` splits it into rows,
+`layout` finds the header and the data, and `cells` parses the values, while `parquet` needs none of
+that. `sheet` then names the columns. `labels` spares the words that must not become numbers.
+
+`samples` reads a table that has a row per sample, with `headerless` for the plain files of PLINK
+and GEMMA, and `transposed` reads one that has a column per sample. `identifiers` finds the columns
+of IDs, and `matching` puts the rows in the order of DATA.
+
+`plink` has PLINK's codes and filters, and `windows` finds the variants near each phenotype.
 """

@@ -178,9 +178,11 @@ def _strip_formatting(word: str) -> tuple[str, str]:
     word = re.sub("[\uff01-\uff5e]", lambda wide: unicodedata.normalize("NFKC", wide[0]), word)
     unit = ""
     if sign := _SIGN.search(word):
-        before, after = word[: sign.start()].strip(), word[sign.end() :].strip()
+        before = word[: sign.start()].strip()
+        after = word[sign.end() :].strip()
         if not (re.search(r"\d", before) and re.search(r"\d", after)):
-            word, unit = before + after, sign[0].strip()
+            word = before + after
+            unit = sign[0].strip()
     if unit and word == "-":  # Accounts write zero as a dash.
         return "0", unit
     word = re.sub(r"(?<=\d)[.,]--?$", "", word)  # A whole price, as in 12,-

@@ -31,7 +31,8 @@ def read_cells(path: Path, text: str, target: str | None) -> Cells:
     """Split the text of a file into cells. The header is the first line that names `target`."""
     delimiters = _DELIMITERS
     if declared := _DECLARED_DELIMITER.match(text):
-        delimiters, text = declared[1], text[declared.end() :]
+        delimiters = declared[1]
+        text = text[declared.end() :]
     delimiter, header = _layout(text, target, delimiters)
     return arrange(path, _rows(path, text, delimiter), header, delimiter, target)
 
@@ -78,7 +79,8 @@ def split_line(line: str, delimiter: str) -> list[str]:
 def _decode(path: Path, data: bytes, encoding: str | None) -> str:
     """Decode as `encoding`, or as the first bytes suggest, or as UTF-8, or as Windows-1252."""
     marked = next((name for mark, name in _BYTE_ORDER_MARKS.items() if data.startswith(mark)), None)
-    even, odd = data[:400:2].count(0), data[1:400:2].count(0)
+    even = data[:400:2].count(0)
+    odd = data[1:400:2].count(0)
     if marked is None and max(even, odd) > len(data[:400]) / 4:
         marked = "utf-16-be" if even > odd else "utf-16-le"
     if encoding is None and b"\x1b$B" in data:
@@ -158,7 +160,9 @@ def _rows(path: Path, text: str, delimiter: str) -> Iterator[Row]:
 
 def _layout(text: str, target: str | None, delimiters: str) -> tuple[str, int]:
     """Try each delimiter on the first lines. Return the best, and the header's position."""
-    lines, plain, size = [], 0, 0
+    lines = []
+    plain = 0
+    size = 0
     for line in _lines(text):
         lines.append(line)
         plain += not is_marked(line) and not line.isspace()
@@ -167,7 +171,8 @@ def _layout(text: str, target: str | None, delimiters: str) -> tuple[str, int]:
             break
     if len(lines) == 1:
         return next((mark for mark in delimiters if mark in lines[0]), delimiters[0]), 0
-    head, layouts = "".join(lines), []
+    head = "".join(lines)
+    layouts = []
     for rank, delimiter in enumerate(delimiters):
         rows: list[Row] = []
         with contextlib.suppress(ValueError):

@@ -16,12 +16,13 @@ from jaxpic.cli.readers.cells import is_blank
 from jaxpic.cli.readers.sheet import ROW_NAMES, StoredTable
 from jaxpic.inputs.disguises import (
     as_words,
+    is_row_counter,
     names_measurement,
     spells_dates,
     spells_number,
     split_units,
 )
-from jaxpic.inputs.pairing import Identifiers
+from jaxpic.inputs.pairing import Identifiers, as_number
 
 PLINK_NAMES = "IID", "#IID", "iid", "Iid"
 USUAL_NAMES = *PLINK_NAMES, "ID", "id", "sample", "#ID", "Id", "eid", "sample_id"
@@ -59,6 +60,11 @@ class Key:
     @cached_property
     def values(self) -> set[str]:
         return set(self.ids.iids)
+
+    @cached_property
+    def unpadded(self) -> set[str]:
+        """The values as they would be after being read as numbers, so that 007 is 7."""
+        return set(map(as_number, self.values))
 
     @cached_property
     def is_distinct(self) -> bool:
@@ -111,6 +117,11 @@ class Link(NamedTuple):
         return len(self.ours.values & self.theirs.values)
 
     @property
+    def n_alike(self) -> int:
+        """How many values are shared, or would be but for a spreadsheet that stripped zeros."""
+        return max(self.n_shared, len(self.ours.unpadded & self.theirs.unpadded))
+
+    @property
     def has_one_name(self) -> bool:
         return as_words(self.ours.name) == as_words(self.theirs.name)
 
@@ -125,11 +136,11 @@ def find_keys(table: StoredTable, measured: Collection[str | None]) -> list[Key]
 
     The `measured` columns are those that flags name for their values.
     """
+    has_usual_name = not set(table.names).isdisjoint(USUAL_NAMES)
+    parts = (*_FID_NAMES, "SID") if has_usual_name else ()  # These only complete a key.
     keys = []
     for j, name in enumerate(table.names):
-        if name in (*_FID_NAMES, *PARENTS) or (name in measured and name not in USUAL_NAMES):
-            continue
-        if name == "SID" and not set(table.names).isdisjoint(USUAL_NAMES):
+        if name in (*parts, *PARENTS) or (name in measured and name not in USUAL_NAMES):
             continue
         is_first = j == 0 or bool(ROW_NAMES.fullmatch(name))
         if name in USUAL_NAMES or suggests_samples(name):
@@ -167,16 +178,8 @@ def find_link(ours: Sequence[Key], theirs: Sequence[Key]) -> Link | None:
         return _best(informative)
     if our_key and their_key:
         return Link(our_key, their_key)
-    for link in plausible:
-        if link.ours.ids.iids == link.theirs.ids.iids:
-            return link
-        if link.ours.values == link.theirs.values:
-            counter = next(filter(_is_row_numbers, link))
-            raise ValueError(
-                f"{_describe(counter)} may hold row numbers or the samples' IDs, which would pair "
-                "the rows differently. Name it IID if it holds IDs, and otherwise remove it."
-            )
-    return None
+    last_resorts = [link for link in plausible if _row_numbers_are_ids(link)]
+    return _best(last_resorts) if last_resorts else None
 
 
 def completed(link: Link, table: StoredTable) -> Link:
@@ -246,12 +249,36 @@ def _repeats(words: Sequence[str]) -> bool:
 
 
 def _is_row_numbers(key: Key) -> bool:
-    return not key.is_named and key.counts_rows
+    """Whether a column may only number the rows, perhaps of a table since sorted or filtered."""
+    return not key.is_named and (key.counts_rows or (_is_index(key) and key.is_small_numbers))
+
+
+def _is_index(key: Key) -> bool:
+    """Whether a column has no name, or one that software or people give to row numbers."""
+    is_unnamed = not key.name or bool(ROW_NAMES.fullmatch(key.name))
+    return is_unnamed or is_row_counter(key.name, np.arange(1.0, 101))
+
+
+def _row_numbers_are_ids(link: Link) -> bool:
+    """Decide on a link through what may be row numbers, when there is no better one."""
+    indexes = [key for key in link if _is_row_numbers(key) and _is_index(key)]
+    if not indexes or link.ours.ids.iids == link.theirs.ids.iids:
+        return True
+    are_equal = link.ours.values == link.theirs.values
+    is_fresh = any(key.counts_rows for key in indexes)
+    if is_fresh and not are_equal:
+        return False
+    if are_equal and not is_fresh:
+        return True
+    raise ValueError(
+        f"{describe(indexes[-1])} may hold row numbers or the samples' IDs, which would pair the "
+        "rows differently. Name it IID if it holds IDs, and otherwise remove it."
+    )
 
 
 def _is_plausible(link: Link) -> bool:
     """Whether two columns share more values than two measurements would by chance."""
-    n_shared = link.n_shared
+    n_shared = link.n_alike
     if not n_shared:
         return False
     if all(key.name in USUAL_NAMES for key in link):
@@ -277,7 +304,7 @@ def _best(links: list[Link]) -> Link:
         if all(key.name in PLINK_NAMES for key in link):
             return link
     most = max(link.n_shared for link in links)
-    rivals = [link for link in links if 2 * link.n_shared > most]
+    rivals = [link for link in links if 2 * link.n_shared > most] or links
     trusted = [link for link in rivals if _is_trusted(link)]
     rivals = trusted if trusted and not any(map(_has_counter, trusted)) else rivals
     if any(link.has_one_name and not _has_counter(link) for link in rivals):
@@ -286,9 +313,11 @@ def _best(links: list[Link]) -> Link:
     partners = best.partners()
     for rival in rivals:
         if any(partners.get(ours, theirs) != theirs for ours, theirs in rival.partners().items()):
-            side = 0 if rival.theirs is best.theirs else 1
+            differs_in_ours = rival.theirs is best.theirs
+            one = best.ours if differs_in_ours else best.theirs
+            other = rival.ours if differs_in_ours else rival.theirs
             raise ValueError(
-                f"{_describe(best[side])} and its column {rival[side].name!r} may both hold the "
+                f"{describe(one)} and its column {other.name!r} may both hold the "
                 "samples' IDs, and would pair the rows differently. Name the right one IID in "
                 "each table."
             )
@@ -307,6 +336,7 @@ def _has_counter(link: Link) -> bool:
     return any(key.counts_rows and key.name not in PLINK_NAMES for key in link)
 
 
-def _describe(key: Key) -> str:
+def describe(key: Key) -> str:
+    """What a message that starts with it calls the column of a key."""
     column = f"Column {key.name!r}" if key.name else "The first column"
     return f"{column} of {key.ids.where}"

@@ -121,7 +121,8 @@ def arrange(
         is_comment = header.marked and delimiter == " " and not unmarked(names[0])
         names = names[is_comment and lengths[len(names) - 1] > lengths[len(names)] :]
         if margin := _margin([header, *body]):
-            names, body = names[margin:], [row._replace(cells=row.cells[margin:]) for row in body]
+            names = names[margin:]
+            body = [row._replace(cells=row.cells[margin:]) for row in body]
     declared = len(names)
     if _has_row_names(declared, body):
         names = ["", *names]
@@ -229,7 +230,9 @@ def _without_comments(path: Path, width: int, body: list[Row]) -> list[Row]:
     def is_full(cells: np.ndarray) -> bool:
         return len(cells) >= width and not any(cells[width:]) and (width < 2 or any(cells[1:]))
 
-    comments, doubtful, firsts = [], [], []
+    comments = []
+    doubtful = []
+    firsts = []
     for row in body:
         first = row.cells[0]
         if not _REMARK.match(first) or is_blank(first):
@@ -238,7 +241,8 @@ def _without_comments(path: Path, width: int, body: list[Row]) -> list[Row]:
             comments.append(row)
         elif row.marked:
             doubtful.append(row)
-    labels, are_numbers = set(firsts), _are_numbers(firsts)
+    labels = set(firsts)
+    are_numbers = _are_numbers(firsts)
     times = Counter(row.cells[0] for row in doubtful)
     are_labels = doubtful and len(doubtful) > sum(not is_blank(first) for first in firsts)
     unsure = []
@@ -259,7 +263,8 @@ def _without_footer(path: Path, width: int, body: list[Row]) -> list[Row]:
     A last row of data that was cut short is kept, so that the caller reports it.
     """
     firsts = [row.cells[0] for row in body]
-    times, are_numbers = Counter(firsts), _are_numbers(firsts[: len(firsts) // 2 + 1])
+    times = Counter(firsts)
+    are_numbers = _are_numbers(firsts[: len(firsts) // 2 + 1])
 
     def is_remark(cells: np.ndarray) -> bool:
         first = cells[0]
@@ -325,7 +330,8 @@ def _require_header(path: Path, line: int, names: list[str], text: np.ndarray) -
 
     Names may be numbers, such as years or wavelengths, if they differ from the numbers below them.
     """
-    numbers, recurring = [], []
+    numbers = []
+    recurring = []
     for j, (name, column) in enumerate(zip(names, text.T, strict=True)):
         if spells_number(name):
             numbers.append(j)
@@ -338,8 +344,10 @@ def _require_header(path: Path, line: int, names: list[str], text: np.ndarray) -
     values = _rough_numbers(
         np.vstack([np.array(names, text.dtype), text[:SAMPLE]])[:, numbers[:SAMPLE]]
     )
-    first, steps = values[0], np.diff(values[0])
-    low, high = np.fmin.reduce(values[1:]), np.fmax.reduce(values[1:])
+    first = values[0]
+    steps = np.diff(values[0])
+    low = np.fmin.reduce(values[1:])
+    high = np.fmax.reduce(values[1:])
     stands_apart = 2 * np.sum((first < 2 * low - high) | (first > 2 * high - low)) > len(first)
     in_order = bool(numbers) and ((steps > 0).all() or (steps < 0).all())
     is_regular = names == ["0", "1"] or (

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxpic.cli.readers.identifiers import Key, Link
+from jaxpic.cli.readers.identifiers import Key, Link, describe
 from jaxpic.cli.readers.samples import SampleSheet
 from jaxpic.inputs.cautions import warn
 from jaxpic.inputs.columns import Column, label
@@ -56,6 +56,8 @@ def find_rows(table: SampleSheet, data: Data) -> np.ndarray:
             f"as those of {data.path}."
         )
         return by_position(table, data)
+    if not table.link.theirs.is_named:
+        warn(f"{describe(table.link.theirs)} is read as the samples' IDs.")
     data.id_columns.update(table.link.ours.columns)
     data.notes.append(pairing.note)
     if not pairing.is_complete:

@@ -7,11 +7,12 @@ from typing import Any, Literal
 import numpy as np
 
 from jaxpic.cli.readers import labels, plink, samples, study
+from jaxpic.cli.readers.covariates import locate_columns
 from jaxpic.cli.readers.formats import first_words
 from jaxpic.cli.readers.matching import Data, find_rows, take
+from jaxpic.cli.readers.request import Request, require_files
 from jaxpic.cli.readers.samples import SampleSheet
 from jaxpic.cli.readers.sheet import open_table
-from jaxpic.cli.readers.study import Request
 from jaxpic.cli.readers.windows import find_windows, genome_order
 from jaxpic.inputs.arrays import count, listing
 from jaxpic.inputs.cautions import warn
@@ -32,13 +33,13 @@ def read_scan(request: Request, targets: Sequence[str], window: Window) -> dict[
     those of DATA that have some phenotype in the file, whichever responses are chosen.
     """
     assert request.pheno is not None
-    study.require_files(request)
+    require_files(request)
     data = _read_predictors(request)
     dialect = replace(request.dialect, drop=())
     phenotypes = samples.read_samples(request.pheno, None, dialect, data.keys, "PHENO")
     window = _choose_window(window, phenotypes, data)
     places, named = _match_phenotypes(request, phenotypes, data)
-    table_of, covariates = study.locate_columns(request, data, named, "")
+    table_of, covariates = locate_columns(request, data, named, "")
     kept = list(dict.fromkeys([*request.keep, *covariates]))
     offered = _offered_responses(phenotypes, {*kept, *request.roles.values(), *data.id_columns})
     chosen = _choose_responses(request, phenotypes, offered, targets, data)

@@ -72,7 +72,7 @@ def read_samples(
     """
     if path.suffix == ".fam":
         return fam_sheet(path, read_fam(path), dialect, known)
-    main = own_key(known) or next((key for key in known if key.is_first), None)
+    main = own_key(known) or next((key for key in known if key.is_text or key.is_first), None)
     iids = main.values if main else set()
     kind = table_format(path)
     if kind == "workbook":

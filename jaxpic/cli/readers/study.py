@@ -1,21 +1,20 @@
 """Combining the files of one analysis into the arguments of a method."""
 
 import re
-from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from jaxpic.cli.readers import labels, plink, samples
-from jaxpic.cli.readers.dialect import Dialect
-from jaxpic.cli.readers.formats import first_words, table_format
+from jaxpic.cli.readers.covariates import locate_columns
+from jaxpic.cli.readers.formats import first_words
 from jaxpic.cli.readers.matching import Data, by_position, in_order
+from jaxpic.cli.readers.request import GROUPING_ROLES, Request, require_files
 from jaxpic.cli.readers.samples import SampleSheet
-from jaxpic.cli.readers.sheet import Sheet, open_table, read_sheet
+from jaxpic.cli.readers.sheet import open_table, read_sheet
 from jaxpic.core.families.glm import Family
-from jaxpic.core.options import suggestion
 from jaxpic.inputs.arrays import listing
 from jaxpic.inputs.cautions import warn
 from jaxpic.inputs.columns import Column, is_missing
@@ -24,37 +23,9 @@ from jaxpic.inputs.genotypes import (
     companions,
     is_genotype_file,
     open_genotypes,
-    refuse_other_genotypes,
 )
 from jaxpic.inputs.sources import Source, as_source, genotype_source
 from jaxpic.inputs.tables import Table, as_table, join
-
-GROUPING_ROLES = "blocks", "clusters"  # Their columns hold labels.
-
-
-@dataclass(frozen=True)
-class Request:
-    """The flags of `jaxpic select` that concern its input. Most fields are named after one."""
-
-    data: Sequence[Path]  # several only if they are files of genotypes
-    pheno: Path | None = None
-    target: str | None = None
-    roles: dict[str, str] = field(default_factory=dict)  # such as weights or status -> its column
-    keep: Sequence[str] = ()
-    family: str | Family | None = None  # None if the user named none
-    missing: str = "raise"
-    dialect: Dialect = field(default_factory=Dialect)
-    covar: Sequence[Path] = ()
-    covar_name: Sequence[str] = ()
-    filters: plink.Filters = field(default_factory=plink.Filters)
-    event: str | None = None
-    levels: Sequence[str] | None = None  # the grades of an ordinal response, in order
-
-    @property
-    def files(self) -> list[Path]:
-        """All the input files that the user named."""
-        lists = *self.filters.extract, *self.filters.exclude
-        return [*self.data, *filter(None, [self.pheno]), *self.covar, *lists]
 
 
 def read_study(request: Request) -> dict[str, Any]:
@@ -166,26 +137,6 @@ def _without_codes(
     return column
 
 
-def require_files(request: Request) -> None:
-    """Refuse a file that is absent, and a flag that none of the files can honour."""
-    for path in request.data:
-        refuse_other_genotypes(path)
-    for path in request.files:
-        if not path.is_file():
-            nearby = [other.name for other in path.parent.glob("*")]
-            hint = suggestion(path.name, nearby) or " Check the path."
-            raise FileNotFoundError(f"{path} is not a file.{hint}")
-    if len(request.data) > 1 and not all(map(is_genotype_file, request.data)):
-        raise ValueError(
-            "Only .bed files, or .pgen, VCF and BCF files, can be joined. Name one file as DATA."
-        )
-    tables = [p for p in request.files if not is_genotype_file(p) and p.suffix.lower() != ".npy"]
-    if request.dialect.sheet is not None and "workbook" not in map(table_format, tables):
-        raise ValueError("--sheet goes with a workbook, and none is named. Leave it out.")
-    if request.covar_name and not request.covar:
-        raise ValueError("--covar-name chooses columns of --covar. For other columns, use --keep.")
-
-
 def read_data(request: Request) -> Data:
     """Open DATA, whatever its format."""
     path = request.data[0]
@@ -289,63 +240,6 @@ def _default_target(phenotypes: SampleSheet) -> str:
         f"Name the response with --target. Besides IDs, {phenotypes.path} has "
         f"{listing(phenotypes.variables, 8) or 'no columns'}."
     )
-
-
-def locate_columns(
-    request: Request, data: Data, phenotypes: SampleSheet, target: str
-) -> tuple[dict[str, SampleSheet], list[str]]:
-    """Return the table in which each column's name is found, and the covariates' names."""
-    offered: dict[str, SampleSheet] = {}
-    for path in request.covar:
-        dialect = replace(request.dialect, drop=())
-        table = in_order(samples.read_samples(path, None, dialect, data.keys, "COVAR"), data)
-        for name in table.variables:
-            if name in data.id_columns:
-                continue
-            if name in offered or (name in data.candidates and path != data.path):
-                other = offered[name].path if name in offered else data.path
-                if not request.covar_name or name in request.covar_name:
-                    raise ValueError(
-                        f"{other} and {path} both have a column {name!r}. Rename one, or choose "
-                        "the covariates with --covar-name. A column of IDs is named IID or ID."
-                    )
-            elif not table.has_header and np.all(table.columns[name].values == 1):
-                warn(f"Left out {name} of {path}, a column of ones. An intercept is always fitted.")
-                continue
-            offered[name] = table
-    chosen = _choose_covariates(request, offered, target)
-    tables = [*filter(None, [data.table]), phenotypes]
-    table_of = offered | {name: table for table in tables for name in table.columns}
-    table_of |= {name: offered[name] for name in chosen}
-    everything = Sheet(phenotypes.path, {n: t.columns[n] for n, t in table_of.items()})
-    for role, name in request.roles.items():
-        everything.require(f"--{role}", name)
-    for name in request.dialect.categorical:
-        everything.require("--categorical", name)
-    return table_of, chosen
-
-
-def _choose_covariates(request: Request, offered: dict[str, SampleSheet], target: str) -> list[str]:
-    """Apply --covar-name, which as in PLINK takes lists with commas and ranges like PC1-PC10."""
-    names = list(offered)
-    chosen = []
-    if not request.covar_name:
-        chosen = [name for name in names if name not in (target, *request.roles.values())]
-        if request.covar and not chosen:
-            raise ValueError(f"{request.covar[0]} has no covariates. Check the file.")
-    for entry in request.covar_name:
-        for item in [entry] if entry in offered else filter(None, entry.split(",")):
-            first, _, last = item.partition("-")
-            if item in offered:
-                chosen.append(item)
-            elif first in offered and last in offered and names.index(first) < names.index(last):
-                chosen += names[names.index(first) : names.index(last) + 1]
-            else:
-                hint = suggestion(item, names) or f" There are {listing(names, 8)}."
-                raise ValueError(f"--covar-name names {item!r}, which is not in --covar.{hint}")
-    if target in chosen:
-        raise ValueError(f"{target!r} is the response. Leave it out of --covar-name.")
-    return chosen
 
 
 def _response(

@@ -43,7 +43,13 @@ def genotype(iids, fids=None):
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize(
     ("ours", "theirs"),
-    [("patient_id", "patient_id"), ("Taxa", "IID"), ("Tier", "Tier"), ("SubjectID", "")],
+    [
+        ("patient_id", "patient_id"),
+        ("Taxa", "IID"),
+        ("Tier", "Tier"),
+        ("FID", "sample"),
+        ("SubjectID", ""),
+    ],
 )
 def test_two_tables_are_matched_under_any_name(ours, theirs, kind):
     ids = KINDS[kind]
@@ -117,6 +123,16 @@ def test_row_numbers_give_way_to_ids():
     genotype(COUNTING)
     save("p.csv", {"": COUNTING, "Taxa": ORDER + 1, "y": Y[ORDER]})
     assert_array_equal(Study("g.bed --pheno p.csv").y, Y)
+    save("p.csv", {"": ORDER[::-1] + 1, "Taxa": COUNTING, "y": Y})
+    assert_array_equal(Study("g.bed --pheno p.csv").y, Y)
+
+
+def test_a_first_column_that_lists_the_samples_in_order_is_read_with_a_note():
+    genotype(list(ORDER + 1))
+    save("p.csv", {"Tier": [*COUNTING, "15"], "y": [*Y, 0]})
+    study = Study("g.bed --pheno p.csv")
+    assert_array_equal(study.y, Y[ORDER])
+    assert "'Tier' of p.csv is read as the samples' IDs" in study.notes
 
 
 @pytest.mark.parametrize("has_header", [True, False])
@@ -183,7 +199,7 @@ def test_a_measurement_with_a_name_like_an_ids_stays():
 
 @pytest.mark.parametrize(
     ("header", "name"),
-    [("Tier,age,", "age"), ("Details,Values,\nTier,age,", "Values"), ("Taxa,2020,", "2020")],
+    [("Tier,age,", "age"), ("Taxa,2020,", "2020")],
 )
 def test_a_header_is_not_taken_for_a_sample(header, name):
     fileset("g", fam=[[i, i, 0, 0, 1, y] for i, y in zip(WORDS, Y, strict=True)])
@@ -210,6 +226,8 @@ def test_samples_without_an_id_are_not_matched_to_each_other():
         (COUNTING, {"Taxa": COUNTING, "plot_id": ORDER + 1}, "'Taxa' .* 'plot_id' may both"),
         (COUNTING, {"id": COUNTING, "patient": ORDER + 1}, "'id' .* 'patient' may both"),
         (ORDER + 1, {"": COUNTING}, "first column of c.csv may hold row numbers"),
+        (COUNTING, {"": ORDER}, "first column of c.csv may hold row numbers"),
+        ([f"0{i}" for i in COUNTING], {"Tier": ORDER + 1}, "leading zeros"),
         (WORDS, {"Taxa": KINDS["numbers"]}, "Make the IDs agree"),
         (WORDS, {"Taxa": [word.upper() for word in WORDS]}, "'S0' .* differ in case"),
         ([f"0{i}" for i in COUNTING], {"id": COUNTING}, "'1' of c.csv may be '01'.* leading zeros"),

@@ -12,8 +12,9 @@ from numpy.testing import assert_array_equal
 
 from jaxpic.cli.readers.dialect import Dialect
 from jaxpic.cli.readers.plink import Filters
+from jaxpic.cli.readers.request import Request
 from jaxpic.cli.readers.responses import read_scan
-from jaxpic.cli.readers.study import Request, read_study
+from jaxpic.cli.readers.study import read_study
 
 N, P, M = 14, 40, 5
 RNG = np.random.default_rng(0)

@@ -1,0 +1,62 @@
+"""What the flags ask to be read, and the first checks of those files."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from jaxpic.cli.readers import plink
+from jaxpic.cli.readers.dialect import Dialect
+from jaxpic.cli.readers.formats import table_format
+from jaxpic.core.families.glm import Family
+from jaxpic.core.options import suggestion
+from jaxpic.inputs.genotypes import (
+    is_genotype_file,
+    refuse_other_genotypes,
+)
+
+GROUPING_ROLES = "blocks", "clusters"  # Their columns hold labels.
+
+
+@dataclass(frozen=True)
+class Request:
+    """The flags of `jaxpic select` that concern its input. Most fields are named after one."""
+
+    data: Sequence[Path]  # several only if they are files of genotypes
+    pheno: Path | None = None
+    target: str | None = None
+    roles: dict[str, str] = field(default_factory=dict)  # such as weights or status -> its column
+    keep: Sequence[str] = ()
+    family: str | Family | None = None  # None if the user named none
+    missing: str = "raise"
+    dialect: Dialect = field(default_factory=Dialect)
+    covar: Sequence[Path] = ()
+    covar_name: Sequence[str] = ()
+    filters: plink.Filters = field(default_factory=plink.Filters)
+    event: str | None = None
+    levels: Sequence[str] | None = None  # the grades of an ordinal response, in order
+
+    @property
+    def files(self) -> list[Path]:
+        """All the input files that the user named."""
+        lists = *self.filters.extract, *self.filters.exclude
+        return [*self.data, *filter(None, [self.pheno]), *self.covar, *lists]
+
+
+def require_files(request: Request) -> None:
+    """Refuse a file that is absent, and a flag that none of the files can honour."""
+    for path in request.data:
+        refuse_other_genotypes(path)
+    for path in request.files:
+        if not path.is_file():
+            nearby = [other.name for other in path.parent.glob("*")]
+            hint = suggestion(path.name, nearby) or " Check the path."
+            raise FileNotFoundError(f"{path} is not a file.{hint}")
+    if len(request.data) > 1 and not all(map(is_genotype_file, request.data)):
+        raise ValueError(
+            "Only .bed files, or .pgen, VCF and BCF files, can be joined. Name one file as DATA."
+        )
+    tables = [p for p in request.files if not is_genotype_file(p) and p.suffix.lower() != ".npy"]
+    if request.dialect.sheet is not None and "workbook" not in map(table_format, tables):
+        raise ValueError("--sheet goes with a workbook, and none is named. Leave it out.")
+    if request.covar_name and not request.covar:
+        raise ValueError("--covar-name chooses columns of --covar. For other columns, use --keep.")
