@@ -1,7 +1,6 @@
 """What a Cox model needs outside compiled code: centred strata, a baseline, and a score."""
 
 from dataclasses import dataclass, field, fields
-from typing import Any
 
 import numpy as np
 
@@ -10,6 +9,7 @@ from jaxpic.core.families.cox import Cox
 from jaxpic.inputs.design import Design
 from jaxpic.inputs.outcomes import split_survival
 from jaxpic.inputs.response import observe, read_vectors
+from jaxpic.inputs.types import Label, ResponseLike
 
 
 @dataclass(frozen=True)
@@ -60,7 +60,8 @@ def log_baseline(y: np.ndarray, weights: np.ndarray, eta: np.ndarray) -> np.ndar
     for rows in np.split(order, np.flatnonzero(np.diff(strata[order])) + 1):
         at = np.unique(y[rows, 0], return_inverse=True)[1]
         events = y[rows, 1]
-        risks = weights[rows] * np.exp(np.maximum(eta[rows] - (top := eta[rows].max()), -600))
+        top = eta[rows].max()
+        risks = weights[rows] * np.exp(np.maximum(eta[rows] - top, -600))
         at_risk = np.bincount(at, risks)[::-1].cumsum()[::-1]
         d, tied, total = (np.bincount(at, events * a) for a in (1, risks, weights[rows]))
         time = np.repeat(np.arange(len(d)), d.astype(int))
@@ -70,7 +71,7 @@ def log_baseline(y: np.ndarray, weights: np.ndarray, eta: np.ndarray) -> np.ndar
     return np.concatenate(logs)
 
 
-def concordance(risk: np.ndarray, y: Any, event: Any) -> float:
+def concordance(risk: np.ndarray, y: ResponseLike, event: Label | None) -> float:
     """Harrell's C: of the pairs in which one row's event comes first, the share in which that row
     has the higher `risk`. Equal risks count half.
     """

@@ -264,5 +264,7 @@ def _orthonormal_terms(
         adding, basis = independent(X[members], held.cutoff)
         inverses.append((members[adding], np.linalg.inv(X[members[adding]] @ basis.T)))
         spare = np.delete(members, adding)
-        X[members[adding]], X[spare], groups[spare] = basis, 0, len(X) + spare
+        X[members[adding]] = basis
+        X[spare] = 0
+        groups[spare] = len(X) + spare  # Each gets a group of its own.
     return X, np.unique(groups, return_inverse=True)[1], inverses

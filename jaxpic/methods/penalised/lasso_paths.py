@@ -1,14 +1,16 @@
 """Drives the lasso's solver along a grid of penalties, on all rows and on each fold."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from jaxpic.core.design.padding import pad_rows, padded_size
+from jaxpic.core.families.model import Response
 from jaxpic.core.family_lasso import FamilySolver
 from jaxpic.core.kernels import kernel
 from jaxpic.core.lasso import LeastSquares, Penalty, Point, Solutions, Solver, follow
+from jaxpic.core.numerics import AnyArray
 from jaxpic.methods.penalised.tuning import (
     Errors,
     PenaltyOptions,
@@ -103,7 +105,9 @@ def tune_family(form: FamilyForm, X: np.ndarray, grid: Grid, options: PenaltyOpt
         )
         l1, l2 = np.outer([grid.l1, grid.l2], share * penalties).astype(dtype)
         at = _point(solver, columns, response, start.astype(dtype))
-        coefs, gaps = _follow(solver, columns, response, (l1, l2, groups, free), gap, at)
+        coefs, gaps = _follow(
+            solver, columns, response, Penalty._make([l1, l2, groups, free]), gap, at
+        )
         return coefs, gaps <= max(gap, _CONVERGED_GAP)
 
     def path(rows: np.ndarray | bool) -> tuple[np.ndarray, np.ndarray]:
@@ -150,25 +154,28 @@ def _linear_path(
         coef = pad_rows(coef, p, 0)
         groups = None if groups is None else np.append(groups, np.arange(real, p))
     residual = y - coef @ X if coef.any() else y
-    penalties = l1.astype(dtype), l2.astype(dtype), groups, None
+    penalties = Penalty._make([l1.astype(dtype), l2.astype(dtype), groups, None])
     at = Point._make([coef, residual, X @ residual])
     coefs, gaps = _follow(LeastSquares(), X, y, penalties, gap, at)
     return coefs[:, :real], gaps
 
 
 def _follow(
-    solver: Solver, X: Any, y: Any, penalty: tuple[Any, ...], gap: float, at: Point
+    solver: Solver, X: AnyArray, y: np.ndarray | Response, penalty: Penalty, gap: float, at: Point
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The coefficients and gaps for the fields of a `Penalty`. Working sets double as needed."""
+    """The coefficients and gaps at each of the penalties. Working sets double as needed."""
     p = len(X)
     dtype = X.dtype
-    count = len(penalty[0])
-    widest = 1 if penalty[2] is None else np.bincount(penalty[2]).max()
-    X, y, penalties, goal = jax.device_put((X, y, Penalty._make(penalty), np.array(gap, dtype)))
+    count = len(penalty.l1)
+    widest = 1 if penalty.groups is None else np.bincount(penalty.groups).max()
+    columns, response, penalties, goal = jax.device_put((X, y, penalty, np.array(gap, dtype)))
     solutions = Solutions(np.zeros((count, p), dtype), np.zeros(count, dtype), np.array(0), at)
-    while (done := int(solutions.done)) < count:
+    while int(solutions.done) < count:
+        done = int(solutions.done)
         report(f"penalties: {done} of {count}", done / count)
         needed = max(1.25 * np.count_nonzero(np.asarray(solutions.at.coef)) + 16, 8 * widest, 256)
         width = 1 << int(np.ceil(np.log2(needed)))
-        solutions = follow(solver, p if 2 * width > p else width, X, y, penalties, goal, solutions)
+        solutions = follow(
+            solver, p if 2 * width > p else width, columns, response, penalties, goal, solutions
+        )
     return np.array(solutions.coefs, float), np.asarray(solutions.gaps)

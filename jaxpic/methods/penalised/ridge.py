@@ -5,7 +5,7 @@ With residuals e and leverages h, the leave-one-out error is the mean of (e_i / 
 """
 
 from functools import partial
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -95,21 +95,30 @@ def _fit(
     if isinstance(held, FamilyForm):
         if options.penalty is None:  # The grid suits an information of one for each row.
             penalties *= np.mean(held.residual**2)
-        coefs, dfs, losses, converged = _family_fits(held, penalties, criterion)
+        fits = _family_fits(held, penalties, criterion)
     else:
-        coefs, dfs, losses = _linear_fits(held, penalties, criterion)
-        converged = np.ones(len(dfs), bool)
+        fits = _linear_fits(held, penalties, criterion)
     name = "leave-one-out CV" if criterion == "loo" else "GCV"
     with np.errstate(invalid="ignore"):  # A wild prediction scores infinity.
-        unit = held.spread**2  # In y's own units, the squares of the losses could overflow.
-        spreads = (losses / unit).std(axis=1, ddof=1) * unit
-        errors = Errors(name, losses.mean(axis=1), spreads / np.sqrt(held.n))
+        unit = held.spread**2  # In y's own units, the squares of the fits.losses could overflow.
+        spreads = (fits.losses / unit).std(axis=1, ddof=1) * unit
+        errors = Errors(name, fits.losses.mean(axis=1), spreads / np.sqrt(held.n))
     tuned = None if options.is_fixed else errors
-    return penalised_selection(held, "Ridge", options, penalties, coefs, tuned, converged, dfs)
+    return penalised_selection(
+        held, "Ridge", options, penalties, fits.coefs, tuned, fits.converged, fits.dfs
+    )
 
 
-def _linear_fits(held: HeldColumns, penalties: np.ndarray, criterion: str) -> tuple[Any, ...]:
-    """For each penalty: the coefficients, the degrees of freedom, and each row's held-out loss."""
+class _Fits(NamedTuple):
+    """Each field has a row or a value for each penalty."""
+
+    coefs: np.ndarray
+    dfs: np.ndarray  # the effective degrees of freedom
+    losses: np.ndarray  # of each row of X, when it is held out
+    converged: np.ndarray
+
+
+def _linear_fits(held: HeldColumns, penalties: np.ndarray, criterion: str) -> _Fits:
     fits = _fits(*jax.device_put((held.X, held.residual, penalties)))
     coefs, shares, directions = map(np.asarray, fits)
     unpenalised = held.weights / held.weights.sum() + np.sum(held.basis**2, axis=0)
@@ -119,11 +128,16 @@ def _linear_fits(held: HeldColumns, penalties: np.ndarray, criterion: str) -> tu
     left = held.residual - (shares * (directions @ held.residual)) @ directions
     # A row that a kept column alone fits tells nothing about the penalty.
     left = np.where(leverages < 1 - 1e-13, left / np.maximum(1 - leverages, 1e-13), 0)
-    return coefs, shares.sum(axis=1), held.n * (held.spread * left) ** 2
+    return _Fits(
+        coefs=coefs,
+        dfs=shares.sum(axis=1),
+        losses=held.n * (held.spread * left) ** 2,
+        converged=np.ones(len(penalties), bool),
+    )
 
 
-def _family_fits(form: FamilyForm, penalties: np.ndarray, criterion: str) -> tuple[Any, ...]:
-    """The same, and convergence. The penalty lets X give way to its principal components."""
+def _family_fits(form: FamilyForm, penalties: np.ndarray, criterion: str) -> _Fits:
+    """The penalty lets X give way to its principal components."""
     turn, sizes, directions = np.linalg.svd(form.X, full_matrices=False)
     k = len(form.unpenalised)
     response = form.response()
@@ -137,4 +151,4 @@ def _family_fits(form: FamilyForm, penalties: np.ndarray, criterion: str) -> tup
         found.append(jax.device_get(fit))
         coef = found[-1][0]
     coefs, traces, losses, converged = map(np.array, zip(*found, strict=True))
-    return coefs[:, k:] @ turn.T, traces - k, losses, converged
+    return _Fits(coefs=coefs[:, k:] @ turn.T, dfs=traces - k, losses=losses, converged=converged)

@@ -13,7 +13,6 @@ or by the quicker `eliminate` if they are backward searches among columns far fr
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import jax
 import numpy as np
@@ -227,7 +226,7 @@ def _iterate(
         cores = np.resize(distinct, (max(round(q), 1), len(best)))
 
 
-def _full_model(form: Search, gram: np.ndarray) -> tuple[Any, ...] | None:
+def _full_model(form: Search, gram: np.ndarray) -> tuple[jax.Array, ...] | None:
     """The full model's inverse of X'X, slopes and RSS, if `eliminate` can start from it."""
     is_plain = form.has_full_model and form.sizes.max() == 1 and np.isfinite(gram).all()
     if not is_plain or np.linalg.eigvalsh(gram)[0] < _LEAST_EIGENVALUE:
@@ -237,7 +236,9 @@ def _full_model(form: Search, gram: np.ndarray) -> tuple[Any, ...] | None:
     return jax.device_put((inverse, slopes, gram[-1, -1] - slopes @ gram[-1, :-1]))
 
 
-def _gathered(search: Callable[..., Any], shares: list[Any]) -> list[np.ndarray]:
+def _gathered(
+    search: Callable[..., tuple[jax.Array, ...]], shares: list[tuple[np.ndarray, ...]]
+) -> list[np.ndarray]:
     """The results of a `search` with each share of the arguments, joined."""
     found = across_cores(lambda share: tuple(map(np.asarray, search(*share))), shares)
     return [*map(np.concatenate, zip(*found, strict=True))]
