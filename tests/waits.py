@@ -79,23 +79,27 @@ def scan(count, inputs, jaxpr, length, reverse, **_):
 CONTROL = {"cond": branch, "while": repeat, "scan": scan}
 
 
+def shapes_only(program, *arguments):
+    return program.jitted.eval_shape(*arguments)
+
+
 def count_waits(monkeypatch, call):
     """The result of `call`, and the waits in all of jaxpic's kernels that it runs."""
     programs, total = {}, []
 
     def launch(program, *arguments):
-        if not kernels._driven.get():
+        if kernels.is_tracing():
             return program(*arguments)
         if program not in programs:
             traced = program.jitted.trace(*arguments)
             programs[program] = jax.jit(counting(traced.jaxpr)), jax.tree.structure(traced.out_info)
         function, tree = programs[program]
-        dynamic = [a for i, a in enumerate(arguments) if i not in program._static]
+        dynamic = [a for i, a in enumerate(arguments) if i not in program.static]
         outputs, count = function(*jax.tree.leaves(dynamic))
         total.append(int(count))
         return tree.unflatten(outputs)
 
     with monkeypatch.context() as patch:
         patch.setattr(kernels, "launch", launch)
-        patch.setattr(kernels.Program, "prepare", lambda *_: None)
+        patch.setattr(kernels.Program, "rehearse", shapes_only)
         return call(), sum(total)

@@ -1,5 +1,7 @@
 """Pure JAX: arrays in, fixed-shape pytrees out. Only the names below are public."""
 
+# First, before other libraries start threads that it would take for JAX's.
+from jaxpic.core import forks  # noqa: F401
 from jaxpic.core.lars import lars
 from jaxpic.core.lasso import lasso
 from jaxpic.core.penalised import PenalisedOutput

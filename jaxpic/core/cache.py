@@ -128,9 +128,10 @@ def _pickle_default_layout_by_name() -> None:
 
     The outputs of a loaded program would then match no other array's type in a loop.
     """
-    default: Any = getattr(sys.modules.get("jax._src.layout"), "AutoLayout", None)
-    if copy.copy(default) != default:
-        copyreg.pickle(type(default), lambda _: "AutoLayout")
+    from jax.experimental.layout import Layout
+
+    if copy.copy(Layout.AUTO) != Layout.AUTO:
+        copyreg.pickle(type(Layout.AUTO), lambda _: (getattr, (Layout, "AUTO")))
 
 
 def _digest(path: Path, content: bytes) -> bytes:

@@ -1,135 +1,150 @@
 """Compiled functions that Python drives one at a time, and that other JAX code can also trace.
 
-A first call spends most of its time compiling. Three things shorten that: small data gets less
-optimisation, a `rehearsal` compiles a run's kernels side by side, and `cache` keeps them on disk.
+A first call spends most of its time compiling. Three things shorten that: `compiler` asks XLA for
+less effort, a kernel that is given only shapes compiles in the background, and `cache` keeps the
+programs on disk.
 """
 
-import itertools
-import math
-import os
-from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager
-from contextvars import ContextVar, copy_context
-from functools import cache, wraps
-from typing import Any, ParamSpec, TypeVar
+from contextvars import copy_context
+from functools import wraps
+from typing import Any, NamedTuple, ParamSpec, TypeVar
 
 import jax
-import numpy as np
+import jax.extend.backend
+import jax.extend.core
 
+from jaxpic.core.compiler import compiler_options, is_small
+from jaxpic.core.forks import require_live_back_end
 from jaxpic.core.programs import Program, Programs
+from jaxpic.core.settings import default_settings, with_present_settings, without_mesh
+from jaxpic.core.settings import enable_x64 as enable_x64
 
 P = ParamSpec("P")
 T = TypeVar("T")
 
-# JAX before 0.8 has this context manager under `experimental`.
-enable_x64 = vars(jax if hasattr(jax, "enable_x64") else jax.experimental)["enable_x64"]
-
-_SMALL = 2**15  # The most entries of any array, if the data is small.
-
 _programs = Programs()
-_epochs = itertools.count(1)
-_driven = ContextVar("driven", default=False)
-_tracing = ContextVar("tracing", default=False)
-_callers_x64 = ContextVar("callers_x64", default=False)
-_epoch = ContextVar("epoch", default=0)
-_compilers = ContextVar[ThreadPoolExecutor | None]("compilers", default=None)
+jax.extend.backend.register_backend_cache(_programs, "jaxpic's programs")  # For `jax.clear_caches`.
 
-# JAX traces this again after a change of its settings and after `jax.clear_caches()`, which is just
-# when a program that was compiled ahead must be made anew.
-_marker = jax.jit(lambda: np.zeros((0, next(_epochs)), bool))
+# JAX before 0.10 has this function in `jax.core`.
+_trace_state = (vars(jax.core) | vars(jax.extend.core))["get_opaque_trace_state"]
+with jax.core.eval_context():
+    _NOT_TRACING = _trace_state()
+
+
+class _Form(NamedTuple):
+    """What a kernel's program depends on in its arguments."""
+
+    static: tuple[Hashable, ...]  # the static arguments themselves
+    structure: Hashable  # of the others, as a pytree
+    types: tuple[Hashable, ...]  # of that tree's leaves
+
+
+def is_tracing() -> bool:
+    """Whether this code runs inside `jit`, `vmap`, `grad` or another of JAX's transformations."""
+    return _trace_state() != _NOT_TRACING
 
 
 @contextmanager
 def driving() -> Iterator[None]:
     """The scope in which a one-call function runs its kernels.
 
-    Float64 is on, so that small vectors are always wide. The caller's setting stays as it is.
+    Float64 is on, so that small vectors are always wide. Nothing is traced, even inside the
+    caller's `jit`. The caller's settings are as they were afterwards.
     """
-    if not _driven.get():
-        _programs.begin_call()
-    outer = _callers_x64.get() if _driven.get() else bool(jax.config.read("jax_enable_x64"))
+    require_live_back_end()
     with (
+        _programs.in_use(),
+        jax.core.eval_context(),
+        default_settings(),
+        without_mesh(),
         enable_x64(True),
-        _set(_driven, True),
-        _set(_callers_x64, outer),
-        _set(_epoch, _marker.eval_shape().shape[1]),
     ):
         yield
 
 
-def in_any_thread(function: Callable[P, T]) -> Callable[P, T]:
-    """`function` as a part of the present call, with its settings, for another thread to run."""
-    context = copy_context()
+def pure_call(function: Callable[P, T]) -> Callable[P, T]:
+    """The decorator of the public functions of `jaxpic.core`.
 
-    def driven(*arguments: P.args, **keywords: P.kwargs) -> T:
-        with driving():
+    It is `driving`, except that the caller's precision, mesh and transformations still hold.
+    """
+
+    @wraps(function)
+    def call(*arguments: P.args, **keywords: P.kwargs) -> T:
+        require_live_back_end()
+        with _programs.in_use(), default_settings():
             return function(*arguments, **keywords)
 
-    return lambda *arguments, **keywords: context.copy().run(driven, *arguments, **keywords)
+    return call
 
 
-@contextmanager
-def not_driving() -> Iterator[None]:
-    """The caller's own settings again, for a function of theirs that runs while `driving`."""
-    with enable_x64(_callers_x64.get()), _set(_driven, False):
-        yield
+def in_any_thread(function: Callable[P, T]) -> Callable[P, T]:
+    """Return `function` with this thread's settings and progress display, for another to run."""
+    context = copy_context()
+    settled = with_present_settings(function)
 
+    def call(*arguments: P.args, **keywords: P.kwargs) -> T:
+        return context.copy().run(settled, *arguments, **keywords)
 
-@contextmanager
-def rehearsal() -> Iterator[None]:
-    """In this scope a kernel only starts to compile, in another thread, and returns shapes."""
-    compilers = ThreadPoolExecutor(min(os.cpu_count() or 1, 8))
-    try:
-        with _set(_compilers, compilers):
-            yield
-    finally:
-        compilers.shutdown(wait=False)
+    return call
 
 
 def kernel(
-    *static: int, if_small: int | Callable[[Any], int] | None = None, vectorises: bool = False
+    *static: int,
+    if_small: int | Callable[[Any], int] | None = None,
+    vectorises: bool = False,
+    plain: bool = False,
 ) -> Callable[[Callable[P, T]], Callable[P, T]]:
-    """`jax.jit` with these static arguments.
+    """`jax.jit` with the arguments at these positions static.
 
-    `if_small` is LLVM's level of optimisation for small data: 0 for a kernel that then has next to
-    nothing to do, and 1 for one that loops over the draws. It may be a function of the first
-    argument. A kernel that `vectorises` lives on its elementwise loops. It gets XLA's newer code
-    generator, whose loops run twice as fast and compile half as fast.
+    If any argument is a `jax.ShapeDtypeStruct`, the kernel only starts to compile, in another
+    thread, and returns the shapes of its outputs. A run can so compile its kernels side by side.
+
+    Args:
+        if_small: LLVM's level of optimisation for small data: 0 for a kernel that then has next to
+            nothing to do, and 1 for one that loops over the draws. It may be a function of the
+            first argument.
+        vectorises: Whether the kernel lives on its elementwise loops. It then gets XLA's newer code
+            generator, whose loops run twice as fast and compile half as fast.
+        plain: Whether it is compiled as the caller's own `jax.jit` would be, as for a `pure_call`.
     """
 
     def decorate(function: Callable[P, T]) -> Callable[P, T]:
+        def make(arguments: Sequence[Any], form: _Form, is_plain: bool, is_ahead: bool) -> Program:
+            options = None
+            if not (is_plain or vectorises):
+                level = if_small(arguments[0]) if callable(if_small) else if_small
+                options = compiler_options(level if is_small(_dynamic(arguments, static)) else None)
+
+            # JAX keeps its programs for as long as their function lives, so each gets its own.
+            @wraps(function)
+            def own(*arguments: P.args, **keywords: P.kwargs) -> T:
+                return function(*arguments, **keywords)
+
+            jitted = jax.jit(own, static_argnums=static, compiler_options=options)
+            description = function.__module__, function.__code__.co_firstlineno, form, options
+            return Program(jitted, static, description if is_ahead else None)
+
         @wraps(function)
         def call(*arguments: P.args, **keywords: P.kwargs) -> T:
-            if not (driven := _driven.get()) and not _tracing.get():
-                _programs.begin_call()
-            leaves, tree = jax.tree.flatten([a for i, a in enumerate(arguments) if i not in static])
-            form = tree, *(arguments[i] for i in static), *map(_signature, leaves)
-            ahead = driven and not any(getattr(leaf, "committed", False) for leaf in leaves)
-
-            def make() -> Program:
-                @wraps(function)
-                def traced(*arguments: Any) -> T:
-                    # JAX takes options from the outermost function only.
-                    with _set(_driven, False), _set(_tracing, True), _set(_compilers, None):
-                        return function(*arguments)  # type: ignore[call-arg]
-
-                level = if_small(arguments[0]) if callable(if_small) else if_small
-                options = _options(level if all(map(_is_small, leaves)) else None, driven)
-                options = None if vectorises else options
-                jitted = jax.jit(traced, static_argnums=static, compiler_options=options)
-                name = function.__module__, function.__code__.co_firstlineno
-                is_plain = jax.config.values["jax_disable_jit"] or not ahead
-                return Program(jitted, static, None if is_plain else (name, form, options))
-
-            program = _programs.find((function, driven, ahead and _epoch.get(), form), make)
-            if compilers := _compilers.get():
-                program.prepare(arguments, lambda work: compilers.submit(in_any_thread(work)))
-                return (
-                    program.jitted.eval_shape(*arguments)
-                    if program.shapes is None
-                    else program.shapes
-                )
+            leaves, structure = jax.tree.flatten(_dynamic(arguments, static))
+            form = _Form(
+                static=tuple(arguments[i] for i in static),
+                structure=structure,
+                types=tuple(map(_type_of, leaves)),
+            )
+            # JAX takes compiler options from the outermost function only.
+            is_plain = plain or is_tracing() or jax.config.jax_disable_jit
+            # A program that is compiled ahead of its call serves the default device alone.
+            is_ahead = not (is_plain or any(getattr(leaf, "committed", False) for leaf in leaves))
+            settings = jax.config.jax_enable_x64, jax.config.jax_default_device
+            program = _programs.find(
+                key=(function, form, is_plain, is_ahead, settings),
+                make=lambda: make(arguments, form, is_plain, is_ahead),
+            )
+            if any(isinstance(leaf, jax.ShapeDtypeStruct) for leaf in leaves):
+                return program.rehearse(*arguments)
             return launch(program, *arguments, **keywords)
 
         return call
@@ -142,42 +157,11 @@ def launch(program: Program, *arguments: Any) -> Any:
     return program(*arguments)
 
 
-def _signature(leaf: Any) -> tuple[Any, ...]:
+def _dynamic(arguments: Sequence[object], static: tuple[int, ...]) -> list[object]:
+    return [argument for i, argument in enumerate(arguments) if i not in static]
+
+
+def _type_of(leaf: Any) -> Hashable:
     if not hasattr(leaf, "dtype"):
-        return (type(leaf),)
+        return type(leaf)
     return leaf.shape, leaf.dtype, getattr(leaf, "weak_type", False)
-
-
-def _is_small(leaf: Any) -> bool:
-    """A table of permutations may be larger, because only the loops over the draws read it."""
-    is_table = getattr(leaf, "dtype", None) in (np.uint8, np.uint16)
-    return math.prod(getattr(leaf, "shape", ())) <= _SMALL * (16 if is_table else 1)
-
-
-@contextmanager
-def _set(variable: ContextVar[T], value: T) -> Iterator[None]:
-    token = variable.set(value)
-    try:
-        yield
-    finally:
-        variable.reset(token)
-
-
-def _options(level: int | None, driven: bool) -> dict[str, Any] | None:
-    if not driven or jax.default_backend() != "cpu":
-        return None
-    if level is None or jax.config.values["jax_disable_most_optimizations"]:
-        return _older_generator()
-    quick = {"xla_backend_optimization_level": level, "xla_llvm_disable_expensive_passes": True}
-    return _older_generator() | quick
-
-
-@cache
-def _older_generator() -> dict[str, Any]:
-    """XLA's older CPU code generator compiles these kernels in little over half the time."""
-    options = {"xla_cpu_use_fusion_emitters": False}
-    try:
-        jax.jit(lambda x: x, compiler_options=options).lower(np.float32(0)).compile()
-    except (RuntimeError, ValueError):  # This XLA does not have the option.
-        return {}
-    return options

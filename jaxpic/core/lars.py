@@ -16,7 +16,7 @@ from jax import Array, lax
 from jax.scipy.linalg import cho_factor, cho_solve
 from jax.typing import ArrayLike
 
-from jaxpic.core.kernels import kernel
+from jaxpic.core.kernels import kernel, pure_call
 from jaxpic.core.numerics import dot, epsilon, inner
 from jaxpic.core.options import check_count, check_flag
 from jaxpic.core.penalised import PenalisedOutput, standardise_problem
@@ -93,6 +93,7 @@ def next_knot(lasso: bool, X: Array, y: Array, knot: Knot) -> Knot:
     )
 
 
+@pure_call
 def lars(
     X: ArrayLike, y: ArrayLike, *, max_steps: int = 20, lasso: bool = False
 ) -> PenalisedOutput:
@@ -112,7 +113,7 @@ def lars(
     return _lars(check_count("max_steps", max_steps, 0), check_flag("lasso", lasso), X, y)
 
 
-@kernel(0, 1)
+@kernel(0, 1, plain=True)
 def _lars(steps: int, lasso: bool, X: ArrayLike, y: ArrayLike) -> PenalisedOutput:
     unit = standardise_problem(X, y)
 

@@ -20,7 +20,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxpic.core.design.qr import orthonormalise
-from jaxpic.core.kernels import kernel
+from jaxpic.core.kernels import kernel, pure_call
 from jaxpic.core.numerics import AnyArray, choose, dot, epsilon, rank_tolerance, sum_squares
 from jaxpic.core.paths.data import term_codes
 from jaxpic.core.penalised import PenalisedOutput, standardise_problem
@@ -210,6 +210,7 @@ def follow(
     return lax.while_loop(lambda c: (c.done < len(c.gaps)) & has_room(c.at), solve, solutions)
 
 
+@pure_call
 def lasso(
     X: ArrayLike,
     y: ArrayLike,
@@ -238,7 +239,7 @@ def lasso(
     )
 
 
-@kernel(0)
+@kernel(0, plain=True)
 def _lasso(
     codes: tuple[int, ...] | None, X: ArrayLike, y: ArrayLike, strength: Any, ratio: Any
 ) -> PenalisedOutput:

@@ -11,26 +11,54 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxpic.core.forks import require_live_back_end
+from jaxpic.core.settings import with_default_settings
 
-def as_key(key: Any) -> Array:
-    """A typed JAX key from an int, a typed key or a raw one."""
-    if isinstance(key, Integral) and not isinstance(key, bool) and 0 <= int(key) < 2**64:
-        # Built by hand, because jax.random.key reads a large seed differently under x64.
-        words = np.array(divmod(int(key), 2**32), np.uint32)
+# By the shape of a raw key.
+_USUAL_GENERATORS: dict[tuple[int, ...], str] = {(2,): "threefry2x32", (4,): "rbg"}
+
+
+@with_default_settings
+def as_key(key: object) -> Array:
+    """Return a typed JAX key, from an int, a typed key or a raw one. An int compiles nothing."""
+    require_live_back_end()
+    if (words := _seed_words(key)) is not None:
         return jax.random.wrap_key_data(jax.device_put(words), impl="threefry2x32")
     if isinstance(key, Array | np.ndarray):
         if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) and key.shape == ():
             return jnp.asarray(key)
-        if key.dtype == np.uint32 and key.shape == (2,):
-            return jax.random.wrap_key_data(jnp.asarray(key))
+        if key.dtype == np.uint32 and key.shape in _USUAL_GENERATORS:
+            return _wrap_raw_key(jnp.asarray(key))
         if jnp.issubdtype(key.dtype, jnp.integer) and key.shape == ():
-            return jax.random.key(key)
+            return jax.random.key(key, impl="threefry2x32")
     raise ValueError(f"key must be a non-negative int or one JAX key, not {key!r}. Pass key=0.")
 
 
-def as_generator(key: Any) -> np.random.Generator:
-    """A NumPy generator that is seeded by `key`, for draws that are made on the host."""
-    return np.random.default_rng(np.asarray(jax.random.key_data(as_key(key))))
+@with_default_settings
+def as_generator(key: object) -> np.random.Generator:
+    """Return a NumPy generator that is seeded by `key`, for draws that are made on the host."""
+    words = _seed_words(key)
+    if words is None:
+        words = np.asarray(jax.random.key_data(as_key(key)))
+    return np.random.default_rng(words)
+
+
+def _seed_words(key: object) -> np.ndarray | None:
+    """Return the two words of an int's key, or None for anything else.
+
+    They are built by hand, because `jax.random.key` reads a large seed differently under x64.
+    """
+    if isinstance(key, Integral) and not isinstance(key, bool) and 0 <= int(key) < 2**64:
+        return np.array(divmod(int(key), 2**32), np.uint32)
+    return None
+
+
+def _wrap_raw_key(words: Array) -> Array:
+    """A raw key does not name its generator. It is JAX's default one, if that has such keys."""
+    try:
+        return jax.random.wrap_key_data(words)
+    except TypeError:
+        return jax.random.wrap_key_data(words, impl=_USUAL_GENERATORS[words.shape])
 
 
 def check_choice(name: str, value: Any, choices: Iterable[Any]) -> None:

@@ -5,17 +5,38 @@ which a process has a fixed number. So a kernel is jitted afresh for each shape,
 that were used longest ago are dropped. The caller's own JAX caches are never touched.
 """
 
+import os
 import threading
 from collections import OrderedDict
-from collections.abc import Callable, Hashable
-from concurrent.futures import Future
-from typing import Any
+from collections.abc import Callable, Hashable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
+from typing import Any, NamedTuple
 
 import jax
+from jax.stages import Compiled, Wrapped
 
 from jaxpic.core import cache
+from jaxpic.core.settings import with_present_settings
 
 MOST_EQUATIONS = 16_000  # In the programs that are kept: about 350 MB and 8,000 memory maps.
+
+# It starts no thread until it is given work.
+_compilers = ThreadPoolExecutor(min(os.cpu_count() or 1, 8), "jaxpic-compiler")
+
+
+class _Outline(NamedTuple):
+    """What tracing tells of a program. The cache keeps it beside the compiled code."""
+
+    equations: int  # the program's size
+    structure: Any  # of its outputs, as a pytree
+    types: list[tuple[tuple[int, ...], Any, bool]]  # each output's shape, dtype and weak typing
+
+    def shapes(self) -> Any:
+        return self.structure.unflatten(
+            jax.ShapeDtypeStruct(shape, dtype, weak_type=is_weak)
+            for shape, dtype, is_weak in self.types
+        )
 
 
 class Program:
@@ -24,91 +45,133 @@ class Program:
     Without one it is an ordinary jitted function, which can be traced and can span devices.
     """
 
-    def __init__(self, jitted: Any, static: tuple[int, ...], description: Any) -> None:
-        self.jitted, self._static, self._description = jitted, static, description
-        self.equations = self.call = 0  # Its size, and the latest of the user's calls to need it.
-        self.shapes: Any = None  # of its outputs
-        self._compiled: Future[Any] | None = None
+    def __init__(self, jitted: Wrapped, static: tuple[int, ...], description: object) -> None:
+        self.jitted = jitted
+        self.static = static
+        self.equations = 0  # Its size, which is known once it has been prepared.
+        self.last_used = 0  # On the clock of the store.
+        self._description = description
+        self._shapes: Any = None  # of its outputs
+        self._compiled: Future[Compiled] | None = None
         self._lock = threading.Lock()
 
     def __call__(self, *arguments: Any) -> Any:
         if not self.equations:
-            self.prepare(arguments, _at_once)
+            self.prepare(arguments, in_background=False)
         if self._compiled is None:
             return self.jitted(*arguments)
         try:
             compiled = self._compiled.result()
-        except Exception:  # A later call tries again.
-            self.equations = 0
+        except Exception:
+            self.equations = 0  # A later call tries again.
             raise
-        return compiled(*(a for i, a in enumerate(arguments) if i not in self._static))
+        return compiled(*(each for i, each in enumerate(arguments) if i not in self.static))
 
-    def prepare(self, arguments: tuple[Any, ...], submit: Callable[..., Future[Any]]) -> None:
-        """Trace the kernel, and `submit` its compilation. The arguments may be mere shapes."""
+    def rehearse(self, *arguments: Any) -> Any:
+        """Start to compile for arguments that may be mere shapes. Returns the outputs' shapes."""
+        self.prepare(arguments, in_background=True)
+        return self._shapes
+
+    def prepare(self, arguments: tuple[Any, ...], in_background: bool) -> None:
+        """Load the program from the cache, or else trace it and have it compiled."""
         with self._lock:
             if self.equations:
                 return
-            path = self._description and cache.locate(self._description)
-            if path and (found := cache.load(path)):
-                self._compiled = _at_once(lambda: found[0])
-                self.shapes, self.equations = _as_shapes(*found[1]), found[2]
-                return
-            traced = self.jitted.trace(*arguments)
-            equations = 1 + _count_equations(traced.jaxpr)
-            if self._description:
-                lowered = traced.lower()
-                avals = [(a.shape, a.dtype, a.weak_type) for a in traced.jaxpr.out_avals]
-                outputs = jax.tree.structure(lowered.out_info), avals
+            path = cache.locate(self._description) if self._description else None
+            if path and (stored := cache.load(path)):
+                compiled, outline = stored
+                self._compiled = _finished(compiled)
+            else:
+                traced = self.jitted.trace(*arguments)
+                outline = _Outline(
+                    equations=1 + _count_equations(traced.jaxpr),
+                    structure=jax.tree.structure(traced.out_info),
+                    types=[(out.shape, out.dtype, out.weak_type) for out in traced.jaxpr.out_avals],
+                )
+                if self._description:
+                    lowered = traced.lower()
 
-                def compile() -> Any:
-                    compiled = lowered.compile()
-                    if path:
-                        cache.store(path, compiled, outputs, equations)
-                    return compiled
+                    def build() -> Compiled:
+                        compiled = lowered.compile()
+                        if path:
+                            cache.store(path, compiled, outline)
+                        return compiled
 
-                self.shapes, self._compiled = _as_shapes(*outputs), submit(compile)
-            self.equations = equations
+                    if in_background:
+                        self._compiled = _compilers.submit(with_present_settings(build))
+                    else:
+                        self._compiled = _finished(build())
+            self._shapes = outline.shapes()
+            self.equations = outline.equations
 
 
 class Programs:
-    """They are dropped between the user's calls, and never those of the latest call.
+    """The store. It never drops the programs of a call that is running, or of the latest to end.
 
     So however many a call needs, it compiles none twice, and none at all when it is repeated.
     """
 
     def __init__(self) -> None:
         self._kept = OrderedDict[Hashable, Program]()  # From the one that was used longest ago.
-        self._call, self._has_grown = 0, False
-        self._lock = threading.Lock()
+        self._clock = 0  # It counts the calls that have begun.
+        self._running = set[int]()  # The time at which each running call began.
+        self._latest = 0  # The time at which the latest call to end began.
+        self._may_be_full = False
+        self._lock = threading.RLock()
 
     def find(self, key: Hashable, make: Callable[[], Program]) -> Program:
+        """Return the program of this `key`, from `make` if the store has none."""
         with self._lock:
-            if (program := self._kept.get(key)) is None:
-                program, self._has_grown = self._kept.setdefault(key, make()), True
+            program = self._kept.get(key)
+            if program is None:
+                program = make()
+                self._kept[key] = program
+                self._may_be_full = True
             self._kept.move_to_end(key)
-            program.call = self._call
+            program.last_used = self._clock
             return program
 
-    def begin_call(self) -> None:
+    @contextmanager
+    def in_use(self) -> Iterator[None]:
+        """The scope of one of the user's calls. Room is made as it begins."""
         with self._lock:
-            total = sum(each.equations for each in self._kept.values()) if self._has_grown else 0
-            while total > MOST_EQUATIONS and next(iter(self._kept.values())).call != self._call:
-                total -= self._kept.popitem(last=False)[1].equations
-            self._call, self._has_grown = self._call + 1, total > MOST_EQUATIONS
+            if self._may_be_full:
+                self._make_room()
+            self._clock += 1
+            began = self._clock
+            self._running.add(began)
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._running.remove(began)
+                self._latest = began
+
+    def cache_clear(self) -> None:
+        """Drop every program. `jax.clear_caches` calls this."""
+        with self._lock:
+            self._kept.clear()
+
+    def _make_room(self) -> None:
+        needed_since = min([self._latest, *self._running])
+        total = sum(program.equations for program in self._kept.values())
+        while total > MOST_EQUATIONS:
+            key, oldest = next(iter(self._kept.items()))
+            if oldest.last_used >= needed_since:
+                break
+            del self._kept[key]
+            total -= oldest.equations
+        self._may_be_full = total > MOST_EQUATIONS or bool(self._running)
 
 
-def _at_once(work: Callable[[], Any]) -> Future[Any]:
-    done = Future[Any]()
-    done.set_result(work())
-    return done
+def _finished(compiled: Compiled) -> Future[Compiled]:
+    future = Future[Compiled]()
+    future.set_result(compiled)
+    return future
 
 
-def _as_shapes(tree: Any, avals: list[tuple[Any, Any, bool]]) -> Any:
-    return tree.unflatten([jax.ShapeDtypeStruct(s, d, weak_type=weak) for s, d, weak in avals])
-
-
-def _count_equations(part: Any) -> int:
-    """Of a jaxpr, with those of its loops, branches and calls."""
+def _count_equations(part: object) -> int:
+    """Count the equations of a jaxpr, with those of its loops, branches and calls."""
     if isinstance(part, tuple):
         return sum(map(_count_equations, part))
     equations = getattr(part, "eqns", ())

@@ -15,7 +15,7 @@ from jax.typing import ArrayLike
 
 from jaxpic.core.families.irls import MAX_ITERATIONS, negligible
 from jaxpic.core.families.model import Model, Response
-from jaxpic.core.kernels import kernel
+from jaxpic.core.kernels import kernel, pure_call
 from jaxpic.core.numerics import AnyArray, choose, dot, inner, rank_tolerance
 from jaxpic.core.penalised import PenalisedOutput, standardise_problem
 from jaxpic.core.status import Status
@@ -73,6 +73,7 @@ def family_ridge(
     return coef, jnp.sum(leverages), losses, jnp.asarray(converged)
 
 
+@pure_call
 def ridge(X: ArrayLike, y: ArrayLike, penalty: ArrayLike) -> PenalisedOutput:
     """Minimise RSS / 2n + penalty |b|^2 / 2, for one penalty or an array of them.
 
@@ -88,7 +89,7 @@ def ridge(X: ArrayLike, y: ArrayLike, penalty: ArrayLike) -> PenalisedOutput:
     return _ridge(X, y, penalty)
 
 
-@kernel()
+@kernel(plain=True)
 def _ridge(X: ArrayLike, y: ArrayLike, penalty: ArrayLike) -> PenalisedOutput:
     unit, penalty = standardise_problem(X, y), jnp.asarray(penalty, float)
     return unit.output(ridge_fits(unit.X, unit.y, penalty)[0], penalty, jnp.int32(Status.OK))

@@ -1,15 +1,18 @@
 """The base class of all results, which prints and saves them, and `load`."""
 
+import inspect
 import os
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import cached_property
 from importlib.util import find_spec
 from typing import Any, ClassVar
 
 import narwhals.stable.v2 as nw
 
 from jaxpic.core.options import check_choice
+from jaxpic.core.settings import with_default_settings
 from jaxpic.inputs.arrays import count, listing
 from jaxpic.inputs.cautions import import_extra
 from jaxpic.results import storage
@@ -61,6 +64,7 @@ class Result(ABC):
     _kind: ClassVar[str]  # what a saved file calls the class
 
     def __init_subclass__(cls) -> None:
+        _shield_public_members(cls)
         if "_kind" in vars(cls):
             Result._kinds[cls._kind] = cls
 
@@ -82,10 +86,12 @@ class Result(ABC):
         """
         return self._context.outcome.classes
 
+    @with_default_settings
     def summary(self) -> str:
         """The result as text: a heading, a table and notes. `print` shows the same."""
         return self._report().text()
 
+    @with_default_settings
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the result as JSON, for `jaxpic.load`. If writing fails, an old file is kept."""
         storage.write(path, FORMAT, self._kind, storage.encode(self))
@@ -93,6 +99,7 @@ class Result(ABC):
     def __repr__(self) -> str:
         return self.summary()
 
+    @with_default_settings
     def _repr_html_(self) -> str:
         return self._report().html()
 
@@ -143,6 +150,19 @@ class Result(ABC):
             names = [name for name, why in excluded.items() if why == reason]
             notes.append(f"Excluded as {reason}: {listing(names)}.")
         return [*notes, *self._context.notes]
+
+
+def _shield_public_members(cls: type) -> None:
+    """Make the public methods and properties of a result run `with_default_settings`."""
+    for name, member in list(vars(cls).items()):
+        if name.startswith("_"):
+            continue
+        if inspect.isfunction(member):
+            setattr(cls, name, with_default_settings(member))
+        elif isinstance(member, property) and member.fget:
+            setattr(cls, name, member.getter(with_default_settings(member.fget)))
+        elif isinstance(member, cached_property):
+            member.func = with_default_settings(member.func)
 
 
 def load(path: str | os.PathLike[str]) -> Any:

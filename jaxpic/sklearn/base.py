@@ -11,6 +11,7 @@ from sklearn.utils import Tags
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from jaxpic.core.settings import with_default_settings
 from jaxpic.inputs.alignment import align_rows
 from jaxpic.inputs.arrays import as_array
 from jaxpic.inputs.columns import label
@@ -58,6 +59,7 @@ class Estimator(BaseEstimator):
         check_is_fitted(self)
         return self._checked(X, reset=False)
 
+    @with_default_settings
     def _checked(self, X: TableLike, reset: bool) -> TableLike:
         X = from_jax_sparse(X)
         if hasattr(X, "columns"):
@@ -154,6 +156,7 @@ class Regressor(RegressorMixin, Estimator):
 
 
 class Classifier(ClassifierMixin, Estimator):
+    @with_default_settings
     def predict_proba(self, X: TableLike) -> np.ndarray:
         """Predict each row's probability of each of the `classes_`, shaped (rows, classes)."""
         X = self._new_data(X)

@@ -116,7 +116,7 @@ def test_every_kernel(monkeypatch, tmp_path):
     seen = {}
 
     def launch(program, *arguments):
-        if kernels._driven.get() and program.jitted.__name__ not in seen:
+        if not kernels.is_tracing() and program.jitted.__name__ not in seen:
             seen[program.jitted.__name__] = faults(program.jitted, *arguments)
         return program(*arguments)
 

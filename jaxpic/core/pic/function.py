@@ -16,7 +16,7 @@ from jaxpic.core.families.classes import MOST_CLASSES
 from jaxpic.core.families.glm import Family
 from jaxpic.core.families.loss import Loss
 from jaxpic.core.families.model import ActiveSet, FitStatus, Model
-from jaxpic.core.kernels import kernel
+from jaxpic.core.kernels import kernel, pure_call
 from jaxpic.core.numerics import draws_at_level, epsilon, inner, sum_squares, unfolded, unit
 from jaxpic.core.options import check_count, check_level
 from jaxpic.core.paths.coefficients import differentiable_coefficients
@@ -58,6 +58,7 @@ class _Shape(NamedTuple):
     layout: Layout
 
 
+@pure_call
 def pic(
     key: Any,
     X: ArrayLike,
@@ -176,7 +177,7 @@ def _positions(keep: Any, p: int) -> tuple[int, ...]:
     return tuple(dict.fromkeys(j % p for j in listed))
 
 
-@kernel(0)
+@kernel(0, plain=True)
 def _pic(
     shape: _Shape,
     draws: Draws,

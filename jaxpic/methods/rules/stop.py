@@ -8,7 +8,6 @@ from typing import TypeAlias
 
 import numpy as np
 
-from jaxpic.core.kernels import not_driving
 from jaxpic.core.options import check_count, suggestion
 from jaxpic.methods.rules import resampled, testing
 from jaxpic.methods.rules.dispersion import dispersion_notes
@@ -66,8 +65,7 @@ def decide(record: PathRecord, stop: Stop) -> Decision:
     result = rule_selection(record, whole)
     if isinstance(result, Precision):
         return whole  # This attempt will be discarded, so the function is not shown its path.
-    with not_driving():
-        size = stop(result)
+    size = stop(result)
     if isinstance(size, bool) or not isinstance(size, Integral) or not 0 <= int(size) <= whole.size:
         raise ValueError(
             f"The stop function returned {size!r}. Return a number of steps from 0 to {whole.size}."

@@ -10,13 +10,12 @@ from typing import Any
 
 import jax
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from jaxpic.core.device import by_device
 from jaxpic.core.families import as_model
 from jaxpic.core.families.glm import Family
 from jaxpic.core.families.loss import Loss
-from jaxpic.core.kernels import driving, in_any_thread
+from jaxpic.core.kernels import in_any_thread
 from jaxpic.core.options import as_key, check_choice, check_level, check_limit
 from jaxpic.inputs.arrays import count
 from jaxpic.inputs.cautions import warn
@@ -28,6 +27,7 @@ from jaxpic.methods.scan.worker import Worker
 from jaxpic.problem.call import one_call
 from jaxpic.problem.resampling import check_permutations
 from jaxpic.problem.running import memory
+from jaxpic.problem.running.blas import one_blas_thread
 from jaxpic.problem.running.placement import Placement, as_placement
 from jaxpic.problem.running.progress import report
 from jaxpic.problem.variances import require_estimable
@@ -117,8 +117,7 @@ def scan(
 
     journal = None if checkpoint is None else Journal(checkpoint, data, placement, options)
     findings = list(journal.findings) if journal else []
-    # NumPy's products here are small, and its idle threads would spin on the cores that JAX needs.
-    with threadpool_limits(1, "blas"):
+    with one_blas_thread():
         for found in _Job(data, options, placement).rounds({each.position for each in findings}):
             findings += found
             if journal:
@@ -241,7 +240,7 @@ class _Job:
 
     def _analyse(self, lane: int, batch: list[int]) -> list[Finding]:
         device = self._device(lane)
-        with nullcontext() if device is None else jax.default_device(device), driving():
+        with nullcontext() if device is None else jax.default_device(device):
             if lane not in self._workers:
                 self._workers[lane] = Worker(self._data, self._options, self._watch)
             return self._workers[lane].analyse(batch)

@@ -15,7 +15,6 @@ from jax import Array
 
 from jaxpic.core.design.qr import round_capacity
 from jaxpic.core.families.model import with_capacity
-from jaxpic.core.kernels import rehearsal
 from jaxpic.core.numerics import GRAM_REACH, SINGLE_REACH
 from jaxpic.core.paths.forward import Forward
 from jaxpic.core.paths.resampling import refit
@@ -32,6 +31,17 @@ from jaxpic.problem.running.progress import report
 from jaxpic.problem.running.stream import block_cutoff, block_dtype
 from jaxpic.problem.vectors import squares
 from jaxpic.results.records import Context, Equation, Step
+
+
+def _rehearse(stepper: Stepper, problem: Problem, capacity: int) -> None:
+    """Take a first step on shapes alone, which sets all its kernels compiling side by side."""
+    response = jax.tree.map(
+        lambda array: jax.ShapeDtypeStruct(array.shape, array.dtype, weak_type=array.weak_type),
+        problem.data.response,
+    )
+    shapes = problem.data._replace(response=response, blocks=problem.blocks.rehearse())
+    stepper = replace(stepper, data=shapes)
+    stepper.step(stepper.init(capacity)[0])
 
 
 class Driver(PathRecord):
@@ -56,12 +66,9 @@ class Driver(PathRecord):
         least = len(problem.inputs.kept_columns) + 1 + problem.data.widest
         first_capacity = Forward(problem.model).statistic.first_capacity(problem.length)
         capacity = self._capacity(max(first_capacity, least))
-        if problem.placement.mesh is None:
-            with rehearsal():
-                shapes = problem.data._replace(blocks=problem.blocks.rehearse())
-                stepper = replace(make_stepper(), data=shapes)
-                stepper.step(stepper.init(capacity)[0])
         self.stepper = stepper = make_stepper()
+        if problem.placement.mesh is None:
+            _rehearse(stepper, problem, capacity)
         self.name = stepper.path.name
         self.state, first, null = stepper.init(capacity, self.watch)
         problem.blocks.check()

@@ -103,7 +103,7 @@ class Blocks:
         return block
 
     def rehearse(self) -> list[Block]:
-        """During a `rehearsal`, the shapes of the blocks: one block for each shape."""
+        """Start to compile the blocks' kernel. Returns a block of mere shapes for each shape."""
         dtype = block_dtype(self.design.dtype, self.precision)
         blocks = []
         for plan in {plan.shape: plan for plan in self.plans}.values():
