@@ -3,12 +3,17 @@
 from contextlib import contextmanager
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxpic
 from jaxpic.core.options import as_key
+from jaxpic.core.references import permutation
+from jaxpic.core.references.flip import Flip
+from jaxpic.core.references.permutation import Permutation
+from jaxpic.core.references.rotation import Rotation
 from jaxpic.problem.call import one_call
 from jaxpic.problem.running.placement import across_cores
 from jaxpic.sklearn import PICClassifier
@@ -81,7 +86,7 @@ def test_a_prediction_may_underflow():
 def test_worker_threads_have_the_settings_of_their_call():
     @one_call
     def broadcast():
-        return list(across_cores(lambda k: jax.numpy.ones((1, 2)) * np.full(2, k), [1, 2]))
+        return list(across_cores(lambda k: jnp.ones((1, 2)) * np.full(2, k), [1, 2]))
 
     with strictly():
         _, second = broadcast()
@@ -148,3 +153,16 @@ def test_a_raw_key_is_its_typed_one(generator):
     other = "rbg" if generator == "threefry2x32" else "threefry2x32"
     with jax.default_prng_impl(other):
         assert_array_equal(jax.random.key_data(as_key(np.asarray(raw))), raw)
+
+
+@pytest.mark.parametrize("generator", GENERATORS[1:])
+@pytest.mark.parametrize("kind", [Flip, Permutation, Rotation])
+def test_a_draw_does_not_depend_on_its_batch(generator, kind, monkeypatch):
+    monkeypatch.setattr(permutation, "_TABLE_BYTES", 0)
+    reference = kind(jax.random.key(7, impl=generator)).prepared(8, 3)
+    residual = jnp.arange(8.0) - 3.5
+    intercept = jnp.full(8, 8**-0.5)
+    draws = jax.jit(jax.vmap(lambda k: reference.draw(reference.init(8), k, residual, intercept)))
+    forwards = draws(np.array([0, 1, 2]))
+    assert_array_equal(draws(np.array([2, 1, 0]))[::-1], forwards)
+    assert not np.array_equal(forwards[0], forwards[1])

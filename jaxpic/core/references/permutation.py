@@ -58,7 +58,7 @@ class Permutation(Reference):
         if self.n_rows is not None:
             own = replace(own, cells=grid(int(self.n_rows)))
         if count * n * np.min_scalar_type(n).itemsize > _TABLE_BYTES:
-            return own
+            return own.with_steady_key("unsafe_rbg")
         return replace(own, table=_table(own, n, count), cells=None)
 
 

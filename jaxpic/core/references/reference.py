@@ -11,7 +11,7 @@ spared its product. A reference that supplies no v has no sure steps.
 
 import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
 
 import jax
@@ -73,7 +73,19 @@ class Reference(ABC):
 
     def prepared(self, n: int, count: int) -> Self:
         """The same reference with anything that is worth computing once for `count` draws."""
-        return self
+        return self.with_steady_key("unsafe_rbg")
+
+    def with_steady_key(self, *generators: str) -> Self:
+        """The same reference, with a Threefry key in place of a key of one of these `generators`.
+
+        Under `vmap`, what XLA's own generator gives depends on the rest of the batch, so a draw
+        would change from step to step. "unsafe_rbg" folds keys with it, and "rbg" samples with it.
+        """
+        if jax.random.key_impl(self.key) not in generators:
+            return self
+        words = jax.random.key_data(self.key)
+        key = jax.random.wrap_key_data(words[:2], impl="threefry2x32")
+        return replace(self, key=jax.random.fold_in(jax.random.fold_in(key, words[2]), words[3]))
 
     def init(self, n: int) -> Any:
         """The state before the first step: a pytree whose shapes never change."""

@@ -13,6 +13,8 @@ A rotation is known by what it does to that frame. A uniform one is a product of
 reflections (Stewart 1980), and only the first k + 1 of them move u_0, ..., u_k.
 """
 
+from typing import Self
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -25,6 +27,9 @@ class Rotation(Reference):
     """Its state is the number of steps, and the unit residual's coordinates in the frame."""
 
     name = "rotation"
+
+    def prepared(self, n: int, count: int) -> Self:
+        return self.with_steady_key("rbg", "unsafe_rbg")
 
     def init(self, n: int) -> tuple[Array, Array]:
         return jnp.int32(0), jnp.zeros(n).at[0].set(1)
