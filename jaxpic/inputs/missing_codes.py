@@ -61,6 +61,8 @@ def _find_code(values: np.ndarray, codes: tuple[int, ...]) -> tuple[int, int] | 
     """Return one of the `codes` and the first column of `values` that has it, or None."""
     if values.dtype.kind == "b" or not values.size:
         return None
+    if values.strides[0] == 0:  # One row is broadcast, perhaps to more than could ever be read.
+        return None
     head = values[:_FIRST_ROWS]
     is_outside = (head < 0) | (head > 2)
     is_outside &= (head != np.trunc(head)) if head.dtype.kind == "f" else ~np.isin(head, codes)
