@@ -18,11 +18,13 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
-from types import FunctionType, MethodType
-from typing import Any
+from types import FunctionType, MethodType, NotImplementedType
+from typing import NamedTuple
 
 import jax
 import jaxlib
+import numpy as np
+from jax.stages import Compiled
 
 from jaxpic.core.device import accelerator_memory
 
@@ -31,6 +33,28 @@ _SUFFIX = ".program"
 _KNOWN = ("jaxpic", "jax", "jaxlib", "numpy", "ml_dtypes", "builtins", "functools", "copyreg")
 
 _folder: Path | None = None
+
+
+class Outline(NamedTuple):
+    """What tracing tells of a program. It is stored beside the code, which spares that tracing."""
+
+    equations: int  # the program's size
+    structure: jax.tree_util.PyTreeDef  # of its outputs
+    types: list[tuple[tuple[int, ...], np.dtype, bool]]  # each one's shape, dtype and weak typing
+
+    def shapes(self) -> object:
+        """Return the outputs as a pytree of mere shapes."""
+        return self.structure.unflatten(
+            jax.ShapeDtypeStruct(shape, dtype, weak_type=is_weak)
+            for shape, dtype, is_weak in self.types
+        )
+
+
+class Stored(NamedTuple):
+    """A program as the cache holds it."""
+
+    compiled: Compiled
+    outline: Outline
 
 
 def enable_cache(path: str | os.PathLike[str] | None = None) -> None:
@@ -69,9 +93,10 @@ def caching(wanted: bool) -> Iterator[None]:
         _folder = before
 
 
-def locate(description: Any) -> Path | None:
-    """The file for the program that `description` determines. None if it is not to be cached."""
-    if (folder := _folder) is None or jax.config.values["jax_default_device"] is not None:
+def locate(description: object) -> Path | None:
+    """Return the file for the program that `description` determines, or None to cache nothing."""
+    folder = _folder
+    if folder is None or jax.config.values["jax_default_device"] is not None:
         return None
     settings = sorted((name, repr(value)) for name, value in jax.config.values.items())
     device = jax.local_devices()[0]
@@ -81,30 +106,34 @@ def locate(description: Any) -> Path | None:
         accelerator_memory(),
         os.environ.get("XLA_FLAGS"),
     )
+    text = io.BytesIO()
     try:
-        _Describer(text := io.BytesIO()).dump((_installation(), settings, back_end, description))
+        _Describer(text).dump((_installation(), settings, back_end, description))
     except Exception:  # A user's function may change from one process to the next.
         return None
     return folder / (hashlib.sha256(text.getvalue()).hexdigest() + _SUFFIX)
 
 
-def load(path: Path) -> tuple[Any, ...] | None:
-    """The compiled program and the details that `store` was given, if the file is whole."""
+def load(path: Path) -> Stored | None:
+    """Return what `store` was given, or None if the file is absent, damaged or another user's."""
     from jax.experimental.serialize_executable import deserialize_and_load
 
     with suppress(Exception), path.open("rb") as file:
         is_ours = not hasattr(os, "getuid") or os.fstat(file.fileno()).st_uid == os.getuid()
-        digest, content = file.read(32), file.read()
+        digest = file.read(hashlib.sha256().digest_size)
+        content = file.read()
         if is_ours and digest == _digest(path, content):
-            (code, inputs, outputs), details = pickle.loads(content)
+            (code, inputs, outputs), outline = pickle.loads(content)
             with suppress(OSError):
-                path.touch()
+                path.touch()  # So that it is among the last to be trimmed.
             devices = jax.local_devices()[:1]
-            return deserialize_and_load(code, inputs, outputs, execution_devices=devices), *details
+            compiled = deserialize_and_load(code, inputs, outputs, execution_devices=devices)
+            return Stored(compiled, outline)
     return None
 
 
-def store(path: Path, compiled: Any, *details: Any) -> None:
+def store(path: Path, compiled: Compiled, outline: Outline) -> None:
+    """Write a program to `path`, whole or not at all."""
     from jax.experimental.serialize_executable import serialize
 
     # A program that came out of JAX's own cache cannot be saved again whole.
@@ -112,7 +141,7 @@ def store(path: Path, compiled: Any, *details: Any) -> None:
         return
     with suppress(Exception):
         _pickle_default_layout_by_name()
-        content = pickle.dumps((serialize(compiled), details))
+        content = pickle.dumps((serialize(compiled), outline))
         path.parent.mkdir(0o700, parents=True, exist_ok=True)
         handle, draft = tempfile.mkstemp(_SUFFIX, dir=path.parent)
         try:
@@ -140,9 +169,11 @@ def _digest(path: Path, content: bytes) -> bytes:
 
 def _trim(folder: Path) -> None:
     """Delete the programs that were used longest ago."""
-    found, total = [(path.stat(), path) for path in folder.glob(f"*{_SUFFIX}")], 0
-    for status, path in sorted(found, key=lambda each: -each[0].st_mtime):
-        if (total := total + status.st_size) > MOST_BYTES:
+    statuses = {path: path.stat() for path in folder.glob(f"*{_SUFFIX}")}
+    total = 0
+    for path in sorted(statuses, key=lambda path: statuses[path].st_mtime, reverse=True):
+        total += statuses[path].st_size
+        if total > MOST_BYTES:
             path.unlink()
 
 
@@ -153,7 +184,7 @@ class _Describer(pickle.Pickler):
         super().__init__(file)
         self.fast = True
 
-    def reducer_override(self, value: Any) -> Any:
+    def reducer_override(self, value: object) -> NotImplementedType:
         named = isinstance(value, type | FunctionType | MethodType)
         if named and str(value.__module__).partition(".")[0] not in _KNOWN:
             raise pickle.PicklingError
@@ -161,14 +192,26 @@ class _Describer(pickle.Pickler):
 
 
 @cache
-def _installation() -> tuple[Any, ...]:
+def _installation() -> dict[str, object]:
     """jaxpic's source, the libraries that compile it, and the processor that it is compiled for."""
     source = hashlib.sha256()
     for path in sorted(Path(__file__).parents[1].rglob("*.py")):
         source.update(path.read_bytes())
-    processor: Any = platform.node()
-    with suppress(OSError, TypeError):
-        processor = re.search("(flags|Features).*", Path("/proc/cpuinfo").read_text())[0]  # type: ignore[index]
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    versions = sys.version, jax.__version__, jaxlib.__version__
-    return source.digest(), versions, platform.machine(), processor, cores
+    has_affinity = hasattr(os, "sched_getaffinity")
+    return {
+        "source": source.digest(),
+        "python": sys.version,
+        "jax": jax.__version__,
+        "jaxlib": jaxlib.__version__,
+        "machine": platform.machine(),
+        "processor": _processor(),
+        "cores": len(os.sched_getaffinity(0)) if has_affinity else os.cpu_count(),
+    }
+
+
+def _processor() -> str:
+    """The processor's instruction sets, or the host's name where the system does not list them."""
+    with suppress(OSError):
+        if features := re.search("(flags|Features).*", Path("/proc/cpuinfo").read_text()):
+            return features[0]
+    return platform.node()

@@ -36,7 +36,10 @@ def is_small(arrays: object) -> bool:
 
 @cache
 def _older_generator() -> Options:
-    """XLA's older CPU code generator compiles these kernels in little over half the time."""
+    """XLA's older CPU code generator compiles these kernels in little over half the time.
+
+    JAX 0.12 no longer has it. Its preset `CPU_OPT_PRESET_FAST_COMPILE` compiles them no sooner.
+    """
     options: Options = {"xla_cpu_use_fusion_emitters": False}
     try:
         jax.jit(lambda x: x, compiler_options=options).lower(np.float32(0)).compile()

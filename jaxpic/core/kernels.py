@@ -18,7 +18,7 @@ import jax.extend.core
 from jaxpic.core.compiler import compiler_options, is_small
 from jaxpic.core.forks import require_live_back_end
 from jaxpic.core.programs import Program, Programs
-from jaxpic.core.settings import default_settings, with_present_settings, without_mesh
+from jaxpic.core.settings import default_settings, setting, with_present_settings, without_mesh
 from jaxpic.core.settings import enable_x64 as enable_x64
 
 P = ParamSpec("P")
@@ -27,7 +27,7 @@ T = TypeVar("T")
 _programs = Programs()
 jax.extend.backend.register_backend_cache(_programs, "jaxpic's programs")  # For `jax.clear_caches`.
 
-# JAX before 0.10 has this function in `jax.core`.
+# Older versions of JAX have this function in `jax.core` only.
 _trace_state = (vars(jax.core) | vars(jax.extend.core))["get_opaque_trace_state"]
 with jax.core.eval_context():
     _NOT_TRACING = _trace_state()
@@ -135,10 +135,10 @@ def kernel(
                 types=tuple(map(_type_of, leaves)),
             )
             # JAX takes compiler options from the outermost function only.
-            is_plain = plain or is_tracing() or jax.config.jax_disable_jit
+            is_plain = plain or is_tracing() or bool(setting("disable_jit"))
             # A program that is compiled ahead of its call serves the default device alone.
             is_ahead = not (is_plain or any(getattr(leaf, "committed", False) for leaf in leaves))
-            settings = jax.config.jax_enable_x64, jax.config.jax_default_device
+            settings = setting("enable_x64"), setting("default_device")
             program = _programs.find(
                 key=(function, form, is_plain, is_ahead, settings),
                 make=lambda: make(arguments, form, is_plain, is_ahead),
@@ -161,7 +161,7 @@ def _dynamic(arguments: Sequence[object], static: tuple[int, ...]) -> list[objec
     return [argument for i, argument in enumerate(arguments) if i not in static]
 
 
-def _type_of(leaf: Any) -> Hashable:
+def _type_of(leaf: Any) -> tuple[object, ...]:
     if not hasattr(leaf, "dtype"):
-        return type(leaf)
+        return (type(leaf),)
     return leaf.shape, leaf.dtype, getattr(leaf, "weak_type", False)

@@ -11,10 +11,11 @@ from collections import OrderedDict
 from collections.abc import Callable, Hashable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
-from typing import Any, NamedTuple
+from pathlib import Path
+from typing import Any
 
 import jax
-from jax.stages import Compiled, Wrapped
+from jax.stages import Compiled, Lowered, Traced, Wrapped
 
 from jaxpic.core import cache
 from jaxpic.core.settings import with_present_settings
@@ -23,20 +24,6 @@ MOST_EQUATIONS = 16_000  # In the programs that are kept: about 350 MB and 8,000
 
 # It starts no thread until it is given work.
 _compilers = ThreadPoolExecutor(min(os.cpu_count() or 1, 8), "jaxpic-compiler")
-
-
-class _Outline(NamedTuple):
-    """What tracing tells of a program. The cache keeps it beside the compiled code."""
-
-    equations: int  # the program's size
-    structure: Any  # of its outputs, as a pytree
-    types: list[tuple[tuple[int, ...], Any, bool]]  # each output's shape, dtype and weak typing
-
-    def shapes(self) -> Any:
-        return self.structure.unflatten(
-            jax.ShapeDtypeStruct(shape, dtype, weak_type=is_weak)
-            for shape, dtype, is_weak in self.types
-        )
 
 
 class Program:
@@ -51,7 +38,7 @@ class Program:
         self.equations = 0  # Its size, which is known once it has been prepared.
         self.last_used = 0  # On the clock of the store.
         self._description = description
-        self._shapes: Any = None  # of its outputs
+        self._shapes: object = None  # of its outputs
         self._compiled: Future[Compiled] | None = None
         self._lock = threading.Lock()
 
@@ -79,28 +66,13 @@ class Program:
                 return
             path = cache.locate(self._description) if self._description else None
             if path and (stored := cache.load(path)):
-                compiled, outline = stored
-                self._compiled = _finished(compiled)
+                outline = stored.outline
+                self._compiled = _finished(stored.compiled)
             else:
                 traced = self.jitted.trace(*arguments)
-                outline = _Outline(
-                    equations=1 + _count_equations(traced.jaxpr),
-                    structure=jax.tree.structure(traced.out_info),
-                    types=[(out.shape, out.dtype, out.weak_type) for out in traced.jaxpr.out_avals],
-                )
+                outline = _outline(traced)
                 if self._description:
-                    lowered = traced.lower()
-
-                    def build() -> Compiled:
-                        compiled = lowered.compile()
-                        if path:
-                            cache.store(path, compiled, outline)
-                        return compiled
-
-                    if in_background:
-                        self._compiled = _compilers.submit(with_present_settings(build))
-                    else:
-                        self._compiled = _finished(build())
+                    self._compiled = _compile(traced.lower(), outline, path, in_background)
             self._shapes = outline.shapes()
             self.equations = outline.equations
 
@@ -162,6 +134,28 @@ class Programs:
             del self._kept[key]
             total -= oldest.equations
         self._may_be_full = total > MOST_EQUATIONS or bool(self._running)
+
+
+def _outline(traced: Traced) -> cache.Outline:
+    return cache.Outline(
+        equations=1 + _count_equations(traced.jaxpr),
+        structure=jax.tree.structure(traced.out_info),
+        types=[(out.shape, out.dtype, out.weak_type) for out in traced.jaxpr.out_avals],
+    )
+
+
+def _compile(
+    lowered: Lowered, outline: cache.Outline, path: Path | None, in_background: bool
+) -> Future[Compiled]:
+    """Compile a program, and store it at `path` if there is one."""
+
+    def work() -> Compiled:
+        compiled = lowered.compile()
+        if path:
+            cache.store(path, compiled, outline)
+        return compiled
+
+    return _compilers.submit(with_present_settings(work)) if in_background else _finished(work())
 
 
 def _finished(compiled: Compiled) -> Future[Compiled]:

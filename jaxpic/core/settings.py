@@ -4,7 +4,7 @@ A caller's program may make either library stricter, or change what JAX computes
 runs under the defaults all the same. Every change here is to one thread, and is undone at the end.
 """
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from functools import wraps
 from typing import ParamSpec, TypeVar
@@ -53,7 +53,7 @@ def with_default_settings(function: Callable[P, T]) -> Callable[P, T]:
 def with_present_settings(function: Callable[P, T]) -> Callable[P, T]:
     """Return `function`, made to run under the settings of this moment and this thread."""
     names = (*_JAX_DEFAULTS, "enable_x64", "default_device")
-    jax_settings = {name: _read(name) for name in names}
+    jax_settings = {name: setting(name) for name in names}
     numpy_settings = np.geterr()
 
     def call(*arguments: P.args, **keywords: P.kwargs) -> T:
@@ -80,8 +80,9 @@ def without_mesh() -> Iterator[None]:
         yield
 
 
-def _read(name: str) -> object:
-    value = getattr(jax.config, f"jax_{name}")
+def setting(name: str) -> Hashable:
+    """Return this thread's value of the JAX option `jax_<name>`."""
+    value: Hashable = getattr(jax.config, f"jax_{name}")
     is_unset_guard = value is None and name.startswith("transfer_guard")
     return "allow" if is_unset_guard else value
 
@@ -90,7 +91,7 @@ def _read(name: str) -> object:
 def _applied(settings: Mapping[str, object]) -> Iterator[None]:
     with ExitStack() as stack:
         for name, value in settings.items():
-            if _read(name) != value:
+            if setting(name) != value:
                 manager = enable_x64 if name == "enable_x64" else getattr(jax, name)
                 stack.enter_context(manager(value))
         yield

@@ -5,6 +5,7 @@ import shutil
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import pytest
 from jax.experimental.compilation_cache import compilation_cache
 
@@ -77,18 +78,23 @@ def test_the_oldest_programs_go_and_other_files_stay(tmp_path, monkeypatch):
     assert sorted(path.name for path in tmp_path.iterdir()) == ["new.program", "notes.txt"]
 
 
+@pytest.mark.slow
 def test_the_command_uses_the_cache_unless_told_not_to(tmp_path, monkeypatch):
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
-    assert (main(["demo", "--no-cache"]), [*tmp_path.iterdir()]) == (0, [])
+    study = tmp_path / "study.csv"
+    np.savetxt(study, np.c_[X[:, :2], y > 0], delimiter=",", header="a,b,y", comments="")
+    command = ["select", str(study), "--target", "y", "--family", "binomial", "--max-steps", "1"]
+    assert main([*command, "--no-cache"]) == 0
+    assert not (tmp_path / "jaxpic").exists()
     jax.clear_caches()
-    assert main(["demo"]) == 0
+    assert main(command) == 0
     assert len([*(tmp_path / "jaxpic").iterdir()]) > 5
 
 
 def test_what_a_stored_program_returns_can_be_carried_through_a_new_loop(tmp_path):
     """So it is whenever a job finds only some of its programs in the cache."""
     start = jnp.zeros(3)
-    cache.store(tmp_path / "one.program", jax.jit(jnp.cos).lower(start).compile())
-    (loaded,) = cache.load(tmp_path / "one.program")
+    cache.store(tmp_path / "one.program", jax.jit(jnp.cos).lower(start).compile(), None)
+    loaded = cache.load(tmp_path / "one.program").compiled
     add = jax.jit(lambda x: jax.lax.while_loop(lambda x: x[0] < 3, lambda x: x.at[0].add(1), x))
     assert add(loaded(start)).tolist() == [3, 1, 1]

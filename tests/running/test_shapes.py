@@ -2,11 +2,13 @@
 
 from functools import partial
 
+import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 import jaxpic
+from jaxpic.core.kernels import enable_x64, kernel
 from jaxpic.problem import prepared
 from tests.support import regression
 
@@ -46,3 +48,20 @@ def test_padding_changes_nothing(options, monkeypatch):
     plain = jaxpic.pic(X, np.exp(y / 2), **options, **FEW)
     assert (padded.summary(), padded.stops.tolist()) == (plain.summary(), plain.stops.tolist())
     assert_allclose(padded.coef, plain.coef, rtol=1e-8)
+
+
+def test_a_kernel_prepares_for_shapes_what_it_later_runs():
+    traces = []
+    double = kernel()(lambda x: traces.append(x.shape) or 2 * x)
+    shape = double(jax.ShapeDtypeStruct((3,), np.float32))
+    assert (shape.shape, shape.dtype) == ((3,), np.float32)
+    assert double(np.ones(3, np.float32)).tolist() == [2, 2, 2]
+    assert traces == [(3,)]
+
+
+def test_a_kernel_follows_the_precision_and_can_be_traced():
+    double = kernel(if_small=0)(lambda x: 2 * x)
+    assert double(np.ones(3)).dtype == np.float32
+    with enable_x64(True):
+        assert double(np.ones(3)).dtype == np.float64
+    assert jax.jit(lambda x: double(x) + double(np.ones(3)))(np.ones(3)).tolist() == [4, 4, 4]
