@@ -9,11 +9,12 @@ from jax.extend.backend import get_backend
 
 import jaxpic
 from jaxpic.core import programs
+from jaxpic.core.kernels import driving
 from tests.support import regression
 
 X, y = regression(p=5)
 CALLS = {
-    "pic": lambda n: jaxpic.pic(X[:n], y[:n], n_permutations=9, blocks=np.arange(n) % 2),
+    "pic": lambda n: jaxpic.pic(X[:n], y[:n], n_permutations=9, reference="rotation"),
     "cv": lambda n: jaxpic.forward(X[:n], y[:n], stop="cv", max_steps=1),
     "lars": lambda n: jaxpic.lars(X[:n], y[:n]),
     "ridge": lambda n: jaxpic.ridge(X[:n], y[:n]),
@@ -51,3 +52,12 @@ def test_the_callers_programs_and_those_of_the_latest_call_stay(compilations):
     assert not compilations
     CALLS["ridge"](40)
     assert compilations
+
+
+def test_a_call_within_a_call_drops_none_of_its_programs(compilations):
+    with driving():
+        for n in 40, 42, 44:
+            CALLS["ridge"](n)
+        compilations.clear()
+        CALLS["ridge"](40)
+    assert not compilations

@@ -60,14 +60,17 @@ def test_no_imports_form_a_cycle(depth):
 def test_importing_has_no_side_effects():
     code = """
 import os, sys, jax
-from jax._src import xla_bridge
 before = dict(jax.config.values), dict(os.environ)
 import jaxpic
 assert before == (jax.config.values, dict(os.environ))
-assert not xla_bridge.backends_are_initialized()
+jax.config.update("jax_num_cpu_devices", 2)  # JAX refuses this once its back end has started.
 assert not {"sklearn", "matplotlib", "pandas", "polars", "bed_reader"} & set(sys.modules)
 """
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def test_no_module_reaches_into_jax():
+    assert not [name for name, path in MODULES.items() if "._src" in path.read_text()]
 
 
 def test_the_demo_prints_a_selection():

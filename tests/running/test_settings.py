@@ -129,10 +129,10 @@ def test_an_ambient_mesh_is_set_aside(kind):
     mesh = jax.make_mesh((1,), ("rows",), (getattr(jax.sharding.AxisType, kind),))
     with jax.set_mesh(mesh):
         summary = CALLS["logistic"]().summary()
-        coef = CORE["pic"](X, y).coef
+        coef = CORE["ridge"](X, y).coef
         assert jax.sharding.get_abstract_mesh().axis_names == ("rows",)
     assert summary == CALLS["logistic"]().summary()
-    assert_allclose(coef, CORE["pic"](X, y).coef, atol=1e-5)
+    assert_allclose(coef, CORE["ridge"](X, y).coef, atol=1e-5)
 
 
 def test_an_int_is_the_key_that_jax_makes_of_it_and_compiles_nothing(compilations):
