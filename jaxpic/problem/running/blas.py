@@ -1,12 +1,15 @@
 """Holds NumPy's and SciPy's BLAS to one thread for a while, and leaves it as it was found."""
 
+from __future__ import annotations
+
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
-from threadpoolctl import LibController, ThreadpoolController
+if TYPE_CHECKING:
+    from threadpoolctl import LibController
 
 
 class _Lowered(NamedTuple):
@@ -52,6 +55,8 @@ def one_blas_thread() -> Iterator[None]:
 @cache
 def _libraries() -> list[LibController]:
     """The search takes milliseconds, so it is made once. Importing jaxpic has loaded them all."""
+    from threadpoolctl import ThreadpoolController  # Its import sets a variable of the environment.
+
     return list(ThreadpoolController().select(user_api="blas").lib_controllers)
 
 
