@@ -15,6 +15,7 @@ from functools import cache
 from pathlib import Path
 
 import numpy as np
+from jaxpic.methods.scan.linear import LinearSearch
 from scipy.stats import false_discovery_control, zscore
 
 import jaxpic
@@ -23,7 +24,6 @@ from benchmarks.harness import in_fresh_process, main, process_megabytes, second
 from jaxpic.cli.readers.request import Request
 from jaxpic.cli.readers.responses import read_scan
 from jaxpic.inputs.arrays import Named
-from jaxpic.methods.scan.linear import LinearSearch
 
 FILES = "genotypes.chr22.vcf.gz", "genes.50percent.chr22.bed.gz", "genes.covariates.pc50.txt.gz"
 

@@ -5,6 +5,8 @@ import matplotlib.pyplot
 import pytest
 from hypothesis import settings
 
+from jaxpic.problem.backends import choice
+
 matplotlib.use("agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
@@ -34,6 +36,18 @@ def compilations():
     """A list that grows by one with each compilation."""
     _COMPILED.clear()
     return _COMPILED
+
+
+@pytest.fixture
+def compiled(monkeypatch):
+    """Small jobs take the compiled back end too, and not the one on the host."""
+    monkeypatch.setattr(choice, "MOST_ENTRIES", 0)
+
+
+@pytest.fixture(params=["host", "compiled"])
+def each_back_end(request):
+    if request.param == "compiled":
+        request.getfixturevalue("compiled")
 
 
 @pytest.fixture

@@ -10,9 +10,8 @@ import numpy as np
 
 import jaxpic
 from jaxpic.inputs import sources
-from jaxpic.methods.scan import function, journal, passes, worker
-from jaxpic.problem import prepared
-from jaxpic.problem.running import checkpoint
+from jaxpic.methods.scan import job, journal, passes, worker
+from jaxpic.problem import checkpoint, prepared
 from tests.support import Watched, genotypes
 
 X, y = genotypes()
@@ -63,10 +62,10 @@ def killed(path):
     """Dies in the middle of writing its third checkpoint."""
     write = checkpoint.Checkpoint.write
 
-    def write_or_die(self, entries, *rest):
-        if len(entries) == 3:
+    def write_or_die(self, kind, saved):
+        if len(saved.entries) == 3:
             os.fsync = lambda _: os.kill(os.getpid(), signal.SIGKILL)
-        write(self, entries, *rest)
+        write(self, kind, saved)
 
     checkpoint.Checkpoint.write = write_or_die
     run("linear", checkpoint=path)
@@ -106,7 +105,7 @@ def scan_on_host(port, number, path):
 
 def scan_killed(path):
     """Dies in the middle of writing its third round."""
-    add, function._BATCH_BYTES = journal.Journal.add, 1
+    add, job._BATCH_BYTES = journal.Journal.add, 1
 
     def add_or_die(self, findings):
         add(self, findings)

@@ -45,6 +45,12 @@ def inner(a: Array, b: Array) -> Array:
     return jnp.inner(a, b, precision=lax.Precision.HIGHEST)
 
 
+def adjusted(vectors: Array, basis: AnyArray) -> Array:
+    """`vectors` (..., n) less their part along the orthonormal rows of `basis`."""
+    basis = jnp.asarray(basis)
+    return vectors - dot(inner(vectors, basis), basis)
+
+
 def nearest_bfloat16(x: Array) -> Array:
     """Finite float32 values at bfloat16's digits. Each moves by at most 2^-8 of its size."""
     bits = lax.bitcast_convert_type(x, jnp.uint32) + np.uint32(2**15)
@@ -83,6 +89,11 @@ def epsilon(dtype: DTypeLike) -> float:
 def rank_tolerance(dtype: DTypeLike) -> float:
     """A unit column that is shorter than this after adjustment lies in the model's span."""
     return max(epsilon(dtype) ** 0.5, 1e-7)
+
+
+def tie_tolerance(dtype: DTypeLike, n: int) -> float:
+    """Scores of real terms on n rows are tied if they differ by less than this share."""
+    return max(epsilon(dtype) * (32 + n**0.5), 1e-12)
 
 
 def product_error(factor: Array) -> Array:

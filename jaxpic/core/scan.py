@@ -12,20 +12,16 @@ Columns that are equal up to sign, as linked variants often are, stand in a tile
 from collections.abc import Sequence
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpic.core.design.blocks import Block, hash_entries
 from jaxpic.core.kernels import kernel
-from jaxpic.core.numerics import AnyArray, dot, epsilon, inner, sum_squares
+from jaxpic.core.numerics import AnyArray, adjusted, epsilon, inner, sum_squares
 from jaxpic.core.references.reference import Reference
+from jaxpic.core.search import move
 
 _SLACK = 16 * epsilon(jnp.float32)  # Ties go to the fake, so it gets the rounding error.
-
-
-def _adjusted(vectors: Array, basis: Any) -> Array:
-    return vectors - dot(inner(vectors, basis), basis)
 
 
 @kernel(if_small=0)
@@ -42,7 +38,7 @@ def make_tile(block: Block, chosen: AnyArray, basis: AnyArray) -> tuple[Array, A
 
     A column that lies in the span of the basis becomes zero.
     """
-    values = _adjusted(block.values[chosen, 0], basis.astype(block.values.dtype))
+    values = adjusted(block.values[chosen, 0], basis.astype(block.values.dtype))
     squares = sum_squares(values)
     counts = squares > block.floor[chosen, 0] ** 2
     values, squares = jnp.where(counts[:, None], values, 0), jnp.where(counts, squares, 0)
@@ -52,7 +48,7 @@ def make_tile(block: Block, chosen: AnyArray, basis: AnyArray) -> tuple[Array, A
 @kernel(if_small=0)
 def squares_on_rows(tile: Array, present: AnyArray, basis: AnyArray) -> Array:
     """The d^2 of a tile's columns on the `present` rows, on which `basis` spans the kept ones."""
-    squares = sum_squares(_adjusted(tile * present, basis))
+    squares = sum_squares(adjusted(tile * present, basis))
     return jnp.where(squares > 10 * epsilon(tile.dtype) * sum_squares(tile), squares, 0)
 
 
@@ -61,29 +57,21 @@ def products(tile: Array, vectors: AnyArray) -> Array:
     return inner(jnp.asarray(vectors), tile)
 
 
-@kernel(0, if_small=1)
-def move_residual(
-    count: int,
-    numbers: tuple[Any, Any],
+@kernel(if_small=1)
+def move_on_rows(
     references: Sequence[Reference],
+    numbers: AnyArray,
     residual: AnyArray,
     bases: tuple[AnyArray, ...],
     places: AnyArray | None,
 ) -> Array:
-    """v for `count` draws of each reference, (references * count, n), at length one again.
+    """v as (references * draws, n), for the draws with these `numbers`.
 
-    `numbers` are the first draw's and the greatest there is. The `residual` and the `bases` of the
-    model hold the response's rows first, then zeros. `places` has each row of X's place among them.
+    The `residual` and the `bases` of the model hold the response's rows first, and then zeros.
+    `places` has each row of X's place among them.
     """
-    basis, (first, last) = jnp.concatenate(bases), numbers
-    draws = jnp.minimum(first + jnp.arange(count, dtype=jnp.int32), last)
-
-    def move(reference: Reference) -> Array:
-        source = reference.source(jnp.asarray(residual), basis)
-        return jax.vmap(lambda number: reference.draw(None, number, source, basis[0]))(draws)
-
-    moved = _adjusted(jnp.concatenate([*map(move, references)]), basis)
-    moved *= lax.rsqrt(jnp.maximum(sum_squares(moved), 64 * epsilon(moved.dtype)))[:, None]
+    moved = move(references, jnp.asarray(numbers), jnp.asarray(residual), jnp.concatenate(bases))
+    moved = moved.reshape(-1, len(residual))
     return moved if places is None else moved.at[:, places].get(mode="promise_in_bounds")
 
 

@@ -347,6 +347,11 @@ class Problem:
     def has_full_model(self) -> bool:
         return self.p + 2 <= self.n
 
+    @property
+    def most_audited_rank(self) -> int:
+        """Towards the end of a path that can fit anything, all remainders are short."""
+        return self.n if self.has_full_model else self.n // 2
+
     def full_residual(self, purpose: str) -> tuple[np.ndarray, float]:
         """The weighted residual and the variance of the linear model with every column."""
         if not self.has_full_model:

@@ -69,6 +69,12 @@ class Conclusion:
     columns: np.ndarray  # of X: those that were searched
     evidence: np.ndarray  # for each of those
 
+    def evidence_by_column(self, n_columns: int) -> np.ndarray:
+        """The evidence for every column of X, which is zero where it was not searched."""
+        evidence = np.zeros(n_columns)
+        evidence[self.columns] = self.evidence
+        return evidence
+
 
 @dataclass(frozen=True)
 class Settings:

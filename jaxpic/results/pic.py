@@ -202,6 +202,11 @@ def steps_kept(stopped: np.ndarray, n_permutations: int, alpha: float) -> int:
     return int(np.sum(stopped <= most_stopped(n_permutations, alpha)))
 
 
+def size_at(stops: np.ndarray, n_steps: int, alpha: float) -> int:
+    """The same for a path of `n_steps`, from the step at which each permutation stopped."""
+    return steps_kept(count_stopped(stops, n_steps), len(stops), alpha)
+
+
 def most_stopped(n_permutations: int, alpha: float) -> int:
     """How many permutations may have stopped by a step that is kept."""
     return math.floor(draws_at_level(alpha, n_permutations))

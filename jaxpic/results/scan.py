@@ -167,8 +167,7 @@ class Scan(Result):
             raise KeyError(f"{self._names[finding.position]!r} was skipped: {finding.reason}")
         result, kept = self._selection(finding), finding.found or finding.base
         assert kept
-        evidence = np.zeros(self._context.schema.n_columns)
-        evidence[kept.columns] = kept.evidence
+        evidence = kept.evidence_by_column(self._context.schema.n_columns)
         note = (
             f"In a scan of {count(m, 'response')}, {self._names[finding.position]} has the p-value "
             f"{finding.pvalue:.2g} and the q-value {self._qvalues[finding.position]:.2g}"

@@ -44,6 +44,7 @@ def test_statistics_match_nested_model_tests(family):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("weighted", [False, True])
+@pytest.mark.usefixtures("each_back_end")
 def test_linear_stops_match_the_twin(weighted):
     for seed in range(5):
         X, y = regression(60, 8, slopes=(0.6, 0.4, -0.4, 0, 0, 0.3), seed=seed)
@@ -74,6 +75,7 @@ def test_glm_stops_match_the_twin_within_blocks():
         assert_array_equal(result.stops, stops)
 
 
+@pytest.mark.usefixtures("each_back_end")
 def test_a_group_that_is_too_wide_is_listed():
     result = jaxpic.pic(*regression(8, 9), groups=[None, *[0] * 8], n_permutations=9)
     assert result.excluded == {

@@ -83,7 +83,8 @@ def test_the_other_compiled_functions():
 
 def every_method(folder):
     jaxpic.pic(X, y, devices=1, checkpoint=folder / "c", max_steps=1)
-    jaxpic.discover(X, y > 0, n_permutations=99), jaxpic.forward(X, np.exp(y), family="poisson")
+    jaxpic.discover(X, y > 0, family="probit", n_permutations=99)
+    jaxpic.forward(X, np.exp(y), family="poisson")
     jaxpic.forward(X, y, stop="cv", max_steps=2), jaxpic.fsr(X, y, n_replicates=4)
     jaxpic.fsr(X[:, :3], y, n_replicates=4)
     jaxpic.stepwise(X, y), jaxpic.best_subset(X, y), jaxpic.grouping_search(X, y, patience=1)
@@ -112,6 +113,7 @@ def every_method(folder):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("compiled")
 def test_every_kernel(monkeypatch, tmp_path):
     seen = {}
 

@@ -104,26 +104,18 @@ def test_every_function_has_an_example_and_says_where_its_options_are():
 
 
 # Files that do not yet meet the next two tests.
-EXCEPTIONS = ("methods/discover/", "methods/scan/", "methods/pic/", "core/pic/function.py")
-
-
-def is_excepted(path):
-    return Path(path).relative_to(Path(jaxpic.__file__).parent).as_posix().startswith(EXCEPTIONS)
-
-
 def test_every_function_says_what_it_returns():
     silent = [
         name
         for name, item in EXPORTS.items()
         if inspect.isfunction(item)
-        and not is_excepted(inspect.getsourcefile(inspect.unwrap(item)))
         and not re.search(r"\n\nReturns:\n    \S", written_docstring(item))
     ]
     assert not silent
 
 
 def test_no_options_travel_in_locals():
-    sources = [path for path in Path(jaxpic.__file__).parent.rglob("*.py") if not is_excepted(path)]
+    sources = list(Path(jaxpic.__file__).parent.rglob("*.py"))
     assert len(sources) > 100
     assert not [path for path in sources if "locals()" in path.read_text("utf-8")]
 

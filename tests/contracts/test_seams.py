@@ -53,6 +53,7 @@ class Multinomial(Differentiable):
         return -2 * jnp.sum(logs * (y == jnp.arange(3)[:, None]), axis=0)
 
 
+@pytest.mark.usefixtures("compiled")
 def test_a_reference_without_a_bound_has_no_sure_steps(monkeypatch):
     monkeypatch.setitem(REFERENCES, "shift", [Shift])
     contested = watch_sure_steps(monkeypatch)

@@ -105,6 +105,7 @@ def test_factors_groups_covariates_and_weights():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("compiled")
 def test_streaming_and_resuming_change_nothing(monkeypatch, tmp_path):
     X, eta, rng = linked()
     y = eta + rng.normal(size=n)
@@ -118,14 +119,31 @@ def test_streaming_and_resuming_change_nothing(monkeypatch, tmp_path):
         jaxpic.discover(source, y, alpha=0.1, checkpoint=tmp_path / "job", **FEW)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("design", ["unequal variance", "rare and skewed", "clusters"])
-def test_noise_gives_a_signal_no_more_often_than_alpha(design):
+HARD = pytest.mark.parametrize("design", ["unequal variance", "rare and skewed", "clusters"])
+
+
+def false_signals(design, effects):
+    """For each of 300 data sets, whether a signal at alpha = 0.2 is unrelated to every effect."""
     false = []
-    for seed in range(150):
-        for study in draw_study(design, n, p, seed), draw_study(design, n, p, seed, 1, 1.5):
-            result = jaxpic.discover(*study[:2], key=seed, alpha=0.2, **study.options, **FEW)
-            false.append(any(is_unrelated(signal, study) for signal in result.signals))
+    for seed in range(300):
+        study = draw_study(design, n, p, seed, effects, 1.5)
+        result = jaxpic.discover(*study[:2], key=seed, alpha=0.2, **study.options, **FEW)
+        false.append(any(is_unrelated(signal, study) for signal in result.signals))
+    return false
+
+
+@pytest.mark.slow
+@HARD
+def test_noise_gives_a_signal_no_more_often_than_alpha(design):
+    false = false_signals(design, effects=0)
+    assert stats.binomtest(sum(false), len(false), 0.2, "greater").pvalue > 0.01
+    assert np.mean(false) > 0.05
+
+
+@pytest.mark.slow
+@HARD
+def test_beside_an_effect_noise_gives_a_signal_no_more_often_than_alpha(design):
+    false = false_signals(design, effects=1)
     assert stats.binomtest(sum(false), len(false), 0.2, "greater").pvalue > 0.01
     assert np.mean(false) > 0.05
 

@@ -56,6 +56,7 @@ def test_no_verdict_is_wrong_at_any_distance_from_the_threshold(kind, bfloat16):
         (np.float64, True, {"reference": "rotation"}),
     ],
 )
+@pytest.mark.usefixtures("compiled")
 def test_the_stops_are_those_of_exact_products(dtype, bfloat16, options, monkeypatch):
     X, y = regression(n=256, p=1024, slopes=(0.3, 0.3, 0.2), rho=0.3)
     X, calls, screen = X.astype(dtype), [], rule.screen

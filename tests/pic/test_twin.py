@@ -28,6 +28,7 @@ N = 50
     adjust=st.sampled_from(["paired", "calibrated"]),
     p=st.sampled_from([12, 90]),
 )
+@pytest.mark.usefixtures("each_back_end")
 def test_stops_equal_the_twins(seed, rho, adjust, p):
     X, y = regression(p=p, seed=seed, rho=rho)
     result = jaxpic.pic(X, y, key=seed, n_permutations=N, adjust=adjust)
@@ -37,6 +38,7 @@ def test_stops_equal_the_twins(seed, rho, adjust, p):
 
 
 @pytest.mark.parametrize("adjust", ["paired", "calibrated"])
+@pytest.mark.usefixtures("each_back_end")
 def test_kept_columns_are_rescaled_for(adjust):
     X, y = regression()
     result = jaxpic.pic(X, y, n_permutations=N, keep=[7, 1], adjust=adjust)
@@ -46,6 +48,7 @@ def test_kept_columns_are_rescaled_for(adjust):
     assert not {7, 1} & set(result.order)
 
 
+@pytest.mark.usefixtures("each_back_end")
 def test_fake_statistics_equal_the_twins():
     X, y = regression()
     result = jaxpic.pic(X, y, n_permutations=N, exhaustive=True)
@@ -83,6 +86,7 @@ def test_rotations_equal_the_twins_with_the_whole_matrix():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.usefixtures("compiled")
 def test_shortcuts_change_no_result(dtype, monkeypatch):
     """Sure steps, compaction and products in float32, on a problem large enough for all three."""
     X, y = regression(600, 500, slopes=(3, 2, 1, 0.2, 0.17, 0.15, 0.12), rho=0, seed=1)
@@ -94,6 +98,7 @@ def test_shortcuts_change_no_result(dtype, monkeypatch):
     assert len(set(quick.stops)) > 2
 
 
+@pytest.mark.usefixtures("compiled")
 def test_blocks_batches_and_redrawing_change_no_result(monkeypatch):
     X, y = regression(p=90)
     whole = jaxpic.pic(X, y, n_permutations=N)
@@ -104,6 +109,7 @@ def test_blocks_batches_and_redrawing_change_no_result(monkeypatch):
     assert_array_equal(pieces.stops[:N], whole.stops)
 
 
+@pytest.mark.usefixtures("each_back_end")
 def test_the_model_has_no_hidden_cap():
     X, y = regression(400, 150, slopes=np.full(150, 3.0) * 0.98 ** np.arange(150), rho=0)
     result = jaxpic.pic(X, y, n_permutations=8, alpha=0.5)

@@ -45,6 +45,7 @@ def test_signs_are_fair_and_independent():
     ("family", "clusters", "grouped"),
     [("gaussian", None, False), ("gaussian", CLUSTERS, True), ("poisson", CLUSTERS, False)],
 )
+@pytest.mark.usefixtures("each_back_end")
 def test_flips_match_the_twin(family, clusters, grouped):
     options = {"family": family, "clusters": clusters, "groups": GROUPS if grouped else None}
     options |= {"adjust": "calibrated", "statistic": "score", "n_permutations": N, "max_steps": 4}
@@ -98,6 +99,7 @@ def test_the_compiled_function_and_the_estimator_agree():
     assert_array_equal(fitted.result_.stops, expected.stops)
 
 
+@pytest.mark.usefixtures("compiled")
 def test_sure_steps_spare_flips_their_products_and_change_no_result(monkeypatch):
     X, y = regression(600, 500, (2.0, -1.0, 0.5, 0.2), rho=0.1)
     scored, best_fakes = [], projection.Projection._best_fakes
@@ -131,6 +133,7 @@ def test_options_that_do_not_combine_are_refused(options, message):
         jaxpic.pic(X, y, **options)
 
 
+@pytest.mark.usefixtures("each_back_end")
 def test_the_summary_points_to_unequal_variances_and_near_twins():
     def said(design, seed):
         X, y, _, _ = draw_study(design, 300, 12, seed, 1)

@@ -15,7 +15,7 @@ from jaxpic.core.statistics import projection
 from tests.support import regression, survey
 from tests.waits import count_waits, counting
 
-pytestmark = pytest.mark.usefixtures("own_programs")
+pytestmark = pytest.mark.usefixtures("own_programs", "compiled")
 
 
 def as_on_a_gpu(monkeypatch):

@@ -24,6 +24,7 @@ METHODS = {
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", METHODS)
+@pytest.mark.usefixtures("compiled")
 def test_a_similar_shape_compiles_next_to_nothing(name, compilations):
     METHODS[name](*regression(n=310, p=20))
     compilations.clear()
@@ -41,6 +42,7 @@ def test_a_similar_shape_compiles_next_to_nothing(name, compilations):
         {"family": "poisson", "offset": np.linspace(0, 1, 70), "max_steps": 5},
     ],
 )
+@pytest.mark.usefixtures("compiled")
 def test_padding_changes_nothing(options, monkeypatch):
     X, y = regression(n=70)
     padded = jaxpic.pic(X, np.exp(y / 2), **options, **FEW)

@@ -21,7 +21,7 @@ X, y = genotypes()
 
 
 @pytest.fixture(autouse=True)
-def _small_blocks(monkeypatch):
+def _small_blocks(monkeypatch, compiled):
     monkeypatch.setattr(streaming, "_MAX_WIDTH", 16)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import jaxpic
-from jaxpic.methods.scan import function
+from jaxpic.methods.scan import job
 from jaxpic.methods.scan.worker import Worker
 from tests import jobs
 from tests.running.test_jobs import finish, start
@@ -17,7 +17,7 @@ from tests.running.test_jobs import finish, start
 def analysed(monkeypatch):
     """The responses that are analysed from now on, one to a batch."""
     seen, analyse = [], Worker.analyse
-    monkeypatch.setattr(function, "_BATCH_BYTES", 1)
+    monkeypatch.setattr(job, "_BATCH_BYTES", 1)
     monkeypatch.setattr(
         Worker, "analyse", lambda self, batch: seen.extend(batch) or analyse(self, batch)
     )
@@ -47,8 +47,8 @@ def test_two_hosts_share_the_responses_and_a_checkpoint(tmp_path, analysed):
 @pytest.mark.slow
 def test_a_killed_scan_resumes_to_the_same_result(tmp_path, analysed):
     path, expected = tmp_path / "job", jobs.scan()
-    with start("scan_killed", path) as job:
-        assert job.wait(300) == -signal.SIGKILL
+    with start("scan_killed", path) as killed:
+        assert killed.wait(300) == -signal.SIGKILL
     assert not path.read_bytes().endswith(b"\n")
     for left in [2, 3, 4, 5], []:
         analysed.clear()

@@ -10,7 +10,7 @@ from scipy import stats
 
 import jaxpic
 from jaxpic.core.references.flip import Flip
-from jaxpic.methods.scan import function, passes
+from jaxpic.methods.scan import job, passes
 from tests.support import Watched, orders
 from tests.twins import scan as twin
 
@@ -47,9 +47,7 @@ def assert_as_discover(result, X, Y, **options):
         for one, other in zip(ours.signals, theirs.signals, strict=True):
             assert_array_equal(one.members, other.members + a)
             assert_allclose(one.probabilities, other.probabilities, rtol=2e-3)
-            # A strong signal that is alone is tested against other fakes.
-            tolerance = 0.25 if ours.size == 1 and one.fitted else 0.01
-            assert_allclose(np.log(one.pvalue), np.log(other.pvalue), rtol=tolerance)
+            assert_allclose(np.log(one.pvalue), np.log(other.pvalue), rtol=1e-3)
 
 
 def test_pvalues_are_those_of_a_regression_for_every_draw():
@@ -222,12 +220,13 @@ def test_new_windows_and_missing_rows_compile_nothing(compilations):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("each_back_end")
 def test_nor_do_they_for_another_family(compilations):
     cases = (rng.random((n, 12)) < 0.4).astype(float)
-    scan(cases[:, :2], WINDOWS[:2], fdr=1e-9)
+    scan(cases[:, :2], WINDOWS[:2], fdr=1e-9, family="probit")
     first = len(compilations)
     cases[rng.random(cases.shape) < np.linspace(0, 0.5, 12)] = np.nan
-    scan(cases, [(j, 20 + 15 * j) for j in range(12)], fdr=1e-9)
+    scan(cases, [(j, 20 + 15 * j) for j in range(12)], fdr=1e-9, family="probit")
     assert len(compilations) <= first + 2
 
 
@@ -248,7 +247,7 @@ def test_little_memory_changes_nothing(monkeypatch):
     monkeypatch.setattr(passes, "scratch", lambda _: 64 * n)
     expected = scan()
     monkeypatch.setattr(passes.memory, "available_bytes", lambda: 2**17)
-    monkeypatch.setattr(function, "_BATCH_BYTES", 2**17)
+    monkeypatch.setattr(job, "_BATCH_BYTES", 2**17)
     assert scan().to_frame().equals(expected.to_frame())
 
 

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import jaxpic
-from jaxpic.methods.stepwise.stepwise_pic import StepwisePIC
+from jaxpic.methods.discover.search import Search
 from tests.support import assert_rate, orders, outcome, regression, survey
 from tests.twins import backward as twin
 from tests.twins import likelihoods
@@ -121,7 +121,7 @@ def test_backward_finds_columns_that_tell_only_together():
 
 def test_a_cycle_ends_with_a_warning(monkeypatch):
     """Real cycles are rare, so one is forced: x1 enters, and is then pruned."""
-    monkeypatch.setattr(StepwisePIC, "_pruned", lambda _, terms: terms - {1})
+    monkeypatch.setattr(Search, "prune", lambda _, terms, tests: terms - {1})
     with pytest.warns(UserWarning, match="would cycle: x1"):
         result = jaxpic.stepwise(*regression(slopes=(2, 1), rho=0), **PIC)
     assert [label for label, _ in result.history] == ["empty", "+ x0", "+ x1", "- x1"]

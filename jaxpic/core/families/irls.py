@@ -5,7 +5,7 @@ With the rows' scores r and information W at the present fit, and the model's ba
     coef += (B W B')^-1 B r.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -17,6 +17,7 @@ from jaxpic.core.families.model import Fit, FitStatus, Model, Response
 from jaxpic.core.numerics import choose, dot, epsilon, inner
 
 MAX_ITERATIONS = 200  # A halving counts as one.
+PATIENCE = 3  # A fit ends when so many steps in a row have promised next to nothing.
 _ENTRIES = 32  # Of a Hessian, per product.
 
 
@@ -51,14 +52,18 @@ def negligible(deviance: Array, floor: Array | float) -> Array:
     return max(1e-11, 8 * epsilon(deviance.dtype)) * jnp.abs(deviance) + floor
 
 
-def diagnose(converged: Array, move: Array, eta: Array, start: Fit | None) -> tuple[Array, Array]:
-    """A fit's status and its separated rows, from the `move` of `eta` that it would make next.
+def is_moving(move: Any, eta: Any) -> Any:
+    """For each row of a converged fit, whether it is separated. It takes NumPy's or JAX's arrays.
 
     Newton's steps shrink to nothing at a minimum. Under separation they keep their length in the
     separated rows while the deviance stands still.
     """
-    moving = jnp.abs(move) > 2e-3 * (1 + jnp.abs(eta))
-    separated = converged & moving.reshape(-1, eta.shape[-1]).any(axis=0)
+    return abs(move) > 2e-3 * (1 + abs(eta))
+
+
+def diagnose(converged: Array, move: Array, eta: Array, start: Fit | None) -> tuple[Array, Array]:
+    """A fit's status and its separated rows, from the `move` of `eta` that it would make next."""
+    separated = converged & is_moving(move, eta).reshape(-1, eta.shape[-1]).any(axis=0)
     before = start.extra if start else jnp.zeros_like(separated)
     status = jnp.select(
         [~converged, jnp.any(separated & ~before)],
@@ -84,7 +89,7 @@ def irls(
     two more steps polish the coefficients. `floor` is the `resolution`, if it is known.
     """
     basis, k = qr.basis, len(qr.basis)
-    patience = 3 if between is None else 1
+    patience = PATIENCE if between is None else 1
 
     def combine(coef: Array) -> Array:
         return dot(coef[:k], basis) + jnp.sum(coef[k:, None] * extra, axis=0)

@@ -18,11 +18,11 @@ from jaxpic.core.families.loss import Loss
 from jaxpic.core.families.model import ActiveSet, FitStatus, Model
 from jaxpic.core.kernels import kernel, pure_call
 from jaxpic.core.numerics import draws_at_level, epsilon, inner, sum_squares, unfolded, unit
-from jaxpic.core.options import check_count, check_level
+from jaxpic.core.options import as_key, check_count, check_level
 from jaxpic.core.paths.coefficients import differentiable_coefficients
 from jaxpic.core.paths.data import Layout, lay_out, term_codes
 from jaxpic.core.paths.forward import Forward
-from jaxpic.core.pic.options import check_options, check_terms
+from jaxpic.core.pic.options import Scheme, check_scheme, check_terms
 from jaxpic.core.pic.rule import PIC, Draws, lowest_stops
 from jaxpic.core.status import Status
 
@@ -102,7 +102,16 @@ def pic(
     """
     model = _with_classes(as_model(family, weights is not None, offset is not None), y, n_classes)
     X, y = jnp.asarray(X), jnp.asarray(y)
-    order, draws = check_options(model, locals())
+    scheme = Scheme(
+        adjust=adjust,
+        reference=reference,
+        statistic=statistic,
+        path=path,
+        exhaustive=exhaustive,
+        has_blocks=blocks is not None,
+        has_clusters=clusters is not None,
+    )
+    order, draws = check_scheme(model, scheme, as_key(key))
     check_terms(order, groups is None)
     if y.ndim == 2 and y.shape[1] == 1:
         y = y[:, 0]

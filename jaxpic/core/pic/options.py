@@ -1,54 +1,66 @@
 """Which of PIC's options go together. Each part declares what it supports; the rest is refused."""
 
-from collections.abc import Mapping
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
+from jax import Array
 
 from jaxpic.core.families.model import Model
-from jaxpic.core.options import as_key, check_choice, check_flag
+from jaxpic.core.options import check_choice, check_flag
 from jaxpic.core.paths.forward import Forward
 from jaxpic.core.paths.lars import LARS
 from jaxpic.core.pic.rule import Draws
 from jaxpic.core.references import REFERENCES
 
 
-def check_options(model: Model, options: Mapping[str, Any]) -> tuple[Forward, Draws]:
-    """The path and the draws that `pic`'s options name. What a part does not support is refused."""
-    adjust, reference, path = options["adjust"], options["reference"], options["path"]
-    check_choice("adjust", adjust, ["paired", "calibrated"])
-    check_choice("reference", reference, REFERENCES)
-    check_choice("path", path, ["forward", "lars"])
-    check_choice("statistic", options["statistic"], ["deviance", "score"])
-    check_flag("exhaustive", options["exhaustive"])
-    references = tuple(kind(as_key(options["key"])) for kind in REFERENCES[reference])
-    permutes, flips = (
-        [getattr(r, name) for r in references] for name in ("permutes_rows", "keeps_rows")
-    )
-    if not model.least_squares and not all(map(max, permutes, flips)):
+@dataclass(frozen=True, kw_only=True)
+class Scheme:
+    """The options that say how fakes are made and scored. `jaxpic.pic` explains each."""
+
+    adjust: str = "paired"
+    reference: str = "permutation"
+    statistic: str = "deviance"
+    path: str = "forward"
+    exhaustive: bool = False
+    has_blocks: bool = False
+    has_clusters: bool = False
+
+
+def check_scheme(model: Model, scheme: Scheme, key: Array) -> tuple[Forward, Draws]:
+    """The path and the draws that a `scheme` names. What a part does not support is refused."""
+    check_choice("adjust", scheme.adjust, ["paired", "calibrated"])
+    check_choice("reference", scheme.reference, REFERENCES)
+    check_choice("path", scheme.path, ["forward", "lars"])
+    check_choice("statistic", scheme.statistic, ["deviance", "score"])
+    check_flag("exhaustive", scheme.exhaustive)
+    kinds = REFERENCES[scheme.reference]
+    is_paired = scheme.adjust == "paired"
+    keeps_rows = any(kind.keeps_rows for kind in kinds)
+    permutes_rows = [kind.permutes_rows for kind in kinds]
+    if not model.least_squares and not all(k.permutes_rows or k.keeps_rows for k in kinds):
         raise ValueError(
-            f'reference="{reference}" exists for family="gaussian" only. Leave it out.'
+            f'reference="{scheme.reference}" exists for family="gaussian" only. Leave it out.'
         )
-    if not model.least_squares and adjust != "paired" and not any(flips):
+    if not model.least_squares and not is_paired and not keeps_rows:
         raise ValueError(
             'With permutations, adjust="calibrated" exists for family="gaussian" only. Leave it '
             'out, or pass reference="robust".'
         )
-    if options["blocks"] is not None and not any(permutes) and model.takes != "survival":
+    if scheme.has_blocks and not any(permutes_rows) and model.takes != "survival":
         raise ValueError(
-            f"A {references[0].name} takes no account of blocks, so blocks needs "
+            f"A {kinds[0].name} takes no account of blocks, so blocks needs "
             'reference="permutation" or reference="robust". Or keep their label as a factor.'
         )
-    if options["clusters"] is not None and not any(flips):
+    if scheme.has_clusters and not keeps_rows:
         raise ValueError(
-            f'A {references[0].name} breaks clusters up, so clusters needs reference="robust" or '
+            f'A {kinds[0].name} breaks clusters up, so clusters needs reference="robust" or '
             'reference="flip".'
         )
-    if path == "lars" and not (model.least_squares and adjust == "paired" and all(permutes)):
+    if scheme.path == "lars" and not (model.least_squares and is_paired and all(permutes_rows)):
         raise ValueError('path="lars" takes no family, adjust or reference. Leave them out.')
-    by_score = options["statistic"] == "score" and not model.least_squares
-    order = LARS(model) if path == "lars" else Forward(model, by_score)
-    return order, Draws(references, np.bool_(adjust == "calibrated"))
+    by_score = scheme.statistic == "score" and not model.least_squares
+    path = LARS(model) if scheme.path == "lars" else Forward(model, by_score)
+    return path, Draws(tuple(kind(key) for kind in kinds), np.bool_(not is_paired))
 
 
 def check_terms(path: Forward, single_columns: bool) -> None:

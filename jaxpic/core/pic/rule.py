@@ -8,7 +8,6 @@ as much is stopped. With N_k of the N draws lasting at least k steps, the model 
 terms. The fakes meet each block of X during the same pass that finds the next real term.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cache, partial
 from typing import Any, NamedTuple
@@ -18,14 +17,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh
-from jax.typing import DTypeLike
 
 from jaxpic.core.design.blocks import Block
-from jaxpic.core.design.candidates import CandidateNorms, measure
+from jaxpic.core.design.candidates import CandidateNorms
 from jaxpic.core.device import by_device, scratch
 from jaxpic.core.families.model import ActiveSet, Fit
 from jaxpic.core.kernels import kernel
-from jaxpic.core.numerics import may_hold, power_of_two, rank_tolerance, when
+from jaxpic.core.numerics import may_hold, power_of_two, when
 from jaxpic.core.paths.data import NORMS, SPLIT, WHOLE, on_shards
 from jaxpic.core.paths.forward import Forward
 from jaxpic.core.paths.stepper import (
@@ -100,8 +98,6 @@ class PIC(Stepper):
     draws: Draws
     n_permutations: int
     exhaustive: bool = False
-    # Once more draws of a reference have stopped than this, the rest of its curve is not wanted.
-    most_stopped: int = 2**30
     screens: bool = False  # Whether single columns meet the `screen` first. It needs least squares.
     bfloat16: bool = False  # Whether screens and bounds take their products in that type.
 
@@ -163,9 +159,7 @@ class PIC(Stepper):
             # One stop may be chance, and says little of the rest of the pass.
             expected = alive * min((left + 1) / max(alive, 1), 1) ** (1 / share)
             is_wasteful = expected < (0.2 * count if alive > 0.7 * count else 0.01)
-            if (is_wasteful and not self.exhaustive) or count - left > min(
-                count - 1, self.most_stopped
-            ):
+            if (is_wasteful and not self.exhaustive) or not left:
                 return k + 1
         return wanted
 
@@ -174,26 +168,6 @@ class PIC(Stepper):
         best = state.best._replace(term=jax.tree.map(lambda field: field[0], term))
         after, record = self.end(self.begin(state := state._replace(best=best)), state)
         return state._replace(active=after.active, rule=after.rule), record
-
-    def null_maxima(
-        self, models: Sequence[ActiveSet], watch: Watch, dtype: DTypeLike = np.float32
-    ) -> list[list[Array]]:
-        """For each of these models and each reference, every draw's best fake score (N,).
-
-        It takes one pass over X, in this `dtype`, and needs references that keep no state.
-        """
-        zero, count = np.float64(0), self.n_permutations
-        states = [None] * len(self.draws.references)
-        tests = [self._tests(active, active.qr.rank, states, zero, True) for active in models]
-        nothing = Diagnostics(*_no_fakes_yet(count, zero), np.True_)
-        found = [[nothing] * len(each) for each in tests]
-        for i, block in enumerate(self.data.blocks):
-            for active, own, results in zip(models, tests, found, strict=True):
-                narrow, norms = _measured(self.data.mesh, np.dtype(dtype), block, active)
-                for k, test in enumerate(own):
-                    results[k] = self._meet(test, results[k], i, narrow, norms, watch)
-                watch((i + 1) / len(self.data.plans), results[-1].maxima.score)
-        return [[each.maxima.score for each in results] for results in found]
 
     def _tests(
         self, active: ActiveSet, kept_rank: Array, states: Any, threshold: Any, exhaustive: bool
@@ -231,14 +205,13 @@ class PIC(Stepper):
         wanted: np.ndarray,
     ) -> Diagnostics:
         """As `_meet`, which gets only the close calls."""
-        if not wanted.any() or np.sum(~wanted) > self.most_stopped:
+        if not wanted.any():
             return found
         path, mesh, (maxima, alive, _) = self.path, self.data.mesh, found
         score, close = screen(path, mesh, test, block, narrow, norms, moved, wanted, maxima.score)
         maxima = maxima._replace(score=score)
         if may_hold(close):
-            fakes = test, block, norms, alive
-            maxima = _meet_fakes(path, mesh, *fakes, (close, self.most_stopped), maxima)
+            maxima = _meet_fakes(path, mesh, test, block, norms, alive, close, maxima)
         return found._replace(maxima=maxima)
 
     def _meet(
@@ -257,8 +230,8 @@ class PIC(Stepper):
         most = by_device(_WORK_PER_CALL, 200 * _WORK_PER_CALL)
         batch = power_of_two(most / (work + 400 * n), 8, 2**30) if watch else count
         for first in range(0, count, batch):
-            limits = np.arange(count) // batch == first // batch, self.most_stopped
-            meet = partial(_meet_fakes, path, data.mesh, test, block, norms, alive, limits)
+            wanted = np.arange(count) // batch == first // batch
+            meet = partial(_meet_fakes, path, data.mesh, test, block, norms, alive, wanted)
             maxima = meet(maxima) if m > 1 else when(contested, meet, maxima)
             if watch and first + batch < count:
                 watch((i + first / count) / len(data.plans), maxima.score)
@@ -270,24 +243,6 @@ def _all_alive(count: int, references: tuple[Reference, ...], kept: ActiveSet) -
     states = tuple(reference.init(kept.qr.basis.shape[1]) for reference in references)
     stops = jnp.zeros((len(references), count), jnp.int32)
     return SurvivalState(jnp.int32(0), stops, kept.qr.rank, states)
-
-
-@kernel(0, if_small=0)
-def _no_fakes_yet(count: int, like: Any) -> tuple[NullMaxima, Array]:
-    return no_maxima(count, like), jnp.ones(count, bool)
-
-
-@kernel(0, 1, if_small=0)
-def _measured(
-    mesh: Mesh | None, dtype: np.dtype, block: Block, active: ActiveSet
-) -> tuple[Block, CandidateNorms]:
-    def narrow(_: Any, block: Block, active: ActiveSet) -> tuple[Block, CandidateNorms]:
-        values, noise, floor = (a.astype(dtype) for a in (block.values, *block[2:]))
-        floor = jnp.maximum(floor, rank_tolerance(dtype)) if dtype == np.float32 else floor
-        block = Block(values, block.columns, noise, floor)
-        return block, measure(block, active.qr, active.qr.basis[0])[0]
-
-    return on_shards(mesh, narrow, (SPLIT, WHOLE), (SPLIT, NORMS))(block, active)
 
 
 @kernel(0, if_small=0)
@@ -320,13 +275,11 @@ def _meet_fakes(path: Forward, mesh: Mesh | None, *arguments: Any) -> NullMaxima
         block: Block,
         norms: CandidateNorms,
         alive: Array,
-        limits: tuple[Array, int],
+        wanted: Array,
         maxima: NullMaxima,
     ) -> NullMaxima:
-        wanted, most_stopped = limits
         if not test.exhaustive:
-            alive &= maxima.score < test.threshold
-            wanted &= alive & (jnp.sum(~alive) <= most_stopped)
+            wanted &= alive & (maxima.score < test.threshold)
         fakes = path.fake_test(test), block, path.fake_norms(norms)
         if gather is None:
             return path.statistic.null_maxima(*fakes, maxima, wanted)

@@ -18,10 +18,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpic.core.numerics import sum_squares, unit
-from jaxpic.core.references.reference import Reference
+from jaxpic.core.numerics import AnyArray, sum_squares, unit
+from jaxpic.core.references.reference import Reference, keyed_hash
 
-_MOST_INFLATION = 5  # Or a row that the model fits nearly alone would take over.
+MOST_INFLATION = 5  # Or a row that the model fits nearly alone would take over.
 
 
 class Flip(Reference):
@@ -30,25 +30,25 @@ class Flip(Reference):
 
     def source(self, residual: Array, basis: Array) -> Array:
         if (clusters := self.clusters) is None:
-            return unit(residual / jnp.maximum(1 - sum_squares(basis.T), 1 / _MOST_INFLATION))
+            return unit(residual / jnp.maximum(1 - sum_squares(basis.T), 1 / MOST_INFLATION))
 
         def add_term(_: Array, series: Array) -> Array:
             loadings = jax.ops.segment_sum((basis * series).T, clusters, len(residual))
             return residual + jnp.sum(basis.T * loadings[clusters], axis=1)
 
-        return unit(jax.lax.fori_loop(1, _MOST_INFLATION, add_term, residual))
+        return unit(jax.lax.fori_loop(1, MOST_INFLATION, add_term, residual))
 
     def draw(self, state: None, number: Array, residual: Array, intercept: Array) -> Array:
-        # A keyed hash of the row or cluster gives its sign, and needs neither a gather nor storage.
-        mixed = jnp.arange(len(residual)) if self.clusters is None else self.clusters
-        mixed = mixed.astype(jnp.uint32)
-        for word in jax.random.key_data(self.key_of(number)):
-            mixed += word
-            for factor in (0x85EBCA6B, 0xC2B2AE35):
-                mixed = (mixed ^ (mixed >> 15)) * np.uint32(factor)
-        return jnp.where(mixed >> 31 == 1, -residual, residual)
+        labels = jnp.arange(len(residual)) if self.clusters is None else self.clusters
+        words = jax.random.key_data(self.key_of(number))
+        return jnp.where(is_flipped(words, labels), -residual, residual)
 
     def tail_variance(self, residual: Array, weighted: bool) -> Array:
         if self.clusters is None:
             return residual**2
         return jax.ops.segment_sum(residual**2, self.clusters, len(residual))[self.clusters]
+
+
+def is_flipped(words: AnyArray, labels: AnyArray) -> AnyArray:
+    """A hash of the draw's key and the row or cluster, which needs neither a gather nor storage."""
+    return keyed_hash(words, labels.astype(np.uint32)) >> 31 == 1

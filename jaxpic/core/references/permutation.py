@@ -14,6 +14,7 @@ Rogaway 2002).
 import math
 from dataclasses import replace
 from functools import lru_cache
+from types import ModuleType
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -22,8 +23,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxpic.core.kernels import kernel
-from jaxpic.core.numerics import shuffle
-from jaxpic.core.references.reference import Reference
+from jaxpic.core.numerics import AnyArray, shuffle
+from jaxpic.core.references.reference import Reference, keyed_hash
 
 _TABLE_BYTES = 2**26  # Beyond this, a permutation is drawn again whenever it is needed.
 _GRID = 24  # Values of t at which the tail bound's variance is measured.
@@ -72,7 +73,7 @@ def _table(reference: Permutation, n: int, count: int) -> Array:
     return lax.map(jax.vmap(draw), numbers).reshape(-1, n)[:count]
 
 
-def subgaussian_variance(residual: Array, n_rows: Array | None = None) -> Array:
+def subgaussian_variance(residual: Array, n_rows: Array | np.int32 | None = None) -> Array:
     """An upper bound on s = sup 2 K(t) / t^2, K(t) = log mean(exp(t r)), for a centred unit r."""
     n = jnp.asarray(len(residual) if n_rows is None else n_rows, residual.dtype)
     r, real = residual * jnp.sqrt(n), jnp.arange(len(residual)) < n
@@ -210,29 +211,31 @@ def _order(round_keys: Array, size: int, cells: Grid, unroll: bool = True) -> Ar
 
 
 def _round_keys(key: Array, rounds: int) -> Array:
-    """A hash of the key's words and the round. It compiles far faster than `jax.random.bits`."""
-    mixed = jnp.arange(1, rounds + 1, dtype=jnp.uint32) * np.uint32(0x9E3779B1)
-    for word in jax.random.key_data(key):
-        mixed += word
-        for factor in (0x85EBCA6B, 0xC2B2AE35):
-            mixed = (mixed ^ (mixed >> 15)) * np.uint32(factor)
+    return jnp.asarray(round_keys_of(jax.random.key_data(key), rounds))
+
+
+def round_keys_of(words: AnyArray, rounds: int) -> AnyArray:
+    """A hash of a key's words and the round. It compiles far faster than `jax.random.bits`."""
+    mixed = keyed_hash(words, np.arange(1, rounds + 1, dtype=np.uint32) * np.uint32(0x9E3779B1))
     return mixed ^ (mixed >> 16)
+
+
+def shift(xp: ModuleType, place: Any, side: Any, other: Any, key: Any, active: Any = True) -> Any:
+    """One round, in NumPy or JAX: move a coordinate along its `side` by a hash of the `other`."""
+    mixed = (other ^ key) * np.uint32(0x9E3779B1)
+    mixed = (mixed ^ (mixed >> 15)) * np.uint32(0x85EBCA6B)
+    moved = place + (((mixed >> 16) * (side * active)) >> 16)
+    # Unsigned subtraction wraps, so the minimum is `moved % side` without a division.
+    return xp.minimum(moved, moved - side)
 
 
 def _feistel(round_keys: Array, cells: Grid, row: Array, column: Array, unroll: bool) -> Array:
     """Keys past `cells.rounds` shift nothing."""
 
-    def shift(place: Array, side: Array, other: Array, key: Array, active: Array) -> Array:
-        mixed = (other ^ key) * np.uint32(0x9E3779B1)
-        mixed = (mixed ^ (mixed >> 15)) * np.uint32(0x85EBCA6B)
-        moved = place + (((mixed >> 16) * (side * active)) >> 16)
-        # Unsigned subtraction wraps, so the minimum is `moved % side` without a division.
-        return jnp.minimum(moved, moved - side)
-
     def two_rounds(i: Any, at: tuple[Array, Array]) -> tuple[Array, Array]:
         active = 2 * i < cells.rounds
-        row = shift(at[0], cells.a, at[1], round_keys[2 * i], active)
-        return row, shift(at[1], cells.b, row, round_keys[2 * i + 1], active)
+        row = shift(jnp, at[0], cells.a, at[1], round_keys[2 * i], active)
+        return row, shift(jnp, at[1], cells.b, row, round_keys[2 * i + 1], active)
 
     at = row, column
     if unroll:

@@ -11,14 +11,16 @@ spared its product. A reference that supplies no v has no sure steps.
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxpic.core.numerics import unit
+from jaxpic.core.numerics import AnyArray, unit
 
 RISK = 1e-9  # The chance that a given draw would have stopped at a sure step.
 
@@ -33,7 +35,7 @@ class Reference(ABC):
     key: Array
     strata: Array | None = None  # (n,) each row's block, as a code
     clusters: Array | None = None  # (n,) each row's cluster, as a code
-    n_rows: Array | None = None  # if the rows are padded, how many are real
+    n_rows: Array | np.int32 | None = None  # if the rows are padded, how many are real
 
     name: ClassVar[str]  # a noun for one draw, as errors use it
     # A family other than least squares needs one of these two.
@@ -94,6 +96,15 @@ class Reference(ABC):
     def update(self, state: Any, share: Array) -> Any:
         """The state after a step that explained this `share` of the deviance that was left."""
         return state
+
+
+def keyed_hash(words: Iterable[AnyArray], values: AnyArray) -> AnyArray:
+    """Mix the `words` of a key into the `values`. All are uint32, in NumPy or JAX."""
+    for word in words:
+        values = values + word
+        for factor in (0x85EBCA6B, 0xC2B2AE35):
+            values = (values ^ (values >> 15)) * np.uint32(factor)
+    return values
 
 
 def sure_ratio(n_columns: int, risk: float) -> float:

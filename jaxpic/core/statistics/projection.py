@@ -29,6 +29,7 @@ from jaxpic.core.numerics import (
     power_of_two,
     product_error,
     sum_squares,
+    tie_tolerance,
 )
 from jaxpic.core.references.reference import sure_share
 from jaxpic.core.statistics.statistic import (
@@ -95,8 +96,7 @@ class Projection(Statistic):
         return jnp.asarray(False) if self.model.predictor_shape else is_sure(test)
 
     def tie(self, score: Array, fit: Fit, block: Block) -> Array:
-        rounding = epsilon(block.values.dtype) * (32 + fit.residual.shape[-1] ** 0.5)
-        return score * max(rounding, 1e-12)
+        return score * tie_tolerance(block.values.dtype, fit.residual.shape[-1])
 
     def first_capacity(self, n: int) -> int:
         return power_of_two(2**20 / n, 8, 128 if n <= 1024 else 64)

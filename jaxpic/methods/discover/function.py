@@ -1,58 +1,70 @@
 """Signals and their credible sets, in one call."""
 
-import os
 from dataclasses import replace
-from typing import Any
-
-import numpy as np
+from functools import partial
 
 from jaxpic.core.families.glm import Family
 from jaxpic.core.families.loss import Loss
-from jaxpic.core.options import check_choice, check_level, check_limit
+from jaxpic.core.options import check_choice
 from jaxpic.inputs.auto_family import choose_family
 from jaxpic.inputs.columns import Column
 from jaxpic.inputs.tables import split_response
-from jaxpic.methods.discover.run import RunSearch
-from jaxpic.methods.discover.search import complete
+from jaxpic.inputs.types import (
+    ArrayLike,
+    ColumnChoice,
+    Devices,
+    Key,
+    Label,
+    ResponseLike,
+    TableLike,
+    Vector,
+)
+from jaxpic.methods.discover.checkpoint import Checkpointed
+from jaxpic.methods.discover.options import SearchOptions, check_search_options
+from jaxpic.methods.discover.search import Level, Search
 from jaxpic.methods.discover.sets import conclude
 from jaxpic.problem.attempts import with_enough_precision
+from jaxpic.problem.backends.base import NOTHING
+from jaxpic.problem.backends.choice import choose_back_end
+from jaxpic.problem.backends.review import audit_search, describe_data, name_terms
 from jaxpic.problem.call import one_call
 from jaxpic.problem.options import DataOptions
 from jaxpic.problem.precision import Precision
 from jaxpic.problem.prepared import Problem, prepare
-from jaxpic.problem.resampling import check_permutations
+from jaxpic.problem.running.blas import one_blas_thread
 from jaxpic.problem.variances import estimate_weights
-from jaxpic.results.discover import DiscoverSelection, Settings
-from jaxpic.results.pic import warn_if_coarse
+from jaxpic.results.discover import DiscoverSelection
+from jaxpic.results.pic import require_clusters, warn_if_coarse
+from jaxpic.results.storage import FilePath
 
 
 @one_call
 def discover(
-    X: Any,
-    y: Any,
+    X: TableLike,
+    y: ResponseLike,
     *,
-    key: Any = 0,
+    key: Key = 0,
     alpha: float = 0.05,
     coverage: float = 0.95,
     n_permutations: int = 1000,
     family: str | Family | Loss = "auto",
-    event: Any = None,
-    keep: Any = None,
-    covariates: Any = None,
-    groups: Any = None,
-    weights: Any = None,
-    offset: Any = None,
-    blocks: Any = None,
-    clusters: Any = None,
+    event: Label | None = None,
+    keep: ColumnChoice | None = None,
+    covariates: TableLike | None = None,
+    groups: ArrayLike | None = None,
+    weights: Vector | None = None,
+    offset: Vector | None = None,
+    blocks: Vector | None = None,
+    clusters: Vector | None = None,
     missing: str = "raise",
     max_steps: int | None = None,
     progress: bool | str = "auto",
-    devices: Any = None,
-    checkpoint: str | os.PathLike[str] | None = None,
+    devices: Devices | None = None,
+    checkpoint: FilePath | None = None,
 ) -> DiscoverSelection:
     """Find the signals in X, and for each the columns that could be its source.
 
-    It runs calibrated PIC against both permutations and sign flips, so that unequal variances do
+    It selects forwards against both permutations and sign flips, so that unequal variances do
     not let noise in. It then swaps and prunes until each signal is the best term given the others,
     and beats the fakes at `alpha`. Each gets a credible set, and a p-value that allows for the
     search.
@@ -65,18 +77,22 @@ def discover(
             says which.
         weights: Precisions (n,), or "estimated" to fit them as a power of each row's spread in X.
         max_steps: The most signals to find.
-        checkpoint: A file that saves PIC's steps. The moves after them are repeated on resuming.
+        checkpoint: A file that saves the fakes as they are drawn. A search resumes from it.
 
     The other options are those of `jaxpic.pic`.
+
+    Returns:
+        A selection whose `signals` each have a lead, a credible set and a p-value, the most
+        significant first. `selected`, `coef` and `predict` describe the model of the leads.
 
     >>> import jaxpic
     >>> X, y, names = jaxpic.datasets.diabetes()
     >>> [names[signal.lead] for signal in jaxpic.discover(X, y).signals][:3]
     ['bmi', 's5', 'bp']
     """
-    alpha, coverage = check_level("alpha", alpha), check_level("coverage", coverage)
-    draws = check_permutations(n_permutations)
-    check_limit("max_steps", max_steps)
+    options = check_search_options(
+        key=key, alpha=alpha, coverage=coverage, n_permutations=n_permutations, max_steps=max_steps
+    )
     notes = []
     if isinstance(family, str) and family == "auto":
         family, note = choose_family(split_response(X, y)[1])
@@ -99,21 +115,39 @@ def discover(
         weights, note = estimate_weights(prepare(X, y, replace(data, weights=None)))
         data = replace(data, weights=Column(weights))  # A Column is in X's order, whatever y's is.
         notes.append(note)
-    options = dict(locals())
     problem = prepare(X, y, data, pads=True)
-    warn_if_coarse(alpha, draws)
+    warn_if_coarse(options.alpha, options.draws.count)
+    require_clusters(problem.inputs.observed.outcome.n_clusters, options.alpha)
+    attempt = partial(_find_signals, options=options, checkpoint=checkpoint, notes=tuple(notes))
+    with one_blas_thread():
+        return with_enough_precision(problem, attempt)
 
-    def attempt(problem: Problem) -> DiscoverSelection | Precision:
-        search = RunSearch(problem, options)
-        terms = complete(search.find())
-        audit = search.run.audit()
-        if audit.finer:
-            return audit.finer
-        context = search.run.context(audit.notes, search.columns(*terms))
-        found = conclude(search, terms, coverage)
-        evidence, settings = np.zeros(context.schema.n_columns), Settings(alpha, coverage, draws)
-        evidence[found.columns] = found.evidence
-        model = found.members, found.equation, found.reason, "Discover", found.signals
-        return DiscoverSelection(context, *model, evidence, settings, tuple(notes))
 
-    return with_enough_precision(problem, attempt)
+def _find_signals(
+    problem: Problem, options: SearchOptions, checkpoint: FilePath | None, notes: tuple[str, ...]
+) -> DiscoverSelection | Precision:
+    """The result, or the finer precision with which to try again."""
+    back_end = choose_back_end(problem, options.draws)
+    start = NOTHING
+    if checkpoint is not None:
+        back_end = Checkpointed(back_end, checkpoint, options.alpha)
+        start = back_end.start(options.limit)
+    search = Search(back_end, Level(options.alpha), options.limit)
+    names = name_terms(problem, search.candidates, search.survey(NOTHING))
+    terms = search.find(start)
+    audit = audit_search(problem, search.candidates, search.survey(terms))
+    if audit.finer:
+        return audit.finer
+    found = conclude(search, terms, names, options.coverage)
+    context = describe_data(problem, names, [search.fit(terms).equation()], audit.notes)
+    return DiscoverSelection(
+        _context=context,
+        _members=found.members,
+        _fit=found.equation,
+        _reason=found.reason,
+        _method="Discover",
+        _signals=found.signals,
+        _evidence=found.evidence_by_column(context.schema.n_columns),
+        _settings=options.settings,
+        _notes=notes,
+    )

@@ -1,17 +1,20 @@
 """Where many rules stop on one forward path."""
 
-import inspect
 import math
 from collections.abc import Sequence
 
+import numpy as np
+
 from jaxpic.core.families.glm import Family
 from jaxpic.core.families.loss import Loss
+from jaxpic.core.options import as_key
 from jaxpic.core.paths.forward import Forward
 from jaxpic.core.paths.stepper import Stepper
+from jaxpic.core.pic.rule import lowest_stops
 from jaxpic.inputs.response import require_squarable
 from jaxpic.inputs.types import ArrayLike, ColumnChoice, Key, Label, ResponseLike, TableLike, Vector
 from jaxpic.methods.paths.fsr import doubts, estimate_curve
-from jaxpic.methods.pic.function import pic
+from jaxpic.methods.pic.options import PICOptions
 from jaxpic.methods.pic.run import PICRun
 from jaxpic.methods.rules.stop import NAMED, Stop, check_stop, decide
 from jaxpic.problem.attempts import with_enough_precision
@@ -21,6 +24,7 @@ from jaxpic.problem.paths.driver import Driver, follow
 from jaxpic.problem.precision import Precision
 from jaxpic.problem.prepared import Problem, Unsuitable, prepare
 from jaxpic.results.compare import Comparison
+from jaxpic.results.pic import size_at
 
 _DEFAULT_RULES = ("pic", "fsr", *(name for name in NAMED if name != "nams"))
 
@@ -124,9 +128,10 @@ def _compare(problem: Problem, rules: Sequence[Stop], key: Key) -> Comparison | 
 
 def _follow_with_pic(problem: Problem, key: Key) -> tuple[Driver, int]:
     """PIC with its defaults takes the first steps. The other rules go on from where it ended."""
-    options = {**inspect.unwrap(pic).__kwdefaults__, "key": key}
+    options = PICOptions(key=as_key(key))
     run = PICRun(problem, options)
     require_squarable(run.scale)
     run.finish(math.inf)
     run.stepper = Stepper(run.rule.path, problem.data)
-    return run, run.size(options["alpha"])
+    stops = lowest_stops(np, run.stops_by_reference)
+    return run, size_at(stops, len(run.records) - 1, options.alpha)

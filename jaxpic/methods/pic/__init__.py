@@ -1,1 +1,1 @@
-"""`jaxpic.pic`: the `function`, its `run`, and the `checks` behind the cautions in its summary."""
+"""`jaxpic.pic`: the `function`, its compiled `run`, its run on the `host`, and its `checks`."""

@@ -1,14 +1,28 @@
 """The Permuted Inclusion Criterion in one call."""
 
-import os
-from typing import Any
+from functools import partial
+
+import numpy as np
 
 from jaxpic.core.families import as_model
 from jaxpic.core.families.glm import Family
 from jaxpic.core.families.loss import Loss
-from jaxpic.core.options import check_level, check_limit
-from jaxpic.core.pic.options import check_options
+from jaxpic.core.options import as_key, check_level, check_limit
+from jaxpic.core.pic.options import Scheme, check_scheme, check_terms
+from jaxpic.core.pic.rule import lowest_stops
+from jaxpic.inputs.types import (
+    ArrayLike,
+    ColumnChoice,
+    Devices,
+    Key,
+    Label,
+    ResponseLike,
+    TableLike,
+    Vector,
+)
 from jaxpic.methods.pic.checks import has_unequal_variances
+from jaxpic.methods.pic.host import HostRun, fits_on_host
+from jaxpic.methods.pic.options import PICOptions
 from jaxpic.methods.pic.run import PICRun
 from jaxpic.problem.attempts import with_enough_precision
 from jaxpic.problem.call import one_call
@@ -16,36 +30,38 @@ from jaxpic.problem.options import DataOptions
 from jaxpic.problem.precision import Precision
 from jaxpic.problem.prepared import Problem, prepare
 from jaxpic.problem.resampling import check_permutations
-from jaxpic.results.pic import Permutations, PICSelection, warn_if_coarse
+from jaxpic.problem.running.blas import one_blas_thread
+from jaxpic.results.pic import Permutations, PICSelection, require_clusters, size_at, warn_if_coarse
+from jaxpic.results.storage import FilePath
 
 
 @one_call
 def pic(
-    X: Any,
-    y: Any,
+    X: TableLike,
+    y: ResponseLike,
     *,
-    key: Any = 0,
+    key: Key = 0,
     alpha: float = 0.2,
     n_permutations: int = 1000,
     family: str | Family | Loss = "gaussian",
-    event: Any = None,
+    event: Label | None = None,
     adjust: str = "paired",
     reference: str = "permutation",
     statistic: str = "deviance",
     path: str = "forward",
-    keep: Any = None,
-    covariates: Any = None,
-    groups: Any = None,
-    weights: Any = None,
-    offset: Any = None,
-    blocks: Any = None,
-    clusters: Any = None,
+    keep: ColumnChoice | None = None,
+    covariates: TableLike | None = None,
+    groups: ArrayLike | None = None,
+    weights: Vector | None = None,
+    offset: Vector | None = None,
+    blocks: Vector | None = None,
+    clusters: Vector | None = None,
     missing: str = "raise",
     max_steps: int | None = None,
     exhaustive: bool = False,
     progress: bool | str = "auto",
-    devices: Any = None,
-    checkpoint: str | os.PathLike[str] | None = None,
+    devices: Devices | None = None,
+    checkpoint: FilePath | None = None,
 ) -> PICSelection:
     """Select variables by the Permuted Inclusion Criterion (Lysen 2009).
 
@@ -98,15 +114,33 @@ def pic(
         devices: Spread the columns over "all" devices, that many, or a list of them.
         checkpoint: A file that is rewritten after each step. If it exists, the run resumes from it.
 
+    Returns:
+        A selection with the `selected` columns in their order of entry, their `coef`, and the
+        `survival` share of each step. `at(alpha)` cuts the same path at another level.
+
     >>> import jaxpic
     >>> X, y, names = jaxpic.datasets.diabetes()
     >>> [names[j] for j in jaxpic.pic(X, y).selected]
     ['bmi', 's5', 'bp', 's1', 'sex', 's2']
     """
-    alpha, count = check_level("alpha", alpha), check_permutations(n_permutations)
-    limit = check_limit("max_steps", max_steps)
-    options = dict(locals())
-    _, draws = check_options(as_model(family, weights is not None), options)  # Before X is read.
+    options = PICOptions(
+        alpha=check_level("alpha", alpha),
+        n_permutations=check_permutations(n_permutations),
+        limit=check_limit("max_steps", max_steps),
+        key=as_key(key),
+        scheme=Scheme(
+            adjust=adjust,
+            reference=reference,
+            statistic=statistic,
+            path=path,
+            exhaustive=exhaustive,
+            has_blocks=blocks is not None,
+            has_clusters=clusters is not None,
+        ),
+        checkpoint=checkpoint,
+    )
+    # A mistake in the options is refused before X is read.
+    order, draws = check_scheme(as_model(family, weights is not None), options.scheme, options.key)
     data = DataOptions(
         family=family,
         event=event,
@@ -121,25 +155,46 @@ def pic(
         devices=devices,
     )
     problem = prepare(X, y, data, pads=all(each.takes_padding for each in draws.references))
-    warn_if_coarse(alpha, count)
+    warn_if_coarse(options.alpha, options.n_permutations)
+    check_terms(order, problem.inputs.has_single_columns)
+    require_clusters(problem.inputs.observed.outcome.n_clusters, options.alpha)
+    with one_blas_thread():
+        return with_enough_precision(problem, partial(_select, options=options))
 
-    def attempt(problem: Problem) -> PICSelection | Precision:
-        run = PICRun(problem, options)
-        ending = run.finish(limit)
-        size = run.size(alpha)
-        drawn = Permutations(
-            adjust,
-            reference,
-            path,
-            run.stops,
-            run.fakes if exhaustive else None,
-            statistic,
-            tuple(run.twins),
-            reference in ("permutation", "rotation") and has_unequal_variances(run, size),
-        )
-        audit = run.audit()
-        if audit.finer:
-            return audit.finer
-        return PICSelection(run.context(audit.notes), *run.models(), ending, drawn, alpha)
 
-    return with_enough_precision(problem, attempt)
+def _select(problem: Problem, options: PICOptions) -> PICSelection | Precision:
+    """The result, or the finer precision with which to try again."""
+    run = HostRun(problem, options) if fits_on_host(problem, options) else PICRun(problem, options)
+    ending = run.finish(options.limit)
+    audit = run.audit()
+    if audit.finer:
+        return audit.finer
+    scheme = options.scheme
+    base, steps = run.models()
+    stops = lowest_stops(np, run.stops_by_reference)
+    size = size_at(stops, len(steps), options.alpha)
+    assumes_equal_variances = scheme.reference in ("permutation", "rotation")
+    permutations = Permutations(
+        adjust=scheme.adjust,
+        reference=scheme.reference,
+        path=scheme.path,
+        stops=stops,
+        fake_statistics=_greatest_fakes(run) if scheme.exhaustive else None,
+        statistic=scheme.statistic,
+        twins=tuple(run.twins),
+        unequal_variances=assumes_equal_variances and has_unequal_variances(run, size),
+    )
+    return PICSelection(
+        _context=run.context(audit.notes),
+        _base=base,
+        _steps=steps,
+        _ending=ending,
+        _run=permutations,
+        _alpha=options.alpha,
+    )
+
+
+def _greatest_fakes(run: HostRun | PICRun) -> np.ndarray:
+    """Each draw's best statistic (steps, N). Of several references, the greater at each rank."""
+    fakes = np.reshape(run.exhaustive_fakes, (-1, *run.stops_by_reference.shape))
+    return fakes[:, 0] if fakes.shape[1] == 1 else np.sort(fakes).max(axis=1)

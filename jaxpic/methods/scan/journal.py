@@ -4,34 +4,35 @@ Its first line describes the job. A line that a kill has cut short is dropped on
 """
 
 import hashlib
+import math
 import os
-from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpic.core.design.blocks import plan_blocks
 from jaxpic.core.families import as_model
+from jaxpic.core.families.glm import Family
+from jaxpic.core.families.loss import Loss
 from jaxpic.inputs.scan import ScanInputs
-from jaxpic.problem.running.checkpoint import (
+from jaxpic.methods.scan.options import ScanOptions
+from jaxpic.problem.checkpoint import (
     check_path,
     describe,
     digest,
+    digest_columns,
     require_same,
     require_shared,
 )
 from jaxpic.problem.running.placement import Placement
-from jaxpic.problem.running.progress import track
-from jaxpic.problem.running.stream import Blocks
 from jaxpic.results import storage
 from jaxpic.results.replace import replace_file
 from jaxpic.results.scan import Finding
+from jaxpic.results.storage import FilePath
 
 FORMAT = 2
-_SAVED = ("fdr", "alpha", "coverage", "n_permutations", "max_steps", "event", "estimates")
 
 
 @dataclass(frozen=True)
@@ -53,7 +54,7 @@ def pack(content: Job | Round) -> bytes:
     return storage.to_bytes(FORMAT, kind, storage.encode(content))
 
 
-def unpack(line: bytes, path: Any) -> Round:
+def unpack(line: bytes, path: FilePath) -> Round:
     return storage.from_bytes(line, path, FORMAT, {"scan round": Round}, "scan checkpoint")
 
 
@@ -61,17 +62,18 @@ class Journal:
     """`findings` are those that the file held at the start."""
 
     def __init__(
-        self, path: Any, data: ScanInputs, placement: Placement, options: Mapping[str, Any]
+        self, path: FilePath, data: ScanInputs, placement: Placement, options: ScanOptions
     ) -> None:
         check_path(path)
-        self._path, self.findings = Path(path).expanduser(), list[Finding]()
+        self.findings: list[Finding] = []
+        self._path = Path(path).expanduser()
         self._writes = placement.writes_files
-        family = options["family"]
-        settings = {name: options[name] for name in _SAVED} | {"key": options["key"][0].tolist()}
-        settings, digests = describe(data.shared, settings)
+        settings, digests = describe(data.shared, _describe_options(options))
+        family = options.family
         settings["family"] = family if isinstance(family, str) else _fingerprint(family)
         digests |= {"windows": digest(data.windows), "Y": _digest_responses(data)}
-        whole, saved = 0, None
+        whole = 0  # the bytes of the lines that are whole
+        saved = None
         if self._path.exists() and self._path.stat().st_size:
             with self._path.open("rb") as file:
                 kinds = {"scan checkpoint": Job}
@@ -81,7 +83,9 @@ class Journal:
                 while (line := file.readline()).endswith(b"\n"):
                     self.findings += unpack(line, path).findings
                     whole += len(line)
-        digests["X or a covariate"] = _digest_columns(data)
+        digests["X or a covariate"] = digest(
+            digest_columns(data.shared.design, data.shared.kept_columns)
+        )
         if saved:
             require_same(path, saved, settings, digests)
         require_shared(path, placement, len(self.findings))
@@ -105,7 +109,21 @@ class Journal:
             ) from error
 
 
-def _fingerprint(family: Any) -> str:
+def _describe_options(options: ScanOptions) -> dict[str, object]:
+    search = options.search
+    return {
+        "fdr": options.fdr,
+        "alpha": search.alpha,
+        "coverage": search.coverage,
+        "n_permutations": search.draws.count,
+        "max_steps": None if math.isinf(search.limit) else search.limit,
+        "event": options.event,
+        "estimates": options.estimates_weights,
+        "key": np.asarray(jax.random.key_data(search.draws.key)).tolist(),
+    }
+
+
+def _fingerprint(family: Family | Loss) -> str:
     """A user's family or loss has no fingerprint but its values, here at a few points."""
     model, eta = as_model(family), jnp.linspace(0.1, 0.9, 5)
     try:
@@ -125,21 +143,3 @@ def _digest_responses(data: ScanInputs) -> str:
         is_text = values.dtype == object
         hashed.update(repr(values.tolist()).encode() if is_text else digest(values).encode())
     return hashed.hexdigest()
-
-
-def _digest_columns(data: ScanInputs) -> str:
-    """It takes a pass over X."""
-    design, kept = data.shared.design, data.shared.kept_columns
-    n, p = design.shape
-    plans = (
-        plan_blocks(np.delete(np.arange(p), kept), None, max(2**22 // n, 8))
-        if p > len(kept)
-        else []
-    )
-    blocks = Blocks(design, plans, None, Placement(), "nothing", n)
-    blocks.hashes = True
-    for i in track(range(len(plans)), "blocks of X checked", len(plans)):
-        blocks.block(i)
-    if len(kept):
-        blocks.term(kept)
-    return digest(blocks.digests[:-1])

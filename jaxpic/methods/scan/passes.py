@@ -1,14 +1,14 @@
 """Passes over X that serve many responses at once.
 
-A response's analysis is a coroutine, which awaits a request whenever it needs products with its
-window. `Passes.run` lets every analysis go on until it waits, and answers them all in one pass.
+A response's analysis asks for a pass whenever it needs products with its window, and waits for the
+answer. `Passes.run` lets every analysis go on until it waits, and answers them all in one pass.
 
 X is cut into tiles on one grid, and the shape of a product never depends on who shares it. So a
 response gets the same bits whichever others are in the job.
 """
 
 from collections import OrderedDict, defaultdict
-from collections.abc import Callable, Coroutine, Generator, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple, TypeVar
@@ -22,6 +22,7 @@ from jaxpic.core.device import by_device, scratch
 from jaxpic.core.numerics import power_of_two
 from jaxpic.core.scan import best_fakes, fingerprints, make_tile, products, squares_on_rows, stack
 from jaxpic.inputs.checked import Inputs
+from jaxpic.methods.scan.turns import Turns
 from jaxpic.problem.running import memory
 from jaxpic.problem.running.placement import Placement
 from jaxpic.problem.running.stream import Blocks
@@ -64,7 +65,7 @@ class Request:
 class Squares(Request):
     """Each column's d^2 given the kept columns."""
 
-    rows: tuple[Array, Array] | None  # if some are missing: as for `squares_on_rows`
+    rows: tuple[np.ndarray, np.ndarray] | None  # if some are missing: as for `squares_on_rows`
 
 
 @dataclass
@@ -86,16 +87,7 @@ class Fakes(Request):
         self.found = np.zeros(self.size, np.float32)
 
 
-@dataclass
-class Wait:
-    """To await it is to wait for the pass that answers the `requests`."""
-
-    requests: Sequence[Request]
-
-    def __await__(self) -> Generator[Sequence[Request], None, list[np.ndarray]]:
-        if self.requests:
-            yield self.requests
-        return [request.found for request in self.requests]
+Ask = Callable[[Sequence[Request]], None]  # It returns when a pass has answered the requests.
 
 
 class _Group:
@@ -160,24 +152,24 @@ class Passes:
         self._room = min(memory.available_bytes() / 4, by_device(2**29, np.inf))
         self._tiles = OrderedDict[int, Tile]()
 
-    def run(self, analyses: Sequence[Coroutine[Any, None, T]]) -> list[T]:
+    def run(self, analyses: Sequence[Callable[[Ask], T]]) -> list[T]:
         """The values of the `analyses`, in their order."""
-        values, waiting = dict[int, T](), dict(enumerate(analyses))
+        everyone = [Turns[Sequence[Request], T](analysis) for analysis in analyses]
+        waiting = everyone
         try:
             while waiting:
-                requests = list[Request]()
-                for k, analysis in list(waiting.items()):
-                    try:
-                        requests += analysis.send(None)
-                    except StopIteration as end:
-                        values[k] = end.value
-                        del waiting[k]
+                requests: list[Request] = []
+                for turns in waiting:
+                    if (asked := turns.take_turn()) is None:
+                        turns.outcome.result()  # An error ends the job now.
+                    requests += asked or ()
+                waiting = [turns for turns in waiting if not turns.outcome.done()]
                 for groups in self._group(requests):
-                    self._serve(groups, partial(self._watch, len(values)))
+                    self._serve(groups, partial(self._watch, len(everyone) - len(waiting)))
         finally:
-            for analysis in waiting.values():
-                analysis.close()
-        return [values[k] for k in range(len(analyses))]
+            for turns in waiting:
+                turns.abandon()
+        return [turns.outcome.result() for turns in everyone]
 
     def _group(self, requests: list[Request]) -> Iterator[list[_Group]]:
         """The groups of one pass, or of several if their vectors would not fit together.

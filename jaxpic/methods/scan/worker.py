@@ -6,33 +6,37 @@ Clifford 1991). Otherwise it comes from all N draws, as a signal's does. That is
 below 0.1 is always that of all N, and the sequential test alone decides who is above any other.
 """
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
-from functools import cached_property
-from typing import Any
+from functools import cached_property, partial
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from jaxpic.core.families import as_model
+from jaxpic.core.families.gaussian import Gaussian
 from jaxpic.core.families.loss import Loss, loss_model
-from jaxpic.core.options import check_limit
 from jaxpic.inputs.auto_family import choose_family
-from jaxpic.inputs.checked import Inputs
 from jaxpic.inputs.scan import ScanInputs, narrow
 from jaxpic.inputs.schema import Schema
+from jaxpic.methods.discover.fakes import FIRST_DRAWS, Fakes
 from jaxpic.methods.discover.pvalues import PValue
-from jaxpic.methods.discover.run import RunSearch
-from jaxpic.methods.discover.search import SignalSearch, Terms, complete
+from jaxpic.methods.discover.search import Level, Search
 from jaxpic.methods.discover.sets import conclude, ordinary_evidence
-from jaxpic.methods.scan.linear import LinearSearch, Rows
-from jaxpic.methods.scan.passes import Passes
+from jaxpic.methods.scan.options import ScanOptions
+from jaxpic.methods.scan.passes import Ask, Passes
+from jaxpic.methods.scan.tiles import FIRST_PIECE, SharedRows, TileBackEnd
 from jaxpic.problem.attempts import with_enough_precision
-from jaxpic.problem.call import one_call
+from jaxpic.problem.backends.base import NOTHING, BackEnd
+from jaxpic.problem.backends.choice import choose_back_end, choose_fitter
+from jaxpic.problem.backends.fit import Fit
+from jaxpic.problem.backends.review import TermNames, audit_search, describe_data, name_terms
 from jaxpic.problem.precision import Precision
 from jaxpic.problem.prepared import Problem
 from jaxpic.problem.running.placement import Placement
+from jaxpic.problem.running.progress import showing
 from jaxpic.problem.variances import estimate_weights
 from jaxpic.results.discover import Conclusion
 from jaxpic.results.pic import require_clusters
@@ -46,190 +50,232 @@ class Skip(Exception):
     """A response cannot be tested. The text says why."""
 
 
-class Worker:
-    """It takes the `options` of `jaxpic.scan`, and works on JAX's default device.
+class _Response(NamedTuple):
+    position: int  # in Y
+    problem: Problem  # against all of X
+    notes: tuple[str, ...]  # on how it is read
 
-    `watch` is as for `Passes`.
-    """
+
+class Worker:
+    """It works on JAX's default device. `watch` is as for `Passes`."""
 
     def __init__(
-        self, data: ScanInputs, options: Mapping[str, Any], watch: Callable[[int, float], None]
+        self, data: ScanInputs, options: ScanOptions, watch: Callable[[int, float], None]
     ) -> None:
-        self._data, self._options, self._watch = data, options, watch
-        self._key = jax.random.wrap_key_data(options["key"][0], impl=options["key"][1])
+        self._data = data
+        self._options = options
+        self._watch = watch
+        key = options.search.draws.key  # It may be on another worker's device.
+        words = jax.device_put(np.asarray(jax.random.key_data(key)))
+        own_key = jax.random.wrap_key_data(words, impl=jax.random.key_impl(key))
+        self._draws = replace(options.search.draws, key=own_key)
+
+    def analyse(self, batch: Sequence[int]) -> list[Finding]:
+        findings: dict[int, Finding] = {}
+        responses = []
+        for j in batch:
+            try:
+                responses.append(self._prepare(j))
+            except Skip as reason:
+                findings[j] = Finding(j, str(reason))
+        findings |= self._analyse_together(responses)
+        for response in responses:
+            if (j := response.position) not in findings:
+                self._watch(len(findings), 0.0)
+                try:
+                    findings[j] = self._analyse_alone(response)
+                except Skip as reason:
+                    findings[j] = Finding(j, str(reason))
+        return [findings[j] for j in batch]
 
     @cached_property
-    def _all_rows(self) -> Rows:
+    def _all_rows(self) -> SharedRows:
         shared = self._data.shared
-        return Rows(shared.design, shared, self._key, self._options["n_permutations"])
+        return SharedRows(Problem(Gaussian(), shared, Placement()), shared.design, self._draws)
 
     @cached_property
     def _passes(self) -> Passes:
-        return Passes(self._data.shared, self._all_rows.basis, self._watch)
+        return Passes(self._data.shared, self._all_rows.kept.basis, self._watch)
 
-    def analyse(self, batch: Sequence[int]) -> list[Finding]:
-        findings, searches, patterns = dict[int, Finding](), [], dict[bytes, Rows]()
-        is_plain = self._data.shared.has_single_columns and not self._options["estimates"]
-        prepared = {}
-        for j in batch:
-            try:
-                problem, notes = prepared[j] = self._prepare(j)
-                if is_plain and problem.model.least_squares:
-                    searches.append((j, self._linear_search(j, problem, patterns), notes))
-            except Skip as reason:
-                findings[j] = Finding(j, str(reason))
-        if searches:
-            found = self._passes.run([self._analyse_linear(*each) for each in searches])
-            findings |= {each.position: each for each in found if each}
-        for j in (j for j in batch if j not in findings):
-            self._watch(len(findings), 0.0)
-            try:
-                findings[j] = self._analyse_alone(j, *prepared[j], progress=False)
-            except Skip as reason:
-                findings[j] = Finding(j, str(reason))
-        return [findings[j] for j in batch]
-
-    def _prepare(self, j: int) -> tuple[Problem, tuple[str, ...]]:
-        """Response j against all of X, and any notes on how it is read."""
-        data, options, notes = self._data, self._options, []
+    def _prepare(self, j: int) -> _Response:
+        data = self._data
+        options = self._options
         if not len(data.window(j)):
             is_reversed = np.diff(data.windows[j]) < 0
             raise Skip(
                 "Its window is empty" + (": it ends before it starts." if is_reversed else ".")
             )
+        family = options.family
+        event = options.event
+        notes = []
         with _skipping():
-            y, family, event = data.response(j), options["family"], options["event"]
-            if isinstance(family, str) and family == "auto":
+            y = data.response(j)
+            if options.chooses_family:
                 family, note = choose_family(y)
                 notes.append(note)
                 event = event if family == "binomial" else None
             model = as_model(family, "weights" in data.vectors, "offset" in data.vectors)
             inputs = data.for_response(model, y, event)
             observed = inputs.observed
-            require_clusters(observed.outcome.n_clusters, options["alpha"])
+            require_clusters(observed.outcome.n_clusters, options.search.alpha)
         if isinstance(family, Loss):
             model = loss_model(family, observed.y, observed.weights, observed.offset)
         model = model.for_classes(len(observed.outcome.classes or ()))
-        return Problem(model, inputs, Placement()), tuple(notes)
+        return _Response(j, Problem(model, inputs, Placement()), tuple(notes))
 
-    def _linear_search(self, j: int, problem: Problem, patterns: dict[bytes, Rows]) -> LinearSearch:
-        rows, options, design = self._all_rows, self._options, self._data.shared.design
-        if problem.n < rows.n:
-            if (pattern := problem.inputs.design.rows.tobytes()) not in patterns:
-                count = options["n_permutations"]
-                patterns[pattern] = Rows(design, problem.inputs, self._key, count)
-            rows = patterns[pattern]
-        limit = check_limit("max_steps", options["max_steps"])
-        with _skipping():
-            settings = options["alpha"], limit, options["n_permutations"]
-            return LinearSearch(problem, rows, self._data.window(j), *settings)
+    def _analyse_together(self, responses: list[_Response]) -> dict[int, Finding]:
+        """The findings of those responses that can share their passes over X."""
+        if self._options.estimates_weights or not self._data.shared.has_single_columns:
+            return {}
+        design = self._data.shared.design
+        by_pattern: dict[bytes, SharedRows] = {}
+        analyses = []
+        for response in (each for each in responses if each.problem.model.least_squares):
+            rows = self._all_rows
+            if response.problem.n < rows.n:
+                pattern = response.problem.inputs.design.rows.tobytes()
+                if pattern not in by_pattern:
+                    by_pattern[pattern] = SharedRows(response.problem, design, self._draws)
+                rows = by_pattern[pattern]
+            analyses.append(partial(self._analyse_on_tiles, response, rows))
+        findings = self._passes.run(analyses) if analyses else []
+        return {finding.position: finding for finding in findings if finding}
 
-    async def _analyse_linear(
-        self, j: int, search: LinearSearch, notes: tuple[str, ...]
-    ) -> Finding | None:
+    def _analyse_on_tiles(self, response: _Response, rows: SharedRows, ask: Ask) -> Finding | None:
         """None if the shared tiles cannot serve the response."""
-        await search.survey(Terms())
-        if search.has_lost_columns():
-            return None
+        j = response.position
+        inputs = response.problem.inputs
         try:
-            finding = await self._test(j, search)
+            with _skipping():
+                back_end = TileBackEnd(
+                    response.problem, rows, self._draws, self._data.window(j), ask
+                )
+            search = self._search(back_end)
+            useless = search.survey(NOTHING).constant
+            if back_end.has_lost_columns():
+                return None
+            finding = self._test(j, search, TermNames(inputs, search.candidates, {}))
         except Skip as reason:
             return Finding(j, str(reason))
-        inputs, design, window = (
-            search.problem.inputs,
-            self._data.shared.design,
-            self._data.window(j),
+        context = self._describe_window(response, search.candidates.plans[0], useless, finding)
+        return condensed(replace(finding, context=context, notes=response.notes))
+
+    def _describe_window(
+        self, response: _Response, plan: np.ndarray, useless: np.ndarray, finding: Finding
+    ) -> Context:
+        """`plan` has the design columns that were searched, of which some are `useless`."""
+        inputs = response.problem.inputs
+        design = self._data.shared.design
+        schema = design.schema
+        excluded = {}
+        for column, owner in zip(useless.tolist(), schema.owners[useless].tolist(), strict=True):
+            is_constant = self._passes.blocks.constant[column] or not inputs.keep
+            reason = "constant" if is_constant else "collinear with the kept columns"
+            excluded[schema.name(owner)] = inputs.excluded.get(owner, reason)
+        means = {}
+        if design.impute and finding.columns:
+            values = design.means(np.array(finding.columns))
+            means = dict(zip(finding.columns, values.tolist(), strict=True))
+        read = np.append(schema.owners[plan[plan >= 0]], np.array(inputs.keep, int))
+        return Context(
+            schema=Schema(0),
+            outcome=inputs.observed.outcome,
+            treatment=replace(inputs.treatment, imputed=int(design.gaps[read].sum())),
+            n_rows=response.problem.n,
+            n_terms=len(read),
+            keep=(),
+            excluded=excluded,
+            means=means,
         )
-        columns, schema = np.arange(window.start, window.stop), design.schema
-        is_free = ~np.isin(columns, inputs.kept_columns)
-        excluded = {
-            int(schema.owners[k]): "constant"
-            if self._passes.blocks.constant[k] or not inputs.keep
-            else "collinear with the kept columns"
-            for k in columns[is_free & (search.squares == 0)]
-        }
-        excluded = {k: inputs.excluded.get(k, reason) for k, reason in excluded.items()}
-        used, means = np.array(finding.columns, int), {}
-        if design.impute and len(used):
-            means = dict(zip(used.tolist(), design.means(used).tolist(), strict=True))
-        read = np.append(schema.owners[columns[is_free]], np.array(inputs.keep, int))
-        context = Context(
-            Schema(0),
-            inputs.observed.outcome,
-            replace(inputs.treatment, imputed=int(design.gaps[read].sum())),
-            search.problem.n,
-            len(read),
-            (),
-            {schema.name(k): reason for k, reason in excluded.items()},
-            means,
+
+    def _analyse_alone(self, response: _Response) -> Finding:
+        """Any other response gets a search of its own on its window, as from `discover`."""
+        j = response.position
+        notes = response.notes
+        columns = self._data.columns(j)
+        problem = replace(
+            response.problem,
+            inputs=narrow(response.problem.inputs, columns),
+            takes_padding=True,
+            common_rows=len(self._data.shared.design.rows),
         )
-        return condensed(replace(finding, context=context, notes=notes))
-
-    @one_call
-    def _analyse_alone(
-        self, j: int, whole: Problem, notes: tuple[str, ...], progress: bool
-    ) -> Finding:
-        """Any other response gets a run of its own on its window, in shapes that all runs share."""
-        data, inputs = self._data, whole.inputs
-        columns = data.columns(j)
-
-        def make(inputs: Inputs) -> Problem:
-            return Problem(whole.model, inputs, Placement(), True, len(data.shared.design.rows))
-
-        problem = make(narrow(inputs, columns))
         with _skipping():
-            _ = problem.response
-            if self._options["estimates"]:
+            choose_fitter(problem)  # It refuses a y that the family cannot take.
+            if self._options.estimates_weights:
                 weights, note = estimate_weights(problem)
-                outcome = replace(inputs.observed.outcome, has_weights=True)
-                given = {"weights": weights[inputs.design.rows], "outcome": outcome}
-                observed, notes = replace(inputs.observed, **given), (*notes, note)
-                problem = make(replace(problem.inputs, observed=observed))
+                problem = _with_weights(problem, weights)
+                notes += (note,)
 
         def attempt(problem: Problem) -> Finding | Precision:
-            search = RunSearch(problem, {**self._options, "key": self._key, "checkpoint": None})
-            finding = complete(self._test(j, search))
-            audit = search.run.audit()
+            search = self._search(choose_back_end(problem, self._draws))
+            names = name_terms(problem, search.candidates, search.survey(NOTHING))
+            finding = self._test(j, search, names)
+            last = search.last_survey
+            audit = audit_search(problem, search.candidates, last)
             if audit.finer:
                 return audit.finer
-            context = search.run.context(audit.notes, np.array(finding.columns, int))
+            context = describe_data(problem, names, [last.fit.equation()], audit.notes)
             context = replace(context, schema=Schema(0), keep=())
             return replace(finding, context=context, notes=notes)
 
-        finding = with_enough_precision(problem, attempt)
-        return condensed(finding).in_columns(columns, inputs.design.schema)
+        with showing(False):  # The scan reports its own progress.
+            finding = with_enough_precision(problem, attempt)
+        return condensed(finding).in_columns(columns, response.problem.inputs.design.schema)
 
-    async def _test(self, j: int, search: SignalSearch) -> Finding:
+    def _search(self, back_end: BackEnd) -> Search:
+        options = self._options.search
+        return Search(back_end, Level(options.alpha), options.limit)
+
+    def _test(self, j: int, search: Search, names: TermNames) -> Finding:
         """The response's p-value, and its signals if there is any chance that it passes."""
-        none, fdr = Terms(), self._options["fdr"]
-        if (fit := search.fit(none)).exact:
+        fit = search.fit(NOTHING)
+        if fit.is_exact:
             raise Skip("The intercept and any kept columns explain it exactly.")
-        evidence = await search.survey(none)
-        if not (shares := evidence.beside.shares).any():
+        if (best := search.best_outsider(NOTHING)) is None:
             raise Skip("No column of its window adds anything to the model.")
-        columns = search.columns(int(evidence.terms[place := evidence.best(shares)]))
-        pvalue, draws = await _sequential_pvalue(search, fit.test(columns)[0])
-        best, logs = (
-            search.name_term(columns)[1][0],
-            ordinary_evidence(shares[[place]], fit.degrees),
+        share = fit.gain(search.candidates.columns([best])).share
+        pvalue, n_draws = _sequential_pvalue(search.fakes, fit, share)
+        column = names.columns(best)[0]
+        base = Conclusion(
+            members=(),
+            equation=search.back_end.fitter.problem.reported(fit.equation()),
+            reason="rule",
+            signals=(),
+            columns=np.array([column]),
+            evidence=ordinary_evidence(np.array([min(share, 1 - 1e-12)]), fit.degrees),
         )
-        base = Conclusion((), search.equation(none), "rule", (), np.array([best]), logs)
-        found: Conclusion | None = None
-        if pvalue.value <= fdr:
-            found = conclude(search, await search.find(), self._options["coverage"])
-        return Finding(j, "", *pvalue, draws, best, base, found)
+        found = None
+        if pvalue.value <= self._options.fdr:
+            found = conclude(search, search.find(), names, self._options.search.coverage)
+        return Finding(
+            position=j,
+            reason="",
+            pvalue=pvalue.value,
+            fitted=pvalue.fitted,
+            n_draws=n_draws,
+            best=column,
+            base=base,
+            found=found,
+        )
 
 
-async def _sequential_pvalue(search: SignalSearch, share: float) -> tuple[PValue, int]:
+def _sequential_pvalue(fakes: Fakes, fit: Fit, share: float) -> tuple[PValue, int]:
     """The p-value of the best term's `share`, and how many draws it rests on."""
-    for count in search.first_counts:
-        count = min(count, search.n_draws)
-        (fakes,) = await search.fakes([Terms()], count)
-        reached = np.cumsum(fakes[:, :count] >= share, axis=1).max(axis=0)
+    for count in FIRST_PIECE, FIRST_DRAWS:
+        (shares,) = fakes.shares([fit], count)
+        reached = np.cumsum(shares >= share, axis=1).max(axis=0)
         if reached[-1] >= _ENOUGH:
-            draws = int(np.argmax(reached >= _ENOUGH)) + 1
-            return PValue(_ENOUGH / draws, False), draws
-    return await search.pvalue(Terms(), share), search.n_draws
+            n_draws = int(np.argmax(reached >= _ENOUGH)) + 1
+            return PValue(_ENOUGH / n_draws, False), n_draws
+    return fakes.pvalue(fit, share), fakes.count
+
+
+def _with_weights(problem: Problem, weights: np.ndarray) -> Problem:
+    """`weights` has a value for every row of X."""
+    inputs = problem.inputs
+    outcome = replace(inputs.observed.outcome, has_weights=True)
+    observed = replace(inputs.observed, weights=weights[inputs.design.rows], outcome=outcome)
+    return replace(problem, inputs=replace(inputs, observed=observed))
 
 
 @contextmanager

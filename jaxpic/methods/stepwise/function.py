@@ -16,7 +16,8 @@ from jaxpic.core.families.loss import Loss
 from jaxpic.core.options import as_key, check_choice, check_level, check_positive
 from jaxpic.inputs.types import ArrayLike, ColumnChoice, Key, Label, ResponseLike, TableLike, Vector
 from jaxpic.methods.stepwise.backward_pic import BackwardPIC
-from jaxpic.methods.stepwise.stepwise_pic import PICSearch, StepwisePIC
+from jaxpic.methods.stepwise.stepwise_pic import StepwisePIC
+from jaxpic.methods.stepwise.walk import Walk
 from jaxpic.methods.subsets.refits import make_search
 from jaxpic.methods.subsets.search import Search, Thresholds
 from jaxpic.problem.attempts import with_enough_precision
@@ -26,6 +27,7 @@ from jaxpic.problem.options import DataOptions
 from jaxpic.problem.precision import Precision
 from jaxpic.problem.prepared import Problem, prepare
 from jaxpic.problem.resampling import check_permutations
+from jaxpic.problem.running.blas import one_blas_thread
 from jaxpic.problem.running.progress import track
 from jaxpic.results.pic import warn_if_coarse
 from jaxpic.results.subsets import Course, SubsetSelection
@@ -215,15 +217,14 @@ def _permutation_test(
     return None
 
 
-def _search_by_pic(
-    search: type[PICSearch], problem: Problem, test: _PermutationTest
-) -> SubsetSelection:
+def _search_by_pic(walk: type[Walk], problem: Problem, test: _PermutationTest) -> SubsetSelection:
     warn_if_coarse(test.alpha, test.n_permutations)
 
     def attempt(problem: Problem) -> SubsetSelection | Precision:
-        return search.of(problem, test.key, test.alpha, test.n_permutations).selection()
+        return walk(problem, test.key, test.alpha, test.n_permutations).selection()
 
-    return with_enough_precision(problem, attempt)
+    with one_blas_thread():
+        return with_enough_precision(problem, attempt)
 
 
 def _search(

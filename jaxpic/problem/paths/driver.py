@@ -23,7 +23,7 @@ from jaxpic.inputs.response import require_squarable
 from jaxpic.inputs.types import Key
 from jaxpic.problem.description import excluded_columns
 from jaxpic.problem.paths.lookahead import guess, steps_per_pass
-from jaxpic.problem.paths.record import PathRecord, Refitted
+from jaxpic.problem.paths.record import PathRecord, Refitted, f_to_enter
 from jaxpic.problem.precision import Audit, audit
 from jaxpic.problem.prepared import Problem
 from jaxpic.problem.running import memory
@@ -55,8 +55,7 @@ class Driver(PathRecord):
         max_steps: int | None = None,
     ) -> None:
         super().__init__(problem, key, max_steps)
-        self.stage = ""  # What the progress bar says in place of the step's number.
-        self.status = ""  # What it says after that.
+        self.status = ""  # What the progress bar says after the step's number.
         self.records: list[StepRecord] = []
         # Steps of the last pass, not yet added.
         self._ahead: deque[tuple[PathState, StepRecord]] = deque()
@@ -123,8 +122,7 @@ class Driver(PathRecord):
         if self._running is not None:
             self._running.block_until_ready()
         self._running = running
-        stage = self.stage or f"step {max(len(self.records), 1)}"
-        report(f"{stage}: {share:4.0%}{self.status}", share)
+        report(f"step {max(len(self.records), 1)}: {share:4.0%}{self.status}", share)
 
     def statistic(self, step: int, score: np.ndarray | float) -> np.ndarray:
         """The F-to-enter, or the drop in deviance, of a column with this `score` at `step`."""
@@ -134,8 +132,7 @@ class Driver(PathRecord):
             return np.asarray(score)
         if not self.stepper.path.scores_drops:  # The score can exceed the RSS.
             return np.asarray(score / before.deviance * (n - before.rank))
-        left = np.maximum(before.deviance - score, before.deviance * np.finfo(float).eps)
-        return score / (left / (n - before.rank - 1))
+        return f_to_enter(np.asarray(score) / before.deviance, n - before.rank)
 
     def models(self) -> tuple[Equation, tuple[Step, ...]]:
         base, *equations = map(self.problem.reported, self._equations())
@@ -167,10 +164,9 @@ class Driver(PathRecord):
         columns = tuple(j for j in dict.fromkeys(owners) if j not in self._excluded)
         return self.problem.inputs.terms.name(columns), columns
 
-    def context(self, doubts: tuple[str, ...], used: np.ndarray | None = None) -> Context:
-        """`used` are the design columns of the result's models, if not those of the path."""
+    def context(self, doubts: tuple[str, ...]) -> Context:
         problem = self.problem
-        entered = [record.columns for record in self.records] if used is None else [used]
+        entered = [record.columns for record in self.records]
         if not self.model.least_squares:
             doubts += problem.doubts(self._equations())
         needed = np.concatenate([problem.inputs.kept_columns, *entered])
@@ -205,9 +201,7 @@ class Driver(PathRecord):
         precision = problem.precision
         dtype = problem.design.dtype
         active = self.state.active
-        # Towards the end of a path that can fit anything, all remainders are short.
-        most_rank = problem.n if problem.has_full_model else problem.n // 2
-        within = [record for record in self.records if record.rank <= most_rank]
+        within = [record for record in self.records if record.rank <= problem.most_audited_rank]
         last = within[-1] if within else self.records[0]
         suspects = self._closed_columns()
         reach = SINGLE_REACH if block_dtype(dtype, precision) == np.float32 else 0.0

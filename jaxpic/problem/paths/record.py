@@ -113,3 +113,8 @@ def entry_tests(
         return statistics, special.chdtrc(df, statistics * df)
     statistics /= np.maximum(deviances[..., 1:], 1e-32 * deviances[..., :1]) / left
     return statistics, special.fdtrc(df, left, statistics)
+
+
+def f_to_enter(shares: np.ndarray, df: int) -> np.ndarray:
+    """The F of single columns that explain these `shares` of a residual with `df` degrees."""
+    return shares * (df - 1) / np.maximum(1 - shares, np.finfo(float).eps)

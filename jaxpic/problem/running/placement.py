@@ -67,6 +67,10 @@ class Placement:
 
         return jax.tree.map(copy, tree)
 
+    def put(self, array: np.ndarray | np.generic) -> Array:
+        """A copy on every device, even if there is only one, for an array that is used often."""
+        return jax.device_put(self.replicate(array))
+
     def fetch(self, tree: Any) -> Any:
         """Gather arrays that are spread over the devices into whole NumPy arrays."""
         if self.spans_hosts:

@@ -1,21 +1,30 @@
 """The `checkpoint` option: a small file from which a killed run goes on.
 
-It holds which terms entered and where each permutation stopped. Everything else is recomputed, so
-it does not depend on the container, the block sizes or the devices.
+For a run of PIC, it holds which terms entered and where each permutation stopped. Everything else
+is recomputed, so it does not depend on the container, the block sizes or the devices.
 """
 
 import hashlib
 import os
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
+from jax import Array
 
+from jaxpic.core.design.blocks import plan_blocks
 from jaxpic.inputs.checked import Inputs
+from jaxpic.inputs.design import Design
+from jaxpic.problem.prepared import Problem
 from jaxpic.problem.running.placement import Placement
+from jaxpic.problem.running.progress import track
+from jaxpic.problem.running.stream import Blocks
 from jaxpic.results import storage
 from jaxpic.results.replace import check_writable
+from jaxpic.results.storage import FilePath
 
 FORMAT = 2
 _AFRESH = "Delete it to start afresh, or name another file."
@@ -49,35 +58,51 @@ def _to_format_2(content: dict[str, Any]) -> None:
 
 
 class Checkpoint:
-    def __init__(self, path: Any, inputs: Inputs, placement: Placement, /, **options: Any) -> None:
+    """The file of one job, which the `key`, the `options` and the problem's data describe.
+
+    `saved` is what it held at the start: a `Saved`, one of the `other_kinds`, or None.
+    """
+
+    def __init__(
+        self,
+        path: FilePath,
+        problem: Problem,
+        key: Array,
+        options: Mapping[str, object],
+        other_kinds: Mapping[str, type] = {},
+    ) -> None:
         """Refuses an unusable file now, as far as that needs no pass over X."""
+        if problem.precision.is_careful:  # Its steps differ from those of the first run.
+            path = f"{path}.careful-{problem.precision.cutoff():.0e}"
         check_path(path)
-        self.path, (self._options, self._digests) = path, describe(inputs, options)
-        self._writes = placement.writes_files
-        self.saved: Saved | None = None
-        if Path(path).expanduser().exists():
-            self.saved = storage.read(
-                path, FORMAT, {"checkpoint": Saved}, "checkpoint", [_to_format_2]
-            )
+        self.path = path
+        words = np.asarray(jax.random.key_data(key)).tolist()
+        self.options, self.digests = describe(problem.inputs, {"key": words, **options})
+        self._writes = problem.placement.writes_files
+        self.saved: object = None
+        size = 0
+        if (file := Path(path).expanduser()).exists():
+            kinds = {"checkpoint": Saved, **other_kinds}
+            self.saved = storage.read(path, FORMAT, kinds, "checkpoint", [_to_format_2])
+            size = file.stat().st_size
         self._compare()
-        require_shared(path, placement, len(self.saved.entries) if self.saved else 0)
+        require_shared(path, problem.placement, size)
 
     def check_columns(self, digests: np.ndarray) -> None:
         """`digests` has one number per column of the design."""
-        self._digests["X"] = digest(digests)
+        self.digests["X"] = digest(digests)
         self._compare()
 
-    def check_fit(self, entry: Entry, deviance: float) -> None:
-        """A user's family or loss has no fingerprint but the fits that it makes."""
-        if not np.isclose(deviance, entry.deviance, rtol=1e-4, atol=1e-9):
+    def check_fit(self, saved: float, deviance: float) -> None:
+        """A user's family or loss has no fingerprint but the deviances of its fits."""
+        if not np.isclose(deviance, saved, rtol=1e-4, atol=1e-9):
             raise ValueError(f"The checkpoint {self.path} is of another family or loss. {_AFRESH}")
 
-    def write(self, entries: tuple[Entry, ...], stops: np.ndarray, fakes: np.ndarray) -> None:
+    def write(self, kind: str, content: object) -> None:
         if not self._writes:
             return
-        saved = Saved(self._options, self._digests, entries, stops, fakes)
         try:
-            storage.write(self.path, FORMAT, "checkpoint", storage.encode(saved))
+            storage.write(self.path, FORMAT, kind, storage.encode(content))
         except OSError as error:
             raise OSError(
                 f"The checkpoint {self.path} could not be written ({error}). The last good one is "
@@ -86,7 +111,21 @@ class Checkpoint:
 
     def _compare(self) -> None:
         if self.saved is not None:
-            require_same(self.path, self.saved, self._options, self._digests)
+            require_same(self.path, self.saved, self.options, self.digests)
+
+
+def digest_columns(design: Design, kept: np.ndarray) -> np.ndarray:
+    """A number for each column of the `design`, as a run of PIC finds it, from a pass over X."""
+    n, p = design.shape
+    free = np.delete(np.arange(p), kept)
+    plans = plan_blocks(free, None, max(2**22 // n, 8)) if len(free) else []
+    blocks = Blocks(design, plans, None, Placement(), "nothing", n)
+    blocks.hashes = True
+    for i in track(range(len(plans)), "blocks of X checked", len(plans)):
+        blocks.block(i)
+    if len(kept):
+        blocks.term(kept)
+    return blocks.digests[:-1]
 
 
 def check_path(path: Any) -> None:

@@ -1,5 +1,6 @@
 """Says at the start of a run of PIC if it will take hours."""
 
+import math
 from dataclasses import replace
 
 from jaxpic.core.device import by_device
@@ -12,7 +13,7 @@ _RATE = 5e10  # Of a statistic's `cost`, per second and core. An accelerator is 
 _STEPS = 3  # With all draws alive. Each signal may add one.
 
 
-def warn_if_slow(problem: Problem, path: Forward, count: int, limit: float) -> None:
+def warn_if_slow(problem: Problem, path: Forward, count: int, limit: float = math.inf) -> None:
     rate = _RATE * by_device(count_workers(), 100 * problem.placement.size)
 
     def hours(path: Forward) -> float:

@@ -1,0 +1,140 @@
+"""The products with X that the search of `discover` needs, a block at a time.
+
+They see only a working linear model, and so serve every family. A draw moves the unit residual to
+v, which is adjusted for the model and brought back to length one. A term with the adjusted
+orthonormal columns Z then has the fake share |Z v|^2. A permutation in any family but least squares
+moves the columns instead, as `statistics/score.py` explains.
+"""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxpic.core.design.blocks import Block
+from jaxpic.core.design.qr import orthonormalise
+from jaxpic.core.kernels import kernel
+from jaxpic.core.numerics import (
+    AnyArray,
+    adjusted,
+    epsilon,
+    inner,
+    product_error,
+    rank_tolerance,
+    sum_squares,
+    unit,
+)
+from jaxpic.core.references.reference import Reference
+from jaxpic.core.statistics.score import Working, permuted_shares
+
+
+class OpenTerms(NamedTuple):
+    """A block's terms, as they would join a model."""
+
+    whitened: Array  # (terms, m, n) orthonormal and adjusted; zero where a column adds nothing
+    adds: Array  # (terms, m) whether a column adds anything
+    rank: Array  # (terms,) zero for a term that cannot enter
+    slack: Array  # (terms,) the rounding error of a product. Ties go to the fake, so it gets that.
+
+
+@kernel(if_small=0)
+def block_products(block: Block, working: Working) -> tuple[Array, Array, Array, Array]:
+    """The block's columns, their products with the basis and the residual, and Gram matrices."""
+    values = block.values
+    vectors = jnp.concatenate([working.basis, working.residual]) * working.root
+    products = inner(values, vectors.astype(values.dtype))
+    weights = (working.root**2).astype(values.dtype)
+    if values.shape[1] == 1:
+        gram = inner(values**2, weights[None])
+    else:
+        gram = jax.vmap(inner)(values * weights, values)
+    capacity = len(working.basis)
+    return block.columns, products[..., :capacity], products[..., capacity:], gram
+
+
+@kernel(0, if_small=0)
+def open_terms(dtype: np.dtype, block: Block, working: Working, df: AnyArray) -> OpenTerms:
+    """In `dtype`, for a model that leaves `df` degrees of freedom."""
+    values = block.values.astype(dtype) * working.root.astype(dtype)
+    lengths = jnp.sqrt(sum_squares(values))
+    floor = block.floor.astype(dtype)
+    if dtype == np.float32:
+        floor = jnp.maximum(floor, rank_tolerance(dtype))
+    rest = adjusted(values, working.basis.astype(dtype))
+    whitened, whitener, rank = jax.vmap(orthonormalise)(
+        rest, floor * jnp.where(lengths > 0, lengths, 1)
+    )
+    return OpenTerms(
+        whitened=whitened,
+        adds=jnp.diagonal(whitener, axis1=1, axis2=2) != 0,
+        rank=jnp.where(rank < df, rank, 0),
+        slack=product_error(jnp.sqrt(sum_squares(whitener).sum(axis=1))),
+    )
+
+
+def move(references: Sequence[Reference], numbers: Array, residual: Array, basis: Array) -> Array:
+    """v as (references, draws, n), for the draws with these `numbers`."""
+
+    def by(reference: Reference) -> Array:
+        source = reference.source(residual, basis)
+        return jax.vmap(lambda number: reference.draw(None, number, source, basis[0]))(numbers)
+
+    moved = adjusted(jnp.stack([by(reference) for reference in references]), basis)
+    return moved * lax.rsqrt(jnp.maximum(sum_squares(moved), 64 * epsilon(moved.dtype)))[..., None]
+
+
+@kernel(0, if_small=1)
+def move_residuals(
+    dtype: np.dtype, references: Sequence[Reference], numbers: AnyArray, working: Working
+) -> Array:
+    """v as (classes, references, draws, n). A draw moves the residuals of all classes alike."""
+    by_class = partial(move, references, jnp.int32(numbers), basis=working.basis.astype(dtype))
+    return jax.vmap(by_class)(unit(working.residual).astype(dtype))
+
+
+@kernel(if_small=1)
+def moved_fakes(terms: OpenTerms, moved: Array, working: Working) -> Array:
+    """The best share of each rank of term, as (m, references, draws)."""
+    count, m, n = terms.whitened.shape
+    n_classes, n_references, n_draws, _ = moved.shape
+    products = inner(terms.whitened.reshape(-1, n), moved.reshape(-1, n))
+    if m == 1 and n_classes == 1:
+        lengths = jnp.abs(products)
+    else:
+        sizes = sum_squares(working.residual).astype(products.dtype)[:, None]
+        lengths = jnp.sqrt(jnp.sum(products.reshape(count, m, n_classes, -1) ** 2 * sizes, (1, 2)))
+    best = _best_by_rank(lengths + terms.slack[:, None], terms.rank, m)
+    return best.reshape(m, n_references, n_draws) ** 2
+
+
+@kernel(0, if_small=1)
+def permuted_fakes(
+    is_coupled: bool,
+    reference: Reference,
+    numbers: AnyArray,
+    block: Block,
+    terms: OpenTerms,
+    working: Working,
+) -> Array:
+    """The same, as (m, 1, draws), for a reference that moves the columns.
+
+    Unless a term `is_coupled`, it scores the sum of its orthonormal columns' scores.
+    """
+    count, m, n = block.values.shape
+    z = jnp.where(terms.adds[..., None], block.values.astype(terms.whitened.dtype), 0)
+    if not is_coupled:
+        z = jax.vmap(orthonormalise)(z, jnp.zeros((count, m), z.dtype))[0].reshape(-1, 1, n)
+    orders = jax.vmap(partial(reference.order, n=n))(jnp.int32(numbers))
+    shares = permuted_shares(z, orders, working).reshape(count, -1, len(orders)).sum(axis=1)
+    return _best_by_rank(shares, terms.rank, m)[:, None]
+
+
+def _best_by_rank(scores: Array, ranks: Array, m: int) -> Array:
+    """The greatest of the `scores` (terms, draws) for each rank from 1 to m, or zero."""
+    if m == 1:
+        return jnp.max(jnp.where(ranks[:, None] > 0, scores, 0), axis=0, keepdims=True)
+    return jnp.zeros((m + 1, scores.shape[1]), scores.dtype).at[ranks].max(scores)[1:]

@@ -1,0 +1,61 @@
+"""Proposals that put two columns in the place of one term, or of two that are alike.
+
+They escape the trap in which the best single column is false, and stands between two true ones.
+"""
+
+from itertools import combinations
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxpic.problem.backends.base import Candidates, Terms
+from jaxpic.problem.backends.survey import Survey
+from jaxpic.problem.vectors import squares
+
+_SHORTLIST = 120  # Columns, by each of two measures, among which the best pair is sought.
+
+
+class Proposal(NamedTuple):
+    terms: Terms  # the model that is proposed
+    share: float  # of the present model's residual that it would explain
+
+
+def best_pairs(survey: Survey, candidates: Candidates, terms: Terms) -> list[Proposal]:
+    """The proposals that fit better than the surveyed model of these `terms`, the best first."""
+    is_single = ~np.isin(survey.terms, list(candidates.wide))
+    least = np.clip(15 / survey.fit.df, 0.02, 0.1)  # Chance alone seldom gives this much likeness.
+    is_alike = {
+        term: is_single & (survey.without(candidates.columns([term])).likeness > least)
+        for term in sorted(terms)
+    }
+    removals = [[term] for term in is_alike]
+    removals += [[a, b] for a, b in combinations(is_alike, 2) if (is_alike[a] & is_alike[b]).any()]
+    proposals = []
+    for removed in removals:
+        alike = np.flatnonzero(np.any([is_alike[term] for term in removed], axis=0))
+        if len(alike) < len(removed) + 2:
+            continue
+        pair, gain = _best_in_place_of(survey, candidates.columns(removed), alike)
+        if gain > survey.fit.rss * survey.rounding:
+            share = survey.fit.left.shares(np.array([gain]), np.array([1]))[0]
+            proposals.append(Proposal(terms.difference(removed).union(pair), float(share)))
+    return sorted(proposals, key=lambda proposal: -proposal.share)
+
+
+def _best_in_place_of(
+    survey: Survey, removed: np.ndarray, alike: np.ndarray
+) -> tuple[list[int], float]:
+    """The best two of the terms at the places `alike`, and their gain over those `removed`."""
+    measures = survey.without(removed).shares, survey.beside.shares
+    instead, beside = (alike[np.argsort(-shares[alike])[:_SHORTLIST]] for shares in measures)
+    shortlist = survey.terms[np.union1d(instead, beside)]
+    values, residual = survey.reduced(removed, shortlist)
+    values /= np.sqrt(np.maximum(squares(values), 1e-12))[:, None]
+    along = values @ residual.T
+    correlation = values @ values.T
+    apart = 1 - correlation**2
+    together = squares(along) + squares(along)[:, None] - 2 * correlation * (along @ along.T)
+    gains = np.where(np.triu(apart > 1e-4, 1), together / np.maximum(apart, 1e-4), 0)
+    best = np.unravel_index(gains.argmax(), gains.shape)
+    lost = np.sum(residual**2) - np.sum(survey.fit.residual**2)
+    return shortlist[list(best)].tolist(), float(gains[best] - lost)

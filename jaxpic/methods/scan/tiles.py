@@ -1,0 +1,195 @@
+"""The back end for a batch of linear responses, whose questions are answered by shared passes.
+
+It serves least squares with single columns. Its fits and its draws are those that `discover` makes
+from the same key.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import cached_property, partial
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxpic.core.design.padding import pad_rows
+from jaxpic.core.numerics import power_of_two
+from jaxpic.core.references.permutation import Permutation, grid
+from jaxpic.core.references.reference import Reference
+from jaxpic.core.scan import move_on_rows
+from jaxpic.inputs.design import Design
+from jaxpic.inputs.response import require_squarable
+from jaxpic.methods.discover.fakes import FIRST_DRAWS
+from jaxpic.methods.scan import passes
+from jaxpic.problem.backends.base import BackEnd, Candidates, Draws
+from jaxpic.problem.backends.fit import Fit
+from jaxpic.problem.backends.fitters import LeastSquares
+from jaxpic.problem.backends.rows import Rows
+from jaxpic.problem.backends.survey import Products, Survey
+from jaxpic.problem.prepared import Problem
+from jaxpic.problem.vectors import SINGLE, adjusted, squares
+
+# Draws are made in pieces of a few fixed sizes. The first two add up to `FIRST_DRAWS`. The last
+# repeats, three at a time if so many are wanted, which makes 1,000.
+FIRST_PIECE = 40
+LAST_PIECE = 280
+_FAINT = 1e-4  # A column with a smaller d^2 is looked at again, on the response's own rows.
+
+
+class SharedRows(Rows):
+    """What the responses with the same rows share, among the rows of the whole job's `design`.
+
+    A vector on a device has the job's length. It holds the response's rows first, and then zeros.
+    """
+
+    def __init__(self, problem: Problem, design: Design, draws: Draws) -> None:
+        super().__init__(problem, design)
+        self.length = len(design.rows)
+        self._draws = draws
+        self._slots = len(problem.inputs.kept_columns) + 1
+
+    def spread(self, vectors: np.ndarray) -> np.ndarray:
+        """Vectors (k, n) in the rows of the job, with zeros in those that are missing."""
+        spread = np.zeros((len(vectors), self.length), np.float32)
+        spread[:, self.present] = vectors
+        return spread
+
+    def kept_in_job(self) -> tuple[np.ndarray, np.ndarray] | None:
+        """If some rows are missing: which are present, and the kept basis spread over the job's."""
+        if self.are_all_present:
+            return None
+        basis = self.spread(self.kept.basis)
+        return self.present.astype(np.float32), np.pad(
+            basis, [(0, self._slots - len(basis)), (0, 0)]
+        )
+
+    def moved(self, fit: Fit, numbers: range) -> Array:
+        """The fit's residual as these draws of each reference move it, in the rows of the job."""
+        slots = power_of_two(2 * len(fit.columns) + 1, 8, 2**30)
+        kept, places = self._on_device
+        return move_on_rows(
+            self._references,
+            np.minimum(np.array(numbers, np.int32), self._draws.count - 1),
+            self._padded(fit.residual / fit.rss**0.5, 1)[0],
+            (kept, self._padded(fit.own_basis, slots)),
+            places,
+        )
+
+    def _padded(self, vectors: np.ndarray, slots: int) -> np.ndarray:
+        """Vectors (k, n) with zeros after them and below them, so that all have one shape."""
+        widths = (0, slots - len(vectors)), (0, self.length - self.n)
+        return np.pad(vectors.astype(np.float32), widths)
+
+    @cached_property
+    def _on_device(self) -> tuple[Array, Array | None]:
+        """The kept basis, and each of the job's rows' place in a vector if some are missing."""
+        places = np.where(self.present, np.cumsum(self.present) - 1, self.n).astype(np.int32)
+        basis = self._padded(self.kept.basis, self._slots)
+        return jax.device_put((basis, None if self.are_all_present else places))
+
+    @cached_property
+    def _references(self) -> list[Reference]:
+        strata = pad_rows(self.strata, self.length, self.n)
+        clusters = pad_rows(self.clusters, self.length, 0)
+        references = []
+        for kind in self._draws.references:
+            reference = kind(self._draws.key, strata, clusters)
+            if self.are_all_present:
+                reference = replace(reference, n_rows=np.int32(self.n))
+                references.append(reference.prepared(self.n, self._draws.count))
+                continue
+            if isinstance(reference, Permutation):  # A table of its orders would seldom be reused.
+                reference = replace(reference, cells=grid(self.n))  # type: ignore[call-arg]
+            references.append(reference.with_steady_key("unsafe_rbg"))
+        return jax.device_put(references)
+
+
+class TileBackEnd(BackEnd):
+    """One response against the design columns in its `window`. It can `ask` for a pass over X."""
+
+    def __init__(
+        self, problem: Problem, rows: SharedRows, draws: Draws, window: range, ask: passes.Ask
+    ) -> None:
+        fitter = LeastSquares(problem, rows)
+        require_squarable(float(fitter.y.scale[0]))
+        columns = np.arange(window.start, window.stop)
+        self._plan = np.where(np.isin(columns, problem.inputs.kept_columns), -1, columns)[:, None]
+        super().__init__(fitter, Candidates([self._plan]), draws)
+        self._rows = rows
+        self._window = window
+        self._ask = ask
+        # Each column's d^2 beside the kept ones. The first pass finds them.
+        self._squares = passes.Squares(window, rows.kept_in_job())
+        self._is_first_pass = True
+        self._loadings: dict[Fit, np.ndarray] = {}  # on the own basis of the last surveyed model
+
+    def survey(self, fit: Fit) -> Survey:
+        products = self._products(np.vstack([fit.own_basis, fit.residual / fit.rss**0.5]))
+        self._loadings = {fit: products[:, :-1]}
+        gram = self._squares.found[:, None, None]
+        return Survey(
+            fit, [Products(self._plan, products[:, None, :-1], products[:, None, -1:], gram)]
+        )
+
+    def fakes(self, fits: Sequence[Fit], numbers: range) -> list[np.ndarray]:
+        n_references = len(self.draws.references)
+        requests = [
+            [
+                passes.Fakes(
+                    self._window,
+                    size=n_references * len(piece),
+                    make=partial(self._rows.moved, fit, piece),
+                    weights=weights,
+                )
+                for piece in _pieces(numbers)
+            ]
+            for fit, weights in zip(fits, self._inverse_lengths(fits), strict=True)
+        ]
+        self._ask([request for own in requests for request in own])
+        found = (np.hstack([r.found.reshape(n_references, -1) for r in own]) for own in requests)
+        return [lengths[:, : len(numbers)].astype(float) ** 2 for lengths in found]
+
+    def has_lost_columns(self) -> bool:
+        """Whether rows that the response lacks so dwarf a column that a tile cannot resolve it."""
+        if self._rows.are_all_present:
+            return False
+        in_tile = self._squares.found
+        faint = np.flatnonzero(in_tile < _FAINT)
+        for part in np.array_split(faint, len(faint) * self._rows.length // 2**20 + 1):
+            values = self._rows.read(part + self._window.start).values
+            own = squares(adjusted(values, self._rows.kept.basis))
+            if np.any(own > 1000 * np.maximum(in_tile[part], 1e-9)):
+                return True
+        return False
+
+    def _products(self, vectors: np.ndarray) -> np.ndarray:
+        """Each column's product with each of the `vectors`, as (columns, vectors)."""
+        requests = [passes.Products(self._window, vector) for vector in self._rows.spread(vectors)]
+        self._ask([*requests, self._squares] if self._is_first_pass else requests)
+        self._is_first_pass = False
+        return np.array([request.found for request in requests]).reshape(-1, len(self._window)).T
+
+    def _inverse_lengths(self, fits: Sequence[Fit]) -> Iterator[np.ndarray]:
+        """For each model, each column's 1 / d, or zero if it cannot enter."""
+        unknown = [fit for fit in fits if fit not in self._loadings]
+        loadings = dict(self._loadings)
+        if unknown:
+            products = self._products(np.vstack([fit.own_basis for fit in unknown]))
+            ends = np.cumsum([len(fit.columns) for fit in unknown])
+            loadings.update(zip(unknown, np.split(products, ends[:-1], axis=1), strict=True))
+        start = self._squares.found
+        for fit in fits:
+            left = start - squares(loadings[fit].astype(float))
+            yield (np.where(left > 100 * SINGLE * start, left, np.inf) ** -0.5).astype(np.float32)
+
+
+def _pieces(numbers: range) -> Iterator[range]:
+    """Consecutive pieces that cover these draws. The last may reach beyond them."""
+    first = numbers.start
+    while first < numbers.stop:
+        if first < FIRST_DRAWS:
+            size = FIRST_PIECE if first < FIRST_PIECE else FIRST_DRAWS - FIRST_PIECE
+        else:
+            size = 3 * LAST_PIECE if numbers.stop - first > 2 * LAST_PIECE else LAST_PIECE
+        yield range(first, first + size)
+        first += size

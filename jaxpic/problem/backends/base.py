@@ -1,0 +1,113 @@
+"""The three questions that the search asks of the data.
+
+    fit      the coefficients, the residual and the deviance of a model
+    survey   every term's score as the next term of that model
+    fakes    the best fake's score in each draw, given that model
+
+A *term* is a column, or several that enter together. A *draw* is one random permutation of the
+residual, or one set of random signs for it. A term's *fake* is its score against that draw. All
+scores are *shares*: the part of the model's residual sum of squares that the term explains.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from jax import Array
+
+from jaxpic.core.design.blocks import plan_blocks
+from jaxpic.core.references import REFERENCES
+from jaxpic.core.references.reference import Reference
+from jaxpic.inputs.checked import Inputs
+from jaxpic.problem.backends.fit import Fit
+from jaxpic.problem.backends.fitters import Fitter
+from jaxpic.problem.backends.survey import Survey
+
+Terms = frozenset[int]  # A model's terms. Each goes by the position of its first design column.
+NOTHING = Terms()
+
+# Under a permutation, the information of a GLM's term costs a product for each pair of its columns.
+# A wider term than this is scored as the sum of its orthonormal columns' scores. That has the same
+# mean and a little more spread, so it errs on the side of the fakes.
+MOST_COUPLED = 32
+
+
+@dataclass(frozen=True, kw_only=True)
+class Draws:
+    """Which draws are made. They are the same for every model and on every back end."""
+
+    key: Array
+    count: int  # of each reference
+    reference: str = "robust"  # as for `jaxpic.pic`: permutations and sign flips, or one of them
+    # Whether fakes are scored as `pic` scores them: in X's own precision, and with no shortcut for
+    # terms that are wider than `MOST_COUPLED`.
+    as_in_pic: bool = False
+
+    @property
+    def references(self) -> list[type[Reference]]:
+        return REFERENCES[self.reference]
+
+    def couples(self, width: int) -> bool:
+        """Whether a permuted term of so many columns gets its exact information."""
+        return self.as_in_pic or width <= MOST_COUPLED
+
+
+@dataclass(frozen=True)
+class Candidates:
+    """The terms that may enter."""
+
+    plans: Sequence[np.ndarray]  # the design columns (terms, m) of terms of like width; -1 pads
+
+    @classmethod
+    def of(cls, inputs: Inputs) -> "Candidates":
+        """All the terms that are not kept."""
+        free = np.delete(np.arange(inputs.design.shape[1]), inputs.kept_columns)
+        if not len(free):
+            return cls([np.full((1, 1), -1)])
+        codes = inputs.terms.design_codes
+        return cls(plan_blocks(free, None if codes is None else codes[free], width=2**30))
+
+    @cached_property
+    def wide(self) -> dict[int, np.ndarray]:
+        """The design columns of each term that has several."""
+        rows = (row[row >= 0] for plan in self.plans if plan.shape[1] > 1 for row in plan)
+        return {int(row[0]): row for row in rows if len(row) > 1}
+
+    @cached_property
+    def n_columns(self) -> int:
+        return sum(int(np.count_nonzero(plan >= 0)) for plan in self.plans)
+
+    def columns(self, terms: Iterable[int]) -> np.ndarray:
+        """The design columns of these terms, in their order."""
+        return np.array([j for term in terms for j in self.wide.get(term, [term])], int)
+
+    def only(self, terms: np.ndarray) -> "Candidates":
+        plans = (plan[np.isin(plan[:, 0], terms)] for plan in self.plans)
+        return Candidates([plan for plan in plans if len(plan)])
+
+
+class BackEnd(ABC):
+    """One response's data. A subclass says how the products with X are made."""
+
+    def __init__(self, fitter: Fitter, candidates: Candidates, draws: Draws) -> None:
+        self.fitter = fitter
+        self.candidates = candidates
+        self.draws = draws
+
+    def fit(self, terms: Iterable[int]) -> Fit:
+        """Fit the intercept, the kept columns and these terms."""
+        return self.fitter.fit(self.candidates.columns(terms))
+
+    @abstractmethod
+    def survey(self, fit: Fit) -> Survey:
+        """Score every candidate as the next term of this model."""
+
+    @abstractmethod
+    def fakes(self, fits: Sequence[Fit], numbers: range) -> list[np.ndarray]:
+        """For each of these models, the best fake's share in the draws with these `numbers`.
+
+        Each array is (references, draws). The models come together so that they can share a pass
+        over X.
+        """

@@ -1,0 +1,211 @@
+"""Every term's score beside a model, and in the place of each of its terms, from one pass over X.
+
+Let e be the model's residual. Let U be the directions that one of its terms adds to the others, and
+b the fitted values along them. Without that term, a column x with the adjusted length d explains
+
+    share = (x'e + x'U b)^2 / (d^2 + |U'x|^2) / (|e|^2 + |b|^2)
+
+of what is left. So the products of X with the model's basis serve for all its terms. That is exact
+for least squares. For other families it holds in the working linear model, which is close for the
+columns that matter: those that would fit nearly as well as the term.
+"""
+
+from collections.abc import Iterable, Iterator
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxpic.core.numerics import epsilon
+from jaxpic.problem.backends.fit import Columns, Fit
+from jaxpic.problem.backends.tails import Residual
+from jaxpic.problem.vectors import adjusted, squares
+
+_MOST_REMEMBERED = 2**22  # Scores that one survey keeps, in case they are asked for again.
+
+
+class Products(NamedTuple):
+    """What a pass over X finds for some terms of m columns each, in the working linear model."""
+
+    columns: np.ndarray  # (terms, m) of the design, padded with -1
+    # (terms, m, rank) The rows of the kept columns may be left out if X is adjusted for them.
+    with_basis: np.ndarray
+    with_residual: np.ndarray  # (terms, m, classes) for the residual over the root of `Fit.rss`
+    gram: np.ndarray  # (terms, m, m) the products of each term's columns with each other
+
+
+class Scores(NamedTuple):
+    """A value for each of `Survey.terms`, as the next term of some model."""
+
+    shares: np.ndarray  # restated on one degree of freedom; zero for a term that cannot enter
+    ranks: np.ndarray  # how many dimensions it would add; zero for a term that cannot enter
+    likeness: np.ndarray  # how much it spans of the directions that the model has given up
+    degrees: float  # A share times this is a chi-square statistic.
+
+
+class _Adjusted(NamedTuple):
+    """Some terms after regression on the model. The terms are along the last axis."""
+
+    terms: np.ndarray
+    loadings: np.ndarray  # (m, own, terms) on the rows of the basis that are not the kept columns'
+    with_residual: np.ndarray  # (m, classes, terms)
+    gram: np.ndarray  # (m, m, terms)
+    least: np.ndarray  # (m, terms) the squared length up to which a column adds nothing
+
+
+class Survey:
+    """The scores that follow from the `products` of every candidate with the model `fit`."""
+
+    def __init__(self, fit: Fit, products: Iterable[Products]) -> None:
+        self.fit = fit
+        # Scores that differ by less than this share of themselves are tied.
+        self.rounding = max(100 * fit.epsilon, 1e-12)
+        self._parts: list[_Adjusted] = []
+        constant = []
+        for block in products:
+            self.rounding = max(self.rounding, 100 * epsilon(block.gram.dtype))
+            self._parts += _adjust(fit, block)
+            lengths = np.einsum("taa->ta", block.gram)
+            constant.append(block.columns[(lengths == 0) & (block.columns >= 0)])
+        self.constant = np.concatenate(constant)  # the design columns that do not vary
+        listed = np.concatenate([part.terms for part in self._parts])
+        self._order = np.argsort(listed, kind="stable")[np.count_nonzero(listed < 0) :]
+        self.terms = listed[self._order].astype(int)  # in the order of X
+        self._remembered: dict[frozenset[int], Scores] = {}
+
+    @cached_property
+    def beside(self) -> Scores:
+        """Every term's score as the next term of the whole model."""
+        return self._scores(np.zeros((len(self.fit.columns), 0)))
+
+    def without(self, columns: np.ndarray) -> Scores:
+        """Every term's score as the next term of the model without these design `columns`."""
+        wanted = frozenset(columns.tolist())
+        if wanted in self._remembered:
+            return self._remembered[wanted]
+        scores = self._scores(self._directions(columns))
+        if len(self._remembered) * len(self.terms) < _MOST_REMEMBERED:
+            self._remembered[wanted] = scores
+        return scores
+
+    def best(self, scores: Scores, tie: float | None = None) -> int | None:
+        """The best term, if any can enter. Of tied terms it is the first in X."""
+        if not scores.ranks.any():
+            return None
+        is_tied = scores.shares >= scores.shares.max() * (1 - (tie or self.rounding))
+        return int(self.terms[np.argmax(is_tied & (scores.ranks > 0))])
+
+    def place(self, term: int) -> int:
+        """Where a term's values stand in `Scores`."""
+        return int(np.searchsorted(self.terms, term))
+
+    def reduced(self, columns: np.ndarray, others: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """In the model without the design `columns`: the `others` adjusted, and the residual."""
+        fit = self.fit
+        directions = self._directions(columns)
+        freed = directions.T @ fit.own_basis
+        values = fit.weighted(fit.read(others)).values
+        rest = adjusted(values, fit.basis) + values @ freed.T @ freed
+        return rest, fit.residual + fit.fitted @ directions @ freed
+
+    def _directions(self, columns: np.ndarray) -> np.ndarray:
+        """U for these design columns, as orthonormal columns in the model's own basis."""
+        return np.linalg.qr(self.fit.duals[:, np.isin(self.fit.columns, columns)])[0]
+
+    def _scores(self, directions: np.ndarray) -> Scores:
+        fit = self.fit
+        n_freed = directions.shape[1]
+        along = fit.fitted @ directions
+        left = Residual(fit.model, fit.rss + float(np.sum(along**2)), fit.df + n_freed)
+        gains, spanned, ranks = [], [], []
+        for part in self._parts:
+            freed = directions.T @ part.loadings
+            gram = part.gram + np.einsum("akt,bkt->abt", freed, freed)
+            with_residual = part.with_residual * fit.rss**0.5 + along @ freed
+            sides = np.concatenate([with_residual, freed], axis=1)
+            forms, rank = quadratic_forms(gram, sides, part.least)
+            gains.append(forms[: len(along)].sum(axis=0))
+            spanned.append(forms[len(along) :].sum(axis=0))
+            ranks.append(rank)
+        gain, span, rank = (np.concatenate(each)[self._order] for each in (gains, spanned, ranks))
+        likeness = span / np.maximum(rank, max(n_freed, 1))
+        rank[rank >= left.df] = 0  # One degree of freedom stays with the residual.
+        gain = np.minimum(gain, left.total * (1 - self.rounding)) * (rank > 0)
+        return Scores(left.shares(gain, rank), rank, likeness, fit.degrees + n_freed)
+
+
+def multiply(fit: Fit, plan: np.ndarray, columns: Columns) -> Products:
+    """The `Products` of the terms in `plan` (terms, m), whose `columns` are in memory."""
+    values = columns.values.reshape(*plan.shape, -1)
+    vectors = np.vstack([fit.basis, fit.residual / fit.rss**0.5])
+    weighted = values
+    if fit.root is not None:
+        vectors *= fit.root
+        weighted = values * fit.root**2
+    products = (columns.values @ vectors.T).reshape(*plan.shape, -1)
+    if plan.shape[1] == 1:
+        gram = np.einsum("tan,tbn->tab", weighted, values)
+    else:
+        gram = weighted @ values.swapaxes(1, 2)
+    rank = len(fit.basis)
+    return Products(plan, products[..., :rank], products[..., rank:], gram)
+
+
+def quadratic_forms(
+    matrices: np.ndarray, sides: np.ndarray, least: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """s' M^-1 s for each M (m, m, ...) and each of its `sides` (m, k, ...), and the rank of M.
+
+    A pivot of up to `least` (m, ...) counts as zero.
+    """
+    forms = np.zeros_like(sides[0])
+    ranks = np.zeros(sides.shape[2:], int)
+    for floor in least:
+        pivot = matrices[0, 0]
+        counts = pivot > floor
+        inverse = counts / np.where(counts, pivot, 1)
+        forms += sides[0] ** 2 * inverse
+        ranks += counts
+        row = (matrices[1:, 0] * inverse)[:, None]
+        sides = sides[1:] - row * sides[0]
+        matrices = matrices[1:, 1:] - row * matrices[0, 1:]
+    return forms, ranks
+
+
+def _adjust(fit: Fit, block: Products) -> Iterator[_Adjusted]:
+    """The block's terms after regression on the model."""
+    loadings = block.with_basis.astype(float)
+    if block.columns.shape[1] == 1:
+        left = block.gram - squares(loadings[:, 0])[:, None, None]
+    else:
+        left = block.gram - loadings @ loadings.swapaxes(1, 2)
+    lengths = np.einsum("taa->at", block.gram)
+    eps = max(epsilon(block.gram.dtype), fit.epsilon)
+    terms = block.columns[:, 0].copy()
+    if block.columns.shape[1] == 1:
+        # That difference cancels for a column that is nearly in the model, so it is read again.
+        is_short = (left[:, 0, 0] < 3 * eps**0.5 * lengths[0]) & (lengths[0] > 0) & (terms >= 0)
+        short = terms[is_short]
+        terms[is_short] = -1
+        for slab in np.array_split(short, len(short) * fit.n // 2**22 + 1) if len(short) else ():
+            yield _measure_again(fit, slab)
+    own = block.with_basis[..., loadings.shape[2] - len(fit.columns) :]
+    yield _Adjusted(
+        terms=terms,
+        loadings=np.ascontiguousarray(np.moveaxis(own, 0, -1)),
+        with_residual=np.moveaxis(block.with_residual, 0, -1).astype(float),
+        gram=np.moveaxis(left, 0, -1),
+        least=np.where(lengths > 0, 100 * eps * lengths, np.inf),
+    )
+
+
+def _measure_again(fit: Fit, terms: np.ndarray) -> _Adjusted:
+    columns = fit.weighted(fit.read(terms))
+    rest = adjusted(adjusted(columns.values, fit.basis), fit.basis)
+    return _Adjusted(
+        terms=terms,
+        loadings=(fit.own_basis @ columns.values.T)[None],
+        with_residual=(fit.residual @ rest.T / fit.rss**0.5)[None],
+        gram=squares(rest)[None, None],
+        least=columns.floors[None] ** 2,
+    )
