@@ -14,7 +14,7 @@ import jaxpic
 from benchmarks import finemapping
 from benchmarks.harness import equal_signals, main, race, seconds, show
 from jaxpic.methods.discover.pvalues import NullDistribution
-from jaxpic.results.discover import Signal
+from jaxpic.results.signals import Signal
 from tests.designs import GLMS, LIKELIHOODS, LINEAR, draw_linear, draw_study, is_unrelated
 
 TEST_ROWS = 1000

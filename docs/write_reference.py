@@ -15,8 +15,8 @@ from sphinx.pycode import ModuleAnalyzer
 import jaxpic
 import jaxpic.sklearn
 from jaxpic.results.bayes import BestModel
-from jaxpic.results.discover import Signal
 from jaxpic.results.result import Result
+from jaxpic.results.signals import Signal
 from jaxpic.results.stepwise import Trial
 from jaxpic.results.trees.tree import Node, Pruning
 

@@ -10,17 +10,18 @@ import numpy as np
 from jaxpic.core.families.model import FitStatus
 from jaxpic.inputs.arrays import count, listing
 from jaxpic.results.canvas import AS_TYPED, BLUE, GREEN, GREY, ORANGE, RED, axes, shorten
+from jaxpic.results.columns import Marginals
 from jaxpic.results.pic import count_draws
 from jaxpic.results.records import Equation
 from jaxpic.results.replace import FilePath
 from jaxpic.results.report import Report
+from jaxpic.results.signals import Signal
 from jaxpic.results.subsets import TROUBLES, Member, SetSelection
 from jaxpic.results.tsv import write_tsv
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_PURE = 0.5  # The least purity of a set that is not diffuse.
 _COLOURS = (BLUE, RED, GREEN, ORANGE, "#CC79A7", "#56B4E9")
 _MOST_LABELS = 20
 _MOST_LISTED = 500  # Members in one cell of a table. A spreadsheet holds 32,767 characters there.
@@ -29,33 +30,6 @@ _ENDINGS = {
     "exact_fit": "The fit is exact: nothing is left to explain.",
     "max_steps": "There are as many signals as max_steps. Raise it to see whether there are more.",
 }
-
-
-@dataclass(frozen=True, eq=False)
-class Signal:
-    """One effect, and the columns that could be its source. A group goes by its first column."""
-
-    lead: int
-    """The position in X of the likeliest column."""
-    name: str
-    """The lead's name."""
-    members: np.ndarray
-    """The credible set, as positions in X, with the likeliest first."""
-    names: tuple[str, ...]
-    """The members' names."""
-    probabilities: np.ndarray
-    """For each member, the chance that it is the source, given the other signals."""
-    purity: float
-    """The least absolute correlation between two members."""
-    pvalue: float
-    """For the lead given the other signals. It allows for the search among all columns."""
-    fitted: bool
-    """Whether the p-value is below 1 / n_permutations, and so was read off a fitted tail."""
-
-    @property
-    def diffuse(self) -> bool:
-        """Whether the purity is below 0.5, so that the set does not point to one place."""
-        return self.purity < _PURE
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,6 +42,7 @@ class Conclusion:
     signals: tuple[Signal, ...]
     columns: np.ndarray  # of X: those that were searched
     evidence: np.ndarray  # for each of those
+    marginals: Marginals | None = None
 
     def evidence_by_column(self, n_columns: int) -> np.ndarray:
         """The evidence for every column of X, which is zero where it was not searched."""
@@ -81,6 +56,7 @@ class Settings:
     alpha: float
     coverage: float
     n_permutations: int
+    fdr: float | None = None  # among the signals, if further ones were asked for
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -91,6 +67,7 @@ class DiscoverSelection(SetSelection):
     _evidence: np.ndarray
     _settings: Settings
     _notes: tuple[str, ...]
+    _marginals: Marginals | None = None
 
     _kind = "discover"
 

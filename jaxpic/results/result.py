@@ -45,9 +45,31 @@ def _to_format_3(content: dict[str, Any]) -> None:
 
 
 def _to_format_4(content: dict[str, Any]) -> None:
-    """Format 3 did not record whether a variant's other allele is the reference."""
+    """Format 3 did not record whether a variant's other allele is the reference.
+
+    Its `discover` and `scan` had no `fdr` among the signals, and no tables by column.
+    """
     if variants := content["context"]["schema"]["variants"]:
         variants["other_is_reference"] = False
+    if "signals" in content:
+        content["settings"]["fdr"] = None
+        _add_tables(content)
+    if "findings" in content:
+        content["settings"]["fdr"] = None
+        add_tables_to_findings(content)
+
+
+def add_tables_to_findings(content: dict[str, Any]) -> None:
+    """The part of that step for a scan's findings, which its checkpoint holds too."""
+    for finding in content["findings"]:
+        for conclusion in filter(None, [finding["base"], finding["found"]]):
+            _add_tables(conclusion)
+
+
+def _add_tables(conclusion: dict[str, Any]) -> None:
+    conclusion["marginals"] = None
+    for signal in conclusion["signals"]:
+        signal |= {"sure": True, "n_rows": "inf", "bayes_factors": None}
 
 
 # The first changes format 1 into format 2, and so on.

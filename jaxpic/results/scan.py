@@ -22,6 +22,7 @@ from jaxpic.results.records import Context, Equation
 from jaxpic.results.replace import FilePath
 from jaxpic.results.report import Report
 from jaxpic.results.result import Result, make_frame
+from jaxpic.results.signals import Signal
 from jaxpic.results.subsets import TROUBLES
 from jaxpic.results.tsv import write_parquet, write_tsv
 
@@ -63,18 +64,28 @@ class Finding:
         design = np.flatnonzero(np.isin(schema.owners, columns)).tolist()
 
         def moved(old: Conclusion) -> Conclusion:
+            marginals = old.marginals
             return Conclusion(
-                tuple(
+                members=tuple(
                     replace(m, columns=tuple(columns[[*m.columns]].tolist())) for m in old.members
                 ),
-                replace(old.equation, columns=tuple(design[j] for j in old.equation.columns)),
-                old.reason,
-                tuple(
-                    replace(s, lead=int(columns[s.lead]), members=columns[s.members])
-                    for s in old.signals
+                equation=replace(
+                    old.equation, columns=tuple(design[j] for j in old.equation.columns)
                 ),
-                columns[old.columns],
-                old.evidence,
+                reason=old.reason,
+                signals=tuple(map(moved_signal, old.signals)),
+                columns=columns[old.columns],
+                evidence=old.evidence,
+                marginals=marginals and replace(marginals, columns=columns[marginals.columns]),
+            )
+
+        def moved_signal(old: Signal) -> Signal:
+            factors = old._bayes_factors
+            return replace(
+                old,
+                lead=int(columns[old.lead]),
+                members=columns[old.members],
+                _bayes_factors=factors and factors.in_columns(columns, schema.n_columns),
             )
 
         means = {design[j]: mean for j, mean in self.context.means.items()}
@@ -92,14 +103,36 @@ def condensed(finding: Finding) -> Finding:
     context, found, notes = finding.context, finding.found, finding.notes
     assert context
     if found:
-        likely = [j for s in found.signals for j in s.members[s.probabilities >= 0.001].tolist()]
-        kept = np.isin(found.columns, [*likely, *(j for m in found.members for j in m.columns)])
-        kept[np.argsort(-found.evidence, kind="stable")[:_MOST_EVIDENCE]] = True
-        found = replace(found, columns=found.columns[kept], evidence=found.evidence[kept])
+        found = _condensed_conclusion(found)
     if (more := len(context.excluded) - _MOST_EXCLUDED) > 0:
         notes += (f"Besides those that are listed, {more:,} more columns were excluded.",)
         context = replace(context, excluded=dict(list(context.excluded.items())[:_MOST_EXCLUDED]))
     return replace(finding, context=context, found=found, notes=notes)
+
+
+def _condensed_conclusion(found: Conclusion) -> Conclusion:
+    """With the leads, the likelier members of the sets, and the strongest other columns."""
+    likely = [j for s in found.signals for j in s.members[s.probabilities >= 0.001].tolist()]
+    likely += [j for member in found.members for j in member.columns]
+    has_evidence = np.isin(found.columns, likely)
+    has_evidence[np.argsort(-found.evidence, kind="stable")[:_MOST_EVIDENCE]] = True
+    signals = []
+    stored = [np.array(likely, int)]
+    for signal in found.signals:
+        assert signal._bayes_factors
+        own = np.append(signal._bayes_factors.strongest(_MOST_EVIDENCE), stored[0])
+        signals.append(replace(signal, _bayes_factors=signal._bayes_factors.only(own)))
+        stored.append(own)
+    if marginals := found.marginals:
+        stored.append(marginals.columns[np.argsort(marginals.pvalues)[:_MOST_EVIDENCE]])
+        marginals = marginals.only(np.concatenate(stored))
+    return replace(
+        found,
+        signals=tuple(signals),
+        columns=found.columns[has_evidence],
+        evidence=found.evidence[has_evidence],
+        marginals=marginals,
+    )
 
 
 def qvalues(findings: Sequence[Finding]) -> np.ndarray:

@@ -26,6 +26,8 @@ TROUBLES = {
     "estimate; read only their signs.",
     FitStatus.NOT_CONVERGED: "The fit did not converge, so its figures are unreliable. Look for "
     "extreme values in X, y and the offset.",
+    FitStatus.PENALISED: "The data separate y, so the coefficients are Firth's (1993), which are "
+    "finite. The sets and the evidence come from the exact likelihood.",
 }
 
 

@@ -20,8 +20,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import jaxpic
-from jaxpic.results.discover import Signal
 from jaxpic.results.result import Result
+from jaxpic.results.signals import Signal
 from jaxpic.results.trees.tree import Node, Pruning
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"

@@ -26,7 +26,8 @@ def assert_same(found, expected, tolerance, where=""):
     if isinstance(expected, dict):
         for key, item in expected.items():
             assert_same(found[key], item, tolerance, f"{where}.{key}")
-        assert where.count(".") < 1 or where.endswith("_") or found.keys() == expected.keys()
+        may_gain = where.count(".") < 1 or where.endswith("_") or "lead" in expected  # a signal
+        assert may_gain or found.keys() == expected.keys()
     elif isinstance(expected, list):
         assert len(found) == len(expected), where
         for i, (ours, theirs) in enumerate(zip(found, expected, strict=True)):

@@ -49,6 +49,7 @@ class FitStatus(IntEnum):
     CONVERGED = 0
     SEPARATED = 1  # The deviance has converged, but some coefficient grows without limit.
     NOT_CONVERGED = 2
+    PENALISED = 3  # The data separate y, and the coefficients are those of Firth's fit.
 
 
 class Fit(NamedTuple):

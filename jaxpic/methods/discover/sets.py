@@ -19,9 +19,13 @@ from jaxpic.problem.backends.base import Terms
 from jaxpic.problem.backends.review import TermNames
 from jaxpic.problem.backends.rows import Rows
 from jaxpic.problem.vectors import independent, standardise
-from jaxpic.results.discover import Conclusion, Signal
+from jaxpic.results.columns import BayesFactors
+from jaxpic.results.discover import Conclusion
+from jaxpic.results.signals import Signal
 
 _MOST_COMPARED = 200  # Members of a set from which its purity is taken.
+_ALL_STORED = 50_000  # Up to so many columns, a signal keeps the Bayes factor of each.
+_STRONGEST_STORED = 20_000  # Beyond that, it keeps those of its set and of so many more.
 _NOTABLE_INFLATION = 1.3  # Up to here, a signal's variance is taken for that of equal variances.
 
 
@@ -33,7 +37,8 @@ def conclude(search: Search, terms: Terms, names: TermNames, coverage: float) ->
     signals = []
     likely = {}
     for lead in leads:
-        chances = _chances(search, terms, lead)
+        logs = _log_bayes_factors(search, terms, lead)
+        chances = special.softmax(logs)
         places = _credible_set(chances, survey.place(lead), coverage)
         members = survey.terms[places].tolist()
         likely[lead] = places[chances[places] >= 0.01]
@@ -47,6 +52,7 @@ def conclude(search: Search, terms: Terms, names: TermNames, coverage: float) ->
             purity=_purity(search, members),
             pvalue=tests[lead].pvalue.value,
             fitted=tests[lead].pvalue.fitted,
+            _bayes_factors=_as_stored(search, terms, names, logs, members),
         )
         signals.append(signal)
     columns, evidence = _by_column(search, terms, names, _evidence(search, terms, likely))
@@ -74,8 +80,8 @@ def _stop_reason(search: Search, terms: Terms) -> str:
     return "max_steps" if len(terms) >= search.limit else "rule"
 
 
-def _chances(search: Search, terms: Terms, lead: int) -> np.ndarray:
-    """For each term of the survey, the chance that it is the source of the `lead`'s signal."""
+def _log_bayes_factors(search: Search, terms: Terms, lead: int) -> np.ndarray:
+    """For each term of the survey as the source of the `lead`'s signal; -inf if it cannot be."""
     survey = search.survey(terms)
     scores = survey.without(search.candidates.columns([lead]))
     is_lead = survey.terms == lead
@@ -97,7 +103,21 @@ def _chances(search: Search, terms: Terms, lead: int) -> np.ndarray:
         logs /= inflation
     shrinkage = max(1 - 0.5 / logs.max(), 0.5)
     can_be_source = is_lead | ((scores.shares > 0) & ~np.isin(survey.terms, list(terms)))
-    return special.softmax(np.where(can_be_source, shrinkage * logs, -np.inf))
+    return np.where(can_be_source, shrinkage * logs + 0.5 * np.log1p(-shrinkage), -np.inf)
+
+
+def _as_stored(
+    search: Search, terms: Terms, names: TermNames, logs: np.ndarray, members: list[int]
+) -> BayesFactors:
+    """The terms' log Bayes factors by column. Of a very wide X, only the strongest are stored."""
+    columns, values = _by_column(search, terms, names, logs)
+    values[np.isin(columns, list(names.excluded))] = -np.inf
+    schema = names.inputs.design.schema
+    factors = BayesFactors.of(schema.n_columns, columns, values, float(special.logsumexp(logs)))
+    if len(columns) <= _ALL_STORED:
+        return factors
+    in_set = schema.owners[search.candidates.columns(members)]
+    return factors.only(np.append(factors.strongest(_STRONGEST_STORED), in_set))
 
 
 def _credible_set(chances: np.ndarray, lead: int, coverage: float) -> np.ndarray:

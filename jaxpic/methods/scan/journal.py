@@ -29,10 +29,13 @@ from jaxpic.problem.checkpoint import (
 from jaxpic.problem.running.placement import Placement
 from jaxpic.results import storage
 from jaxpic.results.replace import replace_file
+from jaxpic.results.result import add_tables_to_findings
 from jaxpic.results.scan import Finding
 from jaxpic.results.storage import FilePath
 
-FORMAT = 2
+FORMAT = 3
+# Of a round. The first changes format 1 into format 2, which holds the same fields.
+_MIGRATIONS = (lambda content: None), add_tables_to_findings
 
 
 @dataclass(frozen=True)
@@ -55,7 +58,8 @@ def pack(content: Job | Round) -> bytes:
 
 
 def unpack(line: bytes, path: FilePath) -> Round:
-    return storage.from_bytes(line, path, FORMAT, {"scan round": Round}, "scan checkpoint")
+    kinds = {"scan round": Round}
+    return storage.from_bytes(line, path, FORMAT, kinds, "scan checkpoint", _MIGRATIONS)
 
 
 class Journal:

@@ -1,0 +1,103 @@
+"""What `discover` stores for each column of X: Bayes factors, and one regression per column.
+
+These records are part of the file format, as those of `records.py` are.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import special
+
+# The log Bayes factor of a column that cannot be a signal's source. Its exponential is zero, and
+# unlike minus infinity it can be added and subtracted.
+NO_WEIGHT = -1000.0
+
+
+@dataclass(frozen=True, eq=False)
+class BayesFactors:
+    """One signal's log Bayes factor for each column of X."""
+
+    n_columns: int
+    runs: np.ndarray  # (runs, 2) the start and stop of each run of columns that could be the source
+    columns: np.ndarray  # those among them whose own values are stored, in the order of X
+    values: np.ndarray
+    filler: float  # for each of the others. It preserves their total weight.
+    log_total: float  # of the Bayes factors of all terms, in which a group counts once
+
+    @classmethod
+    def of(
+        cls, n_columns: int, columns: np.ndarray, values: np.ndarray, log_total: float
+    ) -> "BayesFactors":
+        """From the `values` of these sorted `columns`. One that is not finite has no weight."""
+        is_open = np.isfinite(values)
+        return cls(
+            n_columns=n_columns,
+            runs=_as_runs(columns[is_open]),
+            columns=columns[is_open],
+            values=values[is_open],
+            filler=NO_WEIGHT,
+            log_total=log_total,
+        )
+
+    def at(self, columns: np.ndarray) -> np.ndarray:
+        """The values of these columns of X."""
+        is_open = np.searchsorted(self.runs.ravel(), columns, side="right") % 2 == 1
+        places = np.minimum(np.searchsorted(self.columns, columns), len(self.columns) - 1)
+        others = np.where(is_open, self.filler, NO_WEIGHT)
+        return np.where(self.columns[places] == columns, self.values[places], others)
+
+    def strongest(self, count: int) -> np.ndarray:
+        """The `count` stored columns with the most weight."""
+        return self.columns[np.argsort(-self.values, kind="stable")[:count]]
+
+    def only(self, columns: np.ndarray) -> "BayesFactors":
+        """With the values of only these columns, and one filler for the rest."""
+        stays = np.isin(self.columns, columns)
+        if stays.all():
+            return self
+        n_filled = int(np.diff(self.runs).sum()) - len(self.columns)
+        dropped = self.values[~stays]
+        counts = np.append(np.ones(len(dropped)), n_filled)
+        filler = special.logsumexp(np.append(dropped, self.filler), b=counts / counts.sum())
+        return replace(
+            self, columns=self.columns[stays], values=self.values[stays], filler=float(filler)
+        )
+
+    def in_columns(self, columns: np.ndarray, n_columns: int) -> "BayesFactors":
+        """For factors that were found on only these sorted `columns` of a wider X."""
+        is_open = np.concatenate([columns[start:stop] for start, stop in self.runs])
+        return replace(
+            self, n_columns=n_columns, runs=_as_runs(is_open), columns=columns[self.columns]
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Marginals:
+    """The regression of y on each of some columns of X, beside the kept columns alone."""
+
+    columns: np.ndarray  # in the order of X
+    estimates: np.ndarray  # NaN for a term with several coefficients, or one that adds nothing
+    standard_errors: np.ndarray
+    pvalues: np.ndarray
+    means: np.ndarray  # of the columns, which for genotypes is twice the allele's frequency
+    is_whole: bool = True  # whether it has every column that could be tested
+
+    def only(self, columns: np.ndarray) -> "Marginals":
+        """Those of its entries that are for these columns."""
+        stays = np.isin(self.columns, columns)
+        return Marginals(
+            columns=self.columns[stays],
+            estimates=self.estimates[stays],
+            standard_errors=self.standard_errors[stays],
+            pvalues=self.pvalues[stays],
+            means=self.means[stays],
+            is_whole=False,
+        )
+
+
+def _as_runs(columns: np.ndarray) -> np.ndarray:
+    """Sorted columns as the start and the stop of each run of neighbours."""
+    breaks = np.flatnonzero(np.diff(columns) > 1)
+    starts = columns[np.append(0, breaks + 1)]
+    stops = columns[np.append(breaks, -1)] + 1
+    return np.column_stack([starts, stops])
