@@ -15,7 +15,7 @@ from jaxpic.cli import flags, scan
 from jaxpic.cli.flags import FILE, NAME
 from jaxpic.cli.flags import as_request as _request
 from jaxpic.cli.messages import explain, say
-from jaxpic.cli.outputs import check_outputs, save_plot
+from jaxpic.cli.outputs import check_outputs, check_table_formats, save_plot, save_variants_and_sets
 from jaxpic.cli.readers.study import read_study
 from jaxpic.core.cache import caching
 from jaxpic.core.options import check_level
@@ -72,20 +72,25 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _describe(parser: argparse.ArgumentParser, discovers: bool) -> None:
-    parser.set_defaults(run=_select, discovers=discovers)
+    parser.set_defaults(run=_select, discovers=discovers, variants=None, sets=None)
     add = flags.add_inputs(parser).add_argument
     add("--target", **NAME, help="the response's column; for genotypes, PHENO1 by default")
     add("--pheno", **FILE, help="for .npy and genotypes: a table with the response")
-    add = parser.add_argument_group("output").add_argument
+    output = parser.add_argument_group("output")
+    add = output.add_argument
     add("--output", **FILE, help="save the result as JSON")
     rows = "a row per signal, or " * discovers + "with --infer a row per coefficient"
     add("--tsv", **FILE, help=f"save {rows}; so does --output X.tsv")
+    if discovers:
+        flags.add_variants_and_sets(output)
     add("--plot", **FILE, help="save the plot as .png, .svg or .pdf")
     add("--checkpoint", **FILE, help="save each step here, and resume from it")
     add = flags.add_selection(parser, alpha=0.05 if discovers else 0.2).add_argument
     add("--status", **NAME, help="for cox: the column with 1 for an event, 0 for a censored time")
     if discovers:
         add("--coverage", type=float, default=0.95, help="of each credible set; default 0.95")
+        further = "also report further signals, marked as not sure, at this false discovery rate"
+        add("--fdr", type=float, metavar="F", help=further)
     else:
         add("--adjust", choices=["paired", "calibrated"], default="paired")
         add("--reference", choices=[*REFERENCES], default="permutation")
@@ -117,6 +122,8 @@ def _method(options: argparse.Namespace) -> Callable[..., Any]:
     given = {
         name: value for name in ("holdout", "level") if (value := vars(options)[name]) is not None
     }
+    if options.infer and (options.variants or options.sets):
+        raise ValueError("--variants and --sets need all the rows. Run again without --infer.")
     if options.infer:
         checked = {name: check_level(f"--{name}", value) for name, value in given.items()}
         return functools.partial(infer, method=method, **checked)
@@ -130,7 +137,9 @@ def _select(options: argparse.Namespace) -> None:
     if options.family == "cox" and options.status is None:
         raise ValueError("--family cox takes the times as --target, and needs --status. Add it.")
     request = _request(options, family)
-    check_outputs(request, [options.output, options.tsv, options.checkpoint], options.plot)
+    tables = [options.variants, options.sets]
+    check_outputs(request, [options.output, options.tsv, options.checkpoint, *tables], options.plot)
+    check_table_formats(tables)
     flags.join_hosts(options)
     study = read_study(request)
     if options.discovers and family is None and study["family"] == "gaussian":
@@ -145,6 +154,7 @@ def _select(options: argparse.Namespace) -> None:
             has_table = options.discovers or options.infer
             is_table = has_table and options.output.suffix.lower() == ".tsv"
             (result._write_tsv if is_table else result.save)(options.output)
+        save_variants_and_sets(result, options)
         if options.plot:
             save_plot(result.plot(), options.plot)
     finally:

@@ -74,6 +74,12 @@ def add_selection(parser: argparse.ArgumentParser, alpha: float) -> argparse._Ar
     return group
 
 
+def add_variants_and_sets(group: argparse._ArgumentGroup) -> None:
+    add = group.add_argument
+    add("--variants", **FILE, help="save a row per variant, for R's coloc, as TSV or .parquet")
+    add("--sets", **FILE, help="save a row per member of a credible set, as TSV or .parquet")
+
+
 def add_running(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("running").add_argument
     add("--devices", type=lambda s: int(s) if s.isdigit() else s, help="how many to use, or 'all'")
@@ -89,7 +95,7 @@ def add_running(parser: argparse.ArgumentParser) -> None:
 def check(options: argparse.Namespace) -> str | Family | None:
     """Refuse values and combinations that no file could make right, and return the family."""
     for level in "alpha", "coverage", "fdr":
-        if level in options:
+        if vars(options).get(level) is not None:
             check_level(f"--{level}", vars(options)[level])
     check_count("--n-permutations", options.n_permutations, 1)
     for flag, owner in _FAMILY_FLAGS.items():
@@ -140,7 +146,8 @@ def as_request(
 
 def method_options(options: argparse.Namespace, X: Table) -> dict[str, Any]:
     """The options of a method that depend on no file but for the names of X's columns."""
-    return {name: vars(options)[name] for name in _PASSED_ON.split() if name in options} | {
+    given = vars(options)
+    return {name: given[name] for name in _PASSED_ON.split() if given.get(name) is not None} | {
         "groups": _group_labels(Schema(X.shape[1], X.names), options.group),
         "progress": is_first_host(options) and not options.quiet,
     }

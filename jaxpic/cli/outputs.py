@@ -1,5 +1,6 @@
-"""The files that a command writes: checking them before its work starts, and saving its plot."""
+"""The files that a command writes: checking them before its work starts, and saving some."""
 
+import argparse
 import io
 from collections.abc import Iterable
 from pathlib import Path
@@ -9,12 +10,17 @@ from jaxpic.cli.readers.request import Request
 from jaxpic.core.options import check_choice
 from jaxpic.inputs.cautions import import_extra
 from jaxpic.inputs.genotypes import companions
+from jaxpic.results.coloc import set_table, variant_table
+from jaxpic.results.discover import DiscoverSelection
 from jaxpic.results.replace import check_writable, replace_file
+from jaxpic.results.scan import Scan
+from jaxpic.results.tsv import write_table
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _INDEXES = ".tbi", ".csi", ".pgi"  # An index is named after its file, plus one of these.
+_NOT_TSV = ".json", ".csv", ".xlsx", ".gz", ".bgz", ".bz2", ".xz", ".zst"
 
 
 def check_outputs(request: Request, outputs: Iterable[Path | None], plot: Path | None) -> None:
@@ -32,6 +38,23 @@ def check_outputs(request: Request, outputs: Iterable[Path | None], plot: Path |
     if plot:
         check_choice("The suffix of --plot", plot.suffix.lower(), [".png", ".svg", ".pdf"])
         import_extra("matplotlib", "matplotlib", "--plot").use("agg")
+
+
+def check_table_formats(paths: Iterable[Path | None]) -> None:
+    """Make sure that each name fits TSV or Parquet, and that Parquet can be written."""
+    for path in filter(None, paths):
+        if path.suffix.lower() in _NOT_TSV:
+            raise ValueError(f"{path} would hold plain TSV. End its name in .tsv or .parquet.")
+        if path.suffix.lower() == ".parquet":
+            import_extra("pyarrow.parquet", "pyarrow", "Parquet")
+
+
+def save_variants_and_sets(result: DiscoverSelection | Scan, options: argparse.Namespace) -> None:
+    """Write the tables of --variants and --sets, if they were asked for."""
+    if options.variants:
+        write_table(options.variants, variant_table(result))
+    if options.sets:
+        write_table(options.sets, set_table(result))
 
 
 def save_plot(ax: "Axes", path: Path) -> None:

@@ -7,15 +7,13 @@ from pathlib import Path
 
 from jaxpic.cli import flags
 from jaxpic.cli.flags import FILE, MANY, NAME
-from jaxpic.cli.outputs import check_outputs, save_plot
+from jaxpic.cli.outputs import check_outputs, check_table_formats, save_plot, save_variants_and_sets
 from jaxpic.cli.readers.responses import DEFAULT_WINDOW, Window, read_scan
 from jaxpic.core.options import check_choice
-from jaxpic.inputs.cautions import import_extra
 from jaxpic.methods.scan.function import scan
 
 _BASES = {"": 1, "bp": 1, "kb": 10**3, "mb": 10**6}
 _LONGEST = 10**12  # base pairs, more than any chromosome has
-_NOT_TSV = ".json", ".csv", ".xlsx", ".gz", ".bgz", ".bz2", ".xz", ".zst"
 
 
 def describe(parser: argparse.ArgumentParser) -> None:
@@ -30,10 +28,12 @@ def describe(parser: argparse.ArgumentParser) -> None:
         help="for a BED file: use the variants within this distance of a phenotype, such as 50000 "
         f"or 50kb, or 'all' for every variant; default {DEFAULT_WINDOW}",
     )
-    add = parser.add_argument_group("output").add_argument
+    output = parser.add_argument_group("output")
+    add = output.add_argument
     add("--output", **FILE, help="save the result as .json, or its signals as .tsv or .parquet")
     add("--tsv", **FILE, help="save a row per signal, as TSV or .parquet")
     add("--responses", **FILE, help="save a row per response with p and q, as TSV or .parquet")
+    flags.add_variants_and_sets(output)
     add("--plot", **FILE, help="save the Q-Q plot as .png, .svg or .pdf")
     add("--checkpoint", **FILE, help="save the finished responses here, and resume from it")
     add = flags.add_selection(parser, alpha=0.05).add_argument
@@ -60,7 +60,7 @@ def _run(options: argparse.Namespace) -> None:
         raise ValueError("A scan takes no survival times. Run jaxpic discover on each response.")
     request = flags.as_request(options, flags.check(options), options.targets)
     outputs = [options.output, options.tsv, options.responses, options.checkpoint]
-    check_outputs(request, outputs, options.plot)
+    check_outputs(request, [*outputs, options.variants, options.sets], options.plot)
     tables = _tables(options)
     flags.join_hosts(options)
     study = read_scan(request, options.targets, options.window)
@@ -72,6 +72,7 @@ def _run(options: argparse.Namespace) -> None:
             result.save(options.output)
         for path, per in tables.items():
             result._write_table(path, per)
+        save_variants_and_sets(result, options)
         if options.plot:
             save_plot(result.plot(), options.plot)
     finally:
@@ -86,9 +87,5 @@ def _tables(options: argparse.Namespace) -> dict[Path, str]:
         check_choice("The suffix of --output", suffix, [".json", ".tsv", ".parquet"])
         tables |= {} if suffix == ".json" else {options.output: "signal"}
     tables.pop(None, None)
-    for path in tables:
-        if path.suffix.lower() in _NOT_TSV:
-            raise ValueError(f"{path} would hold plain TSV. End its name in .tsv or .parquet.")
-        if path.suffix.lower() == ".parquet":
-            import_extra("pyarrow.parquet", "pyarrow", "Parquet")
+    check_table_formats([*tables, options.variants, options.sets])
     return tables

@@ -25,11 +25,14 @@ _SLACK = 16 * epsilon(jnp.float32)  # Ties go to the fake, so it gets the roundi
 
 
 @kernel(if_small=0)
-def fingerprints(block: Block) -> Array:
-    """A 64-bit hash of each column, which is the same for its negative. It needs x64."""
-    values = block.values[:, 0]
-    values = jnp.where(values[:, :1] < 0, -values, values)
-    return jnp.sum(hash_entries(jnp.where(values == 0, 0, values)), axis=1)
+def fingerprints(block: Block) -> tuple[Array, Array]:
+    """A 64-bit hash of each column times a sign, and that sign. It needs x64.
+
+    The sign makes the hash the same for a column and its negative.
+    """
+    signs = jnp.where(block.values[:, 0, 0] < 0, -1, 1)
+    values = jnp.where(signs[:, None] < 0, -block.values[:, 0], block.values[:, 0])
+    return jnp.sum(hash_entries(jnp.where(values == 0, 0, values)), axis=1), signs
 
 
 @kernel(if_small=0)

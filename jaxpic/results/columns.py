@@ -11,6 +11,7 @@ from scipy import special
 # The log Bayes factor of a column that cannot be a signal's source. Its exponential is zero, and
 # unlike minus infinity it can be added and subtracted.
 NO_WEIGHT = -1000.0
+LEAST_PVALUE = 1e-300  # A smaller one is recorded as this, which is then a bound.
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,17 +83,22 @@ class Marginals:
     means: np.ndarray  # of the columns, which for genotypes is twice the allele's frequency
     is_whole: bool = True  # whether it has every column that could be tested
 
-    def only(self, columns: np.ndarray) -> "Marginals":
-        """Those of its entries that are for these columns."""
-        stays = np.isin(self.columns, columns)
+    def at(self, columns: np.ndarray) -> "Marginals":
+        """For exactly these sorted columns, with NaN for those that it lacks."""
+        is_known = np.isin(columns, self.columns)
+        places = np.where(is_known, np.searchsorted(self.columns, columns), -1)
         return Marginals(
-            columns=self.columns[stays],
-            estimates=self.estimates[stays],
-            standard_errors=self.standard_errors[stays],
-            pvalues=self.pvalues[stays],
-            means=self.means[stays],
+            columns=columns,
+            estimates=np.append(self.estimates, np.nan)[places],
+            standard_errors=np.append(self.standard_errors, np.nan)[places],
+            pvalues=np.append(self.pvalues, np.nan)[places],
+            means=np.append(self.means, np.nan)[places],
             is_whole=False,
         )
+
+    def only(self, columns: np.ndarray) -> "Marginals":
+        """Those of its entries that are for these columns."""
+        return self.at(np.intersect1d(self.columns, columns))
 
 
 def _as_runs(columns: np.ndarray) -> np.ndarray:

@@ -9,22 +9,23 @@ import numpy as np
 
 from jaxpic.core.families.model import FitStatus
 from jaxpic.inputs.arrays import count, listing
-from jaxpic.results.canvas import AS_TYPED, BLUE, GREEN, GREY, ORANGE, RED, axes, shorten
+from jaxpic.results.canvas import shorten
 from jaxpic.results.columns import Marginals
+from jaxpic.results.manhattan import plot_evidence
 from jaxpic.results.pic import count_draws
 from jaxpic.results.records import Equation
 from jaxpic.results.replace import FilePath
 from jaxpic.results.report import Report
-from jaxpic.results.signals import Signal
+from jaxpic.results.result import make_frame
+from jaxpic.results.signals import FEW_ROWS, STAR_NOTE, Signal, describe_pvalue, describe_set
 from jaxpic.results.subsets import TROUBLES, Member, SetSelection
 from jaxpic.results.tsv import write_tsv
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_COLOURS = (BLUE, RED, GREEN, ORANGE, "#CC79A7", "#56B4E9")
-_MOST_LABELS = 20
 _MOST_LISTED = 500  # Members in one cell of a table. A spreadsheet holds 32,767 characters there.
+_MOST_LISTED_IF_DIFFUSE = 10
 _ENDINGS = {
     "rank": "No column that is left adds anything to the model.",
     "exact_fit": "The fit is exact: nothing is left to explain.",
@@ -96,74 +97,32 @@ class DiscoverSelection(SetSelection):
         """The share of a signal's weight that its credible set holds."""
         return self._settings.coverage
 
+    @property
+    def inclusion(self) -> np.ndarray:
+        """Per column of X, the probability that it is the source of some signal.
+
+        That is one less the product, over the signals, of the chance that it is not their source.
+        It takes the signals as real, so without any it is zero. It is one for `keep`.
+        """
+        return self._inclusion(np.arange(self._context.schema.n_columns))
+
+    def variables(self, backend: str = "auto") -> Any:
+        """A data frame with a row per column of X, or in a scan per column that was stored.
+
+        `backend` is "pandas", "polars" or "auto".
+
+        Returns:
+            Each column's name as `variable`, and for genotypes its place and its alleles. Its
+            `estimate`, `standard_error` and `pvalue` are those of an ordinary regression on it and
+            the kept columns alone, which ignores the search. They are missing for a column that is
+            kept or excluded, and a term with several coefficients has only the p-value. Then come
+            its `inclusion`, and the number of the `signal` whose set holds it, if any does.
+        """
+        return make_frame(self._variables(self._listed_columns()), backend)
+
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw each column's evidence by position, with the sets marked, on `ax` or new axes."""
-        ax = axes(ax, 9, 4.2)
-        x, shades = self._place_columns(ax)
-        shown = ~np.isnan(x) & ((self._evidence > 0) | (len(x) <= 40))
-        shown[list(self._context.keep)] = False
-        size = float(np.clip(6000 / max(shown.sum(), 1), 5, 30))
-        for shade, colour in enumerate([GREY, "#B0B0B0"]):
-            own = shown & (shades == shade)
-            style = {"color": colour, "linewidths": 0, "rasterized": own.sum() > 5000}
-            ax.scatter(x[own], self._evidence[own], size, **style)
-        for k, signal in enumerate(self._signals):
-            colour, lead = (
-                _COLOURS[k % len(_COLOURS)],
-                (x[signal.lead], self._evidence[signal.lead]),
-            )
-            face = "none" if signal.diffuse else colour
-            marked = signal.members[signal.probabilities >= 0.01 * signal.diffuse]
-            where = x[marked], self._evidence[marked]
-            ax.scatter(*where, size + 15, facecolors=face, edgecolors=colour, linewidths=0.8)
-            ax.scatter(*lead, size + 45, color=colour, marker="D", edgecolors="black", zorder=3)
-            if k < _MOST_LABELS:
-                text: dict[str, Any] = {
-                    "textcoords": "offset points",
-                    "ha": "center",
-                    "fontsize": 9,
-                }
-                ax.annotate(
-                    shorten(signal.name, 20), lead, (0, 8), color=colour, **text, **AS_TYPED
-                )
-        ax.set_ylim(0, 1.12 * max(self._evidence.max(), 1))
-        ax.set_ylabel("-log10 ordinary p, given the other signals")
-        key = f"Diamonds are leads, and dots of their colour their {self._percent} credible sets."
-        key += "\nOf a diffuse set, rings mark the columns with a chance of 1% or more." * any(
-            signal.diffuse for signal in self._signals
-        )
-        ax.set_title(key if self._signals else "No signal.", loc="left", fontsize=9, color=GREY)
-        return ax
-
-    def _place_columns(self, ax: "Axes") -> tuple[np.ndarray, np.ndarray]:
-        """Label the x axis. Returns each column's place on it, and which of two greys it gets."""
-        schema = self._context.schema
-        variants, p = schema.variants, schema.n_columns
-        x, shades = np.arange(p, dtype=float), np.zeros(p, int)
-        if not variants or max(variants.positions) <= 0:
-            ax.set_xlabel("column of X")
-            if p <= 40:
-                names = [shorten(schema.name(j), 20) for j in range(p)]
-                turned: dict[str, Any] = {"rotation": 60, "ha": "right", "rotation_mode": "anchor"}
-                ax.set_xticks(x, names, fontsize=9, **turned, **AS_TYPED)
-            return x, shades
-        x[:], positions = np.nan, np.maximum(variants.positions, 0) / 1e6
-        chromosomes, names = np.array(variants.chromosomes), [*dict.fromkeys(variants.chromosomes)]
-        # A response of a scan has evidence only on the chromosome of its window.
-        searched = set(chromosomes[self._evidence[: len(chromosomes)] > 0].tolist())
-        names, start, middles = [name for name in names if name in searched] or names, 0.0, []
-        for k, name in enumerate(names):
-            own = np.flatnonzero(chromosomes == name)
-            x[own], shades[own] = positions[own], k % 2
-            if len(names) > 1:  # End to end, each from its first variant.
-                x[own] += start - positions[own].min()
-                middles.append((start + x[own].max()) / 2)
-                start = x[own].max() + 0.02 * np.ptp(positions)
-        if len(names) > 1:
-            ax.set_xticks(middles, [shorten(name, 8) for name in names], fontsize=8, **AS_TYPED)
-        label = f"position on chromosome {shorten(names[0]).removeprefix('chr')} (Mb)"
-        ax.set_xlabel("chromosome" if len(names) > 1 else label, **AS_TYPED)
-        return x, shades
+        return plot_evidence(ax, self._context, self._evidence, self._signals, self._percent)
 
     @property
     def _percent(self) -> str:
@@ -175,6 +134,43 @@ class DiscoverSelection(SetSelection):
         for member in self._members:
             gains[list(member.columns)] = self._evidence[member.columns[0]] / len(member.columns)
         return gains
+
+    def _inclusion(self, columns: np.ndarray) -> np.ndarray:
+        inclusion = np.zeros(len(columns))
+        for signal in self._signals:  # In this form a tiny chance keeps its digits.
+            inclusion += (1 - inclusion) * signal._chances(columns)
+        return np.where(np.isin(columns, self._context.keep), 1.0, inclusion)
+
+    def _listed_columns(self) -> np.ndarray:
+        """The columns of X that `variables` has a row for."""
+        if self._marginals is None:
+            raise ValueError(
+                "This result has no table of variables. A scan keeps one only for a response that "
+                "passes, and earlier releases kept none. Rerun jaxpic.discover on this response."
+            )
+        if self._marginals.is_whole:
+            return np.arange(self._context.schema.n_columns)
+        return self._marginals.columns
+
+    def _variables(self, columns: np.ndarray) -> dict[str, Any]:
+        """The rows of `variables` for these sorted columns of X."""
+        assert self._marginals
+        marginals = self._marginals.at(columns)
+        numbers = np.zeros(len(columns), int)
+        best = np.full(len(columns), -1.0)
+        for number, signal in enumerate(self._signals, 1):  # Of two sets, the likelier counts.
+            chances = np.where(signal._holds(columns), signal._chances(columns), -1)
+            numbers[chances > best] = number
+            best = np.maximum(best, chances)
+        return {
+            "variable": [*map(self._context.schema.name, columns.tolist())],
+            **self._variant_fields(columns.tolist()),
+            "estimate": marginals.estimates,
+            "standard_error": marginals.standard_errors,
+            "pvalue": marginals.pvalues,
+            "inclusion": self._inclusion(columns),
+            "signal": [number or None for number in numbers.tolist()],
+        }
 
     def _write_tsv(self, path: FilePath) -> None:
         write_tsv(path, self._with_variants(self._frame()))
@@ -190,23 +186,17 @@ class DiscoverSelection(SetSelection):
                 "set_size": np.array([len(signal.members) for signal in signals], int),
                 "purity": np.array([signal.purity for signal in signals], float),
                 "diffuse": np.array([signal.diffuse for signal in signals], bool),
-                "members": np.array([_cell(signal.names) for signal in signals], str),
+                "members": np.array([_cell(signal, signal.names) for signal in signals], str),
                 "probabilities": np.array(
-                    [_cell([f"{p:.3g}" for p in each.probabilities]) for each in signals], str
+                    [_cell(each, [f"{p:.3g}" for p in each.probabilities]) for each in signals], str
                 ),
+                "sure": np.array([signal.sure for signal in signals], bool),
             }
         )
 
     def _report(self) -> Report:
-        settings, signals, frame = self._settings, self._signals, self._with_variants(self._frame())
-        among = f"among {count(self._context.n_terms, 'variable')}"
-        heading = [
-            f"Found {count(len(signals), 'signal')} {among}: {listing([s.name for s in signals])}"
-            if signals
-            else f"Found no signal {among}.",
-            f"{self._data_line()}, {count_draws(settings.n_permutations, 'robust')}, "
-            f"alpha = {settings.alpha:g}",
-        ]
+        signals = self._signals
+        frame = self._with_variants(self._frame())
         table = {"signal": [*map(str, frame["signal"])], "lead": [s.name for s in signals]}
         if "position" in frame:
             table["chr"] = [name or "" for name in frame["chromosome"]]
@@ -214,13 +204,38 @@ class DiscoverSelection(SetSelection):
             table["allele"] = [shorten(name or "", 10) for name in frame["counted_allele"]]
         table |= {
             "coefficient": ["" if np.isnan(b) else f"{b:.4g}" for b in frame["coefficient"]],
-            "p-value": [f"{s.pvalue:.2g}{'*' if s.fitted else ' '}" for s in signals],
+            "p-value": [describe_pvalue(s.pvalue, s.fitted) for s in signals],
             "size": [f"{len(s.members):,}" for s in signals],
             "purity": [f"{s.purity:.2f}" for s in signals],
-            f"{self._percent} credible set": [*map(_describe_set, signals)],
+            f"{self._percent} credible set": [*map(describe_set, signals)],
         }
-        rows: list[list[str] | str] = [list(row) for row in zip(*table.values(), strict=True)]
-        return Report(heading, [*table], rows, self._all_notes(), (1, len(table) - 1))
+        cells = [list(row) for row in zip(*table.values(), strict=True)]
+        rows: list[list[str] | str] = [row for row, s in zip(cells, signals, strict=True) if s.sure]
+        if unsure := [row for row, s in zip(cells, signals, strict=True) if not s.sure]:
+            rows += [f"not sure: at {self._rate}", *unsure]
+        return Report(self._heading(), [*table], rows, self._all_notes(), (1, len(table) - 1))
+
+    @property
+    def _rate(self) -> str:
+        return f"a false discovery rate of {self._settings.fdr:g}"
+
+    def _heading(self) -> list[str]:
+        settings = self._settings
+        among = f"among {count(self._context.n_terms, 'variable')}"
+        sure = [signal.name for signal in self._signals if signal.sure]
+        unsure = [signal.name for signal in self._signals if not signal.sure]
+        noun = "signal" if settings.fdr is None else "sure signal"
+        lines = [
+            f"Found {count(len(sure), noun)} {among}: {listing(sure)}"
+            if sure
+            else f"Found no {noun} {among}."
+        ]
+        if unsure:
+            lines.append(f"At {self._rate}, {len(unsure):,} more, not sure: {listing(unsure)}")
+        elif settings.fdr is not None:
+            lines.append(f"At {self._rate}, there are no more.")
+        draws = count_draws(settings.n_permutations, "robust")
+        return [*lines, f"{self._data_line()}, {draws}, alpha = {settings.alpha:g}"]
 
     def _all_notes(self) -> list[str]:
         signals, notes = self._signals, []
@@ -228,9 +243,20 @@ class DiscoverSelection(SetSelection):
             notes.append(
                 "A set lists the columns that could be the signal's source, with their chances, "
                 "and its purity is the least correlation within it. P-values allow for the search."
-                + " * Below what the draws can count, and read off a fitted tail."
+                + STAR_NOTE
                 * any(signal.fitted for signal in signals)
             )
+        if not all(signal.sure for signal in signals):
+            notes.append(
+                f"The signals that are not sure do not beat the fakes at alpha. At {self._rate}, "
+                "up to that share of all the signals is expected to be false."
+            )
+        notes += [
+            f"{signal.name} rests on about {count(max(round(signal.n_rows), 1), 'row')}, so a "
+            "single outlier could explain it."
+            for signal in signals
+            if signal.n_rows < FEW_ROWS
+        ]
         if any(signal.diffuse for signal in signals):
             notes.append("A diffuse set shows that there is an effect, but not where.")
         if signals:
@@ -243,11 +269,8 @@ class DiscoverSelection(SetSelection):
         return [*notes, *filter(None, endings)]
 
 
-def _cell(items: Sequence[str]) -> str:
-    more = len(items) - _MOST_LISTED
-    return "; ".join(items[:_MOST_LISTED]) + f"; and {more} more" * (more > 0)
-
-
-def _describe_set(signal: Signal) -> str:
-    pairs = zip(signal.names, signal.probabilities, strict=True)
-    return "diffuse: " * signal.diffuse + listing([f"{name} ({p:.2f})" for name, p in pairs], 3)
+def _cell(signal: Signal, items: Sequence[str]) -> str:
+    """Something for each member of the set, as one cell. A diffuse set gives only its likeliest."""
+    most = _MOST_LISTED_IF_DIFFUSE if signal.diffuse else _MOST_LISTED
+    more = len(items) - most
+    return "; ".join(items[:most]) + f"; and {more} more" * (more > 0)

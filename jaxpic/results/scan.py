@@ -5,7 +5,6 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from numbers import Integral
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -16,15 +15,16 @@ from jaxpic.core.options import check_choice, suggestion
 from jaxpic.inputs.arrays import count, listing
 from jaxpic.inputs.schema import Schema, find_name
 from jaxpic.results.canvas import BLUE, GREY, RED, axes, legend
+from jaxpic.results.columns import LEAST_PVALUE, Marginals
 from jaxpic.results.discover import Conclusion, DiscoverSelection, Settings
 from jaxpic.results.pic import count_draws
 from jaxpic.results.records import Context, Equation
 from jaxpic.results.replace import FilePath
 from jaxpic.results.report import Report
 from jaxpic.results.result import Result, make_frame
-from jaxpic.results.signals import Signal
+from jaxpic.results.signals import FEW_ROWS, STAR_NOTE, Signal, describe_pvalue
 from jaxpic.results.subsets import TROUBLES
-from jaxpic.results.tsv import write_parquet, write_tsv
+from jaxpic.results.tsv import write_table
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -203,7 +203,8 @@ class Scan(Result):
         evidence = kept.evidence_by_column(self._context.schema.n_columns)
         note = (
             f"In a scan of {count(m, 'response')}, {self._names[finding.position]} has the p-value "
-            f"{finding.pvalue:.2g} and the q-value {self._qvalues[finding.position]:.2g}"
+            f"{describe_pvalue(finding.pvalue, False).strip()} and the q-value "
+            + self._describe_qvalue(finding)
             + ("." if finding.found else f", so at fdr = {self._fdr:g} it gets no signals.")
         )
         return replace(result, _evidence=evidence, _notes=(note, *finding.notes))
@@ -246,6 +247,12 @@ class Scan(Result):
     def _by_name(self) -> dict[str, int]:
         return {name: j for j, name in enumerate(self._names)}
 
+    def _describe_qvalue(self, finding: Finding) -> str:
+        """It is a bound if the p-value is one."""
+        return (
+            "< " * bool(finding.pvalue <= LEAST_PVALUE) + f"{self._qvalues[finding.position]:.2g}"
+        )
+
     def _position(self, response: Any) -> int:
         if isinstance(response, Integral) and not isinstance(response, bool):
             if not -len(self) <= int(response) < len(self):
@@ -265,12 +272,37 @@ class Scan(Result):
         assert kept
         assert finding.context
         context = replace(finding.context, schema=shared.schema, keep=shared.keep)
-        model = kept.members, kept.equation, kept.reason, "Discover", kept.signals
-        return DiscoverSelection(context, *model, np.zeros(0), self._settings, ())
+        return DiscoverSelection(
+            _context=context,
+            _members=kept.members,
+            _fit=kept.equation,
+            _reason=kept.reason,
+            _method="Discover",
+            _signals=kept.signals,
+            _evidence=np.zeros(0),
+            _settings=self._settings,
+            _notes=(),
+            _marginals=kept.marginals,
+        )
+
+    def _nothing(self) -> DiscoverSelection:
+        """A result whose tables have their titles and no rows."""
+        none = np.zeros(0)
+        return DiscoverSelection(
+            _context=self._context,
+            _members=(),
+            _fit=Equation((), (), 0.0, 0.0, 0.0, 0),
+            _reason="",
+            _method="",
+            _signals=(),
+            _evidence=none,
+            _settings=self._settings,
+            _notes=(),
+            _marginals=Marginals(none.astype(int), none, none, none, none, is_whole=False),
+        )
 
     def _write_table(self, path: FilePath, per: str) -> None:
-        is_parquet = Path(path).suffix.lower() == ".parquet"
-        (write_parquet if is_parquet else write_tsv)(path, self._frame(per))
+        write_table(path, self._frame(per))
 
     def _frame(self, per: str) -> dict[str, Any]:
         check_choice("per", per, ["signal", "response"])
@@ -299,11 +331,7 @@ class Scan(Result):
 
     def _signal_frame(self) -> dict[str, Any]:
         passed = [(each, each.found.signals) for each in self._findings if each.found]
-        nothing = Equation((), (), 0.0, 0.0, 0.0, 0)
-        empty = DiscoverSelection(
-            self._context, (), nothing, "", "", (), np.zeros(0), self._settings, ()
-        )
-        frames = [empty._frame(), *(self._selection(each)._frame() for each, _ in passed)]
+        frames = [self._nothing()._frame(), *(self._selection(each)._frame() for each, _ in passed)]
         owners = np.array([each.position for each, signals in passed for _ in signals], int)
         return {
             "response": np.array(self._names, str)[owners],
@@ -327,8 +355,8 @@ class Scan(Result):
         rows: list[list[str] | str] = [
             [
                 self._names[each.position],
-                f"{each.pvalue:.2g}{'*' if each.fitted else ' '}",
-                f"{self._qvalues[each.position]:.2g}",
+                describe_pvalue(each.pvalue, each.fitted),
+                self._describe_qvalue(each),
                 listing([s.name for s in each.found.signals], 3) if each.found else "",
             ]
             for each in shown
@@ -337,11 +365,24 @@ class Scan(Result):
             rows.append(f"and {len(tested) - len(shown):,} more")
         notes = [
             "A p-value is for the response's best column, and allows for the search."
-            + " * Below what the draws can count, and read off a fitted tail."
-            * any(each.fitted for each in shown)
+            + STAR_NOTE * any(each.fitted for each in shown)
         ] * bool(shown)
         header = ["response", "p-value", "q-value", "signals"]
-        return Report(heading, header, rows, notes + self._response_notes(), (0, 3))
+        notes += [*self._few_rows_notes(), *self._response_notes()]
+        return Report(heading, header, rows, notes, (0, 3))
+
+    def _few_rows_notes(self) -> list[str]:
+        slight = [
+            f"{signal.name} for {self._names[each.position]}"
+            for each in self._findings
+            for signal in (each.found.signals if each.found else ())
+            if signal.n_rows < FEW_ROWS
+        ]
+        note = (
+            f"A signal that rests on fewer than {FEW_ROWS} rows could be explained by a single "
+            f"outlier: {listing(slight)}."
+        )
+        return [note] if slight else []
 
     def _response_notes(self) -> list[str]:
         """What was skipped, left out or in doubt, each with the responses that it concerns."""

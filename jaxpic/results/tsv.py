@@ -3,6 +3,7 @@
 import io
 import re
 from collections.abc import Iterable, Mapping
+from pathlib import Path
 
 import numpy as np
 
@@ -17,6 +18,12 @@ _FORMULA = re.compile(r"\s*[-=+@\uff0d\uff1d\uff0b\uff20]")
 # But a lone sign, such as the allele "-", and a signed number leave it nothing to run.
 _HARMLESS = re.compile(r"[-+]|[-+]([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
 _NEEDS_QUOTES = re.compile(r'["\t\r\n]')
+
+
+def write_table(path: FilePath, columns: Columns) -> None:
+    """Write Parquet if the name ends in .parquet, and otherwise TSV."""
+    is_parquet = Path(path).suffix.lower() == ".parquet"
+    (write_parquet if is_parquet else write_tsv)(path, columns)
 
 
 def write_parquet(path: FilePath, columns: Columns) -> None:

@@ -8,10 +8,12 @@ import bed_reader
 import numpy as np
 import pandas as pd
 import pytest
-from numpy.testing import assert_array_equal
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import stats
 
 import jaxpic
 from jaxpic.cli import main
+from jaxpic.results.coloc import set_table
 from jaxpic.sklearn import DiscoverSelector
 from tests.support import genotypes
 
@@ -96,5 +98,101 @@ def test_a_huge_diffuse_set_floods_neither_a_cell_nor_the_plot(result):
     signals = [replace(each, probabilities=chances, **wide) for each in result.signals]
     diffuse = replace(result, _signals=tuple(signals))
     cell = diffuse.to_frame("pandas")["members"][0]
-    assert (len(cell) < 32_767, cell.endswith("; and 5500 more")) == (True, True)
+    assert cell == "rs123456; " * 10 + "and 5990 more"
+    assert max(len(repr(diffuse.signals[0])), *map(len, diffuse.summary().splitlines())) < 200
+    assert (
+        len(set_table(replace(result, _signals=(replace(signals[0], purity=0.9),)))["snp"]) == 6000
+    )
+    with pytest.warns(UserWarning, match="only the 500 likeliest members"):
+        assert set_table(diffuse)["set_size"] == [6000] * 500 * len(signals)
     assert len(diffuse.plot().collections[2].get_offsets()) == 1
+
+
+def words(result):
+    return " ".join(result.summary().split())
+
+
+def test_signals_that_are_not_sure_come_last_and_are_marked(result):
+    assert "sure" not in words(result)
+    first, *others = result.signals
+    signals = (replace(first, sure=False), *others)
+    mixed = replace(result, _signals=signals, _settings=replace(result._settings, fdr=0.1))
+    text = words(mixed)
+    assert text.startswith(f"Found {len(others)} sure signals")
+    assert f"At a false discovery rate of 0.1, 1 more, not sure: {first.name} " in text
+    rule, last = mixed.summary().split("\n\n")[1].splitlines()[-2:]
+    assert rule.strip("- ") == "not sure: at a false discovery rate of 0.1"
+    assert last.split()[:2] == ["1", first.name]
+    assert mixed.to_frame("pandas")["sure"].tolist() == [False] + [True] * len(others)
+    ax = mixed.plot()
+    assert ax.texts[0].get_text() == first.name + "?"
+    is_hollow = [(lead.get_facecolor() == 1).all() for lead in ax.collections[3::2]]
+    assert is_hollow == [True] + [False] * len(others)
+
+
+def test_a_signal_on_few_rows_is_named_and_the_least_pvalue_is_a_bound(result):
+    assert not [word for word in ("rare", "outlier", "carrier") if word in words(result)]
+    first, second, *others = result.signals
+    signals = (replace(first, n_rows=1.8, pvalue=1e-300), replace(second, n_rows=5.0), *others)
+    text = words(replace(result, _signals=signals))
+    assert f"{first.name} rests on about 2 rows, so a single outlier" in text
+    assert text.count("rests on") == 1
+    assert " < 1e-300* " in text
+
+
+@pytest.mark.filterwarnings("ignore:.*apostrophe")
+def test_the_command_writes_a_row_per_variant_and_per_member(path, result, tmp_path):
+    flags = ["--variants", tmp_path / "v.parquet", "--sets", tmp_path / "s.tsv", "--quiet"]
+    assert main(["discover", *map(str, [path, *flags])]) == 0
+    variants = pd.read_parquet(tmp_path / "v.parquet")
+    assert variants["snp"].tolist() == NAMES
+    assert variants["position"].tolist() == list(10**6 * np.arange(1, 62))
+    fits = [stats.linregress(column, y) for column in G.T.astype(float)]
+    assert_allclose(variants["beta"], [fit.slope for fit in fits], atol=1e-5)
+    assert_allclose(variants["varbeta"], [fit.stderr**2 for fit in fits], rtol=1e-4)
+    assert_allclose(variants["MAF"], 0.5 - np.abs(G.mean(axis=0) / 2 - 0.5), rtol=1e-5)
+    assert set(variants["N"]) == {len(y)}
+    logs = [signal.log_bayes_factors for signal in result.signals]
+    assert_allclose(variants.filter(like="lbf_").T, logs, atol=1e-3)
+    sets = pd.read_csv(tmp_path / "s.tsv", sep="\t")
+    members = [(k, j + 1) for k, s in enumerate(result.signals, 1) for j in s.members.tolist()]
+    assert list(zip(sets["signal"], sets["position"] // 10**6, strict=True)) == members
+    chances = np.concatenate([signal.probabilities for signal in result.signals])
+    assert_allclose(sets["probability"], chances, rtol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        (["--sets", "s.csv"], "would hold plain TSV"),
+        (["--sets", "s.tsv", "--variants", "s.tsv"], "named twice"),
+        (["--variants", "v.tsv", "--infer"], "without --infer"),
+        (["--fdr", "2"], "--fdr"),
+    ],
+)
+def test_bad_flags_are_refused_before_the_work(path, flags, message, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    assert main(["discover", str(path), *flags]) == 1
+    assert message in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("fdr", ["0.05", "1e-200"])
+def test_a_scan_writes_those_tables_for_the_responses_that_pass(path, fdr, tmp_path):
+    noise = np.random.default_rng(1).normal(size=len(y))
+    ids = bed_reader.open_bed(path).iid
+    traits = pd.DataFrame({"IID": ids, "one": G[:, 5] + noise, "none": noise, "several": y})
+    traits.to_csv(tmp_path / "traits.tsv", sep="\t", index=False)
+    files = {name: tmp_path / f"{name}.parquet" for name in ("variants", "sets", "tsv")}
+    flags = [part for name, file in files.items() for part in (f"--{name}", str(file))]
+    flags += ["--pheno", str(tmp_path / "traits.tsv"), "--fdr", fdr, "--n-permutations", "100"]
+    assert main(["scan", str(path), *flags, "--quiet"]) == 0
+    variants, sets, signals = map(pd.read_parquet, files.values())
+    assert len(sets) == signals["set_size"].sum()
+    assert list(variants)[:2] == ["response", "snp"]
+    if fdr == "1e-200":
+        assert variants.empty
+        return
+    assert variants["response"].tolist() == ["one"] * 61 + ["several"] * 61
+    assert variants["lbf_2"].isna().tolist() == [True] * 61 + [False] * 61
+    slopes = [stats.linregress(column, y).slope for column in G.T.astype(float)]
+    assert_allclose(variants["beta"][61:], slopes, atol=1e-5)

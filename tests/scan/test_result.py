@@ -1,5 +1,6 @@
 import pickle
 import tracemalloc
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -46,6 +47,17 @@ def test_frames_have_a_row_per_signal_or_per_response(result, backend):
     assert list(responses["n_signals"]) == [1, 0, 2, 0, 0, 3, 1, 0]
     assert list(responses["n_rows"])[:4] == [120, 120, 105, 116]
     assert list(responses["skipped"])[-2:] == ["", "Its window is empty."]
+
+
+def test_the_summary_names_a_signal_on_few_rows_and_bounds_the_least_pvalue(result):
+    assert "outlier" not in result.summary()
+    first, *others = result._findings
+    signal = replace(first.found.signals[0], n_rows=1.2)
+    first = replace(first, pvalue=1e-300, found=replace(first.found, signals=(signal,)))
+    text = " ".join(replace(result, _findings=(first, *others)).summary().split())
+    assert f"a single outlier: {signal.name} for =1+1." in text
+    assert "< 1e-300" in text
+    assert "< 7e-300" in text
 
 
 def test_names_stay_text(result, tmp_path):

@@ -20,6 +20,7 @@ from jaxpic.inputs.types import (
     Vector,
 )
 from jaxpic.methods.discover.checkpoint import Checkpointed
+from jaxpic.methods.discover.marginals import regress_on_each
 from jaxpic.methods.discover.options import SearchOptions, check_search_options
 from jaxpic.methods.discover.search import Level, Search
 from jaxpic.methods.discover.sets import conclude
@@ -134,6 +135,7 @@ def _find_signals(
         start = back_end.start(options.limit)
     search = Search(back_end, Level(options.alpha), options.limit)
     names = name_terms(problem, search.candidates, search.survey(NOTHING))
+    marginals = regress_on_each(back_end, search.survey(NOTHING), names)
     terms = search.find(start)
     audit = audit_search(problem, search.candidates, search.survey(terms))
     if audit.finer:
@@ -150,4 +152,5 @@ def _find_signals(
         _evidence=found.evidence_by_column(context.schema.n_columns),
         _settings=options.settings,
         _notes=notes,
+        _marginals=marginals,
     )

@@ -23,6 +23,7 @@ from jaxpic.core.numerics import power_of_two
 from jaxpic.core.scan import best_fakes, fingerprints, make_tile, products, squares_on_rows, stack
 from jaxpic.inputs.checked import Inputs
 from jaxpic.methods.scan.turns import Turns
+from jaxpic.problem.backends.survey import Units
 from jaxpic.problem.running import memory
 from jaxpic.problem.running.placement import Placement
 from jaxpic.problem.running.stream import Blocks
@@ -147,6 +148,8 @@ class Passes:
         plans, weights = list(columns.reshape(-1, width, 1)), inputs.observed.weights
         placed = None if weights is None else jax.device_put(weights)
         self.blocks = Blocks(design, plans, placed, Placement(), "nothing", self._n)
+        # Those of the tiles' rows. A column whose negative stands for it has a negative scale.
+        self.units = Units(self.blocks.centre, self.blocks.scale.copy())
         self._basis, self._watch = jax.device_put(basis), watch
         # The bytes for tiles that are kept for later passes, and for the vectors of one pass.
         self._room = min(memory.available_bytes() / 4, by_device(2**29, np.inf))
@@ -212,8 +215,11 @@ class Passes:
     def _tile(self, i: int) -> Tile:
         if i not in self._tiles:
             block = self.blocks.block(i)
-            _, first, kinds = np.unique(np.asarray(fingerprints(block)), True, True)
+            hashes, signs = jax.device_get(fingerprints(block))
+            _, first, kinds = np.unique(hashes, True, True)
             chosen, places = np.unique(first[kinds], return_inverse=True)
+            plan = self.blocks.plans[i].ravel()
+            self.units.scale[plan] = self.blocks.scale[plan] * signs * signs[first[kinds]]
             values, squares = make_tile(block, pad_rows(chosen, self._width), self._basis)
             columns = range(i * self._width, (i + 1) * self._width)
             self._tiles[i] = Tile(columns, places, values, np.asarray(squares))

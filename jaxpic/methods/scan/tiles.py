@@ -25,7 +25,7 @@ from jaxpic.problem.backends.base import BackEnd, Candidates, Draws
 from jaxpic.problem.backends.fit import Fit
 from jaxpic.problem.backends.fitters import LeastSquares
 from jaxpic.problem.backends.rows import Rows
-from jaxpic.problem.backends.survey import Products, Survey
+from jaxpic.problem.backends.survey import Products, Survey, Units
 from jaxpic.problem.prepared import Problem
 from jaxpic.problem.vectors import SINGLE, adjusted, squares
 
@@ -108,7 +108,13 @@ class TileBackEnd(BackEnd):
     """One response against the design columns in its `window`. It can `ask` for a pass over X."""
 
     def __init__(
-        self, problem: Problem, rows: SharedRows, draws: Draws, window: range, ask: passes.Ask
+        self,
+        problem: Problem,
+        rows: SharedRows,
+        draws: Draws,
+        window: range,
+        ask: passes.Ask,
+        units: Units,
     ) -> None:
         fitter = LeastSquares(problem, rows)
         require_squarable(float(fitter.y.scale[0]))
@@ -118,6 +124,7 @@ class TileBackEnd(BackEnd):
         self._rows = rows
         self._window = window
         self._ask = ask
+        self._units = units  # of the tiles
         # Each column's d^2 beside the kept ones. The first pass finds them.
         self._squares = passes.Squares(window, rows.kept_in_job())
         self._is_first_pass = True
@@ -127,9 +134,8 @@ class TileBackEnd(BackEnd):
         products = self._products(np.vstack([fit.own_basis, fit.residual / fit.rss**0.5]))
         self._loadings = {fit: products[:, :-1]}
         gram = self._squares.found[:, None, None]
-        return Survey(
-            fit, [Products(self._plan, products[:, None, :-1], products[:, None, -1:], gram)]
-        )
+        found = Products(self._plan, products[:, None, :-1], products[:, None, -1:], gram)
+        return Survey(fit, [found], self._units)
 
     def fakes(self, fits: Sequence[Fit], numbers: range) -> list[np.ndarray]:
         n_references = len(self.draws.references)

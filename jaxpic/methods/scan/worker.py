@@ -22,6 +22,7 @@ from jaxpic.inputs.auto_family import choose_family
 from jaxpic.inputs.scan import ScanInputs, narrow
 from jaxpic.inputs.schema import Schema
 from jaxpic.methods.discover.fakes import FIRST_DRAWS, Fakes
+from jaxpic.methods.discover.marginals import regress_on_each
 from jaxpic.methods.discover.pvalues import PValue
 from jaxpic.methods.discover.search import Level, Search
 from jaxpic.methods.discover.sets import conclude, ordinary_evidence
@@ -148,7 +149,12 @@ class Worker:
         try:
             with _skipping():
                 back_end = TileBackEnd(
-                    response.problem, rows, self._draws, self._data.window(j), ask
+                    response.problem,
+                    rows,
+                    self._draws,
+                    self._data.window(j),
+                    ask,
+                    self._passes.units,
                 )
             search = self._search(back_end)
             useless = search.survey(NOTHING).constant
@@ -246,7 +252,9 @@ class Worker:
         )
         found = None
         if pvalue.value <= self._options.fdr:
+            marginals = regress_on_each(search.back_end, search.survey(NOTHING), names)
             found = conclude(search, search.find(), names, self._options.search.coverage)
+            found = replace(found, marginals=marginals)
         return Finding(
             position=j,
             reason="",

@@ -28,7 +28,7 @@ from jaxpic.core.statistics.score import Working
 from jaxpic.problem.backends.base import BackEnd, Candidates, Draws
 from jaxpic.problem.backends.fit import Fit
 from jaxpic.problem.backends.fitters import Fitter
-from jaxpic.problem.backends.survey import Products, Survey
+from jaxpic.problem.backends.survey import Products, Survey, Units
 from jaxpic.problem.prepared import Problem
 from jaxpic.problem.running.progress import report
 
@@ -50,7 +50,8 @@ class DeviceBackEnd(BackEnd):
         self.chunk = min(by_device(_CHUNK, 1024), most, draws.count)
 
     def survey(self, fit: Fit) -> Survey:
-        return Survey(fit, self._products(fit))
+        blocks = self.problem.blocks
+        return Survey(fit, self._products(fit), Units(blocks.centre, blocks.scale))
 
     def fakes(self, fits: Sequence[Fit], numbers: range) -> list[np.ndarray]:
         entries = sum(fit.residual.size for fit in fits) * len(numbers) * len(self.references)

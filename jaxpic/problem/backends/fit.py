@@ -62,6 +62,7 @@ class Fit:
     basis: np.ndarray  # (rank, n) orthonormal rows. The last ones belong to its own `columns`.
     residual: np.ndarray  # (classes, n), where most families have one class
     root: np.ndarray | None = None  # sqrt(W) with a mean square of one; None for least squares
+    root_size: float = 1.0  # what sqrt(W) was divided by for that
     fitted: np.ndarray  # (classes, own) the fitted values along the own rows of the basis
     duals: np.ndarray  # (own, own) in those rows, what each column alone adds to the others
 

@@ -162,6 +162,7 @@ class CompiledFitter(Fitter):
             basis=basis,
             residual=np.atleast_2d(working.fit.residual)[:, : problem.n],
             root=root / np.sqrt(np.mean(root**2)),
+            root_size=float(np.sqrt(np.mean(root**2))),
             fitted=working.fit.coef[:rank].reshape(rank, -1)[own].T @ turned,
             duals=np.linalg.pinv(turned) @ active.qr.inverse_r[own, own],
         )

@@ -25,7 +25,7 @@ from jaxpic.problem.backends.base import BackEnd, Candidates, Draws
 from jaxpic.problem.backends.draws import HostReference, Permutations, host_reference
 from jaxpic.problem.backends.fit import Columns, Fit
 from jaxpic.problem.backends.fitters import Fitter
-from jaxpic.problem.backends.survey import Survey, multiply, quadratic_forms
+from jaxpic.problem.backends.survey import Survey, Units, multiply, quadratic_forms
 from jaxpic.problem.running.placement import across_cores, count_workers
 from jaxpic.problem.running.progress import report
 from jaxpic.problem.vectors import adjusted, independent, squares
@@ -38,10 +38,17 @@ class HeldTerms:
     """Some candidates, with their columns in memory."""
 
     def __init__(self, fitter: Fitter, candidates: Candidates) -> None:
-        self.parts = [(plan, fitter.rows.read(plan.ravel())) for plan in candidates.plans]
+        self.parts = []
+        self._units = Units(np.zeros(fitter.problem.p + 1), np.ones(fitter.problem.p + 1))
+        for plan in candidates.plans:  # The padding, -1, lands in the spare last place.
+            columns = fitter.rows.standardised(plan.ravel())
+            self._units.centre[plan.ravel()] = columns.centre
+            self._units.scale[plan.ravel()] = columns.scale
+            self.parts.append((plan, fitter.rows.with_floors(columns)))
 
     def survey(self, fit: Fit) -> Survey:
-        return Survey(fit, (multiply(fit, plan, columns) for plan, columns in self.parts))
+        products = (multiply(fit, plan, columns) for plan, columns in self.parts)
+        return Survey(fit, products, self._units)
 
 
 class _Open(NamedTuple):

@@ -126,6 +126,7 @@ class NewtonFitter(Fitter):
             basis=basis,
             residual=adjusted(adjusted(point.score[None] / root, basis), basis),
             root=root / np.sqrt(np.mean(root**2)),
+            root_size=float(np.sqrt(np.mean(root**2))),
             fitted=point.coef[None, own] @ turned,
             duals=np.linalg.solve(turned, span.inverse_r),
         )

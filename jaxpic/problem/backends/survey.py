@@ -43,6 +43,24 @@ class Scores(NamedTuple):
     degrees: float  # A share times this is a chi-square statistic.
 
 
+class Units(NamedTuple):
+    """For each design column, what was taken from it and what it was then divided by."""
+
+    centre: np.ndarray
+    scale: np.ndarray  # negative if the products are those of minus the column
+
+
+class Entries(NamedTuple):
+    """For each term, the regression of the model's residual on it, in the working model."""
+
+    terms: np.ndarray
+    gains: np.ndarray  # the sum of squares that it explains
+    ranks: np.ndarray
+    products: np.ndarray  # x'e, for its first column and the first class
+    squares: np.ndarray  # d^2, for its first column
+    is_reread: np.ndarray  # whether those two are for a column that was scaled anew, not by `Units`
+
+
 class _Adjusted(NamedTuple):
     """Some terms after regression on the model. The terms are along the last axis."""
 
@@ -51,13 +69,15 @@ class _Adjusted(NamedTuple):
     with_residual: np.ndarray  # (m, classes, terms)
     gram: np.ndarray  # (m, m, terms)
     least: np.ndarray  # (m, terms) the squared length up to which a column adds nothing
+    is_reread: bool = False
 
 
 class Survey:
     """The scores that follow from the `products` of every candidate with the model `fit`."""
 
-    def __init__(self, fit: Fit, products: Iterable[Products]) -> None:
+    def __init__(self, fit: Fit, products: Iterable[Products], units: Units | None = None) -> None:
         self.fit = fit
+        self.units = units  # Only the estimates in the user's units need them.
         # Scores that differ by less than this share of themselves are tied.
         self.rounding = max(100 * fit.epsilon, 1e-12)
         self._parts: list[_Adjusted] = []
@@ -87,6 +107,23 @@ class Survey:
         if len(self._remembered) * len(self.terms) < _MOST_REMEMBERED:
             self._remembered[wanted] = scores
         return scores
+
+    def entries(self) -> Entries:
+        """What each term would do as the next of the whole model, with nothing restated."""
+        found = []
+        for part in self._parts:
+            products = part.with_residual * self.fit.rss**0.5
+            forms, ranks = quadratic_forms(part.gram, products, part.least)
+            entries = Entries(
+                terms=part.terms.astype(int),
+                gains=forms.sum(axis=0),
+                ranks=ranks,
+                products=products[0, 0],
+                squares=part.gram[0, 0],
+                is_reread=np.full(len(ranks), part.is_reread),
+            )
+            found.append(entries)
+        return Entries._make(np.concatenate(each)[self._order] for each in zip(*found, strict=True))
 
     def best(self, scores: Scores, tie: float | None = None) -> int | None:
         """The best term, if any can enter. Of tied terms it is the first in X."""
@@ -208,4 +245,5 @@ def _measure_again(fit: Fit, terms: np.ndarray) -> _Adjusted:
         with_residual=(fit.residual @ rest.T / fit.rss**0.5)[None],
         gram=squares(rest)[None, None],
         least=columns.floors[None] ** 2,
+        is_reread=True,
     )
