@@ -52,9 +52,11 @@ def _mark(ax: "Axes", signal: Signal, points: np.ndarray, colour: str, size: flo
     """Colour a signal's set and its lead among the `points` (columns, 2)."""
     marked = signal.members[signal.probabilities >= 0.01 * signal.diffuse]
     face = "none" if signal.diffuse else colour
-    ax.scatter(*points[marked].T, size + 15, facecolors=face, edgecolors=colour, linewidths=0.8)
+    x, y = points.T
+    ax.scatter(x[marked], y[marked], size + 15, facecolors=face, edgecolors=colour, linewidths=0.8)
     ax.scatter(
-        *points[signal.lead],
+        x[signal.lead],
+        y[signal.lead],
         size + 45,
         marker="D",
         facecolors=colour if signal.sure else "white",

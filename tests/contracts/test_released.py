@@ -26,7 +26,8 @@ def assert_same(found, expected, tolerance, where=""):
     if isinstance(expected, dict):
         for key, item in expected.items():
             assert_same(found[key], item, tolerance, f"{where}.{key}")
-        may_gain = where.count(".") < 1 or where.endswith("_") or "lead" in expected  # a signal
+        is_part = where.endswith("_") or "lead" in expected or "signals" in expected
+        may_gain = where.count(".") < 1 or is_part  # An inner result or a signal may, too.
         assert may_gain or found.keys() == expected.keys()
     elif isinstance(expected, list):
         assert len(found) == len(expected), where

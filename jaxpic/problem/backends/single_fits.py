@@ -6,7 +6,6 @@ They take the steps of Newton's method together, as `newton.py` takes them for o
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
 from jaxpic.problem.backends.newton import CANONICAL
 from jaxpic.problem.prepared import Problem
@@ -65,7 +64,7 @@ def _newton_step(problem: Problem, basis: np.ndarray, x: np.ndarray, eta: np.nda
         mean = np.exp(eta)
         weights = problem.weights * mean
     else:
-        mean = special.expit(eta)
+        mean = 1 / (1 + np.exp(-eta))
         weights = problem.weights * mean * (1 - mean)
     scores = problem.weights * (problem.y - mean)
     weighted = weights * x
