@@ -13,7 +13,6 @@ import numpy as np
 import jaxpic
 from benchmarks import finemapping
 from benchmarks.harness import equal_signals, main, race, seconds, show
-from jaxpic.methods.discover.pvalues import NullDistribution
 from jaxpic.results.signals import Signal
 from tests.designs import GLMS, LIKELIHOODS, LINEAR, draw_linear, draw_study, is_unrelated
 
@@ -180,24 +179,6 @@ def logistic_sets() -> None:
     beside_susie("real", "binomial"), beside_susie("correlated", "binomial")
 
 
-def tails() -> None:
-    """p-values fitted to 1,000 draws, where a million give 1e-4 and 1e-5; n = 150, p = 60"""
-    for design in "independent", "correlated", "genotypes", "unequal variance":
-        X, y, _, _ = draw_study(design, 150, 60, 0)
-        for reference in "permutation", "flip":
-            options = {"reference": reference, "exhaustive": True, "max_steps": 1}
-            F = jaxpic.pic(X, y, n_permutations=10**6, **options).fake_statistics[0]
-            shares = F / (F + 148)
-            fits = [NullDistribution(part, 148) for part in shares[:50_000].reshape(50, -1)]
-            cells = []
-            for p in 1e-4, 1e-5:
-                ratios = [fit.fitted_tail(np.quantile(shares, 1 - p)) / p for fit in fits]
-                cells.append(
-                    "{:.2g} ({:.2g} to {:.2g})".format(*np.quantile(ratios, [0.5, 0.1, 0.9]))
-                )
-            print(f"  {design:<18}{reference:<13}fitted / true: {cells[0]}; {cells[1]}", flush=True)
-
-
 def reweighting() -> None:
     """discover with weights="estimated"; alpha = 0.2, N = 199; power for five slopes of 0.5"""
     for design in "unequal variance", "common factor", "rare and skewed", "heavy-tailed":
@@ -242,4 +223,4 @@ def speed() -> None:
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     discovering = linear_rates, glm_rates, likelihood_rates, power, linear_sets, logistic_sets
-    main(rules, level, *discovering, tails, reweighting, cautions, speed)
+    main(rules, level, *discovering, reweighting, cautions, speed)

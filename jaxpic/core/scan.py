@@ -56,6 +56,13 @@ def squares_on_rows(tile: Array, present: AnyArray, basis: AnyArray) -> Array:
 
 
 @kernel(if_small=0)
+def effective_rows_on(tile: Array, present: AnyArray, basis: AnyArray) -> Array:
+    """The effective rows that each of a tile's columns rests on, with arguments as above."""
+    leverages = adjusted(tile * present, basis) ** 2
+    return leverages.sum(axis=1) ** 2 / jnp.maximum(sum_squares(leverages), 1e-30)
+
+
+@kernel(if_small=0)
 def products(tile: Array, vectors: AnyArray) -> Array:
     return inner(jnp.asarray(vectors), tile)
 

@@ -39,6 +39,7 @@ class OpenTerms(NamedTuple):
     adds: Array  # (terms, m) whether a column adds anything
     rank: Array  # (terms,) zero for a term that cannot enter
     slack: Array  # (terms,) the rounding error of a product. Ties go to the fake, so it gets that.
+    discounts: Array  # (terms,) what the products are multiplied by
 
 
 @kernel(if_small=0)
@@ -57,7 +58,9 @@ def block_products(block: Block, working: Working) -> tuple[Array, Array, Array,
 
 
 @kernel(0, if_small=0)
-def open_terms(dtype: np.dtype, block: Block, working: Working, df: AnyArray) -> OpenTerms:
+def open_terms(
+    dtype: np.dtype, block: Block, working: Working, df: AnyArray, discounts: AnyArray
+) -> OpenTerms:
     """In `dtype`, for a model that leaves `df` degrees of freedom."""
     values = block.values.astype(dtype) * working.root.astype(dtype)
     lengths = jnp.sqrt(sum_squares(values))
@@ -73,7 +76,15 @@ def open_terms(dtype: np.dtype, block: Block, working: Working, df: AnyArray) ->
         adds=jnp.diagonal(whitener, axis1=1, axis2=2) != 0,
         rank=jnp.where(rank < df, rank, 0),
         slack=product_error(jnp.sqrt(sum_squares(whitener).sum(axis=1))),
+        discounts=jnp.asarray(discounts, dtype),
     )
+
+
+@kernel(if_small=0)
+def effective_rows(terms: OpenTerms) -> Array:
+    """Each term's rank over the sum of its rows' squared leverages."""
+    leverages = jnp.sum(terms.whitened**2, axis=1)
+    return leverages.sum(axis=1) / jnp.maximum(sum_squares(leverages), 1e-30)
 
 
 def move(references: Sequence[Reference], numbers: Array, residual: Array, basis: Array) -> Array:
@@ -107,7 +118,8 @@ def moved_fakes(terms: OpenTerms, moved: Array, working: Working) -> Array:
     else:
         sizes = sum_squares(working.residual).astype(products.dtype)[:, None]
         lengths = jnp.sqrt(jnp.sum(products.reshape(count, m, n_classes, -1) ** 2 * sizes, (1, 2)))
-    best = _best_by_rank(lengths + terms.slack[:, None], terms.rank, m)
+    lengths = lengths * terms.discounts[:, None] + terms.slack[:, None]
+    best = _best_by_rank(lengths, terms.rank, m)
     return best.reshape(m, n_references, n_draws) ** 2
 
 
@@ -130,7 +142,7 @@ def permuted_fakes(
         z = jax.vmap(orthonormalise)(z, jnp.zeros((count, m), z.dtype))[0].reshape(-1, 1, n)
     orders = jax.vmap(partial(reference.order, n=n))(jnp.int32(numbers))
     shares = permuted_shares(z, orders, working).reshape(count, -1, len(orders)).sum(axis=1)
-    return _best_by_rank(shares, terms.rank, m)[:, None]
+    return _best_by_rank(shares * terms.discounts[:, None] ** 2, terms.rank, m)[:, None]
 
 
 def _best_by_rank(scores: Array, ranks: Array, m: int) -> Array:

@@ -17,9 +17,18 @@ from jaxpic.problem.vectors import adjusted
 def log_row_scales(problem: Problem, most: int) -> np.ndarray:
     """log s, from up to `most` of X's first columns, which spares a pass over X."""
     columns = range(min(problem.p, most, max(most * 2**10 // problem.n, 16)))
-    values = problem.standardised(columns).values / problem.root
-    squares = np.mean(values**2, axis=0)
+    return log_mean_squares(problem.standardised(columns).values / problem.root)
+
+
+def log_mean_squares(columns: np.ndarray) -> np.ndarray:
+    """log s, from these standardised `columns` (k, n)."""
+    squares = np.sum(columns**2, axis=0) / max(len(columns), 1)
     return np.log(squares + 0.01 * squares.mean() + 1e-300)
+
+
+def log_squares(residual: np.ndarray) -> np.ndarray:
+    """Of the residuals about their median, kept away from minus infinity."""
+    return np.log((residual - np.median(residual)) ** 2 + 1e-3 * residual.var() + 1e-300)
 
 
 def require_estimable(model: Model) -> None:
@@ -37,8 +46,7 @@ def estimate_weights(problem: Problem) -> tuple[np.ndarray, str]:
     largest = np.abs(residual).max()
     if largest and not 1e-100 < largest < 1e100:  # Its squares would overflow or vanish.
         residual = residual / largest
-    logs = np.log((residual - np.median(residual)) ** 2 + 1e-3 * residual.var() + 1e-300)
-    power = float(np.clip(scales @ logs / (scales @ scales + 1e-9), 0, 1))
+    power = float(np.clip(scales @ log_squares(residual) / (scales @ scales + 1e-9), 0, 1))
     weights = np.ones(len(problem.design.matrix))
     weights[problem.design.rows] = np.exp(-power * scales)
     return weights, f"The weights are each row's mean square in X to the power -{power:.2f}."

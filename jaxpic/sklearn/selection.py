@@ -70,13 +70,17 @@ class DiscoverSelector(_Selector):
     """A feature selector that keeps the lead of each signal that `jaxpic.discover` finds.
 
     The parameters are those of `jaxpic.discover`. After `fit`, `result_.signals` has the sets.
+    With `fdr`, it also keeps the leads of the signals that are not sure.
     """
+
+    fdr: float | None = None  # For estimators that were pickled before this was an option.
 
     def __init__(
         self,
         *,
         key: Any = 0,
         alpha: float = 0.05,
+        fdr: float | None = None,
         coverage: float = 0.95,
         n_permutations: int = 1000,
         family: Any = "auto",
@@ -88,6 +92,7 @@ class DiscoverSelector(_Selector):
     ) -> None:
         self.key = key
         self.alpha = alpha
+        self.fdr = fdr
         self.coverage = coverage
         self.n_permutations = n_permutations
         self.family = family

@@ -84,6 +84,11 @@ def test_the_other_compiled_functions():
 def every_method(folder):
     jaxpic.pic(X, y, devices=1, checkpoint=folder / "c", max_steps=1)
     jaxpic.discover(X, y > 0, family="probit", n_permutations=99)
+    mostly_zero = 1.0 * (y > np.sort(y)[-3]) * y  # Its long tail calls for discounts.
+    (
+        jaxpic.discover(X, mostly_zero, n_permutations=99),
+        jaxpic.scan(X, mostly_zero, n_permutations=40),
+    )
     jaxpic.forward(X, np.exp(y), family="poisson")
     jaxpic.forward(X, y, stop="cv", max_steps=2), jaxpic.fsr(X, y, n_replicates=4)
     jaxpic.fsr(X[:, :3], y, n_replicates=4)

@@ -41,9 +41,27 @@ def test_other_pickled_objects_open():
     assert pickle.loads((FOLDER / "objects.pickle").read_bytes()) == other_objects()
 
 
+def resumed(name, tmp_path):
+    return CALLS[name].run(checkpoint=shutil.copy(FOLDER / f"{name}.checkpoint", tmp_path))
+
+
+def test_a_half_finished_checkpoint_of_pic_resumes(tmp_path):
+    assert_same(answers(resumed("pic", tmp_path), CALLS["pic"].X), EXPECTED["pic"], 1e-4)
+
+
+@pytest.mark.parametrize("name", ["discover", "discover-binomial"])
+def test_one_of_discover_resumes_to_todays_answer(name, tmp_path):
+    for result in (
+        resumed(name, tmp_path),
+        CALLS[name].run(checkpoint=tmp_path / f"{name}.checkpoint"),
+    ):
+        assert result.summary() == CALLS[name].run().summary()
+        assert result.names == EXPECTED[name]["names"]
+
+
 @pytest.mark.filterwarnings("ignore:Skipped 1 response")
-@pytest.mark.parametrize("name", ["pic", "discover", "discover-binomial", "scan"])
-def test_a_half_finished_checkpoint_resumes(name, tmp_path):
-    path = shutil.copy(FOLDER / f"{name}.checkpoint", tmp_path)
-    resumed = CALLS[name].run(checkpoint=path)
-    assert_same(answers(resumed, CALLS[name].X), EXPECTED[name], 1e-4)
+def test_one_of_scan_keeps_its_findings_and_adds_the_rest(tmp_path):
+    result, afresh = resumed("scan", tmp_path), CALLS["scan"].run()
+    assert result.passed.tolist() == EXPECTED["scan"]["passed"]
+    assert result.pvalues[0] == EXPECTED["scan"]["pvalues"][0] != afresh.pvalues[0]
+    assert result.pvalues[2] == afresh.pvalues[2]

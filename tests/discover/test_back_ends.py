@@ -8,7 +8,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import jaxpic
-from jaxpic.core.families import FAMILIES
 from jaxpic.core.kernels import driving
 from jaxpic.core.references.flip import Flip
 from jaxpic.core.references.permutation import Permutation
@@ -35,6 +34,7 @@ FRAME = pd.DataFrame(X).add_prefix("v").assign(site=SITE)
 Y = ETA + rng.normal(size=n)
 ILL = outcome("binomial", 1.5 * ETA, rng)
 COUNTS = outcome("poisson", 1 + ETA / 2 + (SITE == "a") / 2, rng)
+RARE = np.hstack([X, np.eye(n, 30) + np.eye(n, 30, -40)])
 WEIGHTS = rng.uniform(0.5, 2, n)
 LABELS = {"clusters": np.arange(n) // 2, "blocks": np.arange(n) % 3}
 
@@ -68,6 +68,8 @@ JOBS = {
     "labels": (X.astype(np.float32), Y, LABELS),
     "counts": (FRAME, COUNTS, {"family": "poisson", "offset": WEIGHTS / 9, "keep": ["v1"]}),
     "classes": (FRAME, np.digitize(Y, [-0.5, 0.5]), {"family": "multinomial"}),
+    "rare cases": (RARE, 1.0 * (Y > 2), {"covariates": X[:, 0]}),
+    "outliers": (RARE, Y + 50 * (np.arange(n) < 3), {}),
     "wide term": (rng.normal(size=(n, 40)), ILL, {"groups": [0] * 35 + [None] * 5, "alpha": 0.99}),
 }
 
@@ -137,9 +139,10 @@ def test_the_fits_in_numpy_are_the_compiled_ones(family, y):
 
 @pytest.mark.parametrize("family", ["gaussian", "multinomial"])
 def test_a_restated_gain_keeps_its_pvalue_even_where_that_underflows(family):
-    model = FAMILIES[family].for_classes(2)
     gains = np.array([0.5, 9, 80, 900, 2500, 3900])
-    shares = Residual(model, 4000.0, 3000).shares(gains, np.full(6, 2))
+    shares = Residual(4000.0, 3000, has_known_variance=family != "gaussian").shares(
+        gains, np.full(6, 2)
+    )
     # On two degrees of freedom, both tails have a closed form.
     if family == "gaussian":
         expected = 1499 * np.log1p(-gains / 4000)

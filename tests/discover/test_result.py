@@ -196,3 +196,18 @@ def test_a_scan_writes_those_tables_for_the_responses_that_pass(path, fdr, tmp_p
     assert variants["lbf_2"].isna().tolist() == [True] * 61 + [False] * 61
     slopes = [stats.linregress(column, y).slope for column in G.T.astype(float)]
     assert_allclose(variants["beta"][61:], slopes, atol=1e-5)
+
+
+def test_the_selector_and_the_command_take_a_false_discovery_rate(tmp_path):
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame(rng.normal(size=(300, 60))).add_prefix("x")
+    response = 0.2 * table.iloc[:, :20].sum(axis=1) + rng.normal(size=300)
+    expected = jaxpic.discover(table, response, fdr=0.2)
+    assert not all(signal.sure for signal in expected.signals)
+    selector = DiscoverSelector(fdr=0.2).fit(table, response)
+    assert_array_equal(selector.get_support(), expected.mask)
+    table.assign(y=response).to_csv(tmp_path / "study.csv", index=False)
+    flags = ["--target", "y", "--fdr", "0.2", "--tsv", str(tmp_path / "found.tsv"), "--quiet"]
+    assert main(["discover", str(tmp_path / "study.csv"), *flags]) == 0
+    written = pd.read_csv(tmp_path / "found.tsv", sep="\t")
+    assert written["sure"].tolist() == [signal.sure for signal in expected.signals]

@@ -75,6 +75,9 @@ class Checkpointed(BackEnd):
     def survey(self, fit: Fit) -> Survey:
         return self._inner.survey(fit)
 
+    def measure_rows(self) -> tuple[np.ndarray, np.ndarray]:
+        return self._inner.measure_rows()
+
     def fakes(self, fits: Sequence[Fit], numbers: range) -> list[np.ndarray]:
         if lacking := [fit for fit in fits if self._saved(fit, numbers) is None]:
             for fit, shares in zip(lacking, self._inner.fakes(lacking, numbers), strict=True):

@@ -1,22 +1,25 @@
 """The tests of a term against the best fake of each draw.
 
-Each reference (permutations, sign flips) gives a p-value, and the greatest counts. Fakes cost a
-product with X, so those of a model are drawn once, and only as far as a test needs them.
+With b of the N draws at least as strong as the term, its p-value is (b + 1) / (N + 1). Each
+reference (permutations, sign flips) gives one, and the greatest counts. Fakes cost a product with
+X, so those of a model are drawn once, and only as far as a test needs them.
+
+A term is *beyond doubt* if its own p-value stays far below 1 / (N + 1) even when it is multiplied
+by the number of terms. By Bonferroni's inequality it then needs no draws.
 """
 
-import math
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxpic.core.references.reference import sure_ratio
-from jaxpic.methods.discover.pvalues import SMALLEST, NullDistribution, PValue
-from jaxpic.problem.backends.base import BackEnd, Candidates
-from jaxpic.problem.backends.fit import Fit, Gain
+from jaxpic.methods.discover.pvalues import LEAST_FITTED, Noise, OwnTest, PValue, own_test
+from jaxpic.problem.backends.base import BackEnd
+from jaxpic.problem.backends.fit import Fit
 
 FIRST_DRAWS = 160  # So many draws are enough to reject most terms that are noise.
+_MOST_RISK = 1e-4  # The most that the terms beyond doubt may add to the level.
 
 
 class Significance(NamedTuple):
@@ -24,7 +27,8 @@ class Significance(NamedTuple):
 
     pvalue: PValue
     share: float  # of what the others leave
-    inflation: float  # how many times its variance exceeds that under equal variances
+    inflation: float = 1.0  # how many times its variance exceeds that under equal variances
+    n_rows: float = np.inf  # the effective number of rows that it rests on
 
     @property
     def weakness(self) -> tuple[float, float]:
@@ -32,115 +36,117 @@ class Significance(NamedTuple):
         return self.pvalue.value, -self.share
 
 
-def is_beyond_doubt(fit: Fit, gain: Gain, candidates: Candidates, term: int) -> bool:
-    """Whether by Hoeffding's bound no column's sign flips would come near this term's `gain`."""
-    degrees = len(candidates.columns([term])) * len(fit.residual)
-    risk = math.exp(-12)
-    # A term of several degrees of freedom has chosen its direction, which is worth 4 for each.
-    bound = sure_ratio(candidates.n_columns, risk) + 4 * degrees
-    product = np.sum(gain.direction * fit.residual)
-    return bool(product**2 > bound * fit.flip_variance(gain.direction))
-
-
 class Fakes:
-    """The fakes that the `back_end` has drawn so far, by model."""
+    """The fakes that the `back_end` has drawn so far, by model, and the tests that they give."""
 
     def __init__(self, back_end: BackEnd) -> None:
-        self._back_end = back_end
+        self.back_end = back_end
         self.count = back_end.draws.count
-        self._references = back_end.draws.references
+        self._n_terms = len(back_end.candidates.terms)
         self._drawn: dict[frozenset[int], np.ndarray] = {}
-        self._nulls: dict[frozenset[int], list[NullDistribution]] = {}
+        self._own_tests: dict[tuple[frozenset[int], int], OwnTest] = {}
 
     def shares(self, fits: Sequence[Fit], count: int) -> list[np.ndarray]:
         """For each model, the best fake's share (references, draws) in the first `count` draws."""
         count = min(count, self.count)
-        lacking = defaultdict[int, list[Fit]](list)  # by how many draws they have
+        nothing = np.zeros((len(self.back_end.draws.references), 0))
+        lacking = defaultdict[int, dict[frozenset[int], Fit]](dict)  # by how many draws they have
         for fit in fits:
-            drawn = self._drawn.setdefault(_model(fit), np.zeros((len(self._references), 0)))
+            drawn = self._drawn.setdefault(_model(fit), nothing)
             if drawn.shape[1] < count:
-                lacking[drawn.shape[1]].append(fit)
+                lacking[drawn.shape[1]][_model(fit)] = fit
         for first, own in lacking.items():
-            own = list({_model(fit): fit for fit in own}.values())
-            for fit, more in zip(own, self._back_end.fakes(own, range(first, count)), strict=True):
-                self._drawn[_model(fit)] = np.hstack([self._drawn[_model(fit)], more])
+            found = self.back_end.fakes(list(own.values()), range(first, count))
+            for model, more in zip(own, found, strict=True):
+                self._drawn[model] = np.hstack([self._drawn[model], more])
         return [self._drawn[_model(fit)][:, :count] for fit in fits]
 
-    def pvalue(self, fit: Fit, share: float, flipped_share: float | None = None) -> PValue:
-        """For a term that would explain this `share` of what the model leaves.
+    def noise(self, fit: Fit, level: float = 0.1, count: int = FIRST_DRAWS) -> Noise:
+        """What the first `count` draws show of chance in this model, near this `level`."""
+        (shares,) = self.shares([fit], count)
+        return Noise.of(fit.chi_square(shares), self._n_terms, level)
 
-        The sign flips are compared with `flipped_share`, if that is given.
-        """
+    def counted(self, fit: Fit, share: float) -> float:
+        """The p-value of a term with this discounted `share` of what the model leaves."""
         if share <= 0:
-            return PValue(1.0, False)
-        pvalues = []
-        for reference, null in zip(self._references, self._null_distributions(fit), strict=True):
-            is_flipped = reference.keeps_rows and flipped_share is not None
-            pvalues.append(null.pvalue(flipped_share or 0.0 if is_flipped else share))
-        return max(pvalues)
+            return 1.0
+        (shares,) = self.shares([fit], self.count)
+        return (int(np.count_nonzero(shares >= share, axis=1).max()) + 1) / (self.count + 1)
 
     def are_beaten(self, fit: Fit, share: float, level: float) -> bool:
         """Whether that p-value is at most `level`. The first draws often show that it is not."""
         if self.count > 2 * FIRST_DRAWS:
             (first,) = self.shares([fit], FIRST_DRAWS)
             reached = np.count_nonzero(first >= share, axis=1).max()
-            if reached and (reached + 1) / (self.count + 1) > level:
+            if (reached + 1) / (self.count + 1) > level:
                 return False
-        return self.pvalue(fit, share).value <= level
+        return self.counted(fit, share) <= level
 
-    def threshold(self, fit: Fit, level: float) -> float:
-        """The share that the best fake of every reference exceeds with a chance of `level`."""
-        (shares,) = self.shares([fit], self.count)
-        return float(np.quantile(shares, 1 - level, axis=1, method="higher").max())
+    def accepts(self, fit: Fit, term: int, level: float) -> bool:
+        """Whether the term's p-value, as the next term of this model, is at most `level`."""
+        own = self.own_test(fit, term)
+        if own.least > level:
+            return False
+        if own.pvalue * self._n_terms <= level and self.is_beyond_doubt(fit, term):
+            return True
+        is_countable = level >= 1 / (self.count + 1)
+        return is_countable and self.are_beaten(fit, self.back_end.share(fit, term), level)
+
+    def pvalue(self, fit: Fit, term: int, nearby: Fit | None = None) -> PValue:
+        """For the next term of this model. A `nearby` model's fakes may stand in for its own."""
+        own = self.own_test(fit, term)
+        if self.is_beyond_doubt(fit, term):
+            return PValue(own.pvalue * self.noise(nearby or fit).n_terms, True)
+        counted = self.counted(fit, self.back_end.share(fit, term))
+        if counted == 1 / (self.count + 1) and self.count >= LEAST_FITTED:
+            beyond = own.pvalue * self.noise(fit).n_terms
+            if beyond < counted:
+                return PValue(beyond, True)
+        return PValue(max(counted, own.least), False)
+
+    def own_test(self, fit: Fit, term: int) -> OwnTest:
+        if (_model(fit), term) not in self._own_tests:
+            columns = self.back_end.candidates.columns([term])
+            n_carriers = self.back_end.fitter.count_carriers(columns)
+            self._own_tests[_model(fit), term] = own_test(fit, columns, n_carriers)
+        return self._own_tests[_model(fit), term]
+
+    def is_beyond_doubt(self, fit: Fit, term: int) -> bool:
+        if self.count < LEAST_FITTED or fit.is_exact:
+            return False
+        risk = min(_MOST_RISK, 0.1 / (self.count + 1))
+        return self.own_test(fit, term).pvalue * self._n_terms <= risk
 
     def test_terms(self, whole: Fit, without: Mapping[int, Fit]) -> dict[int, Significance]:
-        """Test each term of the `whole` model against the fakes of the model `without` it.
-
-        Of several terms, those that are beyond doubt share the fakes of the whole model instead,
-        which saves a product with X for each. Their own variance is then allowed for.
-        """
-        candidates = self._back_end.candidates
-        gains = {term: rest.gain(candidates.columns([term])) for term, rest in without.items()}
-        clear = [
-            term
-            for term, rest in without.items()
-            if len(without) > 1 and is_beyond_doubt(rest, gains[term], candidates, term)
-        ]
-        doubtful = [rest for term, rest in without.items() if term not in clear]
-        self.shares([whole, *doubtful] if clear else doubtful, self.count)  # They share one pass.
+        """Test each term of the `whole` model as the next term of the model `without` it."""
+        doubtful = [rest for term, rest in without.items() if not self.is_beyond_doubt(rest, term)]
+        self.shares(doubtful, self.count)  # They share one pass over X.
+        # An exact fit has only rounding to permute, so any other model stands in for it.
+        nearby = (
+            next(iter(without.values()), None) if len(without) == 1 or whole.is_exact else whole
+        )
         tests = {}
-        for term, gain in gains.items():
-            share = gain.share
-            inflation = _inflation(whole, gain)
-            # The variance divides a t statistic, and this is the share that goes with the result.
-            deflated = share / (share + inflation * (1 - share))
-            pvalue = self.pvalue(whole, share, deflated) if term in clear else None
-            if pvalue is None or pvalue.value >= 1 / (self.count + 1):
-                pvalue = self.pvalue(without[term], share)
-            tests[term] = Significance(pvalue, share, inflation)
+        for term, rest in without.items():
+            columns = self.back_end.candidates.columns([term])
+            tests[term] = Significance(
+                pvalue=self.pvalue(rest, term, nearby),
+                share=rest.gain(columns).share,
+                inflation=inflation(whole, columns),
+                n_rows=self.own_test(rest, term).n_rows,
+            )
         return tests
 
-    def _null_distributions(self, fit: Fit) -> list[NullDistribution]:
-        if _model(fit) not in self._nulls:
-            (shares,) = self.shares([fit], self.count)
-            n_signs = fit.n if fit.clusters is None else len(np.unique(fit.clusters))
-            least_flipped = max(0.5 ** (n_signs - 1), SMALLEST)
-            self._nulls[_model(fit)] = [
-                NullDistribution(
-                    own, fit.degrees - 1, least_flipped if kind.keeps_rows else SMALLEST
-                )
-                for own, kind in zip(shares, self._references, strict=True)
-            ]
-        return self._nulls[_model(fit)]
+
+def inflation(whole: Fit, columns: np.ndarray) -> float:
+    """The sandwich variance of a term of the `whole` model over its usual one, and at least one."""
+    if whole.is_exact or (whole.has_known_variance and whole.clusters is None):
+        return 1.0
+    own = whole.own_directions(columns)
+    along = whole.fitted @ own
+    sums = whole.flipped_sums(along @ own.T @ whole.own_basis / max(np.linalg.norm(along), 1e-300))
+    dispersion = whole.rss / whole.degrees * whole.df / whole.n
+    return max(float(sums @ sums) / dispersion, 1.0)
 
 
 def _model(fit: Fit) -> frozenset[int]:
     return frozenset(fit.columns.tolist())
-
-
-def _inflation(whole: Fit, gain: Gain) -> float:
-    """A term's sandwich variance in the `whole` model over its usual one, and at least one."""
-    if whole.is_exact:
-        return 1.0
-    dispersion = whole.rss / whole.degrees * whole.df / whole.n
-    return max(whole.flip_variance(gain.direction) / dispersion, 1.0)

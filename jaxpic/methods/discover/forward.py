@@ -5,13 +5,13 @@ memory. It surveys all again once a step gains less than the best term off the l
 this misses is found by a later swap.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
+from jaxpic.methods.discover.models import Models
 from jaxpic.problem.backends.base import BackEnd, Terms
-from jaxpic.problem.backends.fit import Fit, Gain
 from jaxpic.problem.backends.host import HeldTerms
 from jaxpic.problem.backends.survey import Survey
 
@@ -21,7 +21,7 @@ _MOST_ENTRIES = 2**22  # of their values
 
 class Step(NamedTuple):
     term: int
-    gain: Gain  # in the model before it
+    chi_square: float  # its discounted score in the model before it
 
 
 class _Shortlist(NamedTuple):
@@ -29,43 +29,40 @@ class _Shortlist(NamedTuple):
     best_left_out: float  # the greatest gain of any other term, when the list was made
 
 
-def forward_steps(
-    back_end: BackEnd,
-    terms: Terms,
-    limit: float,
-    survey_all: Callable[[Terms], Survey],
-    fit_of: Callable[[Terms], Fit],
-) -> Iterator[Step]:
-    """The steps from `terms` up to a model of `limit` terms. To ask for the next is to take one."""
+def forward_steps(models: Models, terms: Terms, limit: float, stride: int = 1) -> Iterator[Step]:
+    """The steps from `terms` up to a model of `limit` terms. To ask for the next is to take one.
+
+    Each survey of all the terms serves for at least `stride` steps.
+    """
+    back_end = models.back_end
+    survey = None
     shortlist = None
-    while len(terms) < limit and not (fit := fit_of(terms)).is_exact:
-        step = _best_step(back_end, shortlist.terms.survey(fit)) if shortlist else None
-        if shortlist and step and step.gain.share * fit.rss > shortlist.best_left_out:
-            yield step
-        else:
-            survey = survey_all(terms)
-            if (step := _best_step(back_end, survey)) is None:
-                return
-            yield step
+    served = 0
+    while len(terms) < limit and not (fit := models.fit(terms)).is_exact:
+        if served == 1 and survey is not None:
             shortlist = _shortlist(back_end, survey)
-        terms |= {step.term}
-
-
-def _best_step(back_end: BackEnd, survey: Survey) -> Step | None:
-    if (term := survey.best(survey.beside)) is None:
-        return None
-    return Step(term, survey.fit.gain(back_end.candidates.columns([term])))
+        term = back_end.best(shortlist.terms.survey(fit)) if shortlist else None
+        share = 0.0 if term is None else back_end.share(fit, term)
+        is_enough = shortlist and (served < stride or share * fit.rss > shortlist.best_left_out)
+        if term is None or not is_enough:
+            survey = models.survey(terms)
+            served = 0
+            if (term := back_end.best(survey)) is None:
+                return
+            share = back_end.share(fit, term)
+        yield Step(term, float(fit.chi_square(share)))
+        terms |= {term}
+        served += 1
 
 
 def _shortlist(back_end: BackEnd, survey: Survey) -> _Shortlist | None:
     """None if the list would hold every term, or none."""
-    shares = survey.beside.shares
-    best_first = np.argsort(-shares, kind="stable")
+    scores = back_end.discounted(survey, survey.beside)
+    best_first = np.argsort(-scores.shares, kind="stable")
     room = min(_MOST_LISTED, _MOST_ENTRIES // survey.fit.n)
-    count = int(np.searchsorted(np.cumsum(survey.beside.ranks[best_first].clip(1)), room, "right"))
-    if not 0 < count < len(shares):
+    count = int(np.searchsorted(np.cumsum(scores.ranks[best_first].clip(1)), room, "right"))
+    if not 0 < count < len(best_first):
         return None
     listed = back_end.candidates.only(survey.terms[best_first[:count]])
-    return _Shortlist(
-        HeldTerms(back_end.fitter, listed), shares[best_first[count]] * survey.fit.rss
-    )
+    best_left_out = scores.shares[best_first[count]] * survey.fit.rss
+    return _Shortlist(HeldTerms(back_end.fitter, listed), best_left_out)

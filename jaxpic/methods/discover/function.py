@@ -20,6 +20,7 @@ from jaxpic.inputs.types import (
     Vector,
 )
 from jaxpic.methods.discover.checkpoint import Checkpointed
+from jaxpic.methods.discover.fdr import further_terms
 from jaxpic.methods.discover.marginals import regress_on_each
 from jaxpic.methods.discover.options import SearchOptions, check_search_options
 from jaxpic.methods.discover.search import Level, Search
@@ -47,6 +48,7 @@ def discover(
     key: Key = 0,
     alpha: float = 0.05,
     coverage: float = 0.95,
+    fdr: float | None = None,
     n_permutations: int = 1000,
     family: str | Family | Loss = "auto",
     event: Label | None = None,
@@ -73,6 +75,8 @@ def discover(
     Args:
         alpha: On pure noise, the most that the chance of any signal can be.
         coverage: The share of a signal's weight that its credible set holds.
+        fdr: Also report further signals, marked as not `sure`, so that about this share of all
+            the signals is false. The sure signals stay as they are.
         family: As for `jaxpic.pic`. "auto" is "binomial" if y has two labels or two distinct
             values, "multinomial" for more labels, and "gaussian" for other numbers. The summary
             says which.
@@ -92,7 +96,12 @@ def discover(
     ['bmi', 's5', 'bp']
     """
     options = check_search_options(
-        key=key, alpha=alpha, coverage=coverage, n_permutations=n_permutations, max_steps=max_steps
+        key=key,
+        alpha=alpha,
+        coverage=coverage,
+        n_permutations=n_permutations,
+        max_steps=max_steps,
+        fdr=fdr,
     )
     notes = []
     if isinstance(family, str) and family == "auto":
@@ -136,11 +145,13 @@ def _find_signals(
     search = Search(back_end, Level(options.alpha), options.limit)
     names = name_terms(problem, search.candidates, search.survey(NOTHING))
     marginals = regress_on_each(back_end, search.survey(NOTHING), names)
-    terms = search.find(start)
+    sure = search.find(start)
+    further = {} if options.fdr is None else further_terms(search, sure, options.fdr)
+    terms = sure.union(further)
     audit = audit_search(problem, search.candidates, search.survey(terms))
     if audit.finer:
         return audit.finer
-    found = conclude(search, terms, names, options.coverage)
+    found = conclude(search, sure, names, options.coverage, further)
     context = describe_data(problem, names, [search.fit(terms).equation()], audit.notes)
     return DiscoverSelection(
         _context=context,

@@ -17,19 +17,29 @@ class SearchOptions:
     alpha: float
     coverage: float
     limit: float  # max_steps, or infinity
+    fdr: float | None = None  # among the signals of one response
 
     @property
     def settings(self) -> Settings:
         """What a result records of them."""
-        return Settings(alpha=self.alpha, coverage=self.coverage, n_permutations=self.draws.count)
+        return Settings(
+            alpha=self.alpha, coverage=self.coverage, n_permutations=self.draws.count, fdr=self.fdr
+        )
 
 
 def check_search_options(
-    *, key: Key, alpha: float, coverage: float, n_permutations: int, max_steps: int | None
+    *,
+    key: Key,
+    alpha: float,
+    coverage: float,
+    n_permutations: int,
+    max_steps: int | None,
+    fdr: float | None = None,
 ) -> SearchOptions:
     return SearchOptions(
         alpha=check_level("alpha", alpha),
         coverage=check_level("coverage", coverage),
         draws=Draws(key=as_key(key), count=check_permutations(n_permutations)),
         limit=check_limit("max_steps", max_steps),
+        fdr=None if fdr is None else check_level("fdr", fdr),
     )

@@ -1,63 +1,134 @@
-"""P-values that allow for the search, from the best fake of each draw (Ongen et al. 2016).
+"""A term's own p-value, which ignores the search, and how many terms that search is worth.
 
-With b of the N draws at least as strong as the real term, the p-value is (b + 1) / (N + 1). If no
-draw is, it is read off a fitted tail. One column's share s of the residual has the ordinary p-value
-
-    u(s) = P(chi-square on one degree of freedom >= -df log(1 - s)),
-
-and the least u of m independent columns is Beta(1, m). The effective df is chosen so that the
-draws' first shape is one, and the effective m by maximum likelihood. Then p = 1 - (1 - u)^m.
+The draws cannot count a p-value below 1 / (N + 1). Beyond them it is the term's own p-value times
+the effective number of terms. The own p-value needs no draws, so the key hardly moves it. It is the
+greater of two: that of the ordinary test, and that of all the sign flips of the term's own products
+with the residual, by the saddlepoint approximation (Robinson 1982). The first guards against skewed
+errors, and the second against unequal variances.
 """
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
+from jaxpic.problem.backends.fit import Fit
+from jaxpic.problem.vectors import adjusted
+
 SMALLEST = 1e-300
-LEAST_FITTED = 19  # With fewer draws, no tail is fitted.
+LEAST_FITTED = 19  # With fewer draws, every p-value is counted.
+_CLIP = 6  # A column's cells are drawn in to so many times their median distance from its median.
 
 
 class PValue(NamedTuple):
     value: float
-    fitted: bool
+    fitted: bool  # whether it is below what the draws can count
 
 
-class NullDistribution:
-    """The best fake's share of the residual in each draw. No p-value is below `least`."""
+class OwnTest(NamedTuple):
+    """A term's test on its own, as if no other had been searched."""
 
-    def __init__(self, shares: np.ndarray, df: float, least: float = SMALLEST) -> None:
-        self.shares, self._df, self._least = np.clip(shares, 1e-300, 1 - 1e-12), df, least
-        self._tail: tuple[float, float] | None = None
-
-    def pvalue(self, share: float) -> PValue:
-        count = int(np.sum(self.shares >= share))
-        counted = (count + 1) / (len(self.shares) + 1)
-        if (
-            count
-            or len(self.shares) < LEAST_FITTED
-            or np.ptp(self.shares) < 1e-3 * self.shares.max()
-        ):
-            return PValue(max(counted, self._least), False)
-        fitted = self.fitted_tail(share)
-        return PValue(max(min(fitted, counted), self._least), self._least < fitted < counted)
-
-    def fitted_tail(self, share: float) -> float:
-        df, m = self._tail = self._tail or self._fit()
-        with np.errstate(divide="ignore"):
-            return float(-np.expm1(m * np.log1p(-_ordinary_pvalue(min(share, 1), df))))
-
-    def _fit(self) -> tuple[float, float]:
-        """The effective df, by bisection, and the effective number of columns."""
-        low, high = np.log(self._df / 1000), np.log(self._df * 4)
-        for _ in range(16):
-            df = np.exp((low + high) / 2)
-            u = np.minimum(_ordinary_pvalue(self.shares, df), 1 - 1e-16)
-            # The first shape by moments. It falls as df grows.
-            shape = u.mean() * (u.mean() * (1 - u.mean()) / max(u.var(), 1e-300) - 1)
-            low, high = (np.log(df), high) if shape > 1 else (low, np.log(df))
-        return float(df), float(-1 / min(np.log1p(-u).mean(), -1e-300))
+    pvalue: float
+    least: float  # No test by sign flips can give it a smaller p-value than this.
+    n_rows: float  # the effective number of rows that it rests on
 
 
-def _ordinary_pvalue(share: np.ndarray | float, df: float) -> np.ndarray:
-    return special.erfc(np.sqrt(-df / 2 * np.log1p(-share)))
+def own_test(fit: Fit, columns: np.ndarray, n_carriers: int) -> OwnTest:
+    """For the term with these design `columns`, which `n_carriers` rows or clusters carry."""
+    gain = fit.gain(columns)
+    degrees = max(gain.rank, 1) * len(fit.residual)
+    ordinary = ordinary_pvalue(fit.chi_square(gain.share))
+    if fit.plain is not fit:  # The outliers of y may be this very term's doing.
+        plain = ordinary_pvalue(fit.plain.chi_square(fit.plain.gain(columns).share))
+        ordinary = min(ordinary, plain)
+    direction = gain.direction
+    flipped = flip_pvalue(fit.flipped_sums(direction), degrees)
+    if (tamed := _without_extremes(fit, direction)) is not None:
+        # A few extreme cells leave the flips few patterns, though the other rows may agree too.
+        by_the_rest = 10 * flip_pvalue(fit.flipped_sums(tamed), degrees)
+        if by_the_rest < flipped:
+            flipped = by_the_rest
+            direction = tamed
+    least = max(flipped, 0.5 ** (n_carriers - 1), SMALLEST)
+    leverages = np.sum(direction**2, axis=0)
+    n_rows = leverages.sum() ** 2 / max(leverages @ leverages, SMALLEST)
+    return OwnTest(max(float(ordinary), least), least, float(n_rows))
+
+
+def ordinary_pvalue(chi_square: np.ndarray | float) -> np.ndarray:
+    """On one degree of freedom."""
+    return special.erfc(np.sqrt(chi_square / 2))
+
+
+def flip_pvalue(products: np.ndarray, degrees: int = 1) -> float:
+    """The chance that random signs give the `products` a sum as far from zero as their own.
+
+    If they lie along a direction that was chosen among several, `degrees` counts those.
+    """
+    products = products / max(np.linalg.norm(products), SMALLEST)
+    total = products.sum()
+    if total < 0.1:
+        return 1.0
+    sizes = np.abs(products[products != 0])
+    least = 0.5 ** (len(sizes) - 1)  # Only the two patterns without a minus may reach it.
+    deviate = -special.ndtri(max(least, SMALLEST) / 2)
+    if total < sizes.sum() - 1e-9:
+        deviate = min(deviate, _saddlepoint_deviate(sizes, total))
+    return float(special.chdtrc(degrees, deviate**2))
+
+
+def _saddlepoint_deviate(sizes: np.ndarray, total: float) -> float:
+    """The normal deviate for the chance that the `sizes`, with random signs, reach the `total`."""
+    tilt = total
+    for _ in range(60):  # The mean is concave in the tilt, so Newton's method climbs to the root.
+        means = np.tanh(tilt * sizes)
+        variance = max(sizes**2 @ (1 - means**2), SMALLEST)
+        step = (total - sizes @ means) / variance
+        if step < 1e-6 * tilt:
+            break
+        tilt += step
+    cumulant = np.sum(np.logaddexp(tilt * sizes, -tilt * sizes) - np.log(2))
+    root = np.sqrt(2 * max(tilt * total - cumulant, 1e-6))
+    # The correction is negative only where a few large products make the sum lumpy.
+    return float(max(root + np.log(tilt * np.sqrt(variance) / root) / root, 0.5 * root))
+
+
+def _without_extremes(fit: Fit, direction: np.ndarray) -> np.ndarray | None:
+    """The `direction` with its extreme cells drawn in. None if they hold under half of it."""
+    centred = direction - np.median(direction, axis=1, keepdims=True)
+    limit = _CLIP * np.median(np.abs(centred))
+    tamed = np.clip(centred, -limit, limit)
+    if not 1e-12 < np.sum(tamed**2) < 0.5 * np.sum(centred**2):
+        return None
+    return adjusted(tamed, fit.basis)
+
+
+@dataclass(frozen=True)
+class Noise:
+    """How many terms would reach a score by chance alone, as the best fakes of a model show it.
+
+    Correlated terms count as fewer. If the fakes are greater than those of independent terms with
+    normal errors, the scores are taken to be inflated.
+    """
+
+    n_terms: float  # the effective number
+    inflation: float  # of a chi-square statistic
+
+    @classmethod
+    def of(cls, best_fakes: np.ndarray, n_terms: int, level: float) -> "Noise":
+        """From the chi-square statistics (references, draws), at their quantile for `level`."""
+        reached = float(np.quantile(best_fakes, 1 - level, axis=1).max())
+        expected = -np.log1p(-level)
+        effective = expected / max(ordinary_pvalue(reached), SMALLEST)
+        if effective <= n_terms:
+            return cls(max(effective, 1.0), 1.0)
+        return cls(n_terms, reached / special.chdtri(1, expected / n_terms))
+
+    def expected(self, chi_square: float) -> float:
+        """The mean number of terms that reach this statistic."""
+        return float(self.n_terms * ordinary_pvalue(chi_square / self.inflation))
+
+    def threshold(self, expected: float) -> float:
+        """The statistic that so many terms reach on average."""
+        return float(self.inflation * special.chdtri(1, min(expected / self.n_terms, 1)))

@@ -1,29 +1,32 @@
 """The search for a set of terms that no single move improves.
 
-    select  add the best term for as long as it beats the fakes
-    swap    put in a term's place the best term given the others
-    prune   drop the weakest term if, given the others, it does not beat the fakes
-    grow    add a term, or put two in one term's place, if the gain beats the fakes
+    select      add the best term for as long as it beats the fakes
+    swap        put in a term's place the best term given the others
+    prune       drop the weakest term if, given the others, it does not beat the fakes
+    grow        add a term, or put two in one term's place, if the gain beats the fakes
+    look past   add several terms at once, if together they beat the fakes
 
-After `select`, the other moves repeat until none is left to make. Swaps and growth never return to
-a model, so the search ends. It knows the data only through a `BackEnd`, and a `Rule` tells it by
-how much a term must beat the fakes.
+After `select`, the next three moves repeat until none is left to make. The search then looks past
+the step that failed, and settles again. No move but pruning returns to a model, so it ends. It
+knows the data only through a `BackEnd`, and a `Rule` says by how much a term must beat the fakes.
 """
 
 import math
 from dataclasses import dataclass
 from typing import Protocol
 
-from jaxpic.core.families.model import FitStatus
-from jaxpic.methods.discover.fakes import Fakes, Significance, is_beyond_doubt
+import numpy as np
+
+from jaxpic.methods.discover.beyond import look_past
+from jaxpic.methods.discover.fakes import Fakes, Significance
 from jaxpic.methods.discover.forward import forward_steps
+from jaxpic.methods.discover.models import Models
 from jaxpic.methods.discover.pairs import Proposal, best_pairs
 from jaxpic.problem.backends.base import NOTHING, BackEnd, Terms
-from jaxpic.problem.backends.fit import Fit
-from jaxpic.problem.backends.survey import Survey
 from jaxpic.problem.running.progress import report
 
 LEAST_DF = 4  # A model that leaves fewer degrees of freedom than this does not grow.
+_UNCLIPPED = 5  # So many of the best terms by the plain residuals are looked at too.
 
 
 class Rule(Protocol):
@@ -44,51 +47,60 @@ class Level:
 
 
 class Search:
-    """A search for up to `limit` terms. It remembers what it has asked of the `back_end`."""
+    """A search for up to `limit` terms. `fakes` are the tests that it goes by."""
 
-    def __init__(self, back_end: BackEnd, rule: Rule, limit: float = math.inf) -> None:
+    def __init__(
+        self, back_end: BackEnd, rule: Rule, limit: float = math.inf, fakes: Fakes | None = None
+    ) -> None:
         self.back_end = back_end
         self.candidates = back_end.candidates
         self.rule = rule
         self.limit = limit
-        self.fakes = Fakes(back_end)
+        self.fakes = fakes or Fakes(back_end)
+        self.models = Models(back_end)
+        self.fit = self.models.fit
+        self.survey = self.models.survey
         self.visited: set[Terms] = set()
-        self.has_failed_fits = False  # whether any fit did not converge
-        self._fits: dict[Terms, Fit] = {}
-        self._surveys: dict[Terms, Survey] = {}
         self._tests: dict[Terms, dict[int, Significance]] = {}
 
     def find(self, start: Terms = NOTHING) -> Terms:
-        """The terms on which the search settles."""
-        terms = self.select(start)
-        while (moved := self.move(terms)) != terms:
-            terms = moved
+        """The terms on which the search ends."""
+        terms = self.settle(self.select(start))
+        while (proposed := self.look_past(terms)) not in self.visited:
+            if len(settled := self.settle(proposed)) <= len(terms):
+                break
+            terms = settled
         return terms
 
     def select(self, terms: Terms) -> Terms:
         """Add the best term for as long as it beats the fakes.
 
-        Every term is tested again in the end. So a step needs no fakes of its own if it is beyond
-        doubt, or well above those of an earlier step.
+        Every term is tested again in the end. So a step needs no fakes of its own if it is well
+        above those of an earlier step.
         """
-        well_above = math.inf  # as a chi-square statistic
-        for step in forward_steps(self.back_end, terms, self.limit, self.survey, self.fit):
+        well_above = math.inf
+        for step in forward_steps(self.models, terms, self.limit):
             fit = self.fit(terms)
-            is_clear = step.gain.share * fit.degrees > well_above
-            if not (is_clear or is_beyond_doubt(fit, step.gain, self.candidates, step.term)):
-                level = self.rule.level(len(terms) + 1)
-                if not self.fakes.are_beaten(fit, step.gain.share, level):
+            level = self.rule.level(len(terms) + 1)
+            if step.chi_square <= well_above or self.fakes.own_test(fit, step.term).least > level:
+                if not self.fakes.accepts(fit, step.term, level):
                     break
-                well_above = self.fakes.threshold(fit, level / 5) * fit.degrees
+                if not self.fakes.is_beyond_doubt(fit, step.term):
+                    well_above = self.fakes.noise(fit).threshold(level / 5)
             terms |= {step.term}
             report(f"step {len(terms)}", 1.0, milestone=True)
+        return terms
+
+    def settle(self, terms: Terms) -> Terms:
+        while (moved := self.move(terms)) != terms:
+            terms = moved
         return terms
 
     def move(self, terms: Terms) -> Terms:
         """The model after one swap, pruning or growth, or the same if there is none to make."""
         self.visited.add(terms)
         if not terms:
-            return terms
+            return self.grow(terms, pairs=[])
         survey = self.survey(terms)
         pairs = best_pairs(survey, self.candidates, terms) if self._can_grow(terms) else []
         if (swapped := self.swap(terms, pairs)) != terms:
@@ -99,15 +111,9 @@ class Search:
 
     def swap(self, terms: Terms, pairs: list[Proposal]) -> Terms:
         """The survey only proposes, since one swap changes the next. The exact fit decides."""
-        survey = self.survey(terms)
         swapped = terms
-        for term in sorted(terms):
-            scores = survey.without(self.candidates.columns([term]))
-            rival = survey.best(scores)
-            if rival is None or rival in swapped:
-                continue
-            own_share = scores.shares[survey.place(term)]
-            if scores.shares[survey.place(rival)] > own_share * (1 + survey.rounding):
+        for term, rival in self._rivals(terms).items():
+            if rival not in swapped:
                 swapped = self._better(swapped, swapped - {term} | {rival})
         for pair in pairs:
             if swapped == terms and len(pair.terms) == len(terms):
@@ -121,51 +127,85 @@ class Search:
         return terms if is_accepted else terms - {weakest}
 
     def grow(self, terms: Terms, pairs: list[Proposal]) -> Terms:
-        """Make the best of the proposals that have one term more, and beat the fakes."""
+        """Add the best term, or take a pair that gives one term more: the best that is accepted."""
         if len(terms) >= self.limit or not self._can_grow(terms):
             return terms
         fit = self.fit(terms)
-        proposals = [pair for pair in pairs if len(pair.terms) > len(terms)]
-        if (best := self.best_outsider(terms)) is not None:
-            share = fit.gain(self.candidates.columns([best])).share
-            proposals.insert(0, Proposal(terms | {best}, share))
         level = self.rule.level(len(terms) + 1)
-        for proposal in sorted(proposals, key=lambda proposal: -proposal.share):
-            is_new = proposal.terms not in self.visited
-            if is_new and self.fakes.are_beaten(fit, proposal.share, level):
-                return proposal.terms
-        return terms
+        best = self.best_outsider(terms)
+        share = 0.0 if best is None else self.back_end.share(fit, best)
+        new = [pair for pair in pairs if len(pair.terms) > len(terms) and self._is_new(pair.terms)]
+        for pair in (pair for pair in new if pair.share > share):
+            if self.fakes.are_beaten(fit, pair.share, level):
+                return pair.terms
+        if (
+            best is not None
+            and self._is_new(terms | {best})
+            and self.fakes.accepts(fit, best, level)
+        ):
+            return terms | {best}
+        for pair in (pair for pair in new if pair.share <= share):
+            if self.fakes.are_beaten(fit, pair.share, level):
+                return pair.terms
+        hidden = self.hidden_outsider(terms)
+        return terms | {hidden} if hidden is not None and self._is_new(terms | {hidden}) else terms
+
+    def look_past(self, terms: Terms) -> Terms:
+        """A model with several terms more that together beat the fakes, or else the same."""
+        if len(terms) + 2 > self.limit or not self._can_grow(terms):
+            return terms
+        level = self.rule.level(len(terms) + 1)
+        if level <= 0 or self.best_outsider(terms) is None:
+            return terms
+        noise = self.fakes.noise(self.fit(terms), max(level, 0.05))
+        return look_past(self.models, terms, noise, level, self.limit)
 
     def best_outsider(self, terms: Terms) -> int | None:
         """The term that forward selection would add, if any can enter."""
         survey = self.survey(terms)
-        return None if survey.fit.is_exact else survey.best(survey.beside)
+        return None if survey.fit.is_exact else self.back_end.best(survey)
+
+    def hidden_outsider(self, terms: Terms) -> int | None:
+        """A term that is beyond doubt, though clipping or a discount keeps it from the top.
+
+        That happens if the outliers of y are the effect of a column that has outliers itself.
+        """
+        survey = self.survey(terms)
+        fit = survey.fit
+        if fit.plain is not fit:
+            survey = self.back_end.survey(fit.plain)
+        best = np.argsort(-survey.beside.shares, kind="stable")[:_UNCLIPPED]
+        for term in survey.terms[best[survey.beside.ranks[best] > 0]].tolist():
+            if self.fakes.is_beyond_doubt(fit, term):
+                return term
+        return None
 
     def test(self, terms: Terms) -> dict[int, Significance]:
         """How significant each of the terms is, given the others."""
         if terms not in self._tests:
             without = {term: self.fit(terms - {term}) for term in sorted(terms)}
-            self._tests = {terms: self.fakes.test_terms(self.fit(terms), without)}
+            self._tests[terms] = self.fakes.test_terms(self.fit(terms), without)
         return self._tests[terms]
 
-    def fit(self, terms: Terms) -> Fit:
-        if terms not in self._fits:
-            # Each fit holds a basis, so only those of the neighbouring models are kept.
-            self._fits = {old: fit for old, fit in self._fits.items() if len(old ^ terms) <= 2}
-            self._fits[terms] = self.back_end.fit(sorted(terms))
-            self.has_failed_fits |= self._fits[terms].status == FitStatus.NOT_CONVERGED
-        return self._fits[terms]
+    def _rivals(self, terms: Terms) -> dict[int, int]:
+        """For each term that would be beaten in its place, the term that would do so."""
+        survey = self.survey(terms)
+        rivals = {}
+        for term in sorted(terms):
+            scores = survey.without(self.candidates.columns([term]))
+            own = survey.place(term)
+            # A term that fits better only before its discount would fail the test that this passes.
+            discounted = self.back_end.discounted(survey, scores).shares
+            shares = np.where(discounted >= 0.9 * discounted[own], scores.shares, 0)
+            rival = survey.best(scores._replace(shares=shares))
+            if rival is not None and shares[survey.place(rival)] > shares[own] * (
+                1 + survey.rounding
+            ):
+                rivals[term] = rival
+        return rivals
 
-    def survey(self, terms: Terms) -> Survey:
-        if terms not in self._surveys:
-            self._surveys.clear()  # It has several numbers for each column, so only one is kept.
-            self._surveys[terms] = self.back_end.survey(self.fit(terms))
-        return self._surveys[terms]
-
-    @property
-    def last_survey(self) -> Survey:
-        (survey,) = self._surveys.values()
-        return survey
+    def _is_new(self, terms: Terms) -> bool:
+        return terms not in self.visited
 
     def _can_grow(self, terms: Terms) -> bool:
         fit = self.fit(terms)
@@ -173,11 +213,11 @@ class Search:
 
     def _better(self, terms: Terms, other: Terms) -> Terms:
         """Of two models the one that fits better, and the first if that is too close to call."""
-        if other in self.visited:
+        if not self._is_new(other):
             return terms
         ours = self.fit(terms)
         theirs = self.fit(other)
         if theirs.df != ours.df:  # Their deviances do not compare, but the survey's scores do.
             return other
-        tie = 4 * ours.precision + 1e-10 * abs(ours.deviance)
-        return other if theirs.deviance < ours.deviance - tie else terms
+        tie = 4 * ours.precision + 1e-10 * (ours.rss if ours.root is None else abs(ours.deviance))
+        return other if ours.gain_in_fit(theirs) > tie else terms

@@ -1,19 +1,19 @@
 """What is reported of the signals: their credible sets, and the evidence for every column.
 
-Given the other signals, each term j is weighed by its gain in log likelihood,
-
-    l_j = -(df / 2) log(1 - the share of the residual that it explains),
-
+Given the other signals, each term j is weighed by its gain in log likelihood l_j (`likelihoods.py`)
 as exp(c l_j), with c = max(1 - 1 / (2 max l), 1/2). That is a Bayes factor under a normal prior on
 the effect whose variance is fitted (George and Foster 2000). A credible set is the fewest terms
 that hold `coverage` of the weight, as in Wang et al. (2020).
 """
 
+from collections.abc import Mapping
 from itertools import combinations
 
 import numpy as np
 from scipy import special
 
+from jaxpic.methods.discover.fakes import Significance
+from jaxpic.methods.discover.likelihoods import log_likelihoods
 from jaxpic.methods.discover.search import Search
 from jaxpic.problem.backends.base import Terms
 from jaxpic.problem.backends.review import TermNames
@@ -29,19 +29,30 @@ _STRONGEST_STORED = 20_000  # Beyond that, it keeps those of its set and of so m
 _NOTABLE_INFLATION = 1.3  # Up to here, a signal's variance is taken for that of equal variances.
 
 
-def conclude(search: Search, terms: Terms, names: TermNames, coverage: float) -> Conclusion:
-    """Describe the `terms` on which the `search` has settled, the most significant first."""
-    survey = search.survey(terms)
-    tests = search.test(terms)
-    leads = sorted(terms, key=lambda term: (tests[term].weakness, term))
+def conclude(
+    search: Search,
+    sure: Terms,
+    names: TermNames,
+    coverage: float,
+    further: Mapping[int, Significance] = {},
+) -> Conclusion:
+    """Describe the `sure` terms on which the `search` has ended, and then any `further` ones.
+
+    Within each kind, the most significant comes first. The further terms change no sure signal.
+    """
+    terms = sure.union(further)
+    tests = {**search.test(sure), **further}
+    leads = sorted(terms, key=lambda term: (term in further, tests[term].weakness, term))
+    evidence = _Evidence(search, terms)
     signals = []
-    likely = {}
     for lead in leads:
-        logs = _log_bayes_factors(search, terms, lead)
+        model = terms if lead in further else sure
+        gains = log_likelihoods(search, model, lead)
+        logs = _log_bayes_factors(search, model, lead, gains, tests[lead].inflation)
         chances = special.softmax(logs)
-        places = _credible_set(chances, survey.place(lead), coverage)
-        members = survey.terms[places].tolist()
-        likely[lead] = places[chances[places] >= 0.01]
+        places = _credible_set(chances, search.survey(model).place(lead), coverage)
+        evidence.add(model, lead, gains, places[chances[places] >= 0.01])
+        members = search.candidates.terms[places].tolist()
         positions = np.array([names.columns(term)[0] for term in members])
         signal = Signal(
             lead=int(positions[0]),
@@ -52,23 +63,46 @@ def conclude(search: Search, terms: Terms, names: TermNames, coverage: float) ->
             purity=_purity(search, members),
             pvalue=tests[lead].pvalue.value,
             fitted=tests[lead].pvalue.fitted,
-            _bayes_factors=_as_stored(search, terms, names, logs, members),
+            sure=lead not in further,
+            n_rows=tests[lead].n_rows,
+            _bayes_factors=_as_stored(search, names, logs, members),
         )
         signals.append(signal)
-    columns, evidence = _by_column(search, terms, names, _evidence(search, terms, likely))
+    fit = search.fit(terms)
+    columns, values = _by_column(search, names, ordinary_evidence(evidence.chi_squares))
     return Conclusion(
-        members=tuple(names.member(lead, survey.fit) for lead in leads),
-        equation=search.back_end.fitter.problem.reported(survey.fit.equation()),
+        members=tuple(names.member(lead, fit) for lead in leads),
+        equation=search.back_end.fitter.problem.reported(fit.equation()),
         reason=_stop_reason(search, terms),
         signals=tuple(signals),
         columns=columns,
-        evidence=evidence,
+        evidence=values,
     )
 
 
-def ordinary_evidence(shares: np.ndarray, degrees: float) -> np.ndarray:
-    """-log10 of the p-values of these `shares`, with no allowance for the search."""
-    logs = special.log_ndtr(-np.sqrt(-degrees * np.log1p(-shares))) + np.log(2)
+class _Evidence:
+    """Each term's statistic, given all the signals but the one that the term is most like."""
+
+    def __init__(self, search: Search, terms: Terms) -> None:
+        self._search = search
+        survey = search.survey(terms)
+        fit = survey.fit
+        shares = search.back_end.discounted(survey, survey.beside).shares
+        self.chi_squares = fit.chi_square(shares)
+        self._closest = np.full(len(shares), min(20 / fit.n, 0.5))  # Chance gives less likeness.
+
+    def add(self, model: Terms, lead: int, gains: np.ndarray, likely: np.ndarray) -> None:
+        """Take in a signal: each term's `gains` in its place, and its set's `likely` members."""
+        columns = self._search.candidates.columns([lead])
+        likeness = self._search.survey(model).without(columns).likeness.copy()
+        likeness[likely] += 2  # A set's claim comes before mere likeness.
+        self.chi_squares = np.where(likeness > self._closest, 2 * gains, self.chi_squares)
+        self._closest = np.maximum(likeness, self._closest)
+
+
+def ordinary_evidence(chi_squares: np.ndarray) -> np.ndarray:
+    """-log10 of the p-values of these statistics, with no allowance for the search."""
+    logs = special.log_ndtr(-np.sqrt(chi_squares)) + np.log(2)
     return np.abs(logs / np.log(10)).round(3)
 
 
@@ -80,37 +114,24 @@ def _stop_reason(search: Search, terms: Terms) -> str:
     return "max_steps" if len(terms) >= search.limit else "rule"
 
 
-def _log_bayes_factors(search: Search, terms: Terms, lead: int) -> np.ndarray:
-    """For each term of the survey as the source of the `lead`'s signal; -inf if it cannot be."""
+def _log_bayes_factors(
+    search: Search, terms: Terms, lead: int, gains: np.ndarray, inflation: float
+) -> np.ndarray:
+    """For each term as the source of the `lead`'s signal; -inf if it cannot be."""
     survey = search.survey(terms)
     scores = survey.without(search.candidates.columns([lead]))
     is_lead = survey.terms == lead
-    logs = -scores.degrees / 2 * np.log1p(-scores.shares)
-    # The lead is the best by the exact fit, and a column equal to it is as good.
-    top = max(logs[survey.place(lead)], 1e-9)
-    is_equal = is_lead | (scores.likeness > 1 - 4 * survey.rounding)
-    logs = np.where(is_equal, top, np.minimum(logs, top))
-    whole = survey.fit
-    if whole.root is not None and lead not in search.candidates.wide:
-        # The working model is right near the lead. Far from it, the exact drop in deviance is.
-        drop = search.fit(terms - {lead}).deviance - whole.deviance
-        exact = whole.left.shares(np.array([drop]), np.array([1]))[0] * whole.degrees / 2
-        ratio = float(np.clip(exact / top, 0.5, 4))
-        behind = top - logs
-        logs = ratio * top - behind * (1 + (ratio - 1) * behind / top)
-    inflation = search.test(terms)[lead].inflation
-    if inflation > _NOTABLE_INFLATION:
-        logs /= inflation
-    shrinkage = max(1 - 0.5 / logs.max(), 0.5)
+    logs = gains / inflation if inflation > _NOTABLE_INFLATION else gains
+    shrinkage = max(1 - 0.5 / max(logs.max(), 1), 0.5)
     can_be_source = is_lead | ((scores.shares > 0) & ~np.isin(survey.terms, list(terms)))
     return np.where(can_be_source, shrinkage * logs + 0.5 * np.log1p(-shrinkage), -np.inf)
 
 
 def _as_stored(
-    search: Search, terms: Terms, names: TermNames, logs: np.ndarray, members: list[int]
+    search: Search, names: TermNames, logs: np.ndarray, members: list[int]
 ) -> BayesFactors:
     """The terms' log Bayes factors by column. Of a very wide X, only the strongest are stored."""
-    columns, values = _by_column(search, terms, names, logs)
+    columns, values = _by_column(search, names, logs)
     values[np.isin(columns, list(names.excluded))] = -np.inf
     schema = names.inputs.design.schema
     factors = BayesFactors.of(schema.n_columns, columns, values, float(special.logsumexp(logs)))
@@ -148,33 +169,16 @@ def _unweighted(rows: Rows, columns: np.ndarray) -> np.ndarray:
     return standardise(values, np.ones(rows.n)).values
 
 
-def _evidence(search: Search, terms: Terms, likely: dict[int, np.ndarray]) -> np.ndarray:
-    """For each term, -log10 of its ordinary p-value given all signals but the one that it is like.
-
-    `likely` has, for each signal, the places of the likelier members of its set.
-    """
-    survey = search.survey(terms)
-    shares = survey.beside.shares
-    closest = np.full(len(shares), min(20 / survey.fit.n, 0.5))  # Chance alone gives less likeness.
-    for lead, members in likely.items():
-        scores = survey.without(search.candidates.columns([lead]))
-        likeness = scores.likeness.copy()
-        likeness[members] += 2  # A set's claim comes before mere likeness.
-        shares = np.where(likeness > closest, scores.shares, shares)
-        closest = np.maximum(likeness, closest)
-    return ordinary_evidence(shares, survey.beside.degrees)
-
-
 def _by_column(
-    search: Search, terms: Terms, names: TermNames, values: np.ndarray
+    search: Search, names: TermNames, values: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The columns of X that were searched, and for each its term's entry in `values`."""
-    survey = search.survey(terms)
-    columns = [survey.terms]
+    terms = search.candidates.terms
+    columns = [terms]
     repeated = [values]
     for term, own in search.candidates.wide.items():
         columns.append(own)
-        repeated.append(np.full(len(own), values[survey.place(term)]))
+        repeated.append(np.full(len(own), values[np.searchsorted(terms, term)]))
     owners = names.inputs.design.schema.owners[np.concatenate(columns)]
     searched, first = np.unique(owners, return_index=True)
     return searched, np.concatenate(repeated)[first]

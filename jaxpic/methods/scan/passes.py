@@ -20,7 +20,15 @@ from jax import Array
 from jaxpic.core.design.padding import pad_rows
 from jaxpic.core.device import by_device, scratch
 from jaxpic.core.numerics import power_of_two
-from jaxpic.core.scan import best_fakes, fingerprints, make_tile, products, squares_on_rows, stack
+from jaxpic.core.scan import (
+    best_fakes,
+    effective_rows_on,
+    fingerprints,
+    make_tile,
+    products,
+    squares_on_rows,
+    stack,
+)
 from jaxpic.inputs.checked import Inputs
 from jaxpic.methods.scan.turns import Turns
 from jaxpic.problem.backends.survey import Units
@@ -70,6 +78,13 @@ class Squares(Request):
 
 
 @dataclass
+class EffectiveRows(Request):
+    """The effective rows that each column rests on, given the kept columns."""
+
+    rows: tuple[np.ndarray, np.ndarray]  # as for `effective_rows_on`
+
+
+@dataclass
 class Products(Request):
     """Each column's product with a vector."""
 
@@ -110,6 +125,8 @@ class _Group:
         first = self.requests[0]
         if isinstance(first, Squares):
             return squares_on_rows(tile.values, *first.rows) if first.rows else tile.squares
+        if isinstance(first, EffectiveRows):
+            return effective_rows_on(tile.values, *first.rows)
         if isinstance(first, Products):
             return products(tile.values, self._vectors)
         weights = np.zeros((len(self._best), len(tile.columns)), np.float32)
@@ -188,7 +205,8 @@ class Passes:
             kinds[type(request), request.size if isinstance(request, Fakes) else 1].append(request)
         for (kind, size), own in kinds.items():
             most = by_device(320 if kind is Fakes else 32, 4096 if kind is Fakes else 256)
-            slots = 1 if kind is Squares else max(min(most, scratch(2**22) // self._n) // size, 1)
+            slots = max(min(most, scratch(2**22) // self._n) // size, 1)
+            slots = slots if kind in (Fakes, Products) else 1
             for first in range(0, len(own), slots):
                 groups.append(_Group(own[first : first + slots], slots))
                 if (held := held + 4 * slots * size * self._n) > room:

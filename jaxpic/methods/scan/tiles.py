@@ -54,10 +54,8 @@ class SharedRows(Rows):
         spread[:, self.present] = vectors
         return spread
 
-    def kept_in_job(self) -> tuple[np.ndarray, np.ndarray] | None:
-        """If some rows are missing: which are present, and the kept basis spread over the job's."""
-        if self.are_all_present:
-            return None
+    def kept_in_job(self) -> tuple[np.ndarray, np.ndarray]:
+        """Which of the job's rows are present, and the kept basis spread over them."""
         basis = self.spread(self.kept.basis)
         return self.present.astype(np.float32), np.pad(
             basis, [(0, self._slots - len(basis)), (0, 0)]
@@ -126,7 +124,7 @@ class TileBackEnd(BackEnd):
         self._ask = ask
         self._units = units  # of the tiles
         # Each column's d^2 beside the kept ones. The first pass finds them.
-        self._squares = passes.Squares(window, rows.kept_in_job())
+        self._squares = passes.Squares(window, None if rows.are_all_present else rows.kept_in_job())
         self._is_first_pass = True
         self._loadings: dict[Fit, np.ndarray] = {}  # on the own basis of the last surveyed model
 
@@ -155,6 +153,11 @@ class TileBackEnd(BackEnd):
         found = (np.hstack([r.found.reshape(n_references, -1) for r in own]) for own in requests)
         return [lengths[:, : len(numbers)].astype(float) ** 2 for lengths in found]
 
+    def measure_rows(self) -> tuple[np.ndarray, np.ndarray]:
+        request = passes.EffectiveRows(self._window, self._rows.kept_in_job())
+        self._ask([request])
+        return self._plan[:, 0], request.found
+
     def has_lost_columns(self) -> bool:
         """Whether rows that the response lacks so dwarf a column that a tile cannot resolve it."""
         if self._rows.are_all_present:
@@ -176,7 +179,7 @@ class TileBackEnd(BackEnd):
         return np.array([request.found for request in requests]).reshape(-1, len(self._window)).T
 
     def _inverse_lengths(self, fits: Sequence[Fit]) -> Iterator[np.ndarray]:
-        """For each model, each column's 1 / d, or zero if it cannot enter."""
+        """For each model, each column's discount over its d, or zero if it cannot enter."""
         unknown = [fit for fit in fits if fit not in self._loadings]
         loadings = dict(self._loadings)
         if unknown:
@@ -186,7 +189,8 @@ class TileBackEnd(BackEnd):
         start = self._squares.found
         for fit in fits:
             left = start - squares(loadings[fit].astype(float))
-            yield (np.where(left > 100 * SINGLE * start, left, np.inf) ** -0.5).astype(np.float32)
+            inverse = np.where(left > 100 * SINGLE * start, left, np.inf) ** -0.5
+            yield (inverse * self.discounts(fit, self._plan[:, 0])).astype(np.float32)
 
 
 def _pieces(numbers: range) -> Iterator[range]:

@@ -1,7 +1,8 @@
 """Lets plain functions take turns, so that many searches can wait for the same pass over X.
 
 Each function has a thread of its own, but only one of them runs at any time, and in a fixed order.
-So they need no locks, and give the same answer in every run.
+So they need no locks, and give the same answer in every run. A function must not pause while it
+holds a lock, as it would inside a `cached_property` on Python 3.11.
 """
 
 from collections.abc import Callable

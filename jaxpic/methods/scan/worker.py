@@ -30,7 +30,7 @@ from jaxpic.methods.scan.options import ScanOptions
 from jaxpic.methods.scan.passes import Ask, Passes
 from jaxpic.methods.scan.tiles import FIRST_PIECE, SharedRows, TileBackEnd
 from jaxpic.problem.attempts import with_enough_precision
-from jaxpic.problem.backends.base import NOTHING, BackEnd
+from jaxpic.problem.backends.base import NOTHING, BackEnd, Terms
 from jaxpic.problem.backends.choice import choose_back_end, choose_fitter
 from jaxpic.problem.backends.fit import Fit
 from jaxpic.problem.backends.review import TermNames, audit_search, describe_data, name_terms
@@ -160,7 +160,7 @@ class Worker:
             useless = search.survey(NOTHING).constant
             if back_end.has_lost_columns():
                 return None
-            finding = self._test(j, search, TermNames(inputs, search.candidates, {}))
+            finding, _ = self._test(j, search, TermNames(inputs, search.candidates, {}))
         except Skip as reason:
             return Finding(j, str(reason))
         context = self._describe_window(response, search.candidates.plans[0], useless, finding)
@@ -215,8 +215,8 @@ class Worker:
         def attempt(problem: Problem) -> Finding | Precision:
             search = self._search(choose_back_end(problem, self._draws))
             names = name_terms(problem, search.candidates, search.survey(NOTHING))
-            finding = self._test(j, search, names)
-            last = search.last_survey
+            finding, terms = self._test(j, search, names)
+            last = search.survey(terms)
             audit = audit_search(problem, search.candidates, last)
             if audit.finer:
                 return audit.finer
@@ -232,15 +232,18 @@ class Worker:
         options = self._options.search
         return Search(back_end, Level(options.alpha), options.limit)
 
-    def _test(self, j: int, search: Search, names: TermNames) -> Finding:
-        """The response's p-value, and its signals if there is any chance that it passes."""
+    def _test(self, j: int, search: Search, names: TermNames) -> tuple[Finding, Terms]:
+        """The response's p-value, its signals if it has any chance to pass, and their terms."""
         fit = search.fit(NOTHING)
         if fit.is_exact:
             raise Skip("The intercept and any kept columns explain it exactly.")
         if (best := search.best_outsider(NOTHING)) is None:
             raise Skip("No column of its window adds anything to the model.")
-        share = fit.gain(search.candidates.columns([best])).share
-        pvalue, n_draws = _sequential_pvalue(search.fakes, fit, share)
+        if not search.fakes.is_beyond_doubt(fit, best) and fit.plain is not fit:
+            hidden = search.hidden_outsider(NOTHING)
+            best = best if hidden is None else hidden
+        share = search.back_end.share(fit, best)
+        pvalue, n_draws = _sequential_pvalue(search.fakes, fit, best)
         column = names.columns(best)[0]
         base = Conclusion(
             members=(),
@@ -248,14 +251,16 @@ class Worker:
             reason="rule",
             signals=(),
             columns=np.array([column]),
-            evidence=ordinary_evidence(np.array([min(share, 1 - 1e-12)]), fit.degrees),
+            evidence=ordinary_evidence(fit.chi_square(np.array([share]))),
         )
+        terms = NOTHING
         found = None
         if pvalue.value <= self._options.fdr:
             marginals = regress_on_each(search.back_end, search.survey(NOTHING), names)
-            found = conclude(search, search.find(), names, self._options.search.coverage)
+            terms = search.find()
+            found = conclude(search, terms, names, self._options.search.coverage)
             found = replace(found, marginals=marginals)
-        return Finding(
+        finding = Finding(
             position=j,
             reason="",
             pvalue=pvalue.value,
@@ -265,17 +270,21 @@ class Worker:
             base=base,
             found=found,
         )
+        return finding, terms
 
 
-def _sequential_pvalue(fakes: Fakes, fit: Fit, share: float) -> tuple[PValue, int]:
-    """The p-value of the best term's `share`, and how many draws it rests on."""
+def _sequential_pvalue(fakes: Fakes, fit: Fit, term: int) -> tuple[PValue, int]:
+    """The p-value of the best `term`, and how many draws it rests on."""
+    if fakes.is_beyond_doubt(fit, term):
+        return fakes.pvalue(fit, term), min(FIRST_DRAWS, fakes.count)
+    share = fakes.back_end.share(fit, term)
     for count in FIRST_PIECE, FIRST_DRAWS:
         (shares,) = fakes.shares([fit], count)
         reached = np.cumsum(shares >= share, axis=1).max(axis=0)
         if reached[-1] >= _ENOUGH:
             n_draws = int(np.argmax(reached >= _ENOUGH)) + 1
             return PValue(_ENOUGH / n_draws, False), n_draws
-    return fakes.pvalue(fit, share), fakes.count
+    return fakes.pvalue(fit, term), fakes.count
 
 
 def _with_weights(problem: Problem, weights: np.ndarray) -> Problem:

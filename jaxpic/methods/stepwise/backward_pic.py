@@ -138,7 +138,7 @@ class BackwardPIC(Walk):
             if tested(leaving).pvalue <= self.level:  # Only then is every term worth a fit.
                 trials = {term: tested(term) for term in sorted(terms)}
                 tests = {
-                    term: Significance(PValue(trial.pvalue, False), trial.statistic, inflation=1.0)
+                    term: Significance(PValue(trial.pvalue, False), trial.statistic)
                     for term, trial in trials.items()
                 }
                 if (pruned := self.search.prune(terms, tests)) == terms:
@@ -179,27 +179,12 @@ class BackwardPIC(Walk):
         elif fit.model.least_squares and is_regular and not self._reduction:
             self._reduction = _Reduction(self._base, columns)
         order = sorted(terms, reverse=True)
-        losses, ranks = self._losses(fit, order)
+        losses, ranks = fit.losses([self.candidates.columns([term]) for term in order])
         weakest = int(np.argmin(_in_order_of_scores(losses, ranks, fit)))
         self._weakest[terms] = order[weakest]
         if not ranks[weakest]:
             self._scores[order[weakest], terms] = 0.0
         return order[weakest]
-
-    def _losses(self, fit: Fit, terms: list[int]) -> tuple[np.ndarray, np.ndarray]:
-        """What the working model would lose with each of its `terms`, and their ranks in it."""
-        places = {column: i for i, column in enumerate(fit.columns.tolist())}
-        singly = squares((fit.fitted @ fit.duals).T) / np.maximum(squares(fit.duals.T), 1e-300)
-        losses = np.zeros(len(terms))
-        ranks = np.zeros(len(terms), int)
-        for i, term in enumerate(terms):
-            own = [places[j] for j in self.candidates.wide.get(term, [term]) if j in places]
-            ranks[i] = len(own)
-            if len(own) == 1:
-                losses[i] = singly[own[0]]
-            elif own:
-                losses[i] = np.sum((fit.fitted @ np.linalg.qr(fit.duals[:, own])[0]) ** 2)
-        return losses, ranks
 
     @cached_property
     def _reference(self) -> Reference:

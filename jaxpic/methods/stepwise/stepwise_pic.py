@@ -41,13 +41,8 @@ class StepwisePIC(Walk):
 
     def _moves(self) -> Iterator[Terms]:
         """The model after each move. None adds or swaps its way back to a model, so they end."""
-        search = self.search
         terms = NOTHING
-        while True:
-            search.visited.add(terms)
-            moved = search.move(terms) if terms else search.grow(terms, pairs=[])
-            if moved == terms:
-                return
+        while (moved := self.search.move(terms)) != terms:
             terms = moved
             yield terms
 

@@ -1,12 +1,15 @@
 """What stepwise and backward selection by PIC share: their scores, their tests and their result."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from typing import ClassVar
 
 import numpy as np
 from jax import Array
 
 from jaxpic.core.pic.elimination import estimates_dispersion
+from jaxpic.methods.discover.fakes import Fakes, Significance
+from jaxpic.methods.discover.pvalues import PValue
 from jaxpic.methods.discover.search import Level, Search
 from jaxpic.problem.backends.base import NOTHING, Draws, Terms
 from jaxpic.problem.backends.choice import choose_back_end
@@ -18,6 +21,34 @@ from jaxpic.results.stepwise import StepwiseSelection, Trial
 from jaxpic.results.subsets import Course
 
 _WHOLE = 1 - 1e-12  # The greatest share of a residual that is told from all of it.
+
+
+class _CountedFakes(Fakes):
+    """Every test is a plain count of the permutations, as in `pic`."""
+
+    def accepts(self, fit: Fit, term: int, level: float) -> bool:
+        return self.are_beaten(fit, self.back_end.share(fit, term), level)
+
+    def is_beyond_doubt(self, fit: Fit, term: int) -> bool:
+        return False
+
+    def test_terms(self, whole: Fit, without: Mapping[int, Fit]) -> dict[int, Significance]:
+        """A term that is far above every fake of the `whole` model is spared fakes of its own."""
+        shares = {term: self.back_end.share(rest, term) for term, rest in without.items()}
+        clear = [
+            term
+            for term, rest in without.items()
+            if Fakes.is_beyond_doubt(self, rest, term)
+            and shares[term] > self.shares([whole], self.count)[0].max()
+        ]
+        self.shares([rest for term, rest in without.items() if term not in clear], self.count)
+        return {
+            term: Significance(
+                PValue(0.0 if term in clear else self.counted(rest, shares[term]), False),
+                shares[term],
+            )
+            for term, rest in without.items()
+        }
 
 
 class Walk(ABC):
@@ -32,7 +63,8 @@ class Walk(ABC):
         # With too few draws for alpha, a term that beats them all stays, as it does in `pic`.
         self.level = max(alpha, 1 / (n_draws + 1))
         self.draws = Draws(key=key, count=n_draws, reference="permutation", as_in_pic=True)
-        self.search = Search(choose_back_end(problem, self.draws), Level(self.level))
+        back_end = choose_back_end(problem, self.draws)
+        self.search = Search(back_end, Level(self.level), fakes=_CountedFakes(back_end))
         self.candidates = self.search.candidates
         self.names = name_terms(problem, self.candidates, self.search.survey(NOTHING))
         self.models: list[Terms] = []  # from the first one on
@@ -82,7 +114,7 @@ class Walk(ABC):
         reason = "rule"
         if search.best_outsider(terms) is None:
             reason = "exact_fit" if fit.is_exact else "rank"
-        if search.has_failed_fits:
+        if search.models.has_failed_fits:
             self.doubts.append(
                 "Some fits did not converge, so a term may have been misjudged. Look for extreme "
                 "values in X, y and the offset."

@@ -13,6 +13,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from jax import Array
@@ -21,9 +22,11 @@ from jaxpic.core.design.blocks import plan_blocks
 from jaxpic.core.references import REFERENCES
 from jaxpic.core.references.reference import Reference
 from jaxpic.inputs.checked import Inputs
+from jaxpic.problem.backends.discounts import discount_curve, discounts_at
 from jaxpic.problem.backends.fit import Fit
 from jaxpic.problem.backends.fitters import Fitter
-from jaxpic.problem.backends.survey import Survey
+from jaxpic.problem.backends.survey import Scores, Survey
+from jaxpic.problem.variances import log_mean_squares
 
 Terms = frozenset[int]  # A model's terms. Each goes by the position of its first design column.
 NOTHING = Terms()
@@ -41,8 +44,8 @@ class Draws:
     key: Array
     count: int  # of each reference
     reference: str = "robust"  # as for `jaxpic.pic`: permutations and sign flips, or one of them
-    # Whether fakes are scored as `pic` scores them: in X's own precision, and with no shortcut for
-    # terms that are wider than `MOST_COUPLED`.
+    # Whether terms and fakes are scored as `pic` scores them: in X's own precision, with no
+    # clipping, no discounts, and no shortcut for terms that are wider than `MOST_COUPLED`.
     as_in_pic: bool = False
 
     @property
@@ -76,6 +79,12 @@ class Candidates:
         return {int(row[0]): row for row in rows if len(row) > 1}
 
     @cached_property
+    def terms(self) -> np.ndarray:
+        """All of them, in the order of X."""
+        firsts = np.concatenate([plan[:, 0] for plan in self.plans])
+        return np.sort(firsts[firsts >= 0])
+
+    @cached_property
     def n_columns(self) -> int:
         return sum(int(np.count_nonzero(plan >= 0)) for plan in self.plans)
 
@@ -95,10 +104,15 @@ class BackEnd(ABC):
         self.fitter = fitter
         self.candidates = candidates
         self.draws = draws
+        self._effective_rows: np.ndarray | None = None
+        self._curves = WeakKeyDictionary[Fit, np.ndarray | None]()
 
     def fit(self, terms: Iterable[int]) -> Fit:
         """Fit the intercept, the kept columns and these terms."""
-        return self.fitter.fit(self.candidates.columns(terms))
+        columns = self.candidates.columns(terms)
+        if self.draws.as_in_pic:
+            return self.fitter.fit(columns)
+        return self.fitter.guarded_fit(columns, lambda: self._row_scales)
 
     @abstractmethod
     def survey(self, fit: Fit) -> Survey:
@@ -109,5 +123,53 @@ class BackEnd(ABC):
         """For each of these models, the best fake's share in the draws with these `numbers`.
 
         Each array is (references, draws). The models come together so that they can share a pass
-        over X.
+        over X. A term's products are first multiplied by its `discounts`.
         """
+
+    def measure_rows(self) -> tuple[np.ndarray, np.ndarray]:
+        """Terms, and the effective rows that each rests on beside the kept columns.
+
+        It is asked at most once, and only if some residuals have long tails. See `discounts.py`. A
+        term that is not listed gets no discount.
+        """
+        return np.zeros(0, int), np.zeros(0)
+
+    def discounts(self, fit: Fit, terms: np.ndarray) -> np.ndarray:
+        """What the products of these `terms` are multiplied by, in this model. Most are one."""
+        if fit not in self._curves:
+            is_plain = self.draws.as_in_pic or fit.is_exact
+            n_columns = self.candidates.n_columns
+            self._curves[fit] = None if is_plain else discount_curve(fit.residual, n_columns)
+        if (curve := self._curves[fit]) is None:
+            return np.ones(len(terms))
+        if self._effective_rows is None:
+            self._effective_rows = self._rows_by_term()
+        return discounts_at(
+            curve, self._effective_rows[np.searchsorted(self.candidates.terms, terms)]
+        )
+
+    def share(self, fit: Fit, term: int) -> float:
+        """A term's discounted share, which is what is compared with the fakes."""
+        (discount,) = self.discounts(fit, np.array([term]))
+        return fit.gain(self.candidates.columns([term]), discount).share
+
+    def discounted(self, survey: Survey, scores: Scores) -> Scores:
+        return scores._replace(shares=scores.shares * self.discounts(survey.fit, survey.terms) ** 2)
+
+    def best(self, survey: Survey) -> int | None:
+        """The term with the best discounted score beside the surveyed model, if any can enter."""
+        return survey.best(self.discounted(survey, survey.beside))
+
+    @cached_property
+    def _row_scales(self) -> np.ndarray:
+        """Each row's log mean square in the first candidates, which spares a pass over X."""
+        rows = self.fitter.rows
+        first = self.candidates.terms[: max(min(2**16 // rows.n, 128), 16)]
+        return log_mean_squares(rows.standardised(first).values / np.sqrt(rows.weights))
+
+    def _rows_by_term(self) -> np.ndarray:
+        """The effective rows of each of `candidates.terms`."""
+        terms, rows = self.measure_rows()
+        effective = np.full(len(self.candidates.terms), np.inf)
+        effective[np.searchsorted(self.candidates.terms, terms[terms >= 0])] = rows[terms >= 0]
+        return effective

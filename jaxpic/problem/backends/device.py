@@ -19,6 +19,7 @@ from jaxpic.core.numerics import power_of_two
 from jaxpic.core.references.reference import Reference
 from jaxpic.core.search import (
     block_products,
+    effective_rows,
     move_residuals,
     moved_fakes,
     open_terms,
@@ -57,10 +58,21 @@ class DeviceBackEnd(BackEnd):
         entries = sum(fit.residual.size for fit in fits) * len(numbers) * len(self.references)
         holds = entries <= scratch(_MOST_HELD)
         contests = [_Contest(self, fit, numbers, holds) for fit in fits]
-        for block in self._blocks("drawing fakes"):
+        for i, block in enumerate(self._blocks("drawing fakes")):
             for contest in contests:
-                contest.meet(block)
+                contest.meet(i, block)
         return [contest.best_shares() for contest in contests]
+
+    def measure_rows(self) -> tuple[np.ndarray, np.ndarray]:
+        base = self.fitter.fit(np.zeros(0, int))
+        working = self.place(replace(base, basis=self.fitter.rows.kept.basis, root=None))
+        df = np.array(base.df, np.int32)
+        found = []
+        for block in self._blocks("counting the columns' rows"):
+            opened = open_terms(self.dtype, block, working, df, np.ones(len(block.columns)))
+            found.append(self.problem.placement.fetch(effective_rows(opened)))
+        terms = np.concatenate([plan[:, 0] for plan in self.problem.blocks.plans])
+        return terms, np.concatenate(found)
 
     @cached_property
     def references(self) -> list[Reference]:
@@ -104,6 +116,8 @@ class _Contest:
         self._fit = fit
         self._numbers = numbers
         self._working = back_end.place(fit)
+        plans = back_end.problem.blocks.plans
+        self._discounts = [back_end.discounts(fit, plan[:, 0]) for plan in plans]
         self._moved = cache(self._move) if holds else self._move
         # Under a permutation, any family but least squares moves the columns and not the residual.
         references = back_end.references
@@ -113,11 +127,12 @@ class _Contest:
         # For each rank of term, the best share (references, draws).
         self._best: dict[int, np.ndarray] = {}
 
-    def meet(self, block: Block) -> None:
-        """Start the products with this block, and take in those of the block before."""
+    def meet(self, i: int, block: Block) -> None:
+        """Start the products with block i, and take in those of the block before."""
         back_end = self._back_end
         is_coupled = back_end.draws.couples(block.values.shape[1])
-        terms = open_terms(back_end.dtype, block, self._working, np.array(self._fit.df, np.int32))
+        df = np.array(self._fit.df, np.int32)
+        terms = open_terms(back_end.dtype, block, self._working, df, self._discounts[i])
         running = []
         for first in self._numbers[:: back_end.chunk]:
             numbers = np.minimum(first + np.arange(back_end.chunk), back_end.draws.count - 1)

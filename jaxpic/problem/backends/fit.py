@@ -6,7 +6,7 @@ residual is Pearson's. A term's gain in that model is Rao's score statistic. Lea
 own working model, so there the gain is the exact drop in the residual sum of squares.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -39,6 +39,7 @@ class Gain(NamedTuple):
 
     share: float  # of the residual, restated on one degree of freedom
     direction: np.ndarray  # (classes, n) the unit vector by which it would change the fit
+    rank: int  # how many dimensions it would add
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -57,6 +58,7 @@ class Fit:
     is_exact: bool = False  # whether nothing is left to explain
     status: FitStatus = FitStatus.CONVERGED
     df: int  # the rows less the rank
+    has_known_variance: bool = False  # If not, a score is divided by an estimated dispersion.
 
     # The working linear model.
     basis: np.ndarray  # (rank, n) orthonormal rows. The last ones belong to its own `columns`.
@@ -77,17 +79,30 @@ class Fit:
     @cached_property
     def rss(self) -> float:
         """What shares are taken of."""
-        least = self.df * len(self.residual) if self.model.known_variance else 1e-300
+        least = self.df * len(self.residual) if self.has_known_variance else 1e-300
         return max(float(np.sum(self.residual**2)), least)
 
     @property
     def degrees(self) -> float:
         """The `rss` over the dispersion. A share times this is a chi-square statistic."""
-        return self.rss if self.model.known_variance else self.df
+        return self.rss if self.has_known_variance else self.df
 
     @property
     def left(self) -> Residual:
-        return Residual(self.model, self.rss, self.df)
+        return Residual(self.rss, self.df, len(self.residual), self.has_known_variance)
+
+    @property
+    def plain(self) -> "Fit":
+        """The same fit before any clipping of its residuals."""
+        return self
+
+    def chi_square(self, shares: np.ndarray | float) -> np.ndarray:
+        """The statistics on one degree of freedom that these shares amount to."""
+        return chi_square(shares, self.degrees, self.has_known_variance)
+
+    def gain_in_fit(self, other: "Fit") -> float:
+        """By how much another model's deviance is lower than this one's."""
+        return self.deviance - other.deviance
 
     def weighted(self, columns: Columns) -> Columns:
         """These columns as they are in the working model."""
@@ -101,24 +116,52 @@ class Fit:
         """What these columns would add to the working model."""
         return add_to(self.basis, self.weighted(columns))
 
-    def gain(self, columns: np.ndarray) -> Gain:
-        """What the term with these design columns would explain."""
+    def gain(self, columns: np.ndarray, discount: float = 1.0) -> Gain:
+        """What the term with these design columns would explain, at a `discount` on products."""
         basis = self.addition(self.read(columns)).basis
         along = self.residual @ basis.T
         gain = np.sum(along**2)
-        share = self.left.shares(np.array([gain]), np.array([len(basis)]))[0]
+        share = self.left.shares(np.array([gain * discount**2]), np.array([len(basis)]))[0]
         direction = along @ basis / max(np.sqrt(gain), 1e-300)
         # What an exact fit leaves is rounding, of which no term explains anything.
-        return Gain(0.0 if self.is_exact else float(share), direction)
+        return Gain(0.0 if self.is_exact else float(share), direction, len(basis))
 
-    def flip_variance(self, direction: np.ndarray) -> float:
-        """The variance of the residual's product with `direction`, under random signs.
+    def own_directions(self, columns: np.ndarray) -> np.ndarray:
+        """What these design columns add to its others, as orthonormal columns in `own_basis`."""
+        return np.linalg.qr(self.duals[:, np.isin(self.columns, columns)])[0]
 
-        The rows of a cluster share one sign.
+    def losses(self, terms: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+        """What the working model would lose with each of its `terms`, and their ranks in it.
+
+        Each term is given by its design columns.
+        """
+        places = {column: i for i, column in enumerate(self.columns.tolist())}
+        singly = squares((self.fitted @ self.duals).T) / np.maximum(squares(self.duals.T), 1e-300)
+        losses = np.zeros(len(terms))
+        ranks = np.zeros(len(terms), int)
+        for i, columns in enumerate(terms):
+            own = [places[j] for j in columns.tolist() if j in places]
+            ranks[i] = len(own)
+            if len(own) == 1:
+                losses[i] = singly[own[0]]
+            elif own:
+                losses[i] = np.sum((self.fitted @ np.linalg.qr(self.duals[:, own])[0]) ** 2)
+        return losses, ranks
+
+    def flipped_sums(self, direction: np.ndarray) -> np.ndarray:
+        """The parts of the residual's product with `direction` that get a sign each in a flip.
+
+        There is one for each row, or for each cluster.
         """
         products = np.sum(direction * self.residual, axis=0)
-        sums = products if self.clusters is None else np.bincount(self.clusters, products)
-        return float(sums @ sums)
+        return products if self.clusters is None else np.bincount(self.clusters, products)
+
+
+def chi_square(shares: np.ndarray | float, degrees: float, has_known_variance: bool) -> np.ndarray:
+    """Without a known variance it is the likelihood ratio of a normal model that estimates one."""
+    if has_known_variance:
+        return np.asarray(shares) * degrees
+    return -degrees * np.log1p(-np.minimum(shares, 1 - DOUBLE))
 
 
 def add_to(basis: np.ndarray, columns: Columns) -> Addition:

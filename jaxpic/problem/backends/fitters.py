@@ -4,6 +4,8 @@
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property, partial
 
 import jax
@@ -14,6 +16,7 @@ from jaxpic.core.numerics import power_of_two
 from jaxpic.core.paths.stepper import StepRecord
 from jaxpic.core.statistics.score import working_model
 from jaxpic.inputs.response import constant_error, out_of_range_error
+from jaxpic.problem.backends.clipping import clip, untied_rows
 from jaxpic.problem.backends.fit import Columns, Fit
 from jaxpic.problem.backends.rows import Rows, Span
 from jaxpic.problem.prepared import Problem
@@ -37,6 +40,43 @@ class Fitter(ABC):
     @abstractmethod
     def fit(self, columns: np.ndarray) -> Fit:
         """Fit the intercept, the kept columns and these design columns."""
+
+    def finite_fit(self, columns: np.ndarray) -> Fit:
+        """The same, but with finite coefficients even if y is separated, where the family can."""
+        return self.fit(columns)
+
+    def guarded_fit(self, columns: np.ndarray, row_scales: Callable[[], np.ndarray]) -> Fit:
+        """The same, in a form whose scores no few rows can own. `row_scales` is as for `clip`."""
+        fit = self.finite_fit(columns)
+        model = self.problem.model
+        if model.takes == "two labels":
+            return replace(fit, has_known_variance=self._has_plain_labels)
+        if model.takes != "numbers" or model.name == "loss":  # A user's loss is left as it is.
+            return fit
+        return clip(fit, self._untied_rows, row_scales)
+
+    def count_carriers(self, columns: np.ndarray) -> int:
+        """The rows, or the clusters, in which any of these columns leaves its commonest value.
+
+        A missing value that has taken its column's mean does not count.
+        """
+        values = self._standardised(columns).values / np.sqrt(self.rows.weights)
+        tolerance = 1e-6 * np.abs(values).max(axis=1, keepdims=True)
+        is_usual = np.abs(values - np.median(values, axis=1, keepdims=True)) <= tolerance
+        is_sparse = is_usual.mean(axis=1, keepdims=True) > 0.5
+        carries = ~(is_sparse & (is_usual | (np.abs(values) <= tolerance))).all(axis=0)
+        clusters = self.rows.clusters
+        return int(carries.sum()) if clusters is None else len(np.unique(clusters[carries]))
+
+    @cached_property
+    def _has_plain_labels(self) -> bool:
+        """Zeros and ones cannot be overdispersed. Near separation an estimate would mislead."""
+        observed = self.problem.inputs.observed
+        return observed.weights is None and bool(np.isin(observed.y, [0, 1]).all())
+
+    @cached_property
+    def _untied_rows(self) -> np.ndarray | None:
+        return untied_rows(self.problem.y)
 
     def read(self, columns: np.ndarray) -> Columns:
         if len(columns) > _FEW:
@@ -159,6 +199,7 @@ class CompiledFitter(Fitter):
             is_exact=bool(active.fit.exact),
             status=FitStatus(int(active.fit.status)),
             df=problem.n - rank,
+            has_known_variance=problem.model.known_variance,
             basis=basis,
             residual=np.atleast_2d(working.fit.residual)[:, : problem.n],
             root=root / np.sqrt(np.mean(root**2)),

@@ -22,8 +22,9 @@ from numpy.typing import DTypeLike
 from jaxpic.core.numerics import epsilon, rank_tolerance
 from jaxpic.core.statistics.score import score_rounding
 from jaxpic.problem.backends.base import BackEnd, Candidates, Draws
+from jaxpic.problem.backends.discounts import count_effective_rows
 from jaxpic.problem.backends.draws import HostReference, Permutations, host_reference
-from jaxpic.problem.backends.fit import Columns, Fit
+from jaxpic.problem.backends.fit import Columns, Fit, add_to
 from jaxpic.problem.backends.fitters import Fitter
 from jaxpic.problem.backends.survey import Survey, Units, multiply, quadratic_forms
 from jaxpic.problem.running.placement import across_cores, count_workers
@@ -57,6 +58,7 @@ class _Open(NamedTuple):
     whitened: np.ndarray  # (terms, m, n) orthonormal, and adjusted for the working model
     unadjusted: np.ndarray  # (terms, m, n) the columns that add anything, if they will be permuted
     is_coupled: bool  # whether a permuted term gets its exact information
+    discounts: np.ndarray  # (terms,) of `unadjusted`. Those of `whitened` have been applied.
 
 
 class HostBackEnd(BackEnd):
@@ -81,6 +83,19 @@ class HostBackEnd(BackEnd):
             report("drawing fakes", done / len(fits))
             found.append(np.array(self.best_fakes(fit, tables, len(fit.basis))))
         return found
+
+    def measure_rows(self) -> tuple[np.ndarray, np.ndarray]:
+        kept = self.fitter.rows.kept.basis
+        rows = []
+        for plan, columns in self._held.parts:
+            if plan.shape[1] == 1:
+                rest = adjusted(columns.values, kept)
+                rest /= np.sqrt(np.maximum(squares(rest), 1e-300))[:, None]
+                rows.append(count_effective_rows(rest[:, None]))
+            else:
+                bases = (add_to(kept, term).basis for term in _each_term(columns, len(plan)))
+                rows += [count_effective_rows(basis[None]) for basis in bases]
+        return np.concatenate([plan[:, 0] for plan, _ in self._held.parts]), np.concatenate(rows)
 
     def best_fakes(
         self, fit: Fit, tables: list[np.ndarray], rescaled_for: int, dtype: DTypeLike | None = None
@@ -120,38 +135,55 @@ class HostBackEnd(BackEnd):
         for plan, held in self._held.parts:
             columns = held._replace(floors=np.maximum(held.floors, least))
             width = plan.shape[1]
+            discounts = self.discounts(fit, plan[:, 0])
             if width > 1:
-                yield from _open_wide(fit, columns, width, self.draws.couples(width), dtype)
+                yield from _open_wide(fit, columns, discounts, self.draws.couples(width), dtype)
             elif fit.df > 1:
-                yield _open_singles(fit, columns, dtype)
+                yield _open_singles(fit, columns, discounts, dtype)
 
 
-def _open_singles(fit: Fit, columns: Columns, dtype: np.dtype) -> _Open:
+def _open_singles(fit: Fit, columns: Columns, discounts: np.ndarray, dtype: np.dtype) -> _Open:
     rest = adjusted(fit.weighted(columns).values, fit.basis)
     lengths = np.sqrt(squares(rest))
     is_open = lengths > columns.floors
-    rest /= np.where(is_open, lengths, np.inf)[:, None]
-    unadjusted = columns.values[is_open & (fit.root is not None)]
-    return _Open(rest[:, None].astype(dtype), unadjusted[:, None].astype(dtype), is_coupled=True)
+    rest *= (discounts / np.where(is_open, lengths, np.inf))[:, None]
+    is_permuted = is_open & (fit.root is not None)
+    return _Open(
+        whitened=rest[:, None].astype(dtype),
+        unadjusted=columns.values[is_permuted, None].astype(dtype),
+        is_coupled=True,
+        discounts=discounts[is_permuted],
+    )
 
 
 def _open_wide(
-    fit: Fit, columns: Columns, width: int, is_coupled: bool, dtype: np.dtype
+    fit: Fit, columns: Columns, discounts: np.ndarray, is_coupled: bool, dtype: np.dtype
 ) -> Iterator[_Open]:
-    """`columns` holds the terms in turn, each padded to this `width`."""
-    whitened = defaultdict[int, list[np.ndarray]](list)
-    unadjusted = defaultdict[int, list[np.ndarray]](list)
-    for first in range(0, len(columns.values), width):
-        places = first + np.flatnonzero(columns.values[first : first + width].any(axis=1))
-        addition = fit.addition(Columns(columns.values[places], columns.floors[places]))
-        if not 0 < (rank := len(addition.basis)) < fit.df:
-            continue
-        adding = columns.values[places[addition.places]]
-        whitened[rank].append(addition.basis)
-        is_as_given = is_coupled or fit.root is None
-        unadjusted[rank].append(adding if is_as_given else independent(adding, 0.0)[1])
-    for rank, bases in whitened.items():
-        yield _Open(np.array(bases, dtype), np.array(unadjusted[rank], dtype), is_coupled)
+    """One `_Open` for each rank that the terms have."""
+    by_rank = defaultdict[int, list[_Open]](list)
+    for term, discount in zip(_each_term(columns, len(discounts)), discounts, strict=True):
+        addition = fit.addition(term)
+        adding = term.values[addition.places]
+        if fit.root is not None and not is_coupled:
+            adding = independent(adding, 0.0)[1]
+        if 0 < len(adding) < fit.df:
+            by_rank[len(adding)].append(
+                _Open(discount * addition.basis, adding, is_coupled, discount)
+            )
+    for terms in by_rank.values():
+        yield _Open(
+            whitened=np.array([term.whitened for term in terms], dtype),
+            unadjusted=np.array([term.unadjusted for term in terms], dtype),
+            is_coupled=is_coupled,
+            discounts=np.array([term.discounts for term in terms]),
+        )
+
+
+def _each_term(columns: Columns, n_terms: int) -> Iterator[Columns]:
+    """The columns of each term in turn, without its padding."""
+    for places in np.split(np.arange(len(columns.values)), n_terms):
+        real = places[columns.values[places].any(axis=1)]
+        yield Columns._make(part[real] for part in columns)
 
 
 def _move_residual(
@@ -170,7 +202,8 @@ def _move_residual(
         scales = sizes[:, None] / np.maximum(kept, 64 * epsilon(dtype))
         for each in terms:
             _, m, n = each.whitened.shape
-            for slab in _slabs(each.whitened, m * scales.size):
+            for part in _slabs(len(each.whitened), m * scales.size):
+                slab = each.whitened[part]
                 products = slab.reshape(-1, n) @ moved.reshape(-1, n).T
                 if m == 1 and len(moved) == 1:
                     longest = np.maximum(products.max(axis=0), -products.min(axis=0))
@@ -195,9 +228,11 @@ def _permute_columns(
         for each in terms:
             _, m, n = each.unadjusted.shape
             width = m if each.is_coupled else 1
-            for slab in _slabs(each.unadjusted, m * max(width, 4) * moved.shape[1]):
+            for part in _slabs(len(each.unadjusted), m * max(width, 4) * moved.shape[1]):
+                slab = each.unadjusted[part]
                 shares = _permuted_shares(slab.reshape(-1, width, n), moved, len(residual))
                 shares = shares.reshape(len(slab), -1, shares.shape[-1]).sum(axis=1)
+                shares *= each.discounts[part, None] ** 2
                 best[m][chunk] = np.maximum(best[m][chunk], shares.max(axis=0))
     return best
 
@@ -208,10 +243,10 @@ def _chunks(n_draws: int, entries: int) -> Iterator[slice]:
     return (slice(first, first + size) for first in range(0, n_draws, size))
 
 
-def _slabs(terms: np.ndarray, entries: int) -> Iterator[np.ndarray]:
+def _slabs(n_terms: int, entries: int) -> Iterator[slice]:
     """The terms a few at a time, if each needs so many `entries` of a working array."""
     size = max(_SCRATCH // max(entries, 1), 1)
-    return (terms[first : first + size] for first in range(0, len(terms), size))
+    return (slice(first, first + size) for first in range(0, n_terms, size))
 
 
 def _permuted_shares(z: np.ndarray, moved: np.ndarray, n_classes: int) -> np.ndarray:

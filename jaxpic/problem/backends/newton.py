@@ -7,6 +7,7 @@ information W at the present fit, and the model's basis B, a step is
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -24,6 +25,8 @@ from jaxpic.problem.prepared import Problem
 from jaxpic.problem.vectors import DOUBLE, adjusted
 from jaxpic.results.records import Equation, as_tuples
 
+_MOST_PENALISED = 1000  # Steps of Firth's fit, which converge only linearly.
+
 
 class Derivatives(NamedTuple):
     """For each row, at some linear predictor and before the user's weights."""
@@ -39,6 +42,8 @@ class Canonical(NamedTuple):
     link: Callable[[np.ndarray], np.ndarray]
     least_loss: Callable[[np.ndarray], np.ndarray]  # of each y; not finite if y is out of range
     derivatives: Callable[[np.ndarray, np.ndarray], Derivatives]  # from eta and y
+    # The slope of a row's log information in eta, from y less the score, which is its mean.
+    skew: Callable[[np.ndarray], np.ndarray]
 
 
 def _logistic(eta: np.ndarray, y: np.ndarray) -> Derivatives:
@@ -60,9 +65,12 @@ def _poisson(eta: np.ndarray, y: np.ndarray) -> Derivatives:
 
 CANONICAL = {
     FAMILIES["binomial"]: Canonical(
-        special.logit, lambda y: special.entr(y) + special.entr(1 - y), _logistic
+        special.logit,
+        lambda y: special.entr(y) + special.entr(1 - y),
+        _logistic,
+        lambda mean: 1 - 2 * mean,
     ),
-    FAMILIES["poisson"]: Canonical(np.log, lambda y: y + special.entr(y), _poisson),
+    FAMILIES["poisson"]: Canonical(np.log, lambda y: y + special.entr(y), _poisson, np.ones_like),
 }
 
 
@@ -104,7 +112,46 @@ class NewtonFitter(Fitter):
     def fit(self, columns: np.ndarray) -> Fit:
         span = self.span(columns)
         start = np.pad(self._null.coef, (0, len(span.basis) - 1))
-        point, status = self._minimise(span.basis, start)
+        return self._as_fit(span, *self._minimise(span.basis, start))
+
+    def finite_fit(self, columns: np.ndarray) -> Fit:
+        """Under separation it has Firth's coefficients and working model, and the old deviance."""
+        fit = self.fit(columns)
+        if fit.status != FitStatus.SEPARATED:
+            return fit
+        span = self.span(columns)
+        if (point := self._penalised(span.basis)) is None:
+            return fit
+        finite = self._as_fit(span, point, FitStatus.PENALISED)
+        return replace(
+            finite, deviance=fit.deviance, precision=fit.precision, is_exact=fit.is_exact
+        )
+
+    def _penalised(self, basis: np.ndarray) -> _Point | None:
+        """The maximum of the likelihood times Jeffreys' prior (Firth 1993), if it is reached."""
+
+        def objective(point: _Point) -> float:
+            hessian = (basis * point.information) @ basis.T
+            return float(point.deviance - np.linalg.slogdet(hessian)[1])
+
+        point = self._examine(basis, np.pad(self._null.coef, (0, len(basis) - 1)))
+        for _ in range(_MOST_PENALISED):
+            inverse = np.linalg.pinv((basis * point.information) @ basis.T, hermitian=True)
+            leverages = point.information * np.einsum("kn,kn->n", inverse @ basis, basis)
+            mean = self._y - point.score / self.problem.weights
+            step = inverse @ basis @ (point.score + leverages * self._family.skew(mean) / 2)
+            if np.all(np.abs(step @ basis) < 1e-7 * (1 + np.abs(point.eta))):
+                return point
+            for _ in range(30):
+                trial = self._examine(basis, point.coef + step)
+                with np.errstate(invalid="ignore"):  # A step that overflows is halved.
+                    if objective(trial) <= objective(point) + point.precision:
+                        break
+                step = step / 2
+            point = trial
+        return None
+
+    def _as_fit(self, span: Span, point: _Point, status: FitStatus) -> Fit:
         information = point.information
         root = np.sqrt(np.maximum(information, 1e-12 * information.mean() + 1e-30))
         basis, triangle = np.linalg.qr((span.basis * root).T)

@@ -11,6 +11,7 @@ columns that matter: those that would fit nearly as well as the term.
 """
 
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -18,7 +19,6 @@ import numpy as np
 
 from jaxpic.core.numerics import epsilon
 from jaxpic.problem.backends.fit import Columns, Fit
-from jaxpic.problem.backends.tails import Residual
 from jaxpic.problem.vectors import adjusted, squares
 
 _MOST_REMEMBERED = 2**22  # Scores that one survey keeps, in case they are asked for again.
@@ -103,7 +103,7 @@ class Survey:
         wanted = frozenset(columns.tolist())
         if wanted in self._remembered:
             return self._remembered[wanted]
-        scores = self._scores(self._directions(columns))
+        scores = self._scores(self.fit.own_directions(columns))
         if len(self._remembered) * len(self.terms) < _MOST_REMEMBERED:
             self._remembered[wanted] = scores
         return scores
@@ -139,21 +139,17 @@ class Survey:
     def reduced(self, columns: np.ndarray, others: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """In the model without the design `columns`: the `others` adjusted, and the residual."""
         fit = self.fit
-        directions = self._directions(columns)
+        directions = self.fit.own_directions(columns)
         freed = directions.T @ fit.own_basis
         values = fit.weighted(fit.read(others)).values
         rest = adjusted(values, fit.basis) + values @ freed.T @ freed
         return rest, fit.residual + fit.fitted @ directions @ freed
 
-    def _directions(self, columns: np.ndarray) -> np.ndarray:
-        """U for these design columns, as orthonormal columns in the model's own basis."""
-        return np.linalg.qr(self.fit.duals[:, np.isin(self.fit.columns, columns)])[0]
-
     def _scores(self, directions: np.ndarray) -> Scores:
         fit = self.fit
         n_freed = directions.shape[1]
         along = fit.fitted @ directions
-        left = Residual(fit.model, fit.rss + float(np.sum(along**2)), fit.df + n_freed)
+        left = replace(fit.left, total=fit.rss + float(np.sum(along**2)), df=fit.df + n_freed)
         gains, spanned, ranks = [], [], []
         for part in self._parts:
             freed = directions.T @ part.loadings
@@ -168,7 +164,8 @@ class Survey:
         likeness = span / np.maximum(rank, max(n_freed, 1))
         rank[rank >= left.df] = 0  # One degree of freedom stays with the residual.
         gain = np.minimum(gain, left.total * (1 - self.rounding)) * (rank > 0)
-        return Scores(left.shares(gain, rank), rank, likeness, fit.degrees + n_freed)
+        degrees = left.total if fit.has_known_variance else left.df
+        return Scores(left.shares(gain, rank), rank, likeness, degrees)
 
 
 def multiply(fit: Fit, plan: np.ndarray, columns: Columns) -> Products:
