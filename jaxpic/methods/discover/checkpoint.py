@@ -97,6 +97,7 @@ class Checkpointed(BackEnd):
         return None
 
     def _steps_that_passed(self, saved: Saved, alpha: float) -> tuple[int, ...]:
+        """The terms that PIC had accepted at `alpha`, in a file of an earlier release."""
         terms = tuple(entry.columns[0] for entry in saved.entries)
         for entry in saved.entries[:1]:
             self._file.check_fit(entry.deviance, self.fit(terms[:1]).deviance)

@@ -23,10 +23,10 @@ _MOST_RISK = 1e-4  # The most that the terms beyond doubt may add to the level.
 
 
 class Significance(NamedTuple):
-    """Of one term, given the others."""
+    """The test of one term of a model, given the model's other terms."""
 
     pvalue: PValue
-    share: float  # of what the others leave
+    share: float  # of the residual that the others leave, before any discount
     inflation: float = 1.0  # how many times its variance exceeds that under equal variances
     n_rows: float = np.inf  # the effective number of rows that it rests on
 
@@ -52,17 +52,20 @@ class Fakes:
         nothing = np.zeros((len(self.back_end.draws.references), 0))
         lacking = defaultdict[int, dict[frozenset[int], Fit]](dict)  # by how many draws they have
         for fit in fits:
-            drawn = self._drawn.setdefault(_model(fit), nothing)
+            drawn = self._drawn.setdefault(_key_of(fit), nothing)
             if drawn.shape[1] < count:
-                lacking[drawn.shape[1]][_model(fit)] = fit
+                lacking[drawn.shape[1]][_key_of(fit)] = fit
         for first, own in lacking.items():
             found = self.back_end.fakes(list(own.values()), range(first, count))
             for model, more in zip(own, found, strict=True):
                 self._drawn[model] = np.hstack([self._drawn[model], more])
-        return [self._drawn[_model(fit)][:, :count] for fit in fits]
+        return [self._drawn[_key_of(fit)][:, :count] for fit in fits]
 
     def noise(self, fit: Fit, level: float = 0.1, count: int = FIRST_DRAWS) -> Noise:
-        """What the first `count` draws show of chance in this model, near this `level`."""
+        """The scores that chance gives in this model, as the first `count` draws show them.
+
+        They are matched at the score that the best fake exceeds in the share `level` of the draws.
+        """
         (shares,) = self.shares([fit], count)
         return Noise.of(fit.chi_square(shares), self._n_terms, level)
 
@@ -71,10 +74,11 @@ class Fakes:
         if share <= 0:
             return 1.0
         (shares,) = self.shares([fit], self.count)
-        return (int(np.count_nonzero(shares >= share, axis=1).max()) + 1) / (self.count + 1)
+        reached = int(np.count_nonzero(shares >= share, axis=1).max())
+        return (reached + 1) / (self.count + 1)
 
     def are_beaten(self, fit: Fit, share: float, level: float) -> bool:
-        """Whether that p-value is at most `level`. The first draws often show that it is not."""
+        """Whether the `counted` p-value is at most `level`. The first draws often rule that out."""
         if self.count > 2 * FIRST_DRAWS:
             (first,) = self.shares([fit], FIRST_DRAWS)
             reached = np.count_nonzero(first >= share, axis=1).max()
@@ -93,7 +97,10 @@ class Fakes:
         return is_countable and self.are_beaten(fit, self.back_end.share(fit, term), level)
 
     def pvalue(self, fit: Fit, term: int, nearby: Fit | None = None) -> PValue:
-        """For the next term of this model. A `nearby` model's fakes may stand in for its own."""
+        """The p-value of `term` as the next term of this model, allowing for the search.
+
+        For a term that is beyond doubt, the fakes of a `nearby` model stand in for this model's.
+        """
         own = self.own_test(fit, term)
         if self.is_beyond_doubt(fit, term):
             return PValue(own.pvalue * self.noise(nearby or fit).n_terms, True)
@@ -105,13 +112,15 @@ class Fakes:
         return PValue(max(counted, own.least), False)
 
     def own_test(self, fit: Fit, term: int) -> OwnTest:
-        if (_model(fit), term) not in self._own_tests:
+        """The test of `term` as the next term of this model, with no allowance for the search."""
+        if (_key_of(fit), term) not in self._own_tests:
             columns = self.back_end.candidates.columns([term])
             n_carriers = self.back_end.fitter.count_carriers(columns)
-            self._own_tests[_model(fit), term] = own_test(fit, columns, n_carriers)
-        return self._own_tests[_model(fit), term]
+            self._own_tests[_key_of(fit), term] = own_test(fit, columns, n_carriers)
+        return self._own_tests[_key_of(fit), term]
 
     def is_beyond_doubt(self, fit: Fit, term: int) -> bool:
+        """Whether the term is so strong, as the next term of this model, that it needs no draws."""
         if self.count < LEAST_FITTED or fit.is_exact:
             return False
         risk = min(_MOST_RISK, 0.1 / (self.count + 1))
@@ -121,10 +130,10 @@ class Fakes:
         """Test each term of the `whole` model as the next term of the model `without` it."""
         doubtful = [rest for term, rest in without.items() if not self.is_beyond_doubt(rest, term)]
         self.shares(doubtful, self.count)  # They share one pass over X.
+        nearby: Fit | None = whole
         # An exact fit has only rounding to permute, so any other model stands in for it.
-        nearby = (
-            next(iter(without.values()), None) if len(without) == 1 or whole.is_exact else whole
-        )
+        if len(without) == 1 or whole.is_exact:
+            nearby = next(iter(without.values()), None)
         tests = {}
         for term, rest in without.items():
             columns = self.back_end.candidates.columns([term])
@@ -143,10 +152,12 @@ def inflation(whole: Fit, columns: np.ndarray) -> float:
         return 1.0
     own = whole.own_directions(columns)
     along = whole.fitted @ own
-    sums = whole.flipped_sums(along @ own.T @ whole.own_basis / max(np.linalg.norm(along), 1e-300))
+    direction = along @ own.T @ whole.own_basis / max(np.linalg.norm(along), 1e-300)
+    sums = whole.flipped_sums(direction)
     dispersion = whole.rss / whole.degrees * whole.df / whole.n
     return max(float(sums @ sums) / dispersion, 1.0)
 
 
-def _model(fit: Fit) -> frozenset[int]:
+def _key_of(fit: Fit) -> frozenset[int]:
+    """The key under which a model's fakes are remembered: its own design columns."""
     return frozenset(fit.columns.tolist())

@@ -30,14 +30,15 @@ class _Shortlist(NamedTuple):
 
 
 def forward_steps(models: Models, terms: Terms, limit: float, stride: int = 1) -> Iterator[Step]:
-    """The steps from `terms` up to a model of `limit` terms. To ask for the next is to take one.
+    """Yield the steps from `terms` up to a model of `limit` terms.
 
-    Each survey of all the terms serves for at least `stride` steps.
+    Each step assumes that the caller has added the terms of all the steps before it. Each survey
+    of all the terms serves for at least `stride` steps.
     """
     back_end = models.back_end
     survey = None
     shortlist = None
-    served = 0
+    served = 0  # the steps since the last survey of all the terms
     while len(terms) < limit and not (fit := models.fit(terms)).is_exact:
         if served == 1 and survey is not None:
             shortlist = _shortlist(back_end, survey)
@@ -56,11 +57,12 @@ def forward_steps(models: Models, terms: Terms, limit: float, stride: int = 1) -
 
 
 def _shortlist(back_end: BackEnd, survey: Survey) -> _Shortlist | None:
-    """None if the list would hold every term, or none."""
+    """The survey's best terms, read into memory. None if that would be every term, or none."""
     scores = back_end.discounted(survey, survey.beside)
     best_first = np.argsort(-scores.shares, kind="stable")
     room = min(_MOST_LISTED, _MOST_ENTRIES // survey.fit.n)
-    count = int(np.searchsorted(np.cumsum(scores.ranks[best_first].clip(1)), room, "right"))
+    widths = scores.ranks[best_first].clip(1)
+    count = int(np.searchsorted(np.cumsum(widths), room, "right"))
     if not 0 < count < len(best_first):
         return None
     listed = back_end.candidates.only(survey.terms[best_first[:count]])

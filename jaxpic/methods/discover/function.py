@@ -136,7 +136,7 @@ def discover(
 def _find_signals(
     problem: Problem, options: SearchOptions, checkpoint: FilePath | None, notes: tuple[str, ...]
 ) -> DiscoverSelection | Precision:
-    """The result, or the finer precision with which to try again."""
+    """Search, audit and conclude. It returns the result, or the finer precision to try next."""
     back_end = choose_back_end(problem, options.draws)
     start = NOTHING
     if checkpoint is not None:

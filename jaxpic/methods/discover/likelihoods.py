@@ -21,7 +21,7 @@ _FAR_BEHIND = 10  # A term whose log likelihood is so far below the lead's has n
 
 
 def log_likelihoods(search: Search, terms: Terms, lead: int) -> np.ndarray:
-    """Each of the survey's terms' gain in the place of the `lead`, which is one of the `terms`."""
+    """Each candidate's gain in log likelihood if it replaced `lead` in the model of `terms`."""
     survey = search.survey(terms)
     whole = survey.fit
     scores = survey.without(search.candidates.columns([lead]))
@@ -31,7 +31,7 @@ def log_likelihoods(search: Search, terms: Terms, lead: int) -> np.ndarray:
     top = max(logs[own], 1e-9)
     is_equal = (survey.terms == lead) | (scores.likeness > 1 - 4 * survey.rounding)
     logs = np.where(is_equal, top, np.minimum(logs, top))
-    if whole.root is None or whole.plain is not whole:
+    if whole.is_least_squares or whole.plain is not whole:
         return logs
     rest = search.fit(terms - {lead})
     exact = _exact_gain(rest, whole, whole)
@@ -43,14 +43,17 @@ def log_likelihoods(search: Search, terms: Terms, lead: int) -> np.ndarray:
 
 
 def _gains(search: Search, fit: Fit, scores: Scores, lead: int) -> np.ndarray:
-    """From a survey's `scores`. A term that rests on fewer rows than the lead gets its discount."""
+    """The gains in log likelihood that a survey's `scores` amount to.
+
+    `lead` is the lead's place in them. A term that rests on fewer rows than it gets its discount.
+    """
     discounts = search.back_end.discounts(fit, search.candidates.terms)
     shares = scores.shares * np.minimum(discounts / discounts[lead], 1) ** 2
     return chi_square(shares, scores.degrees, fit.has_known_variance) / 2
 
 
 def _exact_gain(rest: Fit, fit: Fit, whole: Fit) -> float:
-    """That of the term which `fit` has beyond `rest`. The dispersion is that of the `whole`."""
+    """The gain in log likelihood from the model `rest` to `fit`, at the dispersion of `whole`."""
     drop = np.array([max(rest.deviance - fit.deviance, 0)])
     rank = np.array([max(rest.df - fit.df, 1)])
     # A drop in deviance is a chi-square statistic once it is divided by the dispersion.
@@ -59,9 +62,10 @@ def _exact_gain(rest: Fit, fit: Fit, whole: Fit) -> float:
 
 
 def _refitted(search: Search, others: Terms, lead: int, whole: Fit, top: float) -> np.ndarray:
-    """The best terms beside the `others` are fitted, for as long as they come close to `top`.
+    """Each candidate's gain beside the `others`, from an exact fit for the best of them.
 
-    The rest keep their scores, which are the lower the stronger an effect is.
+    Terms are fitted for as long as they come close to `top`, the gain of the lead, whose place is
+    `lead`. The rest keep their scores, which understate a gain the more, the stronger it is.
     """
     rest = search.fit(others)
     survey = search.back_end.survey(rest)
@@ -72,5 +76,6 @@ def _refitted(search: Search, others: Terms, lead: int, whole: Fit, top: float) 
             break
         fit = search.back_end.fit([*sorted(others), int(survey.terms[place])])
         logs[place] = _exact_gain(rest, fit, whole)
-        last_close = done if logs[place] > top - _FAR_BEHIND else last_close
+        if logs[place] > top - _FAR_BEHIND:
+            last_close = done
     return np.minimum(logs, top)

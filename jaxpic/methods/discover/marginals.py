@@ -41,11 +41,15 @@ class _Table(NamedTuple):
 
 
 def regress_on_each(back_end: BackEnd, first: Survey, names: TermNames) -> Marginals:
-    """`first` is the search's survey without terms. It is used if its fit is the ordinary one."""
+    """Each column's estimate, standard error and p-value, beside the kept columns alone.
+
+    `first` is the search's survey without terms. It is reused unless its residuals were altered,
+    as by clipping.
+    """
     fitter = back_end.fitter
     fit = fitter.fit(np.zeros(0, int))
     survey = first if np.array_equal(first.fit.residual, fit.residual) else back_end.survey(fit)
-    assert survey.units
+    assert survey.units, "The estimates need a back end whose surveys have `units`."
     entries = survey.entries()
     is_open = (entries.ranks > 0) & (entries.ranks < fit.df) & (not fit.is_exact)
     entries = Entries._make(part[is_open] for part in entries)
@@ -70,7 +74,11 @@ def regress_on_each(back_end: BackEnd, first: Survey, names: TermNames) -> Margi
 def _one_step(
     fitter: Fitter, fit: Fit, entries: Entries, scales: np.ndarray, left: np.ndarray
 ) -> _Table:
-    """Each column was divided by its entry of `scales`. Each term leaves `left` of the residual."""
+    """The table after one step of scoring from `fit`, which is exact for least squares.
+
+    Each column was divided by its entry of `scales`. `left` is the residual sum of squares that
+    each term leaves.
+    """
     n_coefficients = entries.ranks * fit.model.width
     if fit.model.known_variance or fit.model in CANONICAL:
         dispersion = np.ones(len(left))

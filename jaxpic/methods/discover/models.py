@@ -1,4 +1,4 @@
-"""The fits and the survey that a search has asked its back end for, kept while they are near."""
+"""The fits and the surveys that a search remembers, so that it need not ask for them twice."""
 
 from jaxpic.core.families.model import FitStatus
 from jaxpic.problem.backends.base import BackEnd, Terms
@@ -7,6 +7,8 @@ from jaxpic.problem.backends.survey import Survey
 
 
 class Models:
+    """The back end's answers for the latest models, each of which is given by its terms."""
+
     def __init__(self, back_end: BackEnd) -> None:
         self.back_end = back_end
         self.has_failed_fits = False  # whether any fit did not converge

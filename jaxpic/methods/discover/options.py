@@ -11,7 +11,7 @@ from jaxpic.results.discover import Settings
 
 @dataclass(frozen=True, kw_only=True)
 class SearchOptions:
-    """They have been checked. `jaxpic.discover` explains each."""
+    """The options of a search, after they have been checked. `jaxpic.discover` explains each."""
 
     draws: Draws
     alpha: float

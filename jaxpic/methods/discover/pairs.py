@@ -46,13 +46,18 @@ def _best_in_place_of(
     survey: Survey, removed: np.ndarray, alike: np.ndarray
 ) -> tuple[list[int], float]:
     """The best two of the terms at the places `alike`, and their gain over those `removed`."""
-    measures = survey.without(removed).shares, survey.beside.shares
-    instead, beside = (alike[np.argsort(-shares[alike])[:_SHORTLIST]] for shares in measures)
+
+    def best_by(shares: np.ndarray) -> np.ndarray:
+        return alike[np.argsort(-shares[alike])[:_SHORTLIST]]
+
+    instead = best_by(survey.without(removed).shares)
+    beside = best_by(survey.beside.shares)
     shortlist = survey.terms[np.union1d(instead, beside)]
     values, residual = survey.reduced(removed, shortlist)
     values /= np.sqrt(np.maximum(squares(values), 1e-12))[:, None]
     along = values @ residual.T
     correlation = values @ values.T
+    # Unit columns with the products a and b explain (a^2 + b^2 - 2 r a b) / (1 - r^2) together.
     apart = 1 - correlation**2
     together = squares(along) + squares(along)[:, None] - 2 * correlation * (along @ along.T)
     gains = np.where(np.triu(apart > 1e-4, 1), together / np.maximum(apart, 1e-4), 0)

@@ -35,7 +35,10 @@ class OwnTest(NamedTuple):
 
 
 def own_test(fit: Fit, columns: np.ndarray, n_carriers: int) -> OwnTest:
-    """For the term with these design `columns`, which `n_carriers` rows or clusters carry."""
+    """Test the term with these design `columns` as the next term of the model `fit`.
+
+    `n_carriers` is the number of rows, or of clusters, in which the term leaves its usual value.
+    """
     gain = fit.gain(columns)
     degrees = max(gain.rank, 1) * len(fit.residual)
     ordinary = ordinary_pvalue(fit.chi_square(gain.share))
@@ -57,7 +60,7 @@ def own_test(fit: Fit, columns: np.ndarray, n_carriers: int) -> OwnTest:
 
 
 def ordinary_pvalue(chi_square: np.ndarray | float) -> np.ndarray:
-    """On one degree of freedom."""
+    """The upper tail of the chi-square distribution on one degree of freedom."""
     return special.erfc(np.sqrt(chi_square / 2))
 
 
@@ -117,7 +120,10 @@ class Noise:
 
     @classmethod
     def of(cls, best_fakes: np.ndarray, n_terms: int, level: float) -> "Noise":
-        """From the chi-square statistics (references, draws), at their quantile for `level`."""
+        """Match the upper `level` quantile of the `best_fakes` (references, draws).
+
+        Those are chi-square statistics, each the greatest of `n_terms`.
+        """
         reached = float(np.quantile(best_fakes, 1 - level, axis=1).max())
         expected = -np.log1p(-level)
         effective = expected / max(ordinary_pvalue(reached), SMALLEST)

@@ -6,9 +6,12 @@
     grow        add a term, or put two in one term's place, if the gain beats the fakes
     look past   add several terms at once, if together they beat the fakes
 
-After `select`, the next three moves repeat until none is left to make. The search then looks past
-the step that failed, and settles again. No move but pruning returns to a model, so it ends. It
-knows the data only through a `BackEnd`, and a `Rule` says by how much a term must beat the fakes.
+After `select`, the search *settles*: it swaps, prunes and grows until none of these moves is left
+to make. It then looks past the step that failed, and settles again. No move but pruning returns to
+a model, so it ends. It knows the data only through a `BackEnd`, and an `Acceptance` says by how
+much a term must beat the fakes.
+
+A model is given by its `terms`. An *outsider* is a candidate that is not in the model.
 """
 
 import math
@@ -26,11 +29,11 @@ from jaxpic.problem.backends.base import NOTHING, BackEnd, Terms
 from jaxpic.problem.running.progress import report
 
 LEAST_DF = 4  # A model that leaves fewer degrees of freedom than this does not grow.
-_UNCLIPPED = 5  # So many of the best terms by the plain residuals are looked at too.
+_MOST_HIDDEN = 5  # `hidden_outsider` looks at so many of the best terms by the plain residuals.
 
 
-class Rule(Protocol):
-    """Says which terms are accepted."""
+class Acceptance(Protocol):
+    """Says which p-values are accepted."""
 
     def level(self, size: int) -> float:
         """The greatest p-value that the weakest term of a model of `size` terms may have."""
@@ -47,10 +50,17 @@ class Level:
 
 
 class Search:
-    """A search for up to `limit` terms. `fakes` are the tests that it goes by."""
+    """A search for up to `limit` terms, each of which the `rule` must accept.
+
+    Pass the `fakes` of an earlier search of the same data to reuse its draws.
+    """
 
     def __init__(
-        self, back_end: BackEnd, rule: Rule, limit: float = math.inf, fakes: Fakes | None = None
+        self,
+        back_end: BackEnd,
+        rule: Acceptance,
+        limit: float = math.inf,
+        fakes: Fakes | None = None,
     ) -> None:
         self.back_end = back_end
         self.candidates = back_end.candidates
@@ -67,7 +77,8 @@ class Search:
         """The terms on which the search ends."""
         terms = self.settle(self.select(start))
         while (proposed := self.look_past(terms)) not in self.visited:
-            if len(settled := self.settle(proposed)) <= len(terms):
+            settled = self.settle(proposed)
+            if len(settled) <= len(terms):
                 break
             terms = settled
         return terms
@@ -78,11 +89,12 @@ class Search:
         Every term is tested again in the end. So a step needs no fakes of its own if it is well
         above those of an earlier step.
         """
-        well_above = math.inf
+        well_above = math.inf  # the chi-square statistic above which a step needs no fakes
         for step in forward_steps(self.models, terms, self.limit):
             fit = self.fit(terms)
             level = self.rule.level(len(terms) + 1)
-            if step.chi_square <= well_above or self.fakes.own_test(fit, step.term).least > level:
+            is_close = step.chi_square <= well_above
+            if is_close or self.fakes.own_test(fit, step.term).least > level:
                 if not self.fakes.accepts(fit, step.term, level):
                     break
                 if not self.fakes.is_beyond_doubt(fit, step.term):
@@ -92,6 +104,7 @@ class Search:
         return terms
 
     def settle(self, terms: Terms) -> Terms:
+        """Swap, prune and grow until no such move is left to make."""
         while (moved := self.move(terms)) != terms:
             terms = moved
         return terms
@@ -110,7 +123,10 @@ class Search:
         return self.grow(terms, pairs)
 
     def swap(self, terms: Terms, pairs: list[Proposal]) -> Terms:
-        """The survey only proposes, since one swap changes the next. The exact fit decides."""
+        """Put better terms in the places of some, or else take one of the `pairs` of equal size.
+
+        The survey only proposes, since one swap changes the next. The exact fit decides.
+        """
         swapped = terms
         for term, rival in self._rivals(terms).items():
             if rival not in swapped:
@@ -127,7 +143,11 @@ class Search:
         return terms if is_accepted else terms - {weakest}
 
     def grow(self, terms: Terms, pairs: list[Proposal]) -> Terms:
-        """Add the best term, or take a pair that gives one term more: the best that is accepted."""
+        """The model with one term more, if there is one that is accepted, or else the same.
+
+        The best outsider and the `pairs` are tried in the order of their shares, and a hidden
+        outsider last.
+        """
         if len(terms) >= self.limit or not self._can_grow(terms):
             return terms
         fit = self.fit(terms)
@@ -148,7 +168,9 @@ class Search:
             if self.fakes.are_beaten(fit, pair.share, level):
                 return pair.terms
         hidden = self.hidden_outsider(terms)
-        return terms | {hidden} if hidden is not None and self._is_new(terms | {hidden}) else terms
+        if hidden is not None and self._is_new(terms | {hidden}):
+            return terms | {hidden}
+        return terms
 
     def look_past(self, terms: Terms) -> Terms:
         """A model with several terms more that together beat the fakes, or else the same."""
@@ -174,7 +196,7 @@ class Search:
         fit = survey.fit
         if fit.plain is not fit:
             survey = self.back_end.survey(fit.plain)
-        best = np.argsort(-survey.beside.shares, kind="stable")[:_UNCLIPPED]
+        best = np.argsort(-survey.beside.shares, kind="stable")[:_MOST_HIDDEN]
         for term in survey.terms[best[survey.beside.ranks[best] > 0]].tolist():
             if self.fakes.is_beyond_doubt(fit, term):
                 return term
@@ -194,13 +216,12 @@ class Search:
         for term in sorted(terms):
             scores = survey.without(self.candidates.columns([term]))
             own = survey.place(term)
-            # A term that fits better only before its discount would fail the test that this passes.
+            # A rival that is better only before its discount would be pruned, so it is left out.
             discounted = self.back_end.discounted(survey, scores).shares
             shares = np.where(discounted >= 0.9 * discounted[own], scores.shares, 0)
             rival = survey.best(scores._replace(shares=shares))
-            if rival is not None and shares[survey.place(rival)] > shares[own] * (
-                1 + survey.rounding
-            ):
+            to_beat = shares[own] * (1 + survey.rounding)
+            if rival is not None and shares[survey.place(rival)] > to_beat:
                 rivals[term] = rival
         return rivals
 
@@ -219,5 +240,6 @@ class Search:
         theirs = self.fit(other)
         if theirs.df != ours.df:  # Their deviances do not compare, but the survey's scores do.
             return other
-        tie = 4 * ours.precision + 1e-10 * (ours.rss if ours.root is None else abs(ours.deviance))
+        size = ours.rss if ours.is_least_squares else abs(ours.deviance)
+        tie = 4 * ours.precision + 1e-10 * size
         return other if ours.gain_in_fit(theirs) > tie else terms

@@ -89,7 +89,8 @@ class _Evidence:
         fit = survey.fit
         shares = search.back_end.discounted(survey, survey.beside).shares
         self.chi_squares = fit.chi_square(shares)
-        self._closest = np.full(len(shares), min(20 / fit.n, 0.5))  # Chance gives less likeness.
+        # Each term's greatest likeness to a signal so far. It starts above what chance would give.
+        self._closest = np.full(len(shares), min(20 / fit.n, 0.5))
 
     def add(self, model: Terms, lead: int, gains: np.ndarray, likely: np.ndarray) -> None:
         """Take in a signal: each term's `gains` in its place, and its set's `likely` members."""
@@ -107,6 +108,7 @@ def ordinary_evidence(chi_squares: np.ndarray) -> np.ndarray:
 
 
 def _stop_reason(search: Search, terms: Terms) -> str:
+    """Why the search added no further term, as the result records it."""
     if search.fit(terms).is_exact:
         return "exact_fit"
     if search.best_outsider(terms) is None:
@@ -117,7 +119,7 @@ def _stop_reason(search: Search, terms: Terms) -> str:
 def _log_bayes_factors(
     search: Search, terms: Terms, lead: int, gains: np.ndarray, inflation: float
 ) -> np.ndarray:
-    """For each term as the source of the `lead`'s signal; -inf if it cannot be."""
+    """Each term's log Bayes factor as the source of the `lead`'s signal; -inf if it cannot be."""
     survey = search.survey(terms)
     scores = survey.without(search.candidates.columns([lead]))
     is_lead = survey.terms == lead

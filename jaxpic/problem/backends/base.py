@@ -61,7 +61,9 @@ class Draws:
 class Candidates:
     """The terms that may enter."""
 
-    plans: Sequence[np.ndarray]  # the design columns (terms, m) of terms of like width; -1 pads
+    # A *plan* is an array (terms, m) with a row of design columns for each term, padded with -1.
+    # Terms of like width share a plan.
+    plans: Sequence[np.ndarray]
 
     @classmethod
     def of(cls, inputs: Inputs) -> "Candidates":
@@ -93,6 +95,7 @@ class Candidates:
         return np.array([j for term in terms for j in self.wide.get(term, [term])], int)
 
     def only(self, terms: np.ndarray) -> "Candidates":
+        """The candidates that are among these `terms`."""
         plans = (plan[np.isin(plan[:, 0], terms)] for plan in self.plans)
         return Candidates([plan for plan in plans if len(plan)])
 
@@ -108,7 +111,7 @@ class BackEnd(ABC):
         self._curves = WeakKeyDictionary[Fit, np.ndarray | None]()
 
     def fit(self, terms: Iterable[int]) -> Fit:
-        """Fit the intercept, the kept columns and these terms."""
+        """Fit the intercept, the kept columns and these terms. Heavy tails are clipped."""
         columns = self.candidates.columns(terms)
         if self.draws.as_in_pic:
             return self.fitter.fit(columns)
@@ -116,21 +119,29 @@ class BackEnd(ABC):
 
     @abstractmethod
     def survey(self, fit: Fit) -> Survey:
-        """Score every candidate as the next term of this model."""
+        """Score every candidate as the next term of this model.
+
+        `Survey` does the scoring, from the products of X with the fit. For columns in memory,
+        `survey.multiply` makes those. `discover` also needs the survey's `units`.
+        """
 
     @abstractmethod
     def fakes(self, fits: Sequence[Fit], numbers: range) -> list[np.ndarray]:
         """For each of these models, the best fake's share in the draws with these `numbers`.
 
-        Each array is (references, draws). The models come together so that they can share a pass
-        over X. A term's products are first multiplied by its `discounts`.
+        Each array is (references, draws), with a row for each of `draws.references`. A draw must
+        depend only on its number and on `draws.key`, since a model's draws are asked for in parts.
+        A term's products are first multiplied by its `discounts`. The formula is in `host.py`.
+
+        The models come together so that they can share a pass over X.
         """
 
     def measure_rows(self) -> tuple[np.ndarray, np.ndarray]:
-        """Terms, and the effective rows that each rests on beside the kept columns.
+        """Two arrays: some terms, and the effective number of rows that each of them rests on.
 
-        It is asked at most once, and only if some residuals have long tails. See `discounts.py`. A
-        term that is not listed gets no discount.
+        The terms are first adjusted for the kept columns. It is asked at most once, and only if
+        some residuals have long tails. See `discounts.py`. A term that is not listed counts as
+        resting on very many rows.
         """
         return np.zeros(0, int), np.zeros(0)
 
@@ -144,9 +155,8 @@ class BackEnd(ABC):
             return np.ones(len(terms))
         if self._effective_rows is None:
             self._effective_rows = self._rows_by_term()
-        return discounts_at(
-            curve, self._effective_rows[np.searchsorted(self.candidates.terms, terms)]
-        )
+        places = np.searchsorted(self.candidates.terms, terms)
+        return discounts_at(curve, self._effective_rows[places])
 
     def share(self, fit: Fit, term: int) -> float:
         """A term's discounted share, which is what is compared with the fakes."""
@@ -154,7 +164,9 @@ class BackEnd(ABC):
         return fit.gain(self.candidates.columns([term]), discount).share
 
     def discounted(self, survey: Survey, scores: Scores) -> Scores:
-        return scores._replace(shares=scores.shares * self.discounts(survey.fit, survey.terms) ** 2)
+        """These `scores` of the `survey`, with each term's discount applied to its share."""
+        discounts = self.discounts(survey.fit, survey.terms)
+        return scores._replace(shares=scores.shares * discounts**2)
 
     def best(self, survey: Survey) -> int | None:
         """The term with the best discounted score beside the surveyed model, if any can enter."""
@@ -171,5 +183,6 @@ class BackEnd(ABC):
         """The effective rows of each of `candidates.terms`."""
         terms, rows = self.measure_rows()
         effective = np.full(len(self.candidates.terms), np.inf)
-        effective[np.searchsorted(self.candidates.terms, terms[terms >= 0])] = rows[terms >= 0]
+        is_term = terms >= 0  # The others are padding.
+        effective[np.searchsorted(self.candidates.terms, terms[is_term])] = rows[is_term]
         return effective

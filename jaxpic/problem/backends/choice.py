@@ -21,6 +21,7 @@ MOST_DRAWN = 2**23  # rows times draws
 
 
 def choose_back_end(problem: Problem, draws: Draws) -> BackEnd:
+    """The host's back end for a small job, and otherwise the devices'."""
     fitter = choose_fitter(problem)
     candidates = Candidates.of(problem.inputs)
     dtype = fakes_dtype(problem, draws)
@@ -40,6 +41,7 @@ def suits_host(problem: Problem, key: Array, n_draws: int) -> bool:
 
 
 def choose_fitter(problem: Problem) -> Fitter:
+    """A fitter in NumPy if the family has one, and otherwise its compiled code."""
     rows = Rows(problem, problem.design)
     if problem.model.least_squares:
         return LeastSquares(problem, rows)
@@ -49,7 +51,7 @@ def choose_fitter(problem: Problem) -> Fitter:
 
 
 def fakes_dtype(problem: Problem, draws: Draws) -> np.dtype:
-    """A fake needs few digits, unless some columns are nearly collinear."""
+    """The type of the fakes' products. They need few digits, unless columns are near collinear."""
     if draws.as_in_pic or problem.precision.is_careful:
         return block_dtype(problem.design.dtype, problem.precision)
     return np.dtype(np.float32)

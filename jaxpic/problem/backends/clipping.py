@@ -45,7 +45,7 @@ class ClippedFit(Fit):
 
     def gain_in_fit(self, other: Fit) -> float:
         """For least squares it is the drop in Huber's loss, at this fit's limit."""
-        if self.root is not None:
+        if not self.is_least_squares:
             return super().gain_in_fit(other)
         theirs = other.raw_residual if isinstance(other, ClippedFit) else other.residual[0]
         return self._loss(self.raw_residual) - self._loss(theirs)
@@ -72,7 +72,7 @@ def clip(fit: Fit, untied: np.ndarray | None, row_scales: Callable[[], np.ndarra
         return fit
     # Rounding is no scale, even if it is all that most rows have left.
     least = 1e-11 * (np.abs(residual).max() + np.abs(fit.fitted).max(initial=0))
-    precisions = _precisions(residual, row_scales()) if fit.root is None else 1.0
+    precisions = _precisions(residual, row_scales()) if fit.is_least_squares else 1.0
     limit = max(_limit(fit, precisions * residual, untied), least)
     if np.isscalar(precisions) and not _has_heavy_tails(fit, residual, limit):
         return fit
@@ -95,17 +95,20 @@ def clip(fit: Fit, untied: np.ndarray | None, row_scales: Callable[[], np.ndarra
 
 
 def _limit(fit: Fit, residual: np.ndarray, untied: np.ndarray | None) -> float:
-    """Counts and amounts are skewed by nature, so only their gross outliers are clipped."""
+    """The size at which residuals are clipped.
+
+    Counts and amounts are skewed by nature, so only their gross outliers are clipped.
+    """
     sizes = np.abs(residual)
     typical = _quantile(sizes, 0.5)
     if untied is not None:
         typical = max(typical, _quantile(sizes[untied], 0.5))
     limit = _CLIP * typical / _QUARTILE * (fit.n / fit.df) ** 0.5
-    return limit if fit.root is None else max(limit, 3 * _quantile(sizes, 0.95))
+    return limit if fit.is_least_squares else max(limit, 3 * _quantile(sizes, 0.95))
 
 
 def _quantile(values: np.ndarray, share: float) -> float:
-    """It takes a tenth of the time of `np.quantile`, which matters on few rows."""
+    """A quantile without interpolation. On few rows it is ten times as quick as NumPy's."""
     place = int(share * len(values))
     return float(np.partition(values, place)[place])
 

@@ -46,7 +46,7 @@ class Gain(NamedTuple):
 class Fit:
     """The exact fit of the intercept, the kept columns and some `columns` of its own."""
 
-    model: Model
+    model: Model  # the family
     read: Callable[[np.ndarray], Columns]  # any design columns, on the rows of this fit
     clusters: np.ndarray | None = None  # each row's cluster, as a code
     epsilon: float = DOUBLE  # of the type in which X is worked on
@@ -73,22 +73,31 @@ class Fit:
         return self.residual.shape[1]
 
     @property
+    def is_least_squares(self) -> bool:
+        return self.root is None
+
+    @property
     def own_basis(self) -> np.ndarray:
+        """The rows of the basis that its own `columns` add to the intercept and the kept ones."""
         return self.basis[len(self.basis) - len(self.columns) :]
 
     @cached_property
     def rss(self) -> float:
-        """What shares are taken of."""
+        """The residual sum of squares of the working model, of which shares are taken.
+
+        With a known variance it is at least its expected value.
+        """
         least = self.df * len(self.residual) if self.has_known_variance else 1e-300
         return max(float(np.sum(self.residual**2)), least)
 
     @property
     def degrees(self) -> float:
-        """The `rss` over the dispersion. A share times this is a chi-square statistic."""
+        """The `rss` over the dispersion. A small share times this is a chi-square statistic."""
         return self.rss if self.has_known_variance else self.df
 
     @property
     def left(self) -> Residual:
+        """What the model leaves unexplained, against which a term's gain is measured."""
         return Residual(self.rss, self.df, len(self.residual), self.has_known_variance)
 
     @property
@@ -158,7 +167,10 @@ class Fit:
 
 
 def chi_square(shares: np.ndarray | float, degrees: float, has_known_variance: bool) -> np.ndarray:
-    """Without a known variance it is the likelihood ratio of a normal model that estimates one."""
+    """The chi-square statistics on one degree of freedom that these `shares` amount to.
+
+    Without a known variance it is the likelihood ratio of a normal model that estimates one.
+    """
     if has_known_variance:
         return np.asarray(shares) * degrees
     return -degrees * np.log1p(-np.minimum(shares, 1 - DOUBLE))

@@ -42,11 +42,15 @@ class Fitter(ABC):
         """Fit the intercept, the kept columns and these design columns."""
 
     def finite_fit(self, columns: np.ndarray) -> Fit:
-        """The same, but with finite coefficients even if y is separated, where the family can."""
+        """As `fit`, but with finite coefficients even if y is separated, where the family can."""
         return self.fit(columns)
 
     def guarded_fit(self, columns: np.ndarray, row_scales: Callable[[], np.ndarray]) -> Fit:
-        """The same, in a form whose scores no few rows can own. `row_scales` is as for `clip`."""
+        """As `finite_fit`, but guarded so that a few outlying rows cannot decide the scores.
+
+        Numbers get clipped residuals if their tails are heavy, and zeros and ones a known variance.
+        `row_scales` is as for `clip`.
+        """
         fit = self.finite_fit(columns)
         model = self.problem.model
         if model.takes == "two labels":

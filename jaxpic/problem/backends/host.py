@@ -62,7 +62,7 @@ class _Open(NamedTuple):
 
 
 class HostBackEnd(BackEnd):
-    """The products with the fakes are made in `dtype`."""
+    """A back end that holds all of X in NumPy. It makes the products with the fakes in `dtype`."""
 
     def __init__(
         self, fitter: Fitter, candidates: Candidates, draws: Draws, dtype: np.dtype
@@ -110,7 +110,7 @@ class HostBackEnd(BackEnd):
 
         def best(job: tuple[HostReference, np.ndarray]) -> np.ndarray:
             reference, table = job
-            if fit.root is not None and isinstance(reference, Permutations):
+            if not fit.is_least_squares and isinstance(reference, Permutations):
                 shares = _permute_columns(fit, terms, reference, table, dtype)
             else:
                 shares = _move_residual(
@@ -147,7 +147,7 @@ def _open_singles(fit: Fit, columns: Columns, discounts: np.ndarray, dtype: np.d
     lengths = np.sqrt(squares(rest))
     is_open = lengths > columns.floors
     rest *= (discounts / np.where(is_open, lengths, np.inf))[:, None]
-    is_permuted = is_open & (fit.root is not None)
+    is_permuted = is_open & (not fit.is_least_squares)
     return _Open(
         whitened=rest[:, None].astype(dtype),
         unadjusted=columns.values[is_permuted, None].astype(dtype),
@@ -164,7 +164,7 @@ def _open_wide(
     for term, discount in zip(_each_term(columns, len(discounts)), discounts, strict=True):
         addition = fit.addition(term)
         adding = term.values[addition.places]
-        if fit.root is not None and not is_coupled:
+        if not fit.is_least_squares and not is_coupled:
             adding = independent(adding, 0.0)[1]
         if 0 < len(adding) < fit.df:
             by_rank[len(adding)].append(

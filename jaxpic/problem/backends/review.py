@@ -40,7 +40,11 @@ class TermNames:
 
 
 def name_terms(problem: Problem, candidates: Candidates, first: Survey) -> TermNames:
-    """`first` is the survey beside the kept columns alone."""
+    """Name the candidates, and find the columns that can never enter.
+
+    `first` is the survey beside the kept columns alone. A term is *closed* in a survey if it would
+    add nothing to the model, or leave it no degree of freedom.
+    """
     useless = np.zeros(problem.p, bool)
     too_wide = np.zeros(problem.p, bool)
     closed = first.terms[first.beside.ranks == 0].tolist()

@@ -39,8 +39,9 @@ class Scores(NamedTuple):
 
     shares: np.ndarray  # restated on one degree of freedom; zero for a term that cannot enter
     ranks: np.ndarray  # how many dimensions it would add; zero for a term that cannot enter
-    likeness: np.ndarray  # how much it spans of the directions that the model has given up
-    degrees: float  # A share times this is a chi-square statistic.
+    # For `Survey.without`: its squared partial correlation with the columns that were taken out.
+    likeness: np.ndarray
+    degrees: float  # A small share times this is a chi-square statistic.
 
 
 class Units(NamedTuple):
@@ -146,11 +147,14 @@ class Survey:
         return rest, fit.residual + fit.fitted @ directions @ freed
 
     def _scores(self, directions: np.ndarray) -> Scores:
+        """The scores in the model without these `directions`: U in the formula at the top."""
         fit = self.fit
         n_freed = directions.shape[1]
         along = fit.fitted @ directions
         left = replace(fit.left, total=fit.rss + float(np.sum(along**2)), df=fit.df + n_freed)
-        gains, spanned, ranks = [], [], []
+        gains = []
+        spanned = []
+        ranks = []
         for part in self._parts:
             freed = directions.T @ part.loadings
             gram = part.gram + np.einsum("akt,bkt->abt", freed, freed)
@@ -160,7 +164,9 @@ class Survey:
             gains.append(forms[: len(along)].sum(axis=0))
             spanned.append(forms[len(along) :].sum(axis=0))
             ranks.append(rank)
-        gain, span, rank = (np.concatenate(each)[self._order] for each in (gains, spanned, ranks))
+        gain = np.concatenate(gains)[self._order]
+        span = np.concatenate(spanned)[self._order]
+        rank = np.concatenate(ranks)[self._order]
         likeness = span / np.maximum(rank, max(n_freed, 1))
         rank[rank >= left.df] = 0  # One degree of freedom stays with the residual.
         gain = np.minimum(gain, left.total * (1 - self.rounding)) * (rank > 0)
@@ -221,8 +227,9 @@ def _adjust(fit: Fit, block: Products) -> Iterator[_Adjusted]:
         is_short = (left[:, 0, 0] < 3 * eps**0.5 * lengths[0]) & (lengths[0] > 0) & (terms >= 0)
         short = terms[is_short]
         terms[is_short] = -1
-        for slab in np.array_split(short, len(short) * fit.n // 2**22 + 1) if len(short) else ():
-            yield _measure_again(fit, slab)
+        if len(short):
+            for slab in np.array_split(short, len(short) * fit.n // 2**22 + 1):
+                yield _measure_again(fit, slab)
     own = block.with_basis[..., loadings.shape[2] - len(fit.columns) :]
     yield _Adjusted(
         terms=terms,
@@ -234,6 +241,7 @@ def _adjust(fit: Fit, block: Products) -> Iterator[_Adjusted]:
 
 
 def _measure_again(fit: Fit, terms: np.ndarray) -> _Adjusted:
+    """Read these single columns again, and regress them on the model in float64."""
     columns = fit.weighted(fit.read(terms))
     rest = adjusted(adjusted(columns.values, fit.basis), fit.basis)
     return _Adjusted(
