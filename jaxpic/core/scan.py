@@ -10,7 +10,6 @@ Columns that are equal up to sign, as linked variants often are, stand in a tile
 """
 
 from collections.abc import Sequence
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -44,7 +43,8 @@ def make_tile(block: Block, chosen: AnyArray, basis: AnyArray) -> tuple[Array, A
     values = adjusted(block.values[chosen, 0], basis.astype(block.values.dtype))
     squares = sum_squares(values)
     counts = squares > block.floor[chosen, 0] ** 2
-    values, squares = jnp.where(counts[:, None], values, 0), jnp.where(counts, squares, 0)
+    values = jnp.where(counts[:, None], values, 0)
+    squares = jnp.where(counts, squares, 0)
     return values.astype(jnp.float32), squares.astype(jnp.float32)
 
 
@@ -64,6 +64,7 @@ def effective_rows_on(tile: Array, present: AnyArray, basis: AnyArray) -> Array:
 
 @kernel(if_small=0)
 def products(tile: Array, vectors: AnyArray) -> Array:
+    """Each vector's product with each of the tile's columns, as (vectors, columns)."""
     return inner(jnp.asarray(vectors), tile)
 
 
@@ -75,7 +76,7 @@ def move_on_rows(
     bases: tuple[AnyArray, ...],
     places: AnyArray | None,
 ) -> Array:
-    """v as (references * draws, n), for the draws with these `numbers`.
+    """The moved residuals v (references * draws, n), for the draws with these `numbers`.
 
     The `residual` and the `bases` of the model hold the response's rows first, and then zeros.
     `places` has each row of X's place among them.
@@ -101,11 +102,13 @@ def best_fakes(
     stay in a CPU's cache, from the strip `span[0]` to that before `span[1]`.
     """
 
-    def meet(i: Any, best: Array) -> Array:
+    def raise_by_strip(i: Array | int, best: Array) -> Array:
         strip = lax.dynamic_slice_in_dim(tile, i * width, width)
         own = lax.dynamic_slice_in_dim(weights, i * width, width, axis=1)
         lengths = jnp.abs(inner(vectors, strip)).reshape(*best.shape, -1) + _SLACK
         return jnp.maximum(best, jnp.max(lengths * own[:, None], axis=2))
 
     best = jnp.asarray(best)
-    return meet(0, best) if width == len(tile) else lax.fori_loop(span[0], span[1], meet, best)
+    if width == len(tile):
+        return raise_by_strip(0, best)
+    return lax.fori_loop(span[0], span[1], raise_by_strip, best)

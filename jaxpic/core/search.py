@@ -61,7 +61,7 @@ def block_products(block: Block, working: Working) -> tuple[Array, Array, Array,
 def open_terms(
     dtype: np.dtype, block: Block, working: Working, df: AnyArray, discounts: AnyArray
 ) -> OpenTerms:
-    """In `dtype`, for a model that leaves `df` degrees of freedom."""
+    """Adjust the block's terms, in `dtype`, for a model that leaves `df` degrees of freedom."""
     values = block.values.astype(dtype) * working.root.astype(dtype)
     lengths = jnp.sqrt(sum_squares(values))
     floor = block.floor.astype(dtype)
@@ -88,7 +88,7 @@ def effective_rows(terms: OpenTerms) -> Array:
 
 
 def move(references: Sequence[Reference], numbers: Array, residual: Array, basis: Array) -> Array:
-    """v as (references, draws, n), for the draws with these `numbers`."""
+    """The moved residuals v (references, draws, n), for the draws with these `numbers`."""
 
     def by(reference: Reference) -> Array:
         source = reference.source(residual, basis)
@@ -102,7 +102,7 @@ def move(references: Sequence[Reference], numbers: Array, residual: Array, basis
 def move_residuals(
     dtype: np.dtype, references: Sequence[Reference], numbers: AnyArray, working: Working
 ) -> Array:
-    """v as (classes, references, draws, n). A draw moves the residuals of all classes alike."""
+    """The moved residuals v (classes, references, draws, n). A draw moves all classes alike."""
     by_class = partial(move, references, jnp.int32(numbers), basis=working.basis.astype(dtype))
     return jax.vmap(by_class)(unit(working.residual).astype(dtype))
 
@@ -132,7 +132,7 @@ def permuted_fakes(
     terms: OpenTerms,
     working: Working,
 ) -> Array:
-    """The same, as (m, 1, draws), for a reference that moves the columns.
+    """The best share of each rank, as (m, 1, draws), for a reference that moves the columns.
 
     Unless a term `is_coupled`, it scores the sum of its orthonormal columns' scores.
     """

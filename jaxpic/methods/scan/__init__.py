@@ -1,4 +1,11 @@
-"""`jaxpic.scan`. The `function` deals batches of responses to a `worker` for each device.
+"""`jaxpic.scan`: the search of `discover` for many responses, each against its window of X.
 
-A `linear` response waits for `passes` that its batch shares. The `journal` is the checkpoint.
+function  the public call
+options   its options, once they are checked
+job       deals batches of responses to the devices and the hosts
+worker    one device's part: a p-value for each response, and a search if it may pass
+tiles     the back end of a linear response, which asks for passes over X
+passes    the passes over X that a batch shares
+turns     lets a batch's searches take turns, so that they wait for the same pass
+journal   the checkpoint
 """

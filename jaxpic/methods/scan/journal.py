@@ -34,36 +34,46 @@ from jaxpic.results.scan import Finding
 from jaxpic.results.storage import FilePath
 
 FORMAT = 3
-# Of a round. The first changes format 1 into format 2, which holds the same fields.
-_MIGRATIONS = (lambda content: None), add_tables_to_findings
+# The steps that bring a round of an earlier format up to date.
+_MIGRATIONS = (
+    lambda content: None,  # Format 2 holds the same fields as format 1.
+    add_tables_to_findings,
+)
 
 
 @dataclass(frozen=True)
 class Job:
+    """The file's first line: what must be the same for a scan to resume from it."""
+
     options: dict[str, str]
     digests: dict[str, str]
 
 
 @dataclass(frozen=True)
 class Round:
-    """This is also what the hosts send each other."""
+    """The findings of one round of batches: a line of the file, or a message between hosts."""
 
     findings: tuple[Finding, ...]
     error: str = ""  # what has ended the job on a host
 
 
 def pack(content: Job | Round) -> bytes:
+    """The line of the file that holds this `content`."""
     kind = "scan checkpoint" if isinstance(content, Job) else "scan round"
     return storage.to_bytes(FORMAT, kind, storage.encode(content))
 
 
 def unpack(line: bytes, path: FilePath) -> Round:
+    """The round that a `line` holds. The `path` is named in any error."""
     kinds = {"scan round": Round}
     return storage.from_bytes(line, path, FORMAT, kinds, "scan checkpoint", _MIGRATIONS)
 
 
 class Journal:
-    """`findings` are those that the file held at the start."""
+    """The checkpoint at `path`. It is started, or checked against the job and read if it exists.
+
+    `findings` are those that the file held at the start.
+    """
 
     def __init__(
         self, path: FilePath, data: ScanInputs, placement: Placement, options: ScanOptions
@@ -76,29 +86,23 @@ class Journal:
         family = options.family
         settings["family"] = family if isinstance(family, str) else _fingerprint(family)
         digests |= {"windows": digest(data.windows), "Y": _digest_responses(data)}
-        whole = 0  # the bytes of the lines that are whole
-        saved = None
-        if self._path.exists() and self._path.stat().st_size:
-            with self._path.open("rb") as file:
-                kinds = {"scan checkpoint": Job}
-                saved = storage.from_bytes(file.readline(), path, FORMAT, kinds, "scan checkpoint")
-                require_same(path, saved, settings, digests)
-                whole = file.tell()
-                while (line := file.readline()).endswith(b"\n"):
-                    self.findings += unpack(line, path).findings
-                    whole += len(line)
-        digests["X or a covariate"] = digest(
-            digest_columns(data.shared.design, data.shared.kept_columns)
-        )
+        whole_bytes = 0
+        saved = self._read_job(path)
+        if saved:
+            require_same(path, saved, settings, digests)  # X comes last, since it costs a pass.
+            whole_bytes = self._read_rounds(path)
+        columns = digest_columns(data.shared.design, data.shared.kept_columns)
+        digests["X or a covariate"] = digest(columns)
         if saved:
             require_same(path, saved, settings, digests)
         require_shared(path, placement, len(self.findings))
         if self._writes and saved:
-            os.truncate(self._path, whole)
+            os.truncate(self._path, whole_bytes)
         elif self._writes:
             replace_file(path, pack(Job(settings, digests)))
 
     def add(self, findings: list[Finding]) -> None:
+        """Append a round's `findings`, and wait until they are on the disk."""
         if not self._writes:
             return
         try:
@@ -111,6 +115,23 @@ class Journal:
                 f"The checkpoint {self._path} could not be written ({error}). What it held is "
                 "whole: mend the cause, and run again to resume from it."
             ) from error
+
+    def _read_job(self, path: FilePath) -> Job | None:
+        """The job that the first line describes. None if the file is missing or empty."""
+        if not (self._path.exists() and self._path.stat().st_size):
+            return None
+        with self._path.open("rb") as file:
+            line = file.readline()
+        return storage.from_bytes(line, path, FORMAT, {"scan checkpoint": Job}, "scan checkpoint")
+
+    def _read_rounds(self, path: FilePath) -> int:
+        """Add the saved rounds to `findings`. It returns the bytes up to the last whole line."""
+        with self._path.open("rb") as file:
+            whole_bytes = len(file.readline())
+            while (line := file.readline()).endswith(b"\n"):
+                self.findings += unpack(line, path).findings
+                whole_bytes += len(line)
+        return whole_bytes
 
 
 def _describe_options(options: ScanOptions) -> dict[str, object]:
@@ -129,7 +150,8 @@ def _describe_options(options: ScanOptions) -> dict[str, object]:
 
 def _fingerprint(family: Family | Loss) -> str:
     """A user's family or loss has no fingerprint but its values, here at a few points."""
-    model, eta = as_model(family), jnp.linspace(0.1, 0.9, 5)
+    model = as_model(family)
+    eta = jnp.linspace(0.1, 0.9, 5)
     try:
         deviance = float(model.deviance(eta, eta[::-1], jnp.ones(len(eta))))
     except (TypeError, ValueError):  # It does not take such a response.
@@ -144,6 +166,6 @@ def _digest_responses(data: ScanInputs) -> str:
             values = data.response(j).values
         except (TypeError, ValueError):  # The scan will list it with its reason.
             continue
-        is_text = values.dtype == object
-        hashed.update(repr(values.tolist()).encode() if is_text else digest(values).encode())
+        text = repr(values.tolist()) if values.dtype == object else digest(values)
+        hashed.update(text.encode())
     return hashed.hexdigest()

@@ -57,9 +57,8 @@ class SharedRows(Rows):
     def kept_in_job(self) -> tuple[np.ndarray, np.ndarray]:
         """Which of the job's rows are present, and the kept basis spread over them."""
         basis = self.spread(self.kept.basis)
-        return self.present.astype(np.float32), np.pad(
-            basis, [(0, self._slots - len(basis)), (0, 0)]
-        )
+        padded = np.pad(basis, [(0, self._slots - len(basis)), (0, 0)])
+        return self.present.astype(np.float32), padded
 
     def moved(self, fit: Fit, numbers: range) -> Array:
         """The fit's residual as these draws of each reference move it, in the rows of the job."""
@@ -159,7 +158,10 @@ class TileBackEnd(BackEnd):
         return self._plan[:, 0], request.found
 
     def has_lost_columns(self) -> bool:
-        """Whether rows that the response lacks so dwarf a column that a tile cannot resolve it."""
+        """Whether a tile has lost some column to rounding, on this response's rows.
+
+        That happens if the column's values are far greater in the rows that the response lacks.
+        """
         if self._rows.are_all_present:
             return False
         in_tile = self._squares.found

@@ -58,7 +58,7 @@ class _Response(NamedTuple):
 
 
 class Worker:
-    """It works on JAX's default device. `watch` is as for `Passes`."""
+    """Analyses batches of responses on JAX's default device. `watch` is as for `Passes`."""
 
     def __init__(
         self, data: ScanInputs, options: ScanOptions, watch: Callable[[int, float], None]

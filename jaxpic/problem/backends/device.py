@@ -38,7 +38,7 @@ _MOST_HELD = 2**26  # Entries of moved residuals that are kept for a whole pass 
 
 
 class DeviceBackEnd(BackEnd):
-    """The products with the fakes are made in `dtype`."""
+    """A back end that streams X to the devices. It makes the fakes' products in `dtype`."""
 
     def __init__(
         self, fitter: Fitter, candidates: Candidates, draws: Draws, dtype: np.dtype
@@ -121,8 +121,9 @@ class _Contest:
         self._moved = cache(self._move) if holds else self._move
         # Under a permutation, any family but least squares moves the columns and not the residual.
         references = back_end.references
-        self._permuting = [r for r in references if r.permutes_rows and fit.root is not None]
-        self._moving = [r for r in references if not (r.permutes_rows and fit.root is not None)]
+        moves_columns = not fit.is_least_squares
+        self._permuting = [r for r in references if r.permutes_rows and moves_columns]
+        self._moving = [r for r in references if not (r.permutes_rows and moves_columns)]
         self._running: list[list[Array]] = []  # For the last block, each chunk's answers.
         # For each rank of term, the best share (references, draws).
         self._best: dict[int, np.ndarray] = {}
