@@ -15,7 +15,6 @@ from functools import cache
 from pathlib import Path
 
 import numpy as np
-from jaxpic.methods.scan.linear import LinearSearch
 from scipy.stats import false_discovery_control, zscore
 
 import jaxpic
@@ -24,6 +23,7 @@ from benchmarks.harness import in_fresh_process, main, process_megabytes, second
 from jaxpic.cli.readers.request import Request
 from jaxpic.cli.readers.responses import read_scan
 from jaxpic.inputs.arrays import Named
+from jaxpic.methods.discover.fakes import Fakes
 
 FILES = "genotypes.chr22.vcf.gz", "genes.50percent.chr22.bed.gz", "genes.covariates.pc50.txt.gz"
 
@@ -119,14 +119,14 @@ def _compare(result, peers: list[dict[str, np.ndarray]]) -> None:
     held = sum(any(name in s.names for s in result[gene].signals) for gene, name in shared)
     print(f"  {held} of its {len(shared)} variants for genes that both pass lie in our sets")
     print(f"  q-values of the genes that we miss: {np.sort(result.qvalues[missed]).round(2)}")
-    fakes = LinearSearch.fakes
+    shares = Fakes.shares
 
-    async def permutations_twice(self, models, count):
-        return [each[[0, 0]] for each in await fakes(self, models, count)]
+    def permutations_twice(self, fits, count):
+        return [each[[0, 0]] for each in shares(self, fits, count)]
 
-    LinearSearch.fakes = permutations_twice
+    Fakes.shares = permutations_twice
     alone = scan_example(max_steps=0).passed
-    LinearSearch.fakes = fakes
+    Fakes.shares = shares
     print(
         f"  without sign flips: {alone.sum()} genes, and {np.sum(alone & missed)} of those missed"
     )
