@@ -15,6 +15,7 @@ if TYPE_CHECKING:
 
 _COLOURS = (BLUE, RED, GREEN, ORANGE, "#CC79A7", "#56B4E9")
 _MOST_LABELS = 20
+_LABEL_SIZE = (0.13, 0.05)  # About a level label's width and height, in shares of the axes.
 _MOST_NAMED = 40  # Up to so many columns have their names on the axis.
 
 
@@ -35,17 +36,28 @@ def plot_evidence(
         own = shown & (shades == shade)
         ax.scatter(x[own], evidence[own], size, color=colour, lw=0, rasterized=own.sum() > 5000)
     points = np.column_stack([x, evidence])
+    top = 1.12 * max(evidence.max(), 1)
+    leads = points[[signal.lead for signal in signals[:_MOST_LABELS]]]
+    is_crowded = _are_crowded(leads / [max(np.ptp(x[~np.isnan(x)]), 1e-9), top])
     for k, signal in enumerate(signals):
         colour = _COLOURS[k % len(_COLOURS)]
         _mark(ax, signal, points, colour, size)
         if k < _MOST_LABELS:
             label = shorten(signal.name, 20) + "?" * (not signal.sure)
             text: dict[str, Any] = {"textcoords": "offset points", "ha": "center", "fontsize": 9}
+            if is_crowded:
+                text |= {"rotation": 90, "va": "bottom", "fontsize": 8}
             ax.annotate(label, tuple(points[signal.lead]), (0, 8), color=colour, **text, **AS_TYPED)
-    ax.set_ylim(0, 1.12 * max(evidence.max(), 1))
+    ax.set_ylim(0, max(top, 1.4 * leads[:, 1].max()) if is_crowded else top)
     ax.set_ylabel("-log10 ordinary p, given the other signals")
     ax.set_title(_key(signals, coverage), loc="left", fontsize=9, color=GREY)
     return ax
+
+
+def _are_crowded(places: np.ndarray) -> bool:
+    """Whether two level labels would meet. `places` (labels, 2) are in shares of the axes."""
+    gaps = np.abs(places[:, None] - places[None])
+    return bool(np.all(gaps < _LABEL_SIZE, axis=2).sum() > len(places))
 
 
 def _mark(ax: "Axes", signal: Signal, points: np.ndarray, colour: str, size: float) -> None:

@@ -71,6 +71,17 @@ def test_the_plot_marks_each_set_where_it_lies(result):
     assert [text.get_text() for text in ax.texts] == result.names
 
 
+def test_the_labels_of_neighbouring_signals_do_not_overlap():
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame(rng.standard_normal((400, 60))).add_prefix("a_long_name_")
+    response = X.iloc[:, [10, 12, 14]].sum(axis=1) + 5 * X.iloc[:, 40] + rng.standard_normal(400)
+    ax = jaxpic.discover(X, response).plot()
+    ax.figure.canvas.draw()
+    boxes = [text.get_window_extent() for text in ax.texts]
+    assert len(boxes) >= 4
+    assert all(box.count_overlaps(boxes) == 1 for box in boxes)
+
+
 def test_the_command_writes_a_table_whose_text_stays_text(path, result, tmp_path, capsys):
     files = {name: tmp_path / f"out.{name}" for name in ("tsv", "json", "png")}
     flags = ["--tsv", files["tsv"], "--output", files["json"], "--plot", files["png"], "--quiet"]
