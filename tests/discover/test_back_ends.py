@@ -194,6 +194,14 @@ def test_the_search_takes_a_new_back_end_and_a_new_rule():
     assert Search(Toy(problem, draws), Stricter()).find() == {0, 1}
 
 
+def test_a_strong_term_is_taken_back_though_its_model_was_visited():
+    problem = prepare(*regression(n=200, slopes=(1.0, -1.0, 1.0), rho=0), DataOptions())
+    draws = Draws(key=jax.random.key(0), count=99, reference="permutation")
+    search = Search(Toy(problem, draws), Level(0.01))
+    search.visited.add(frozenset({0, 1, 2}))
+    assert search.settle(frozenset({0, 1})) == {0, 1, 2}
+
+
 def test_a_scan_gives_a_lone_strong_signal_the_pvalue_of_discover():
     y = X[:, 20] + Y - ETA
     (ours,) = jaxpic.scan(X, y, key=4)[0].signals

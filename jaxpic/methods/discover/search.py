@@ -8,8 +8,8 @@
 
 After `select`, the search *settles*: it swaps, prunes and grows until none of these moves is left
 to make. It then looks past the step that failed, and settles again. No move but pruning returns to
-a model, so it ends. It knows the data only through a `BackEnd`, and an `Acceptance` says by how
-much a term must beat the fakes.
+a model, except once to take back a term that is beyond doubt, so it ends. It knows the data only
+through a `BackEnd`, and an `Acceptance` says by how much a term must beat the fakes.
 
 A model is given by its `terms`. An *outsider* is a candidate that is not in the model.
 """
@@ -71,6 +71,7 @@ class Search:
         self.fit = self.models.fit
         self.survey = self.models.survey
         self.visited: set[Terms] = set()
+        self._revisited: set[Terms] = set()
         self._tests: dict[Terms, dict[int, Significance]] = {}
 
     def find(self, start: Terms = NOTHING) -> Terms:
@@ -105,9 +106,31 @@ class Search:
 
     def settle(self, terms: Terms) -> Terms:
         """Swap, prune and grow until no such move is left to make."""
-        while (moved := self.move(terms)) != terms:
+        while True:
+            moved = self.move(terms)
+            if moved == terms:
+                moved = self.take_back(terms)
+            if moved == terms:
+                return terms
             terms = moved
-        return terms
+
+    def take_back(self, terms: Terms) -> Terms:
+        """Add the best outsider if it is beyond doubt, though that leads to a visited model.
+
+        Scores of clipped residuals, or of factors, can lead the swaps round a circle of true terms.
+        Whichever was swapped out last would otherwise stay out.
+        """
+        if len(terms) >= self.limit or not self._can_grow(terms):
+            return terms
+        best = self.best_outsider(terms)
+        if best is None or terms | {best} not in self.visited - self._revisited:
+            return terms
+        fit = self.fit(terms)
+        level = self.rule.level(len(terms) + 1)
+        if not (self.fakes.is_beyond_doubt(fit, best) and self.fakes.accepts(fit, best, level)):
+            return terms
+        self._revisited.add(terms | {best})
+        return terms | {best}
 
     def move(self, terms: Terms) -> Terms:
         """The model after one swap, pruning or growth, or the same if there is none to make."""
