@@ -106,7 +106,10 @@ def describe_rows(column: pd.Series) -> str:
 
 
 def compare(name: str, table: Table) -> None:
-    """Print the signals, and where they and the regression on all columns disagree."""
+    """Print the signals, and where they and the regression on all columns disagree.
+
+    A term also counts as left out if it is strong given only the signals.
+    """
     start = time.perf_counter()
     response = table.y if table.events is None else (table.y, table.events)
     result = jaxpic.discover(table.X, response, family=table.family)
@@ -119,11 +122,14 @@ def compare(name: str, table: Table) -> None:
         f"{taken:.1f} s, with {len(set(strong) & set(leads))} of the {len(strong)} strong effects"
     )
     print("    " + ", ".join(f"{signal.name} {signal.pvalue:.0e}" for signal in result.signals))
-    for term in (term for term in strong if term not in leads):
+    for term in (term for term in tests if term not in leads):
+        given = regress(table, [*leads, term])[term]
+        if term not in strong and given.robust * len(tests) >= STRONG:
+            continue
         sets = [signal.name for signal in result.signals if term in signal.names]
         print(
             f"    left out: {term} ({tests[term]}); given the signals "
-            f"{regress(table, [*leads, term])[term]}; in the sets of {sets}; "
+            f"{given}; in the sets of {sets}; "
             f"{describe_rows(table.X[term])}"
         )
     alone = regress(table, leads)
