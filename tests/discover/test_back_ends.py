@@ -202,6 +202,20 @@ def test_a_strong_term_is_taken_back_though_its_model_was_visited():
     assert search.settle(frozenset({0, 1})) == {0, 1, 2}
 
 
+def test_a_factor_has_one_discounted_share_in_the_survey_and_in_its_test():
+    rng = np.random.default_rng(0)
+    levels = rng.choice([*"abcd"], 600, p=[0.04, 0.06, 0.3, 0.6])
+    table = pd.DataFrame({"factor": levels, "number": rng.standard_normal(600)})
+    cases = rng.random(600) < np.where(levels == "a", 0.3, 0.05)
+    problem = prepare(table, 1.0 * cases, DataOptions(family="binomial"))
+    back_end = choice.choose_back_end(problem, Draws(key=jax.random.key(0), count=99))
+    fit = back_end.fit([])
+    survey = back_end.survey(fit)
+    assert back_end.discounts(fit, survey.terms)[0] < 0.95
+    tested = [back_end.share(fit, term) for term in survey.terms.tolist()]
+    assert_allclose(back_end.discounted(survey, survey.beside).shares, tested, rtol=1e-3)
+
+
 def test_a_scan_gives_a_lone_strong_signal_the_pvalue_of_discover():
     y = X[:, 20] + Y - ETA
     (ours,) = jaxpic.scan(X, y, key=4)[0].signals

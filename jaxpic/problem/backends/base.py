@@ -164,9 +164,12 @@ class BackEnd(ABC):
         return fit.gain(self.candidates.columns([term]), discount).share
 
     def discounted(self, survey: Survey, scores: Scores) -> Scores:
-        """These `scores` of the `survey`, with each term's discount applied to its share."""
+        """These `scores` of the `survey`, with each term's discount applied as in `share`."""
         discounts = self.discounts(survey.fit, survey.terms)
-        return scores._replace(shares=scores.shares * discounts**2)
+        if np.all(discounts == 1):
+            return scores
+        gains = scores.gains * discounts**2  # A factor's share is not in proportion to its gain.
+        return scores._replace(shares=scores.left.shares(gains, scores.ranks), gains=gains)
 
     def best(self, survey: Survey) -> int | None:
         """The term with the best discounted score beside the surveyed model, if any can enter."""

@@ -19,6 +19,7 @@ import numpy as np
 
 from jaxpic.core.numerics import epsilon
 from jaxpic.problem.backends.fit import Columns, Fit
+from jaxpic.problem.backends.tails import Residual
 from jaxpic.problem.vectors import adjusted, squares
 
 _MOST_REMEMBERED = 2**22  # Scores that one survey keeps, in case they are asked for again.
@@ -42,6 +43,8 @@ class Scores(NamedTuple):
     # For `Survey.without`: its squared partial correlation with the columns that were taken out.
     likeness: np.ndarray
     degrees: float  # A small share times this is a chi-square statistic.
+    gains: np.ndarray  # the sums of squares, before they are restated as shares
+    left: Residual  # what the gains are measured against
 
 
 class Units(NamedTuple):
@@ -171,7 +174,7 @@ class Survey:
         rank[rank >= left.df] = 0  # One degree of freedom stays with the residual.
         gain = np.minimum(gain, left.total * (1 - self.rounding)) * (rank > 0)
         degrees = left.total if fit.has_known_variance else left.df
-        return Scores(left.shares(gain, rank), rank, likeness, degrees)
+        return Scores(left.shares(gain, rank), rank, likeness, degrees, gain, left)
 
 
 def multiply(fit: Fit, plan: np.ndarray, columns: Columns) -> Products:
