@@ -7,11 +7,16 @@ A false term takes up variance, which flatters every later one. Beyond T, a chi-
 averages about T + 2. So the m = q k false terms that are expected shrink the residual variance by
 the factor exp(-m (T + 2) / df), and T is raised by as much. This is derived for independent columns
 and normal errors, and checked by simulation elsewhere.
+
+A lead is also false if the effect belongs to a column that is only like it. The likelihoods give
+each lead's chance of that, and terms are taken back until both kinds together are within the rate.
+A lead that correlates with the source at over 0.7 counts as true.
 """
 
 from dataclasses import replace
 
 import numpy as np
+from scipy import special
 
 from jaxpic.core.families.model import FitStatus
 from jaxpic.methods.discover.beyond import STRIDE, weakest_term
@@ -20,8 +25,10 @@ from jaxpic.methods.discover.forward import forward_steps
 from jaxpic.methods.discover.pvalues import Noise, PValue
 from jaxpic.methods.discover.search import Search
 from jaxpic.problem.backends.base import Terms
+from jaxpic.problem.backends.fit import chi_square
 
 _PATIENCE = 10  # The path ends when so many steps in a row have missed their thresholds.
+_SAME = 0.5  # Above this squared correlation, two columns make the same discovery.
 
 
 def further_terms(search: Search, sure: Terms, rate: float) -> dict[int, Significance]:
@@ -34,7 +41,7 @@ def further_terms(search: Search, sure: Terms, rate: float) -> dict[int, Signifi
     def flattered(terms: Terms) -> Noise:
         """What chance would give the last of these terms."""
         expected = rate * len(terms)
-        n_false = min(expected, len(terms) - len(sure) - 1)
+        n_false = min(expected, max(len(terms) - len(sure) - 1, 0))
         taken = n_false * (noise.threshold(expected) + 2) / search.fit(terms).df
         return replace(noise, inflation=noise.inflation * np.exp(taken))
 
@@ -51,13 +58,43 @@ def further_terms(search: Search, sure: Terms, rate: float) -> dict[int, Signifi
             accepted = terms
         elif len(terms) >= len(accepted) + _PATIENCE:
             break
+    if accepted == sure:
+        return {}
+    accepted = search.swap(accepted, pairs=[], fixed=sure)
     # A term that entered early may have lost its place to later ones.
     while accepted != sure:
         weakest = weakest_term(search.fit(accepted), search.candidates, accepted - sure)
         if passes(_score(search, accepted, weakest), accepted):
             break
         accepted -= {weakest}
+    # Each term that is taken back weakens the others, so the rate is worked out anew.
+    while (fewer := _within_rate(search, accepted, sure, flattered(accepted), rate)) != accepted:
+        accepted = fewer
     return {term: _test(search, accepted, term, flattered(accepted)) for term in accepted - sure}
+
+
+def _within_rate(search: Search, terms: Terms, sure: Terms, noise: Noise, rate: float) -> Terms:
+    """Take further terms back until noise and misplaced leads together are within the `rate`."""
+    misplaced = {term: _chance_misplaced(search, terms, term) for term in terms}
+    by_chance = {term: noise.expected(_score(search, terms, term)) for term in terms - sure}
+
+    def expected_false(model: Terms) -> float:
+        from_noise = max((by_chance[term] for term in model - sure), default=0.0)
+        return from_noise + sum(misplaced[term] for term in sorted(model))
+
+    while terms != sure and expected_false(terms) > rate * len(terms):
+        terms = min((terms - {term} for term in sorted(terms - sure)), key=expected_false)
+    return terms
+
+
+def _chance_misplaced(search: Search, terms: Terms, lead: int) -> float:
+    """The chance that the `lead`'s effect is that of a term which is like it, but not the same."""
+    survey = search.survey(terms)
+    scores = survey.without(search.candidates.columns([lead]))
+    is_related = (scores.likeness > survey.chance_likeness) | (survey.terms == lead)
+    logs = chi_square(scores.shares, scores.degrees, survey.fit.has_known_variance) / 2
+    chances = special.softmax(logs[is_related])
+    return float(chances[scores.likeness[is_related] <= _SAME].sum())
 
 
 def _score(search: Search, terms: Terms, term: int) -> float:

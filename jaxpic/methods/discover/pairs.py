@@ -23,7 +23,7 @@ class Proposal(NamedTuple):
 def best_pairs(survey: Survey, candidates: Candidates, terms: Terms) -> list[Proposal]:
     """The proposals that fit better than the surveyed model of these `terms`, the best first."""
     is_single = ~np.isin(survey.terms, list(candidates.wide))
-    least = np.clip(15 / survey.fit.df, 0.02, 0.1)  # Chance alone seldom gives this much likeness.
+    least = survey.chance_likeness
     is_alike = {
         term: is_single & (survey.without(candidates.columns([term])).likeness > least)
         for term in sorted(terms)

@@ -145,14 +145,15 @@ class Search:
             return pruned
         return self.grow(terms, pairs)
 
-    def swap(self, terms: Terms, pairs: list[Proposal]) -> Terms:
+    def swap(self, terms: Terms, pairs: list[Proposal], fixed: Terms = NOTHING) -> Terms:
         """Put better terms in the places of some, or else take one of the `pairs` of equal size.
 
-        The survey only proposes, since one swap changes the next. The exact fit decides.
+        The `fixed` terms stay. The survey only proposes, since one swap changes the next. The exact
+        fit decides.
         """
         swapped = terms
         for term, rival in self._rivals(terms).items():
-            if rival not in swapped:
+            if term not in fixed and rival not in swapped:
                 swapped = self._better(swapped, swapped - {term} | {rival})
         for pair in pairs:
             if swapped == terms and len(pair.terms) == len(terms):

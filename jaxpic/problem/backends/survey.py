@@ -102,6 +102,11 @@ class Survey:
         """Every term's score as the next term of the whole model."""
         return self._scores(np.zeros((len(self.fit.columns), 0)))
 
+    @property
+    def chance_likeness(self) -> float:
+        """Chance alone seldom gives two terms a greater likeness than this."""
+        return float(np.clip(15 / max(self.fit.df, 1), 0.02, 0.1))
+
     def without(self, columns: np.ndarray) -> Scores:
         """Every term's score as the next term of the model without these design `columns`."""
         wanted = frozenset(columns.tolist())
