@@ -60,7 +60,7 @@ def abess(problem: Problem) -> Fit:
     return Fit(np.flatnonzero(fit.coef_), np.append(fit.intercept_, fit.coef_))
 
 
-def knockoffs(problem: Problem) -> Fit:
+def knockoffs(problem: Problem, rate: float = FALSE_DISCOVERY_RATE) -> Fit:
     from knockpy import KnockoffFilter
 
     np.random.seed(problem.seed)  # noqa: NPY002 - It has no other seed.
@@ -68,7 +68,7 @@ def knockoffs(problem: Problem) -> Fit:
     if problem.model:
         known = {"Sigma": problem.model[0], "knockoff_kwargs": {"S": problem.model[1]}}
     chosen = KnockoffFilter(ksampler="gaussian", fstat="lasso").forward(
-        X=problem.X, y=problem.y, fdr=FALSE_DISCOVERY_RATE, **known
+        X=problem.X, y=problem.y, fdr=rate, **known
     )
     return refit(problem, np.flatnonzero(chosen))
 

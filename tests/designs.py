@@ -15,6 +15,7 @@ LINEAR = (
     "rare and skewed",
     "clusters",
 )
+OUTLYING = ("rare columns, outliers", "rare columns, log-normal")
 GLMS = ("logistic", "rare cases", "overdispersed", "unequal overdispersion")
 LIKELIHOODS = ("heavy censoring", "a rare class", "a rare grade", "negative binomial")
 
@@ -41,6 +42,14 @@ def draw_linear(design, n, p, rng):
     elif design == "clusters":  # Five rows share half of their variance, in X and in the error.
         X = (X + rng.standard_normal((n // 5, p))[np.arange(n) // 5]) / 2**0.5
         errors = (errors + rng.standard_normal(n // 5)[np.arange(n) // 5]) / 2**0.5
+    elif design in OUTLYING:  # Every fourth column has one to three carriers.
+        for j in range(1, p, 4):
+            X[:, j] = np.isin(np.arange(n), rng.choice(n, rng.integers(1, 4), replace=False))
+        if design == "rare columns, outliers":  # 2% of the errors are 10 to 30 times too wide.
+            rows = rng.choice(n, n // 50, replace=False)
+            errors[rows] = rng.choice([-1, 1], len(rows)) * rng.uniform(10, 30, len(rows))
+        else:
+            errors = (np.exp(errors) - np.exp(0.5)) / np.sqrt(np.e**2 - np.e)
     return X, errors
 
 
@@ -74,7 +83,7 @@ def draw_study(design, n, p, seed, effects=0, slope=1.0):
     rng = np.random.default_rng([seed, n, p])
     true = np.arange(effects) * (p // max(effects, 1)) + p // max(2 * effects, 2)
     slopes = slope * rng.choice([-1, 1], effects)
-    if design in LINEAR:
+    if design in LINEAR + OUTLYING:
         X, errors = draw_linear(design, n, p, rng)
         options = {"clusters": np.arange(n) // 5} if design == "clusters" else {}
         return Study(X, X[:, true] @ slopes + errors, true, options)

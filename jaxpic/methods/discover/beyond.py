@@ -5,8 +5,9 @@ path therefore goes on for some steps, and then deletes its weakest terms again.
 that way it proposes the one whose gain most exceeds the sum of its steps' thresholds.
 
 The j-th further term's threshold is the score that noise would reach j alpha / 2 times on average.
-There are about p^k / k! sets of k terms, and each exceeds k such thresholds with a chance of about
-k! (alpha / 2 p)^k. So all the sets of two terms or more add about alpha^2 / 4 to the level.
+A proposal is then pruned like any model, so each of its terms must beat the fakes given the others.
+That alone would not keep the level, since false terms flatter each other by taking up variance. The
+sum of thresholds guards against this. What it leaves is not proved, but measured by simulation.
 """
 
 import numpy as np
@@ -53,8 +54,11 @@ def look_past(models: Models, terms: Terms, noise: Noise, alpha: float, limit: f
 
 
 def weakest_term(fit: Fit, candidates: Candidates, terms: Terms) -> int:
-    """The one of its `terms` that the working model would miss least. It needs no further fit."""
-    order = sorted(terms)
-    losses, ranks = fit.losses([candidates.columns([term]) for term in order])
-    shares = fit.left.shares(np.minimum(losses, 0.5 * fit.rss), ranks)
-    return order[int(np.argmin(shares))]
+    """The one of its `terms` that the working model would miss least."""
+    return sorted(terms)[int(np.argmin(own_shares(fit, candidates, terms)))]
+
+
+def own_shares(fit: Fit, candidates: Candidates, terms: Terms) -> np.ndarray:
+    """About what each of the sorted `terms` explains given the others. It needs no further fit."""
+    losses, ranks = fit.losses([candidates.columns([term]) for term in sorted(terms)])
+    return fit.left.shares(np.minimum(losses, 0.5 * fit.rss), ranks)

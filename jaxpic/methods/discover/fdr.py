@@ -3,10 +3,12 @@
 The path goes on forwards from the sure signals. As for Benjamini and Hochberg (1995), it keeps the
 most terms k for which the k-th beats the score T that noise would reach q k times on average.
 
-A false term takes up variance, which flatters every later one. Beyond T, a chi-square statistic
-averages about T + 2. So the m = q k false terms that are expected shrink the residual variance by
-the factor exp(-m (T + 2) / df), and T is raised by as much. This is derived for independent columns
-and normal errors, and checked by simulation elsewhere.
+Terms that were searched for take up more variance than their number, which flatters every later
+one. The excess is the search's degrees of freedom (Tibshirani 2015): sqrt(T) times the density of
+the terms' z-scores at sqrt(T). The m = q k false terms that are expected give m (T + 2) of them,
+and the true terms' part is counted from those within one of the threshold. T is raised by the
+factor exp(excess / df). This is derived for independent columns and normal errors, and checked by
+simulation elsewhere.
 
 A lead is also false if the effect belongs to a column that is only like it. The likelihoods give
 each lead's chance of that, and terms are taken back until both kinds together are within the rate.
@@ -19,7 +21,7 @@ import numpy as np
 from scipy import special
 
 from jaxpic.core.families.model import FitStatus
-from jaxpic.methods.discover.beyond import STRIDE, weakest_term
+from jaxpic.methods.discover.beyond import STRIDE, own_shares, weakest_term
 from jaxpic.methods.discover.fakes import Significance, inflation
 from jaxpic.methods.discover.forward import forward_steps
 from jaxpic.methods.discover.pvalues import Noise, PValue
@@ -39,11 +41,7 @@ def further_terms(search: Search, sure: Terms, rate: float) -> dict[int, Signifi
     noise = search.fakes.noise(base, level=0.5, count=search.fakes.count)
 
     def flattered(terms: Terms) -> Noise:
-        """What chance would give the last of these terms."""
-        expected = rate * len(terms)
-        n_false = min(expected, max(len(terms) - len(sure) - 1, 0))
-        taken = n_false * (noise.threshold(expected) + 2) / search.fit(terms).df
-        return replace(noise, inflation=noise.inflation * np.exp(taken))
+        return _flattered(search, noise, terms, sure, rate)
 
     def passes(chi_square: float, terms: Terms) -> bool:
         return flattered(terms).expected(chi_square) <= rate * len(terms)
@@ -71,6 +69,18 @@ def further_terms(search: Search, sure: Terms, rate: float) -> dict[int, Signifi
     while (fewer := _within_rate(search, accepted, sure, flattered(accepted), rate)) != accepted:
         accepted = fewer
     return {term: _test(search, accepted, term, flattered(accepted)) for term in accepted - sure}
+
+
+def _flattered(search: Search, noise: Noise, terms: Terms, sure: Terms, rate: float) -> Noise:
+    """What chance would give the last of these `terms`, once the others have been searched for."""
+    fit = search.fit(terms)
+    n_others = max(len(terms) - len(sure) - 1, 0)
+    threshold = noise.threshold(rate * len(terms))
+    z_scores = np.sqrt(fit.chi_square(own_shares(fit, search.candidates, terms - sure)))
+    n_close = min(np.count_nonzero(z_scores < threshold**0.5 + 1), n_others)
+    n_false = min(rate * len(terms), n_others)
+    excess = n_false * (threshold + 2) + max(n_close - n_false, 0) * threshold**0.5
+    return replace(noise, inflation=noise.inflation * np.exp(excess / fit.df))
 
 
 def _within_rate(search: Search, terms: Terms, sure: Terms, noise: Noise, rate: float) -> Terms:

@@ -35,6 +35,7 @@ NOTHING = Terms()
 # A wider term than this is scored as the sum of its orthonormal columns' scores. That has the same
 # mean and a little more spread, so it errs on the side of the fakes.
 MOST_COUPLED = 32
+_MOST_SAMPLED = 2**19  # Entries of X from which the rows' spread is measured.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -177,10 +178,12 @@ class BackEnd(ABC):
 
     @cached_property
     def _row_scales(self) -> np.ndarray:
-        """Each row's log mean square in the first candidates, which spares a pass over X."""
+        """Each row's log mean square in the candidates. Of a large X, in an even sample of them."""
         rows = self.fitter.rows
-        first = self.candidates.terms[: max(min(2**16 // rows.n, 128), 16)]
-        return log_mean_squares(rows.standardised(first).values / np.sqrt(rows.weights))
+        terms = self.candidates.terms
+        room = max(_MOST_SAMPLED // rows.n, 32)
+        sample = terms[:: -(-len(terms) // room) or 1]
+        return log_mean_squares(rows.standardised(sample).values / np.sqrt(rows.weights))
 
     def _rows_by_term(self) -> np.ndarray:
         """The effective rows of each of `candidates.terms`."""

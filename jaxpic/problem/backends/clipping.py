@@ -72,10 +72,10 @@ def clip(fit: Fit, untied: np.ndarray | None, row_scales: Callable[[], np.ndarra
         return fit
     # Rounding is no scale, even if it is all that most rows have left.
     least = 1e-11 * (np.abs(residual).max() + np.abs(fit.fitted).max(initial=0))
+    if not _has_heavy_tails(fit, residual, max(_limit(fit, residual, untied), least)):
+        return fit
     precisions = _precisions(residual, row_scales()) if fit.is_least_squares else 1.0
     limit = max(_limit(fit, precisions * residual, untied), least)
-    if np.isscalar(precisions) and not _has_heavy_tails(fit, residual, limit):
-        return fit
     inverse = np.linalg.inv((fit.basis * precisions) @ fit.basis.T)
     shift = np.zeros(len(fit.basis))
     for _ in range(_MOST_ITERATIONS):

@@ -27,8 +27,10 @@ class TermNames:
 
     def columns(self, term: int) -> tuple[int, ...]:
         """A term's columns of X, without any that are excluded."""
-        owners = self.inputs.design.schema.owners[self.candidates.columns([term])]
-        return tuple(j for j in dict.fromkeys(owners.tolist()) if j not in self.excluded)
+        owners = self.inputs.design.schema.owners
+        wide = self.candidates.wide.get(term)
+        own = [int(owners[term])] if wide is None else dict.fromkeys(owners[wide].tolist())
+        return tuple(j for j in own if j not in self.excluded)
 
     def name(self, term: int) -> str:
         return self.inputs.terms.name(self.columns(term))
