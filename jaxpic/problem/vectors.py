@@ -122,6 +122,13 @@ def independent(
             whitener = np.linalg.inv(root)
             if np.abs(whitener).max() < 10:
                 return np.arange(len(vectors)), whitener @ vectors
+            if np.abs(whitener).max() < min(1e4, 0.1 / max(cutoff, DOUBLE)):
+                return independent(whitener @ vectors, 0.0)  # Once more, to remove the rounding.
+    if 16 < len(vectors) <= min(most, vectors.shape[1]):  # The halves may be independent.
+        half = len(vectors) // 2
+        first, known = independent(vectors[:half], cutoff)
+        second, more = independent(adjusted(adjusted(vectors[half:], known), known), cutoff)
+        return np.append(first, second + half), np.vstack([known, adjusted(more, known)])
     chosen: list[int] = []
     basis = np.zeros((int(min(*vectors.shape, most)), vectors.shape[1]))
     for i, vector in enumerate(vectors):

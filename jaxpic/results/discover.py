@@ -24,6 +24,7 @@ from jaxpic.results.tsv import write_tsv
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_MOST_COEFFICIENTS = 12  # Of factors and groups, that the summary lists.
 _MOST_LISTED = 500  # Members in one cell of a table. A spreadsheet holds 32,767 characters there.
 _MOST_LISTED_IF_DIFFUSE = 10
 _ENDINGS = {
@@ -262,8 +263,11 @@ class DiscoverSelection(SetSelection):
         if signals:
             notes.append("The search biases the coefficients. For intervals, use jaxpic.infer.")
         slopes = [self._slopes(member.columns) for member in self._members]
-        if wide := [f"{k} ({v:.4g})" for own in slopes if len(own) > 1 for k, v in own.items()]:
-            notes.append(f"Terms with several coefficients: {listing(wide, 20)}.")
+        wide = [f"{k} ({v:.4g})" for own in slopes if len(own) > 1 for k, v in own.items()]
+        if len(wide) > _MOST_COEFFICIENTS:
+            notes.append(f"A blank stands for several coefficients. All {len(wide)} are in coef.")
+        elif wide:
+            notes.append(f"Terms with several coefficients: {', '.join(wide)}.")
         notes += [*self._notes, *self._model_notes(variants=False)]
         endings = _ENDINGS.get(self._reason), TROUBLES.get(FitStatus(self._fit.status))
         return [*notes, *filter(None, endings)]

@@ -6,6 +6,10 @@ X, so those of a model are drawn once, and only as far as a test needs them.
 
 A term is *beyond doubt* if its own p-value stays far below 1 / (N + 1) even when it is multiplied
 by the number of terms. By Bonferroni's inequality it then needs no draws.
+
+The fakes are *inflated* if they reach scores that independent terms with normal errors hardly ever
+would. A few odd terms then own the threshold of all the others. So the level is split in halves: a
+term passes if it beats the fakes, or if its own p-value does by Bonferroni's bound.
 """
 
 from collections import defaultdict
@@ -14,11 +18,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxpic.methods.discover.pvalues import LEAST_FITTED, Noise, OwnTest, PValue, own_test
+from jaxpic.methods.discover.pvalues import (
+    LEAST_FITTED,
+    Noise,
+    OwnTest,
+    PValue,
+    ordinary_pvalue,
+    own_test,
+)
 from jaxpic.problem.backends.base import BackEnd
 from jaxpic.problem.backends.fit import Fit
 
 FIRST_DRAWS = 160  # So many draws are enough to reject most terms that are noise.
+FEWEST_DRAWS = 40  # So many show whether the fakes are inflated.
 _MOST_RISK = 1e-4  # The most that the terms beyond doubt may add to the level.
 
 
@@ -69,6 +81,13 @@ class Fakes:
         (shares,) = self.shares([fit], count)
         return Noise.of(fit.chi_square(shares), self._n_terms, level)
 
+    def are_inflated(self, fit: Fit) -> bool:
+        """Whether one draw in ten reaches a score that should be ten times rarer still."""
+        if self.count < LEAST_FITTED or fit.is_exact:
+            return False
+        reached = self.noise(fit, 0.1, FEWEST_DRAWS).threshold(0.1)
+        return bool(ordinary_pvalue(reached) * self._n_terms < 0.01)
+
     def counted(self, fit: Fit, share: float) -> float:
         """The p-value of a term with this discounted `share` of what the model leaves."""
         if share <= 0:
@@ -91,10 +110,20 @@ class Fakes:
         own = self.own_test(fit, term)
         if own.least > level:
             return False
-        if own.pvalue * self._n_terms <= level and self.is_beyond_doubt(fit, term):
+        if self.passes_alone(fit, term, level):
             return True
-        is_countable = level >= 1 / (self.count + 1)
+        self.shares([fit], FIRST_DRAWS)  # One pass over X serves both of the next questions.
+        if self.are_inflated(fit):
+            level /= 2
+        is_countable = level >= max(1 / (self.count + 1), own.least)
         return is_countable and self.are_beaten(fit, self.back_end.share(fit, term), level)
+
+    def passes_alone(self, fit: Fit, term: int, level: float) -> bool:
+        """Whether the term is accepted by its own p-value, whatever its score among the fakes."""
+        bound = self.own_test(fit, term).pvalue * self._n_terms
+        if bound > level:
+            return False
+        return self.is_beyond_doubt(fit, term) or (2 * bound <= level and self.are_inflated(fit))
 
     def pvalue(self, fit: Fit, term: int, nearby: Fit | None = None) -> PValue:
         """The p-value of `term` as the next term of this model, allowing for the search.
@@ -103,13 +132,23 @@ class Fakes:
         """
         own = self.own_test(fit, term)
         if self.is_beyond_doubt(fit, term):
-            return PValue(own.pvalue * self.noise(nearby or fit).n_terms, True)
+            return PValue(own.pvalue * self._effective_terms(nearby or fit), True)
+        least_counted = 1 / (self.count + 1)
         counted = self.counted(fit, self.back_end.share(fit, term))
-        if counted == 1 / (self.count + 1) and self.count >= LEAST_FITTED:
-            beyond = own.pvalue * self.noise(fit).n_terms
+        if self.are_inflated(fit):
+            value = self.with_own_test(fit, term, max(counted, own.least))
+            return PValue(value, value < least_counted)
+        if counted == least_counted and self.count >= LEAST_FITTED:
+            beyond = own.pvalue * self._effective_terms(fit)
             if beyond < counted:
                 return PValue(beyond, True)
         return PValue(max(counted, own.least), False)
+
+    def with_own_test(self, fit: Fit, term: int, counted: float) -> float:
+        """The p-value for this `counted` one, which has half of the level among inflated fakes."""
+        if not self.are_inflated(fit):
+            return counted
+        return min(2 * counted, 2 * self.own_test(fit, term).pvalue * self._n_terms, 1.0)
 
     def own_test(self, fit: Fit, term: int) -> OwnTest:
         """The test of `term` as the next term of this model, with no allowance for the search."""
@@ -144,6 +183,11 @@ class Fakes:
                 n_rows=self.own_test(rest, term).n_rows,
             )
         return tests
+
+    def _effective_terms(self, fit: Fit) -> float:
+        """How many independent terms the search is worth. Discounted fakes would understate it."""
+        discounts = self.back_end.discounts(fit, self.back_end.candidates.terms)
+        return self._n_terms if np.mean(discounts < 1) > 0.5 else self.noise(fit).n_terms
 
 
 def inflation(whole: Fit, columns: np.ndarray) -> float:

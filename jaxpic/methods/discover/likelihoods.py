@@ -48,7 +48,9 @@ def _gains(search: Search, fit: Fit, scores: Scores, lead: int) -> np.ndarray:
     `lead` is the lead's place in them. A term that rests on fewer rows than it gets its discount.
     """
     discounts = search.back_end.discounts(fit, search.candidates.terms)
-    shares = scores.shares * np.minimum(discounts / discounts[lead], 1) ** 2
+    shares = scores.shares
+    if (relative := np.minimum(discounts / discounts[lead], 1)).min() < 1:
+        shares = scores.left.shares(scores.gains * relative**2, scores.ranks)
     return chi_square(shares, scores.degrees, fit.has_known_variance) / 2
 
 

@@ -29,7 +29,8 @@ from jaxpic.problem.backends.base import NOTHING, BackEnd, Terms
 from jaxpic.problem.running.progress import report
 
 LEAST_DF = 4  # A model that leaves fewer degrees of freedom than this does not grow.
-_MOST_HIDDEN = 5  # `hidden_outsider` looks at so many of the best terms by the plain residuals.
+RELATED = 0.1  # The squared partial correlation from which two terms may be one effect.
+_MOST_HIDDEN = 5  # `hidden_outsider` looks at so many of the best terms.
 
 
 class Acceptance(Protocol):
@@ -212,18 +213,21 @@ class Search:
         return None if survey.fit.is_exact else self.back_end.best(survey)
 
     def hidden_outsider(self, terms: Terms) -> int | None:
-        """A term that is beyond doubt, though clipping or a discount keeps it from the top.
+        """A term that passes by its own p-value, though it is not the best outsider.
 
-        That happens if the outliers of y are the effect of a column that has outliers itself.
+        Clipping hides it if the outliers of y are its effect, and it has outliers itself. It may
+        also stand behind a term that rests on a few rows, or behind its own discount.
         """
-        survey = self.survey(terms)
-        fit = survey.fit
+        fit = self.fit(terms)
+        level = self.rule.level(len(terms) + 1)
+        surveys = [self.survey(terms)]
         if fit.plain is not fit:
-            survey = self.back_end.survey(fit.plain)
-        best = np.argsort(-survey.beside.shares, kind="stable")[:_MOST_HIDDEN]
-        for term in survey.terms[best[survey.beside.ranks[best] > 0]].tolist():
-            if self.fakes.is_beyond_doubt(fit, term):
-                return term
+            surveys.append(self.back_end.survey(fit.plain))
+        for survey in surveys:
+            best = np.argsort(-survey.beside.shares, kind="stable")[:_MOST_HIDDEN]
+            for term in survey.terms[best[survey.beside.ranks[best] > 0]].tolist():
+                if self.fakes.passes_alone(fit, term, level):
+                    return term
         return None
 
     def test(self, terms: Terms) -> dict[int, Significance]:
@@ -245,8 +249,14 @@ class Search:
             shares = np.where(discounted >= 0.9 * discounted[own], scores.shares, 0)
             rival = survey.best(scores._replace(shares=shares))
             to_beat = shares[own] * (1 + survey.rounding)
-            if rival is not None and shares[survey.place(rival)] > to_beat:
-                rivals[term] = rival
+            if rival is None or shares[survey.place(rival)] <= to_beat:
+                continue
+            # An unrelated rival is another effect. It should join a clear term, and not oust it.
+            is_unrelated = scores.likeness[survey.place(rival)] < RELATED
+            may_join = is_unrelated and len(terms) < self.limit and self._can_grow(terms)
+            if may_join and self.fakes.is_beyond_doubt(self.fit(terms - {term}), term):
+                continue
+            rivals[term] = rival
         return rivals
 
     def _is_new(self, terms: Terms) -> bool:

@@ -4,6 +4,10 @@ Given the other signals, each term j is weighed by its gain in log likelihood l_
 as exp(c l_j), with c = max(1 - 1 / (2 max l), 1/2). That is a Bayes factor under a normal prior on
 the effect whose variance is fitted (George and Foster 2000). A credible set is the fewest terms
 that hold `coverage` of the weight, as in Wang et al. (2020).
+
+A term that is unrelated to the lead may be an effect of its own, and then it is no rival. If B is
+its Bayes factor beside the lead, and each of p terms has prior odds of 1 / p, its weight is divided
+by 1 + B / p.
 """
 
 from collections.abc import Mapping
@@ -14,7 +18,7 @@ from scipy import special
 
 from jaxpic.methods.discover.fakes import Significance
 from jaxpic.methods.discover.likelihoods import log_likelihoods
-from jaxpic.methods.discover.search import Search
+from jaxpic.methods.discover.search import RELATED, Search
 from jaxpic.problem.backends.base import Terms
 from jaxpic.problem.backends.review import TermNames
 from jaxpic.problem.backends.rows import Rows
@@ -123,10 +127,18 @@ def _log_bayes_factors(
     survey = search.survey(terms)
     scores = survey.without(search.candidates.columns([lead]))
     is_lead = survey.terms == lead
-    logs = gains / inflation if inflation > _NOTABLE_INFLATION else gains
-    shrinkage = max(1 - 0.5 / max(logs.max(), 1), 0.5)
+    scale = inflation if inflation > _NOTABLE_INFLATION else 1.0
+    shrinkage = max(1 - 0.5 / max(gains.max() / scale, 1), 0.5)
+
+    def log_factors(gains: np.ndarray) -> np.ndarray:
+        return shrinkage * gains / scale + 0.5 * np.log1p(-shrinkage)
+
+    beside = search.back_end.discounted(survey, survey.beside).shares
+    as_another = log_factors(survey.fit.chi_square(beside) / 2) - np.log(len(beside))
+    is_unrelated = scores.likeness < RELATED
+    logs = log_factors(gains) - is_unrelated * np.logaddexp(0, as_another)
     can_be_source = is_lead | ((scores.shares > 0) & ~np.isin(survey.terms, list(terms)))
-    return np.where(can_be_source, shrinkage * logs + 0.5 * np.log1p(-shrinkage), -np.inf)
+    return np.where(can_be_source, logs, -np.inf)
 
 
 def _as_stored(

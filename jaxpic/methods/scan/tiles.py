@@ -19,7 +19,7 @@ from jaxpic.core.references.reference import Reference
 from jaxpic.core.scan import move_on_rows
 from jaxpic.inputs.design import Design
 from jaxpic.inputs.response import require_squarable
-from jaxpic.methods.discover.fakes import FIRST_DRAWS
+from jaxpic.methods.discover.fakes import FEWEST_DRAWS, FIRST_DRAWS
 from jaxpic.methods.scan import passes
 from jaxpic.problem.backends.base import BackEnd, Candidates, Draws
 from jaxpic.problem.backends.fit import Fit
@@ -31,7 +31,6 @@ from jaxpic.problem.vectors import SINGLE, adjusted, squares
 
 # Draws are made in pieces of a few fixed sizes. The first two add up to `FIRST_DRAWS`. The last
 # repeats, three at a time if so many are wanted, which makes 1,000.
-FIRST_PIECE = 40
 LAST_PIECE = 280
 _FAINT = 1e-4  # A column with a smaller d^2 is looked at again, on the response's own rows.
 
@@ -200,7 +199,7 @@ def _pieces(numbers: range) -> Iterator[range]:
     first = numbers.start
     while first < numbers.stop:
         if first < FIRST_DRAWS:
-            size = FIRST_PIECE if first < FIRST_PIECE else FIRST_DRAWS - FIRST_PIECE
+            size = FEWEST_DRAWS if first < FEWEST_DRAWS else FIRST_DRAWS - FEWEST_DRAWS
         else:
             size = 3 * LAST_PIECE if numbers.stop - first > 2 * LAST_PIECE else LAST_PIECE
         yield range(first, first + size)

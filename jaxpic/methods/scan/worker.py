@@ -21,14 +21,14 @@ from jaxpic.core.families.loss import Loss, loss_model
 from jaxpic.inputs.auto_family import choose_family
 from jaxpic.inputs.scan import ScanInputs, narrow
 from jaxpic.inputs.schema import Schema
-from jaxpic.methods.discover.fakes import FIRST_DRAWS, Fakes
+from jaxpic.methods.discover.fakes import FEWEST_DRAWS, FIRST_DRAWS, Fakes
 from jaxpic.methods.discover.marginals import regress_on_each
 from jaxpic.methods.discover.pvalues import PValue
 from jaxpic.methods.discover.search import Level, Search
 from jaxpic.methods.discover.sets import conclude, ordinary_evidence
 from jaxpic.methods.scan.options import ScanOptions
 from jaxpic.methods.scan.passes import Ask, Passes
-from jaxpic.methods.scan.tiles import FIRST_PIECE, SharedRows, TileBackEnd
+from jaxpic.methods.scan.tiles import SharedRows, TileBackEnd
 from jaxpic.problem.attempts import with_enough_precision
 from jaxpic.problem.backends.base import NOTHING, BackEnd, Terms
 from jaxpic.problem.backends.choice import choose_back_end, choose_fitter
@@ -239,7 +239,8 @@ class Worker:
             raise Skip("The intercept and any kept columns explain it exactly.")
         if (best := search.best_outsider(NOTHING)) is None:
             raise Skip("No column of its window adds anything to the model.")
-        if not search.fakes.is_beyond_doubt(fit, best) and fit.plain is not fit:
+        may_hide = fit.plain is not fit or search.fakes.are_inflated(fit)
+        if may_hide and not search.fakes.passes_alone(fit, best, self._options.search.alpha):
             hidden = search.hidden_outsider(NOTHING)
             best = best if hidden is None else hidden
         share = search.back_end.share(fit, best)
@@ -278,12 +279,13 @@ def _sequential_pvalue(fakes: Fakes, fit: Fit, term: int) -> tuple[PValue, int]:
     if fakes.is_beyond_doubt(fit, term):
         return fakes.pvalue(fit, term), min(FIRST_DRAWS, fakes.count)
     share = fakes.back_end.share(fit, term)
-    for count in FIRST_PIECE, FIRST_DRAWS:
+    for count in FEWEST_DRAWS, FIRST_DRAWS:
         (shares,) = fakes.shares([fit], count)
         reached = np.cumsum(shares >= share, axis=1).max(axis=0)
         if reached[-1] >= _ENOUGH:
             n_draws = int(np.argmax(reached >= _ENOUGH)) + 1
-            return PValue(_ENOUGH / n_draws, False), n_draws
+            pvalue = fakes.with_own_test(fit, term, _ENOUGH / n_draws)
+            return PValue(pvalue, pvalue < 1 / (fakes.count + 1)), n_draws
     return fakes.pvalue(fit, term), fakes.count
 
 

@@ -29,6 +29,9 @@ class _CountedFakes(Fakes):
     def accepts(self, fit: Fit, term: int, level: float) -> bool:
         return self.are_beaten(fit, self.back_end.share(fit, term), level)
 
+    def are_inflated(self, fit: Fit) -> bool:
+        return False
+
     def is_beyond_doubt(self, fit: Fit, term: int) -> bool:
         return False
 

@@ -151,7 +151,8 @@ class BackEnd(ABC):
         if fit not in self._curves:
             is_plain = self.draws.as_in_pic or fit.is_exact
             n_columns = self.candidates.n_columns
-            self._curves[fit] = None if is_plain else discount_curve(fit.residual, n_columns)
+            curve = None if is_plain else discount_curve(fit.residual, n_columns, fit.root)
+            self._curves[fit] = curve
         if (curve := self._curves[fit]) is None:
             return np.ones(len(terms))
         if self._effective_rows is None:

@@ -23,12 +23,25 @@ _PHASED_IN = 1.1, 1.35
 _ROWS = 2.0 ** np.arange(0, 20.1, 0.5)  # The effective rows at which discounts are worked out.
 _TILTS = np.geomspace(1e-3, 30, 40)  # The values of s that are tried.
 _BINS = 256
+_STAGES = 1, 2, 8  # The effective rows from which a GLM's residuals are scaled anew.
 
 
-def discount_curve(residual: np.ndarray, n_columns: int) -> np.ndarray | None:
-    """The discount at each of `_ROWS`, for this `residual` (classes, n). None if there is none."""
+def discount_curve(
+    residual: np.ndarray, n_columns: int, root: np.ndarray | None = None
+) -> np.ndarray | None:
+    """The discount at each of `_ROWS`, for this `residual` (classes, n). None if there is none.
+
+    `root` is that of the rows' information, which has a mean square of one.
+    """
     level = np.log(20 * max(n_columns, 10))  # L, for a search of all the columns at 0.05.
-    reach = np.max([_reach(own, level) for own in residual], axis=0)
+    reach = np.zeros(len(_ROWS))
+    for rows in _STAGES[: 1 if root is None else None]:
+        # A row's score is measured against its own information and that of the term's other rows.
+        scores = residual
+        if root is not None and rows > 1:
+            scores = residual * root / np.sqrt(root**2 + rows - 1)
+        own = np.max([_reach(each, level) for each in scores], axis=0)
+        reach = np.where(rows <= _ROWS, own, reach)
     threshold = -special.ndtri(np.exp(-level) / 2)
     phase = np.interp(reach / np.sqrt(2 * level), _PHASED_IN, [0, 1])
     curve = 1 - phase * (1 - threshold / reach)

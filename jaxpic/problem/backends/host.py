@@ -93,8 +93,9 @@ class HostBackEnd(BackEnd):
                 rest /= np.sqrt(np.maximum(squares(rest), 1e-300))[:, None]
                 rows.append(count_effective_rows(rest[:, None]))
             else:
-                bases = (add_to(kept, term).basis for term in _each_term(columns, len(plan)))
-                rows += [count_effective_rows(basis[None]) for basis in bases]
+                for places in _places_by_term(columns, len(plan)):
+                    term = Columns(columns.values[places], columns.floors[places])
+                    rows.append(count_effective_rows(add_to(kept, term).basis[None]))
         return np.concatenate([plan[:, 0] for plan, _ in self._held.parts]), np.concatenate(rows)
 
     def best_fakes(
@@ -161,29 +162,34 @@ def _open_wide(
 ) -> Iterator[_Open]:
     """One `_Open` for each rank that the terms have."""
     by_rank = defaultdict[int, list[_Open]](list)
-    for term, discount in zip(_each_term(columns, len(discounts)), discounts, strict=True):
-        addition = fit.addition(term)
-        adding = term.values[addition.places]
+    terms = _places_by_term(columns, len(discounts))
+    # One product adjusts all the terms for the model, and each is then made orthonormal alone.
+    real = np.concatenate(terms)
+    weighted = fit.weighted(Columns(columns.values[real], columns.floors[real])).values
+    rest = adjusted(adjusted(weighted, fit.basis), fit.basis)
+    parts = np.split(rest, np.cumsum([len(places) for places in terms[:-1]], dtype=int))
+    for places, part, discount in zip(terms, parts, discounts, strict=True):
+        addition = add_to(fit.basis[:0], Columns(part, columns.floors[places]))
+        adding = columns.values[places[addition.places]]
         if not fit.is_least_squares and not is_coupled:
             adding = independent(adding, 0.0)[1]
         if 0 < len(adding) < fit.df:
             by_rank[len(adding)].append(
                 _Open(discount * addition.basis, adding, is_coupled, discount)
             )
-    for terms in by_rank.values():
+    for alike in by_rank.values():
         yield _Open(
-            whitened=np.array([term.whitened for term in terms], dtype),
-            unadjusted=np.array([term.unadjusted for term in terms], dtype),
+            whitened=np.array([term.whitened for term in alike], dtype),
+            unadjusted=np.array([term.unadjusted for term in alike], dtype),
             is_coupled=is_coupled,
-            discounts=np.array([term.discounts for term in terms]),
+            discounts=np.array([term.discounts for term in alike]),
         )
 
 
-def _each_term(columns: Columns, n_terms: int) -> Iterator[Columns]:
-    """The columns of each term in turn, without its padding."""
-    for places in np.split(np.arange(len(columns.values)), n_terms):
-        real = places[columns.values[places].any(axis=1)]
-        yield Columns._make(part[real] for part in columns)
+def _places_by_term(columns: Columns, n_terms: int) -> list[np.ndarray]:
+    """Where each term's columns stand, without its padding."""
+    is_real = columns.values.any(axis=1)
+    return [own[is_real[own]] for own in np.split(np.arange(len(is_real)), n_terms)]
 
 
 def _move_residual(
