@@ -114,7 +114,6 @@ METHODS: dict[str, Callable[[Problem], Fit]] = {
 }
 # Other settings, which test an explanation of why one method beats another.
 VARIANTS: dict[str, Callable[[Problem], Fit]] = {
-    "discover, alpha = 0.2": partial(ours, "discover", alpha=0.2),
     "discover, weighted": partial(ours, "discover", weights="estimated"),
     "pic, alpha = 0.05": partial(ours, "pic", alpha=0.05),
     "susieR, lasso start": partial(in_r, "started"),

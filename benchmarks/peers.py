@@ -55,7 +55,7 @@ DESIGNS = {
 }
 TRIALS = {
     "tall": ["pic, alpha = 0.05", "stability, q = 20"],
-    "independent": ["discover, alpha = 0.2", "pic, alpha = 0.05", "susieR, lasso start"],
+    "independent": ["pic, alpha = 0.05", "susieR, lasso start"],
     "correlated": ["T-Rex, told AR(0.8)"],
     "unequal variance": ["discover, weighted"],
     "real proteins": ["stability, q = 20"],
@@ -144,10 +144,10 @@ def saved() -> dict[tuple[str, str], dict[int, dict[str, float]]]:
     return results
 
 
-def measure(plan: dict[str, dict[str, Callable[[Problem], Fit]]]) -> None:
+def measure(plan: dict[str, dict[str, Callable[[Problem], Fit]]], count: int = DATA_SETS) -> None:
     """Run each design's methods, a seed at a time, and save every score as it comes."""
     done = saved()
-    for seed in range(DATA_SETS):
+    for seed in range(count):
         for label, methods in plan.items():
             design = DESIGNS[label]
             if not (lacking := [name for name in methods if seed not in done[label, name]]):
@@ -190,6 +190,13 @@ def accuracy() -> None:
     """false and true selections and test error, with Monte Carlo standard errors"""
     plan = dict.fromkeys(DESIGNS, METHODS)
     measure(plan)
+    report(plan)
+
+
+def power() -> None:
+    """the same for discover and abess alone, which are quick enough for 200 data sets"""
+    plan = dict.fromkeys(DESIGNS, {name: METHODS[name] for name in ("discover", "abess")})
+    measure(plan, max(DATA_SETS, 200))
     report(plan)
 
 
@@ -275,7 +282,7 @@ def draw_figure(times: dict[tuple[int, int], dict[str, tuple[float, float]]]) ->
     clock.legend(loc="lower left")
     false.set_yticks(range(len(METHODS)), METHODS)
     count = min(len(saved()[label, name]) for label in DESIGNS for name in METHODS)
-    figure.suptitle(f"Means of {count} data sets, with standard errors. Darker is worse.")
+    figure.suptitle(f"Means of {count} data sets or more, with standard errors. Darker is worse.")
     figure.savefig(FIGURE, dpi=100)
 
 
@@ -286,4 +293,4 @@ def timing() -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    main(accuracy, reasons, timing)
+    main(accuracy, power, reasons, timing)

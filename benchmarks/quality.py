@@ -14,7 +14,16 @@ import jaxpic
 from benchmarks import finemapping
 from benchmarks.harness import equal_signals, main, race, seconds, show
 from jaxpic.results.signals import Signal
-from tests.designs import GLMS, LIKELIHOODS, LINEAR, draw_linear, draw_study, is_unrelated
+from tests.designs import (
+    GLMS,
+    LIKELIHOODS,
+    LINEAR,
+    OUTLYING,
+    Study,
+    draw_linear,
+    draw_study,
+    is_unrelated,
+)
 
 TEST_ROWS = 1000
 DESIGNS = LINEAR[:5]
@@ -68,41 +77,43 @@ def level() -> None:
         )
 
 
+def noise_studies(design: str, n: int, p: int, seed: int) -> tuple[Study, Study]:
+    """Noise alone, and beside covariates. A linear design gets ten that are like its candidates."""
+    study = draw_study(design, n, p + 10, seed)
+    alone = study._replace(X=study.X[:, 10:])
+    if "covariates" in study.options:
+        return alone._replace(options={"family": study.options["family"]}), alone
+    kept = study.X[:, :10]
+    options = study.options | {"covariates": kept}
+    return alone, alone._replace(y=study.y + kept.sum(axis=1) / 3, options=options)
+
+
 def rates(designs: tuple[str, ...], n: int, p: int) -> None:
-    print(f"  {'':<24}    pure noise    strong signals   true found  pic on noise")
-    print(f"  {'alpha':<24}   0.05    0.2     0.05    0.2         0.05           0.2")
+    """Data sets with signals take longer, so there are only two fifths as many."""
+
+    def signals(study: Study, seed: int) -> list[Signal]:
+        options = {"key": seed, "n_permutations": 199, **study.options}
+        return jaxpic.discover(study.X, study.y, **options).signals
+
+    print(f"  {'':<26}   noise  beside covariates  beside signals  true found")
     for design in designs:
-        rows = []
+        on_noise = []
+        with_signals = []
         for seed in range(DATA_SETS):
-            noise, strong = (draw_study(design, n, p, seed, effects) for effects in (0, 3))
-            options = {"key": seed, "n_permutations": 199}
-            found = [
-                [jaxpic.discover(*s[:2], alpha=a, **s.options, **options) for a in (0.05, 0.2)]
-                for s in (noise, strong)
-            ]
-            unrelated = [any(is_unrelated(s, strong) for s in each.signals) for each in found[1]]
-            members = np.concatenate([[], *(signal.members for signal in found[1][0].signals)])
-            default = (
-                jaxpic.pic(*noise[:2], max_steps=1, **options).size if design in LINEAR else np.nan
-            )
-            rows.append(
-                [
-                    *(r.size > 0 for r in found[0]),
-                    *unrelated,
-                    np.isin(strong.true, members).mean(),
-                    default,
-                ]
-            )
-        cells = (
-            f"{rate:>{width}.3f}"
-            for rate, width in zip(np.mean(rows, 0), (7, 7, 9, 7, 13, 14), strict=True)
-        )
-        print(f"  {design:<24}{''.join(cells)}", flush=True)
+            on_noise.append([bool(signals(s, seed)) for s in noise_studies(design, n, p, seed)])
+        for seed in range(DATA_SETS * 2 // 5):
+            study = draw_study(design, n, p, seed, 3)
+            found = signals(study, seed)
+            members = np.concatenate([[], *(signal.members for signal in found)])
+            is_false = any(is_unrelated(signal, study) for signal in found)
+            with_signals.append([is_false, np.isin(study.true, members).mean()])
+        cells = *np.mean(on_noise, axis=0), *np.mean(with_signals, axis=0)
+        print("  {:<26}{:>8.3f}{:>19.3f}{:>16.3f}{:>12.3f}".format(design, *cells), flush=True)
 
 
 def linear_rates() -> None:
-    """discover's chance of a false signal; n = 150, p = 600, N = 199; three slopes of one"""
-    rates(LINEAR, 150, 600)
+    """discover's false signals at alpha = 0.05; n = 150, p = 600, N = 199; three slopes of one"""
+    rates(LINEAR + OUTLYING, 150, 600)
 
 
 def glm_rates() -> None:
@@ -113,26 +124,6 @@ def glm_rates() -> None:
 def likelihood_rates() -> None:
     """the same for survival, classes, grades and estimated dispersion; n = 300, p = 100"""
     rates(LIKELIHOODS, 300, 100)
-
-
-def power() -> None:
-    """true columns found of five slopes of 0.5, at alpha = 0.2; n = 150, p = 600, N = 199"""
-    for design in "independent", "heavy-tailed", "correlated":
-        rows = []
-        for seed in range(DATA_SETS):
-            X, y, true, _ = draw_study(design, 150, 600, seed, 5, 0.5)
-            options = {"key": seed, "alpha": 0.2, "n_permutations": 199}
-            both = (
-                jaxpic.discover(X, y, **options),
-                jaxpic.pic(X, y, adjust="calibrated", **options),
-            )
-            rows.append([np.isin(true, result.selected).sum() for result in both])
-        leads, calibrated = np.mean(rows, axis=0)
-        print(
-            f"  {design:<14}discover's leads {leads:.2f}, calibrated PIC {calibrated:.2f}: "
-            f"{leads / calibrated:.1%}",
-            flush=True,
-        )
 
 
 def shortened(signal: Signal, coverage: float) -> np.ndarray:
@@ -222,5 +213,5 @@ def speed() -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    discovering = linear_rates, glm_rates, likelihood_rates, power, linear_sets, logistic_sets
+    discovering = linear_rates, glm_rates, likelihood_rates, linear_sets, logistic_sets
     main(rules, level, *discovering, reweighting, cautions, speed)

@@ -14,7 +14,7 @@ import jaxpic
 from benchmarks import contenders
 from benchmarks.harness import main
 from benchmarks.peers import estimate
-from tests.designs import LINEAR, OUTLYING, draw_study, is_unrelated
+from tests.designs import OUTLYING, draw_study, is_unrelated
 
 DATA_SETS = int(os.environ.get("DATA_SETS", 200))
 RATE = 0.1
@@ -32,21 +32,6 @@ def outliers() -> None:
             found.append(np.isin(study.true, result.selected).sum())
             false.append(any(is_unrelated(each, study) for each in result.signals))
         print(f"  {design:<26}found {np.mean(found):.2f}, false {np.mean(false):.3f}", flush=True)
-
-
-def covariates() -> None:
-    """any signal from noise at 0.05, alone and beside ten covariates; n = 150, p = 600"""
-    for design in *LINEAR, *OUTLYING:
-        rows = []
-        for seed in range(DATA_SETS):
-            study = draw_study(design, 150, 610, seed)
-            X = study.X[:, 10:]
-            kept = study.X[:, :10]  # They are of the same kind as the candidates.
-            alone = discover(X, study.y, key=seed, **study.options)
-            y = study.y + kept.sum(axis=1) / 3
-            beside = discover(X, y, key=seed, covariates=kept, **study.options)
-            rows.append([alone.size > 0, beside.size > 0])
-        print("  {:<26}{:.3f}, {:.3f}".format(design, *np.mean(rows, axis=0)), flush=True)
 
 
 def weak_effects(correlation: float, seed: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -133,4 +118,4 @@ def tails() -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    main(outliers, covariates, false_discoveries, knockoffs, keys, tails)
+    main(outliers, false_discoveries, knockoffs, keys, tails)

@@ -68,7 +68,7 @@ JOBS = {
     "labels": (X.astype(np.float32), Y, LABELS),
     "counts": (FRAME, COUNTS, {"family": "poisson", "offset": WEIGHTS / 9, "keep": ["v1"]}),
     "classes": (FRAME, np.digitize(Y, [-0.5, 0.5]), {"family": "multinomial"}),
-    "rare cases": (RARE, 1.0 * (Y > 2), {"covariates": X[:, 0]}),
+    "rare cases": (RARE, 1.0 * (Y + X[:, 5] > 2.6), {"covariates": X[:, 0]}),
     "outliers": (RARE, Y + 50 * (np.arange(n) < 3), {}),
     "wide term": (rng.normal(size=(n, 40)), ILL, {"groups": [0] * 35 + [None] * 5, "alpha": 0.99}),
 }

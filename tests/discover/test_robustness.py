@@ -236,3 +236,48 @@ def test_the_false_discovery_rate_holds_with_effects_and_without():
     assert 0.08 < np.mean(shares) < 0.23
     assert np.mean(found) > 20
     assert stats.binomtest(sum(from_noise), 60, 0.2, "greater").pvalue > 0.01
+
+
+def test_the_order_of_the_columns_does_not_change_what_is_found():
+    rng = np.random.default_rng(1)
+    scale = np.exp(0.8 * rng.normal(size=200))
+    X = np.hstack([rng.normal(size=(200, 150)) * scale[:, None], rng.normal(size=(200, 150))])
+    y = 0.6 * X[:, 200] + 0.5 * X[:, 201] + scale * rng.normal(size=200)
+    forwards = jaxpic.discover(X, y, **FEW)
+    backwards = jaxpic.discover(X[:, ::-1], y, **FEW)
+    assert forwards.selected.tolist() == (299 - backwards.selected).tolist() != []
+    for one, other in zip(forwards.signals, backwards.signals, strict=True):
+        assert_allclose(one.pvalue, other.pvalue, rtol=1e-3)
+
+
+def test_a_column_whose_rows_have_wide_errors_does_not_own_the_threshold():
+    """Its flips reach five times a normal score, which the effect of the first column does not."""
+    rng = np.random.default_rng(2)
+    X = rng.normal(size=(1000, 10))
+    errors = rng.uniform(-1, 1, 1000) * 0.45
+    X[:, 1:] *= np.where(np.arange(1000) < 100, 30, 1)[:, None]
+    errors[:100] = rng.choice([-1, 1], 100)
+    y = errors + (0.06 - np.polyfit(X[:, 0], errors, 1)[0]) * X[:, 0]
+    robust = sm.OLS(y, sm.add_constant(X[:, 0])).fit(cov_type="HC0").pvalues[1]
+    (signal,) = jaxpic.discover(X, y).signals
+    assert signal.lead == 0
+    assert 10 * robust < signal.pvalue < 100 * robust
+
+
+def test_an_unrelated_effect_stays_out_of_a_signals_set():
+    rng = np.random.default_rng(3)
+    columns = np.linalg.qr(np.column_stack([np.ones(400), rng.normal(size=(400, 21))]))[0][:, 1:]
+    y = 5 * columns[:, 0] + 4.6 * columns[:, 1] + 20 * columns[:, 20]  # Those are the z-scores.
+    (signal,) = jaxpic.discover(columns[:, :20], y, max_steps=1).signals
+    assert signal.members.tolist() == [0]
+
+
+def test_a_common_column_of_a_strong_logistic_model_gets_no_discount():
+    rng = np.random.default_rng(4)
+    mean = special.expit(2 * rng.normal(size=1500) - 3)
+    root = np.sqrt(mean * (1 - mean))
+    pearson = (((rng.random(1500) < mean) - mean) / root)[None]
+    curve = discount_curve(pearson, 30, root / np.sqrt(np.mean(root**2)))
+    rare, common = discounts_at(curve, np.array([1.0, 200.0]))
+    assert rare < 0.6
+    assert common == 1

@@ -235,8 +235,9 @@ def test_responses_share_their_passes_over_a_file(monkeypatch):
     monkeypatch.setattr(passes.Passes, "_tile", forgetful(passes.Passes._tile))
     source, noise = Watched(X), rng.normal(size=(n, 30))
     scan(noise, None, source, fdr=1e-9)
-    # One checks X, one finds the best columns, and up to three make the draws.
-    assert 3 <= sum(len(columns) == p for columns in source.reads) <= 5
+    # One checks X, one finds the best columns, and up to three make the draws. One more serves the
+    # responses whose residuals are clipped.
+    assert 3 <= sum(len(columns) == p for columns in source.reads) <= 6
 
 
 def forgetful(tile):

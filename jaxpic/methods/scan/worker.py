@@ -239,12 +239,13 @@ class Worker:
             raise Skip("The intercept and any kept columns explain it exactly.")
         if (best := search.best_outsider(NOTHING)) is None:
             raise Skip("No column of its window adds anything to the model.")
-        may_hide = fit.plain is not fit or search.fakes.are_inflated(fit)
-        if may_hide and not search.fakes.passes_alone(fit, best, self._options.search.alpha):
+        fakes = search.fakes
+        is_clear = fakes.passes_alone(fit, best, self._options.search.alpha)
+        if not is_clear and (fit.plain is not fit or fakes.are_inflated(fit)):
             hidden = search.hidden_outsider(NOTHING)
             best = best if hidden is None else hidden
         share = search.back_end.share(fit, best)
-        pvalue, n_draws = _sequential_pvalue(search.fakes, fit, best)
+        pvalue, n_draws = _sequential_pvalue(fakes, fit, best)
         column = names.columns(best)[0]
         base = Conclusion(
             members=(),
