@@ -195,7 +195,8 @@ def accuracy() -> None:
 
 def power() -> None:
     """the same for discover and abess alone, which are quick enough for 200 data sets"""
-    plan = dict.fromkeys(DESIGNS, {name: METHODS[name] for name in ("discover", "abess")})
+    methods = {name: METHODS[name] for name in ("discover", "abess")}
+    plan = dict.fromkeys(DESIGNS, methods)
     measure(plan, max(DATA_SETS, 200))
     report(plan)
 
