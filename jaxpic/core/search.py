@@ -24,7 +24,6 @@ from jaxpic.core.numerics import (
     epsilon,
     inner,
     product_error,
-    rank_tolerance,
     sum_squares,
     unit,
 )
@@ -61,21 +60,22 @@ def block_products(block: Block, working: Working) -> tuple[Array, Array, Array,
 def open_terms(
     dtype: np.dtype, block: Block, working: Working, df: AnyArray, discounts: AnyArray
 ) -> OpenTerms:
-    """Adjust the block's terms, in `dtype`, for a model that leaves `df` degrees of freedom."""
-    values = block.values.astype(dtype) * working.root.astype(dtype)
+    """Adjust the block's terms for a model that leaves `df` degrees of freedom.
+
+    That is done in the block's own precision, so that every term that can enter has fakes. The
+    result is in `dtype`.
+    """
+    values = block.values * working.root.astype(block.values.dtype)
     lengths = jnp.sqrt(sum_squares(values))
-    floor = block.floor.astype(dtype)
-    if dtype == np.float32:
-        floor = jnp.maximum(floor, rank_tolerance(dtype))
-    rest = adjusted(values, working.basis.astype(dtype))
-    whitened, whitener, rank = jax.vmap(orthonormalise)(
-        rest, floor * jnp.where(lengths > 0, lengths, 1)
-    )
+    rest = adjusted(values, working.basis.astype(values.dtype))
+    floor = block.floor * jnp.where(lengths > 0, lengths, 1)
+    whitened, whitener, rank = jax.vmap(orthonormalise)(rest, floor)
+    slack = product_error(jnp.sqrt(sum_squares(whitener).sum(axis=1)))
     return OpenTerms(
-        whitened=whitened,
+        whitened=whitened.astype(dtype),
         adds=jnp.diagonal(whitener, axis1=1, axis2=2) != 0,
         rank=jnp.where(rank < df, rank, 0),
-        slack=product_error(jnp.sqrt(sum_squares(whitener).sum(axis=1))),
+        slack=jnp.maximum(slack, 8 * epsilon(dtype)).astype(dtype),
         discounts=jnp.asarray(discounts, dtype),
     )
 

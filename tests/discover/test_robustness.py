@@ -281,3 +281,35 @@ def test_a_common_column_of_a_strong_logistic_model_gets_no_discount():
     rare, common = discounts_at(curve, np.array([1.0, 200.0]))
     assert rare < 0.6
     assert common == 1
+
+
+def near_copies(seed, spread):
+    """One column, a hundred copies of it that differ by so much noise, and errors."""
+    rng = np.random.default_rng(seed)
+    common = rng.normal(size=(200, 1))
+    return common, common + spread * rng.normal(size=(200, 100)), rng.normal(size=200)
+
+
+def test_near_copies_of_a_covariate_have_fakes(each_back_end):
+    found = []
+    for seed in range(10):
+        common, X, y = near_copies(seed, 1e-5)
+        found.append(jaxpic.discover(X, y, covariates=common, **FEW).size > 0)
+    assert sum(found) <= 2
+
+
+@pytest.mark.parametrize("spread", [1e-2, 1e-3])
+def test_one_effect_among_near_copies_does_not_pass_for_two(spread):
+    _, X, _ = near_copies(0, spread)
+    Y = X[:, :1] + np.random.default_rng(1).normal(size=(200, 12))
+    sizes = [jaxpic.discover(X, y, **FEW).size for y in Y.T]
+    assert min(sizes) == 1
+    assert sum(sizes) <= 13
+    scan = jaxpic.scan(X, Y, **FEW)
+    assert [scan[j].size for j in range(12)] == sizes
+
+
+def test_a_true_difference_of_near_copies_is_found():
+    _, X, errors = near_copies(0, 1e-2)
+    y = 60 * X[:, 3] - 59 * X[:, 7] + errors
+    assert sorted(jaxpic.discover(X, y, **FEW).selected) == [3, 7]

@@ -47,6 +47,10 @@ class Significance(NamedTuple):
         """What terms are sorted by, the most significant first."""
         return self.pvalue.value, -self.share
 
+    def among(self, n_tests: float) -> "Significance":
+        """The same with Bonferroni's correction for so many tests."""
+        return self._replace(pvalue=self.pvalue._replace(value=min(self.pvalue.value * n_tests, 1)))
+
 
 class Fakes:
     """The fakes that the `back_end` has drawn so far, by model, and the tests that they give."""

@@ -1,6 +1,9 @@
 """Proposals that put two columns in the place of one term, or of two that are alike.
 
 They escape the trap in which the best single column is false, and stands between two true ones.
+
+The opposite trap is one effect that passes for two. Among many near-copies of its column, some two
+differ by what the residual happens to hold. `count_choices` says how many had that chance.
 """
 
 from itertools import combinations
@@ -9,10 +12,12 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxpic.problem.backends.base import Candidates, Terms
+from jaxpic.problem.backends.fit import chi_square
 from jaxpic.problem.backends.survey import Survey
 from jaxpic.problem.vectors import squares
 
 _SHORTLIST = 120  # Columns, by each of two measures, among which the best pair is sought.
+_NEAR_COPY = 0.9  # The squared partial correlation from which two terms are near-copies.
 
 
 class Proposal(NamedTuple):
@@ -40,6 +45,27 @@ def best_pairs(survey: Survey, candidates: Candidates, terms: Terms) -> list[Pro
             share = survey.fit.left.shares(np.array([gain]), np.array([1]))[0]
             proposals.append(Proposal(terms.difference(removed).union(pair), float(share)))
     return sorted(proposals, key=lambda proposal: -proposal.share)
+
+
+def count_choices(survey: Survey, candidates: Candidates, terms: Terms) -> dict[int, float]:
+    """For each of the `terms` that has a near-copy among them, how many could have been that copy.
+
+    Each term that is like the two counts by its likelihood in their place, relative to the best's.
+    """
+    fit = survey.fit
+    is_single = np.isin(fit.columns, list(terms - candidates.wide.keys()))
+    singles = fit.columns[is_single]
+    duals = fit.duals.T[is_single]
+    duals = duals / np.sqrt(np.maximum(squares(duals), 1e-300))[:, None]
+    choices: dict[int, float] = {}
+    for places in np.argwhere(np.triu((duals @ duals.T) ** 2 > _NEAR_COPY, 1)):
+        scores = survey.without(singles[places])
+        is_alike = scores.likeness > _NEAR_COPY / 2  # It is the mean over the two directions.
+        logs = chi_square(scores.shares[is_alike], scores.degrees, fit.has_known_variance) / 2
+        count = float(np.exp(logs - logs.max(initial=0)).sum())
+        for term in singles[places].tolist():
+            choices[term] = max(choices.get(term, 1.0), count)
+    return choices
 
 
 def _best_in_place_of(

@@ -24,7 +24,7 @@ from jaxpic.methods.discover.beyond import look_past
 from jaxpic.methods.discover.fakes import Fakes, Significance
 from jaxpic.methods.discover.forward import forward_steps
 from jaxpic.methods.discover.models import Models
-from jaxpic.methods.discover.pairs import Proposal, best_pairs
+from jaxpic.methods.discover.pairs import Proposal, best_pairs, count_choices
 from jaxpic.problem.backends.base import NOTHING, BackEnd, Terms
 from jaxpic.problem.running.progress import report
 
@@ -234,7 +234,11 @@ class Search:
         """How significant each of the terms is, given the others."""
         if terms not in self._tests:
             without = {term: self.fit(terms - {term}) for term in sorted(terms)}
-            self._tests[terms] = self.fakes.test_terms(self.fit(terms), without)
+            tests = self.fakes.test_terms(self.fit(terms), without)
+            if len(terms) > 1 and not self.back_end.draws.as_in_pic:
+                choices = count_choices(self.survey(terms), self.candidates, terms)
+                tests |= {term: tests[term].among(count) for term, count in choices.items()}
+            self._tests[terms] = tests
         return self._tests[terms]
 
     def _rivals(self, terms: Terms) -> dict[int, int]:

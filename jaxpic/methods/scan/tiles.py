@@ -172,6 +172,11 @@ class TileBackEnd(BackEnd):
                 return True
         return False
 
+    def resolves(self, fit: Fit) -> bool:
+        """Whether each of the model's terms is far enough from the others to have had fakes."""
+        in_tile = self._squares.found[fit.columns - self._window.start]
+        return bool(np.all(squares(fit.duals.T) * in_tile < 1 / _FAINT))
+
     def _products(self, vectors: np.ndarray) -> np.ndarray:
         """Each column's product with each of the `vectors`, as (columns, vectors)."""
         requests = [passes.Products(self._window, vector) for vector in self._rows.spread(vectors)]

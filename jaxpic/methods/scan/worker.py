@@ -160,7 +160,9 @@ class Worker:
             useless = search.survey(NOTHING).constant
             if back_end.has_lost_columns():
                 return None
-            finding, _ = self._test(j, search, TermNames(inputs, search.candidates, {}))
+            finding, terms = self._test(j, search, TermNames(inputs, search.candidates, {}))
+            if not back_end.resolves(search.fit(terms)):
+                return None
         except Skip as reason:
             return Finding(j, str(reason))
         context = self._describe_window(response, search.candidates.plans[0], useless, finding)

@@ -46,7 +46,8 @@ class Draws:
     count: int  # of each reference
     reference: str = "robust"  # as for `jaxpic.pic`: permutations and sign flips, or one of them
     # Whether terms and fakes are scored as `pic` scores them: in X's own precision, with no
-    # clipping, no discounts, and no shortcut for terms that are wider than `MOST_COUPLED`.
+    # clipping, no discounts, no allowance for near-copies, and no shortcut for terms that are wider
+    # than `MOST_COUPLED`.
     as_in_pic: bool = False
 
     @property

@@ -19,7 +19,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import DTypeLike
 
-from jaxpic.core.numerics import epsilon, rank_tolerance
+from jaxpic.core.numerics import epsilon
 from jaxpic.core.statistics.score import score_rounding
 from jaxpic.problem.backends.base import BackEnd, Candidates, Draws
 from jaxpic.problem.backends.discounts import count_effective_rows
@@ -131,10 +131,7 @@ class HostBackEnd(BackEnd):
         return [np.concatenate(found[k : k + n_parts]) for k in range(0, len(found), n_parts)]
 
     def _open_terms(self, fit: Fit, dtype: np.dtype) -> Iterator[_Open]:
-        # On a device, a fake of a column that is nearly in the model would be rounding in float32.
-        least = rank_tolerance(self._dtype) if self._dtype == np.float32 else 0.0
-        for plan, held in self._held.parts:
-            columns = held._replace(floors=np.maximum(held.floors, least))
+        for plan, columns in self._held.parts:
             width = plan.shape[1]
             discounts = self.discounts(fit, plan[:, 0])
             if width > 1:
