@@ -12,7 +12,7 @@ from scipy import optimize, special, stats
 import jaxpic
 from jaxpic.methods.discover.pvalues import Noise, flip_pvalue
 from jaxpic.problem.backends.discounts import discount_curve, discounts_at
-from tests.designs import draw_linear
+from tests.designs import draw_linear, draw_study
 from tests.support import outcome
 
 FEW = {"n_permutations": 199}
@@ -313,3 +313,10 @@ def test_a_true_difference_of_near_copies_is_found():
     _, X, errors = near_copies(0, 1e-2)
     y = 60 * X[:, 3] - 59 * X[:, 7] + errors
     assert sorted(jaxpic.discover(X, y, **FEW).selected) == [3, 7]
+
+
+def test_looking_past_a_step_finds_nothing_in_columns_with_a_common_factor():
+    """The fakes of the empty model alone would let two to six terms through in each of these."""
+    for seed in 447, 645, 692, 1080:
+        X, y, _, _ = draw_study("common factor", 150, 610, seed)
+        assert jaxpic.discover(X[:, 10:], y, key=seed, **FEW).size == 0

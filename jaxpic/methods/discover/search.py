@@ -202,10 +202,17 @@ class Search:
         if len(terms) + 2 > self.limit or not self._can_grow(terms):
             return terms
         level = self.rule.level(len(terms) + 1)
-        if level <= 0 or self.best_outsider(terms) is None:
+        if level <= 0 or (best := self.best_outsider(terms)) is None:
             return terms
-        noise = self.fakes.noise(self.fit(terms), max(level, 0.05))
-        return look_past(self.models, terms, noise, level, self.limit)
+        # Columns with a common factor count as few, until one of them has entered. So a proposal
+        # must also stand against the fakes of the model after the failed step.
+        noises = []
+        for model in terms, terms | {best}:
+            noises.append(self.fakes.noise(self.fit(model), max(level, 0.05)))
+            strictest = max(noises, key=lambda noise: noise.threshold(level))
+            if (proposed := look_past(self.models, terms, strictest, level, self.limit)) == terms:
+                break
+        return proposed
 
     def best_outsider(self, terms: Terms) -> int | None:
         """The term that forward selection would add, if any can enter."""
