@@ -85,7 +85,7 @@ def _describe(parser: argparse.ArgumentParser, discovers: bool) -> None:
         flags.add_variants_and_sets(output)
     add("--plot", **FILE, help="save the plot as .png, .svg or .pdf")
     add("--checkpoint", **FILE, help="save each step here, and resume from it")
-    add = flags.add_selection(parser, alpha=0.05 if discovers else 0.2).add_argument
+    add = flags.add_selection(parser, discovers).add_argument
     add("--status", **NAME, help="for cox: the column with 1 for an event, 0 for a censored time")
     if discovers:
         add("--coverage", type=float, default=0.95, help="of each credible set; default 0.95")

@@ -15,6 +15,7 @@ from jaxpic.cli.readers.request import GROUPING_ROLES, Request
 from jaxpic.core.families import FAMILIES
 from jaxpic.core.families.glm import Family
 from jaxpic.core.options import check_count, check_level
+from jaxpic.core.references import DRAWS
 from jaxpic.inputs.schema import Schema
 from jaxpic.inputs.tables import Table
 
@@ -22,7 +23,7 @@ MANY: dict[str, Any] = {"nargs": "+", "action": "extend", "default": []}
 NAME: dict[str, Any] = {"type": clean_name, "metavar": "NAME"}
 FILE: dict[str, Any] = {"type": Path, "metavar": "FILE"}
 _PASSED_ON = (
-    "key fdr alpha coverage n_permutations adjust reference statistic path max_steps "
+    "key fdr alpha coverage n_permutations draws adjust reference statistic path max_steps "
     "exhaustive devices checkpoint"
 )
 _ROLES = ("weights", "offset", "blocks", "clusters")
@@ -53,12 +54,19 @@ def add_inputs(parser: argparse.ArgumentParser) -> argparse._ArgumentGroup:
     return group
 
 
-def add_selection(parser: argparse.ArgumentParser, alpha: float) -> argparse._ArgumentGroup:
+def add_selection(parser: argparse.ArgumentParser, discovers: bool) -> argparse._ArgumentGroup:
     """Add the flags of the model and the test. Return their group, for a command's own."""
+    alpha = 0.05 if discovers else 0.2
+    draws = ["auto", *DRAWS] if discovers else [*DRAWS]
     group = parser.add_argument_group("selection")
     add = group.add_argument
     add("--alpha", type=float, default=alpha, help="default %(default)s")
     add("--n-permutations", type=int, default=1000, metavar="N", help="default 1000")
+    derived = (
+        "structured draws are derived from a few dozen, and are far quicker on large data; "
+        f"default {draws[0]}"
+    )
+    add("--draws", choices=draws, help=derived)
     add("--key", type=int, default=0, help="the random seed; default 0")
     add("--family", choices=[*FAMILIES])
     add("--event", metavar="LABEL", help="the label that counts as the event")

@@ -36,7 +36,7 @@ def describe(parser: argparse.ArgumentParser) -> None:
     flags.add_variants_and_sets(output)
     add("--plot", **FILE, help="save the Q-Q plot as .png, .svg or .pdf")
     add("--checkpoint", **FILE, help="save the finished responses here, and resume from it")
-    add = flags.add_selection(parser, alpha=0.05).add_argument
+    add = flags.add_selection(parser, discovers=True).add_argument
     add("--fdr", type=float, default=0.05, help="among the responses; default 0.05")
     add("--coverage", type=float, default=0.95, help="of each credible set; default 0.95")
     flags.add_running(parser)

@@ -9,18 +9,25 @@ column as that response would have adjusted it, and only the adjusted length d i
 Columns that are equal up to sign, as linked variants often are, stand in a tile only once.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpic.core.design.blocks import Block, hash_entries
 from jaxpic.core.kernels import kernel
-from jaxpic.core.numerics import AnyArray, adjusted, epsilon, inner, sum_squares
+from jaxpic.core.numerics import AnyArray, adjusted, dot, epsilon, inner, shuffle, sum_squares
 from jaxpic.core.references.reference import Reference
-from jaxpic.core.search import move
+from jaxpic.core.references.structured import Arranged, Structured
+from jaxpic.core.search import intercept_only
+from jaxpic.core.statistics.score import Working, permuted_products, permuted_shares
 
 _SLACK = 16 * epsilon(jnp.float32)  # Ties go to the fake, so it gets the rounding error.
+# A column has fakes if a model leaves more than this share of its squared length in the tile.
+LEAST_LEFT = 100 * epsilon(jnp.float32)
 
 
 @kernel(if_small=0)
@@ -62,10 +69,10 @@ def effective_rows_on(tile: Array, present: AnyArray, basis: AnyArray) -> Array:
     return leverages.sum(axis=1) ** 2 / jnp.maximum(sum_squares(leverages), 1e-30)
 
 
-@kernel(if_small=0)
-def products(tile: Array, vectors: AnyArray) -> Array:
-    """Each vector's product with each of the tile's columns, as (vectors, columns)."""
-    return inner(jnp.asarray(vectors), tile)
+@kernel(0, if_small=0)
+def products(squared: bool, tile: Array, vectors: AnyArray) -> Array:
+    """The products (vectors, columns) with the tile's columns, or with their squares."""
+    return inner(jnp.asarray(vectors), tile**2 if squared else tile)
 
 
 @kernel(if_small=1)
@@ -81,8 +88,14 @@ def move_on_rows(
     The `residual` and the `bases` of the model hold the response's rows first, and then zeros.
     `places` has each row of X's place among them.
     """
-    moved = move(references, jnp.asarray(numbers), jnp.asarray(residual), jnp.concatenate(bases))
-    moved = moved.reshape(-1, len(residual))
+    basis = jnp.concatenate(bases)
+
+    def by(reference: Reference) -> Array:
+        source = reference.source(jnp.asarray(residual), basis)
+        return jax.vmap(lambda number: reference.draw(None, number, source, basis[0]))(numbers)
+
+    moved = adjusted(jnp.concatenate([by(reference) for reference in references]), basis)
+    moved *= lax.rsqrt(jnp.maximum(sum_squares(moved), 64 * epsilon(moved.dtype)))[:, None]
     return moved if places is None else moved.at[:, places].get(mode="promise_in_bounds")
 
 
@@ -93,22 +106,138 @@ def stack(pieces: Sequence[Array]) -> Array:
 
 @kernel(0, if_small=1)
 def best_fakes(
-    width: int, span: AnyArray, tile: Array, vectors: Array, weights: AnyArray, best: AnyArray
+    width: int, vectors: Array, span: AnyArray, tile: Array, weights: AnyArray, best: AnyArray
 ) -> Array:
     """Raise `best` (responses, draws) by the tile's |x'v| / d.
 
     `vectors` holds each response's draws in turn, and `weights` (responses, columns) its 1 / d,
-    which is zero outside its window. The tile is taken in strips of `width` columns, whose products
-    stay in a CPU's cache, from the strip `span[0]` to that before `span[1]`.
+    which is zero outside its window. `width` and `span` are as for `_over_span`.
+    """
+
+    def on_strip(strip: Array, own: Array) -> Array:
+        lengths = jnp.abs(inner(vectors, strip)).reshape(*best.shape, -1) + _SLACK
+        return jnp.max(lengths * own[:, None], axis=2)
+
+    return _over_span(on_strip, width, span, tile, weights, best)
+
+
+class Shared(NamedTuple):
+    """What the responses with the same rows share under structured draws.
+
+    Their vectors hold their own rows first, and then zeros.
+    """
+
+    references: Sequence[Structured]
+    regressed_out: AnyArray  # (some, n) the rows of every model's basis that the tiles are free of
+    rows: AnyArray | None  # (n,) if some are missing, the row of X for each row of a vector
+
+
+class Moved(NamedTuple):
+    """The residuals of several models under one reference's structured draws."""
+
+    vectors: Arranged  # v times sqrt(W)
+    in_model: Array  # (models, rank, slots) Q v, for the part of Q that the tiles are not free of
+    scales: Array  # (models, slots) 1 / (1 - |Q v|^2), for all of Q
+
+
+class Batch(NamedTuple):
+    """Several models, ready to meet the tiles."""
+
+    models: Working  # with a leading axis for the models
+    cosets: Array
+    moved: Sequence[Moved | None]  # for each reference; None if it moves the columns instead
+
+
+@kernel(0, if_small=1)
+def move_together(
+    is_least_squares: bool, shared: Shared, cosets: AnyArray, models: Working
+) -> Batch:
+    """Move the residuals of the `models` by the draws of these `cosets`."""
+    cosets = jnp.int32(cosets)
+    bases = jax.vmap(lambda basis: jnp.concatenate([shared.regressed_out, basis]))(models.basis)
+
+    def move_by(reference: Structured) -> Moved | None:
+        if reference.permutes_rows and not is_least_squares:
+            return None
+        sources = jax.vmap(reference.source)(models.residual[:, 0], bases)
+        in_model = jax.vmap(lambda basis, v: reference.products(basis, reference.move(v, cosets)))(
+            bases, sources
+        )
+        left = jnp.maximum(1 - jnp.sum(in_model**2, axis=1), 64 * epsilon(in_model.dtype))
+        vectors = reference.move(sources * models.root, cosets)
+        return Moved(vectors, in_model[:, len(shared.regressed_out) :], 1 / left)
+
+    return Batch(models, cosets, [move_by(reference) for reference in shared.references])
+
+
+@kernel(0, vectorises=True)
+def best_coset_fakes(
+    width: int,
+    draws: tuple[Shared, Batch],
+    span: AnyArray,
+    tile: Array,
+    discounts: AnyArray,
+    best: AnyArray,
+) -> Array:
+    """Raise `best` (models, references, slots) by the tile's shares under structured draws.
+
+    The moved residuals are not adjusted for the model, so x'v loses (Q x)'(Q v) here. `discounts`
+    (models, columns) are zero outside a window. `width` and `span` are as for `_over_span`.
+    """
+    shared, batch = draws
+    models = batch.models
+
+    def on_strip(strip: Array, discounts: Array) -> Array:
+        if shared.rows is not None:
+            strip = shuffle(strip, jnp.asarray(shared.rows))
+        loadings = inner(models.basis * models.root[:, None], strip)  # (models, rank, columns)
+        whole = inner(models.root**2, strip**2)
+        left = whole - jnp.sum(loadings**2, axis=1)
+        is_open = left > LEAST_LEFT * whole
+        weights = jnp.where(is_open, discounts * lax.rsqrt(left), 0)
+
+        def moving_residuals(reference: Structured, moved: Moved) -> Array:
+            products = reference.products(strip, moved.vectors)  # (columns, models, slots)
+            if loadings.size:
+                products -= jnp.moveaxis(dot(loadings.mT, moved.in_model), 0, 1)
+            lengths = (jnp.abs(products) + _SLACK) * weights.T[..., None]
+            return jnp.max(lengths, axis=0) ** 2 * moved.scales
+
+        def moving_columns(reference: Structured, model: Working, factors: Array) -> Array:
+            products = permuted_products(reference, batch.cosets, strip.shape[1])
+            shares = permuted_shares(strip[:, None], products, *intercept_only(model))
+            return jnp.max(shares * factors[:, None] ** 2, axis=0)
+
+        found = [
+            moving_residuals(reference, moved)
+            if moved
+            else jax.vmap(partial(moving_columns, reference))(models, discounts * is_open)
+            for reference, moved in zip(shared.references, batch.moved, strict=True)
+        ]
+        return jnp.stack(found, axis=1)
+
+    return _over_span(on_strip, width, span, tile, discounts, best)
+
+
+def _over_span(
+    work: Callable[[Array, Array], Array],
+    width: int,
+    span: AnyArray,
+    tile: Array,
+    weights: AnyArray,
+    best: AnyArray,
+) -> Array:
+    """Raise `best` by `work` on strips of the `tile` and their `weights` (responses, columns).
+
+    A strip has `width` columns, whose products stay in a CPU's cache. They are those from number
+    `span[0]` to that before `span[1]`.
     """
 
     def raise_by_strip(i: Array | int, best: Array) -> Array:
         strip = lax.dynamic_slice_in_dim(tile, i * width, width)
         own = lax.dynamic_slice_in_dim(weights, i * width, width, axis=1)
-        lengths = jnp.abs(inner(vectors, strip)).reshape(*best.shape, -1) + _SLACK
-        return jnp.maximum(best, jnp.max(lengths * own[:, None], axis=2))
+        return jnp.maximum(best, work(strip, own))
 
-    best = jnp.asarray(best)
     if width == len(tile):
-        return raise_by_strip(0, best)
-    return lax.fori_loop(span[0], span[1], raise_by_strip, best)
+        return raise_by_strip(0, jnp.asarray(best))
+    return lax.fori_loop(span[0], span[1], raise_by_strip, jnp.asarray(best))

@@ -4,16 +4,19 @@ They see only a working linear model, and so serve every family. A draw moves th
 v, which is adjusted for the model and brought back to length one. A term with the adjusted
 orthonormal columns Z then has the fake share |Z v|^2. A permutation in any family but least squares
 moves the columns instead, as `statistics/score.py` explains.
+
+For structured draws, a kernel's `numbers` are those of cosets, and it answers for all their slots.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
+from jax.sharding import Mesh
 
 from jaxpic.core.design.blocks import Block
 from jaxpic.core.design.qr import orthonormalise
@@ -25,10 +28,27 @@ from jaxpic.core.numerics import (
     inner,
     product_error,
     sum_squares,
-    unit,
 )
+from jaxpic.core.paths.data import SPLIT, WHOLE, on_shards
 from jaxpic.core.references.reference import Reference
-from jaxpic.core.statistics.score import Working, permuted_shares
+from jaxpic.core.references.structured import PARTS, Structured
+from jaxpic.core.statistics.score import (
+    Products,
+    Working,
+    meeting_only,
+    permuted_products,
+    permuted_shares,
+)
+from jaxpic.core.statistics.strips import (
+    MovedResiduals,
+    best_by_rank,
+    move_classes,
+    moved_shares,
+    over_strips,
+)
+
+T = TypeVar("T")
+W = TypeVar("W")
 
 
 class OpenTerms(NamedTuple):
@@ -87,44 +107,31 @@ def effective_rows(terms: OpenTerms) -> Array:
     return leverages.sum(axis=1) / jnp.maximum(sum_squares(leverages), 1e-30)
 
 
-def move(references: Sequence[Reference], numbers: Array, residual: Array, basis: Array) -> Array:
-    """The moved residuals v (references, draws, n), for the draws with these `numbers`."""
-
-    def by(reference: Reference) -> Array:
-        source = reference.source(residual, basis)
-        return jax.vmap(lambda number: reference.draw(None, number, source, basis[0]))(numbers)
-
-    moved = adjusted(jnp.stack([by(reference) for reference in references]), basis)
-    return moved * lax.rsqrt(jnp.maximum(sum_squares(moved), 64 * epsilon(moved.dtype)))[..., None]
-
-
 @kernel(0, if_small=1)
 def move_residuals(
-    dtype: np.dtype, references: Sequence[Reference], numbers: AnyArray, working: Working
-) -> Array:
-    """The moved residuals v (classes, references, draws, n). A draw moves all classes alike."""
-    by_class = partial(move, references, jnp.int32(numbers), basis=working.basis.astype(dtype))
-    return jax.vmap(by_class)(unit(working.residual).astype(dtype))
-
-
-@kernel(if_small=1)
-def moved_fakes(terms: OpenTerms, moved: Array, working: Working) -> Array:
-    """The best share of each rank of term, as (m, references, draws)."""
-    count, m, n = terms.whitened.shape
-    n_classes, n_references, n_draws, _ = moved.shape
-    products = inner(terms.whitened.reshape(-1, n), moved.reshape(-1, n))
-    if m == 1 and n_classes == 1:
-        lengths = jnp.abs(products)
-    else:
-        sizes = sum_squares(working.residual).astype(products.dtype)[:, None]
-        lengths = jnp.sqrt(jnp.sum(products.reshape(count, m, n_classes, -1) ** 2 * sizes, (1, 2)))
-    lengths = lengths * terms.discounts[:, None] + terms.slack[:, None]
-    best = _best_by_rank(lengths, terms.rank, m)
-    return best.reshape(m, n_references, n_draws) ** 2
+    dtype: np.dtype, reference: Reference, numbers: AnyArray, working: Working
+) -> MovedResiduals:
+    """The residuals under the draws with these `numbers`. A draw moves all classes alike."""
+    basis = working.basis.astype(dtype)
+    return move_classes(reference, jnp.int32(numbers), working.residual, basis, working.rank)
 
 
 @kernel(0, if_small=1)
+def moved_fakes(
+    mesh: Mesh | None, reference: Reference, moved: MovedResiduals, terms: OpenTerms
+) -> Array:
+    """The best share of each rank of term, as (m, draws)."""
+
+    def best(whole: tuple[Reference, MovedResiduals], strip: OpenTerms) -> Array:
+        return moved_shares(*whole, strip.whitened, strip.rank, strip.slack, strip.discounts)
+
+    per_term = terms.whitened.shape[1] * moved.scales.size
+    return _over_devices(mesh, best, (reference, moved), terms, per_term)
+
+
+@kernel(0, 1, if_small=1)
 def permuted_fakes(
+    mesh: Mesh | None,
     is_coupled: bool,
     reference: Reference,
     numbers: AnyArray,
@@ -132,21 +139,61 @@ def permuted_fakes(
     terms: OpenTerms,
     working: Working,
 ) -> Array:
-    """The best share of each rank, as (m, 1, draws), for a reference that moves the columns.
+    """The same for a reference that moves the columns.
 
     Unless a term `is_coupled`, it scores the sum of its orthonormal columns' scores.
+
+    Without blocks, a permuted column meets all of the model but the intercept only by chance. Under
+    structured draws that part takes its expected share of the information, so three products serve
+    any model.
     """
-    count, m, n = block.values.shape
-    z = jnp.where(terms.adds[..., None], block.values.astype(terms.whitened.dtype), 0)
+    _, m, n = block.values.shape
+    is_structured = isinstance(reference, Structured)
+
+    def best(whole: tuple[Reference, Array, Working], strip: tuple[Array, OpenTerms]) -> Array:
+        reference, numbers, working = whole
+        by_chance = is_structured and reference.strata is None
+        met, expected = intercept_only(working) if by_chance else (working, 1.0)
+        products = permuted_products(reference, numbers, n)
+        return _best_permuted(is_coupled, products, met, expected, strip)
+
+    whole = reference, jnp.int32(numbers), working
+    # Independent draws would permute their many vectors anew for each strip, so they get one.
+    per_term = 2 * m * (m if is_coupled else 1) * PARTS * len(numbers) if is_structured else 1
+    return _over_devices(mesh, best, whole, (block.values, terms), per_term)
+
+
+def intercept_only(working: Working) -> tuple[Working, Array]:
+    """The model's intercept, and the share of the information that its other terms should leave."""
+    first, expected = meeting_only(working, 1)
+    return first._replace(basis=first.basis[:1]), expected
+
+
+def _best_permuted(
+    is_coupled: bool,
+    products: Products,
+    working: Working,
+    expected: Array | float,
+    strip: tuple[Array, OpenTerms],
+) -> Array:
+    """The best share (m, draws) of each rank. `strip` has the terms as they were read, and open."""
+    values, terms = strip
+    count, m, n = values.shape
+    z = jnp.where(terms.adds[..., None], values.astype(terms.whitened.dtype), 0)
     if not is_coupled:
         z = jax.vmap(orthonormalise)(z, jnp.zeros((count, m), z.dtype))[0].reshape(-1, 1, n)
-    orders = jax.vmap(partial(reference.order, n=n))(jnp.int32(numbers))
-    shares = permuted_shares(z, orders, working).reshape(count, -1, len(orders)).sum(axis=1)
-    return _best_by_rank(shares * terms.discounts[:, None] ** 2, terms.rank, m)[:, None]
+    shares = permuted_shares(z, products, working, expected)
+    shares = shares.reshape(count, -1, shares.shape[-1]).sum(axis=1)
+    return best_by_rank(shares * terms.discounts[:, None] ** 2, terms.rank, m)
 
 
-def _best_by_rank(scores: Array, ranks: Array, m: int) -> Array:
-    """The greatest of the `scores` (terms, draws) for each rank from 1 to m, or zero."""
-    if m == 1:
-        return jnp.max(jnp.where(ranks[:, None] > 0, scores, 0), axis=0, keepdims=True)
-    return jnp.zeros((m + 1, scores.shape[1]), scores.dtype).at[ranks].max(scores)[1:]
+def _over_devices(
+    mesh: Mesh | None, work: Callable[[W, T], Array], whole: W, terms: T, per_term: int
+) -> Array:
+    """The greatest of `work(whole, strip)`. Each device takes the strips of its own `terms`."""
+
+    def on_device(gather: Callable[[Array], Array] | None, whole: W, terms: T) -> Array:
+        best = over_strips(partial(work, whole), terms, per_term)
+        return gather(best).max(axis=0) if gather else best
+
+    return on_shards(mesh, on_device, (WHOLE, SPLIT), WHOLE)(whole, terms)

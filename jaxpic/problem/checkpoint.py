@@ -4,9 +4,12 @@ For a run of PIC, it holds which terms entered and where each permutation stoppe
 is recomputed, so it does not depend on the container, the block sizes or the devices.
 """
 
+import glob
 import hashlib
+import json
 import os
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -16,6 +19,7 @@ import numpy as np
 from jax import Array
 
 from jaxpic.core.design.blocks import plan_blocks
+from jaxpic.core.references import DRAWS
 from jaxpic.inputs.checked import Inputs
 from jaxpic.inputs.design import Design
 from jaxpic.problem.prepared import Problem
@@ -27,7 +31,9 @@ from jaxpic.results.replace import check_writable
 from jaxpic.results.storage import FilePath
 
 FORMAT = 2
+_CAREFUL = ".careful-"  # A careful run's file has this after the name, and then its cut-off.
 _AFRESH = "Delete it to start afresh, or name another file."
+_UNRECORDED = {"draws": "independent"}  # The options that earlier releases had no choice of.
 
 
 @dataclass(frozen=True)
@@ -73,7 +79,7 @@ class Checkpoint:
     ) -> None:
         """Refuses an unusable file now, as far as that needs no pass over X."""
         if problem.precision.is_careful:  # Its steps differ from those of the first run.
-            path = f"{path}.careful-{problem.precision.cutoff():.0e}"
+            path = f"{path}{_CAREFUL}{problem.precision.cutoff():.0e}"
         check_path(path)
         self.path = path
         words = np.asarray(jax.random.key_data(key)).tolist()
@@ -128,6 +134,23 @@ def digest_columns(design: Design, kept: np.ndarray) -> np.ndarray:
     return blocks.digests[:-1]
 
 
+def begun_draws(path: FilePath | None) -> str | None:
+    """The kind of draws in the checkpoint at `path`, or in that of its careful run, if any.
+
+    It takes that of a scan too. A file that cannot be read is refused later, with the reason.
+    """
+    if not isinstance(path, str | os.PathLike):
+        return None
+    file = Path(path).expanduser()
+    for each in file, *sorted(file.parent.glob(glob.escape(file.name) + _CAREFUL + "*")):
+        with suppress(OSError, ValueError, KeyError, TypeError, RecursionError):
+            with each.open("rb") as lines:
+                document = json.loads(lines.readline())
+            kind = (_UNRECORDED | dict(document["content"]["options"]))["draws"]
+            return kind if kind in DRAWS else None
+    return None
+
+
 def check_path(path: Any) -> None:
     if not isinstance(path, str | os.PathLike):
         raise TypeError(f"checkpoint must be the path of a file, not {path!r}.")
@@ -163,7 +186,7 @@ def describe(inputs: Inputs, options: dict[str, Any]) -> tuple[dict[str, str], d
 def require_same(path: Any, saved: Any, options: dict[str, str], digests: dict[str, str]) -> None:
     """Refuse a checkpoint whose `saved` options or digests are not these."""
     for name, value in options.items():
-        if (before := saved.options.get(name)) != value:
+        if (before := (_UNRECORDED | saved.options).get(name)) != value:
             raise ValueError(
                 f"The checkpoint {path} was made with {name} = {before}, not {value}. {_AFRESH}"
             )

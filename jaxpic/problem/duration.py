@@ -11,14 +11,19 @@ from jaxpic.problem.running.placement import count_workers
 
 _RATE = 5e10  # Of a statistic's `cost`, per second and core. An accelerator is taken for 100 cores.
 _STEPS = 3  # With all draws alive. Each signal may add one.
+_STRUCTURED_GAIN = 8
 
 
-def warn_if_slow(problem: Problem, path: Forward, count: int, limit: float = math.inf) -> None:
+def warn_if_slow(
+    problem: Problem, path: Forward, count: int, draws: str, limit: float = math.inf
+) -> None:
     rate = _RATE * by_device(count_workers(), 100 * problem.placement.size)
 
     def hours(path: Forward) -> float:
         plans = problem.blocks.plans
         work = sum(path.statistic.cost(problem.n, plan.shape[1]) * plan.size for plan in plans)
+        if draws == "structured" and path.statistic.takes_cosets:
+            work /= _STRUCTURED_GAIN
         return work * count * min(limit, _STEPS) / rate / 3600
 
     if (needed := hours(path)) < 1:

@@ -80,6 +80,7 @@ def pic(
     clusters: ArrayLike | None = None,
     exhaustive: bool = False,
     n_classes: int | None = None,
+    draws: str = "independent",
 ) -> PICOutput:
     """The Permuted Inclusion Criterion on X (n, p) and y (n,), for use inside JAX code.
 
@@ -105,13 +106,14 @@ def pic(
     scheme = Scheme(
         adjust=adjust,
         reference=reference,
+        draws=draws,
         statistic=statistic,
         path=path,
         exhaustive=exhaustive,
         has_blocks=blocks is not None,
         has_clusters=clusters is not None,
     )
-    order, draws = check_scheme(model, scheme, as_key(key))
+    order, drawing = check_scheme(model, scheme, as_key(key))
     check_terms(order, groups is None)
     if y.ndim == 2 and y.shape[1] == 1:
         y = y[:, 0]
@@ -142,7 +144,10 @@ def pic(
     )
     vectors = _vector("weights", weights, n), _vector("offset", offset, n)
     labels = _vector("blocks", blocks, n, None), _vector("clusters", clusters, n, None)
-    return _pic(shape, draws, X, y, *vectors, labels, alpha)
+    if draws == "structured":
+        known = _known_codes("blocks", blocks), _known_codes("clusters", clusters)
+        drawing = drawing.on_rows(*known, n, shape.n_permutations)
+    return _pic(shape, drawing, X, y, *vectors, labels, alpha)
 
 
 def _with_classes(model: Model, y: ArrayLike, count: int | None) -> Model:
@@ -177,6 +182,18 @@ def _vector(name: str, value: ArrayLike | None, n: int, dtype: Any = float) -> A
 def _codes(labels: Array) -> Array:
     """0, 1, 2 and so on, in the order of the labels."""
     return jnp.unique(labels, return_inverse=True, size=len(labels))[1]
+
+
+def _known_codes(name: str, labels: ArrayLike | None) -> np.ndarray | None:
+    """The same before compiling, since the shapes of structured draws depend on the labels."""
+    if isinstance(labels, jax.core.Tracer):
+        raise ValueError(
+            f'draws="structured" cuts the rows by their {name}, so those cannot be traced. '
+            "Close over them, or leave draws out."
+        )
+    return (
+        None if labels is None else np.unique(np.ravel(np.asarray(labels)), return_inverse=True)[1]
+    )
 
 
 def _positions(keep: Any, p: int) -> tuple[int, ...]:

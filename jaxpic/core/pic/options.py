@@ -10,7 +10,7 @@ from jaxpic.core.options import check_choice, check_flag
 from jaxpic.core.paths.forward import Forward
 from jaxpic.core.paths.lars import LARS
 from jaxpic.core.pic.rule import Draws
-from jaxpic.core.references import REFERENCES
+from jaxpic.core.references import DRAWS, REFERENCES
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -19,6 +19,7 @@ class Scheme:
 
     adjust: str = "paired"
     reference: str = "permutation"
+    draws: str = "independent"
     statistic: str = "deviance"
     path: str = "forward"
     exhaustive: bool = False
@@ -33,7 +34,13 @@ def check_scheme(model: Model, scheme: Scheme, key: Array) -> tuple[Forward, Dra
     check_choice("path", scheme.path, ["forward", "lars"])
     check_choice("statistic", scheme.statistic, ["deviance", "score"])
     check_flag("exhaustive", scheme.exhaustive)
-    kinds = REFERENCES[scheme.reference]
+    check_choice("draws", scheme.draws, DRAWS)
+    if scheme.reference not in DRAWS[scheme.draws]:
+        raise ValueError(
+            f'draws="{scheme.draws}" exists for permutations and sign flips, and not for '
+            f'reference="{scheme.reference}". Leave one of the two out.'
+        )
+    kinds = DRAWS[scheme.draws][scheme.reference]
     is_paired = scheme.adjust == "paired"
     keeps_rows = any(kind.keeps_rows for kind in kinds)
     permutes_rows = [kind.permutes_rows for kind in kinds]

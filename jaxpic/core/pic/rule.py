@@ -38,6 +38,7 @@ from jaxpic.core.paths.stepper import (
 )
 from jaxpic.core.pic.screen import Moved, move_residuals, narrowed, screen
 from jaxpic.core.references.reference import Reference
+from jaxpic.core.references.structured import Structured
 from jaxpic.core.statistics.statistic import NullMaxima, StepTest, no_maxima, unfitted
 
 _FEW = 8  # Draws that cost less in the exact product than on a screen.
@@ -229,6 +230,8 @@ class PIC(Stepper):
         work = path.statistic.cost(n, m) * terms * m / (data.mesh.size if data.mesh else 1)
         most = by_device(_WORK_PER_CALL, 200 * _WORK_PER_CALL)
         batch = power_of_two(most / (work + 400 * n), 8, 2**30) if watch else count
+        if isinstance(test.reference, Structured) and path.statistic.takes_cosets:
+            batch = count
         for first in range(0, count, batch):
             wanted = np.arange(count) // batch == first // batch
             meet = partial(_meet_fakes, path, data.mesh, test, block, norms, alive, wanted)

@@ -16,3 +16,10 @@ REFERENCES = {
     "flip": _load("flip:Flip"),
     "robust": _load("permutation:Permutation", "flip:Flip"),
 }
+# The same, for `draws="structured"`.
+STRUCTURED = {
+    "permutation": _load("structured:StructuredPermutation"),
+    "flip": _load("structured:StructuredFlip"),
+    "robust": _load("structured:StructuredPermutation", "structured:StructuredFlip"),
+}
+DRAWS = {"independent": REFERENCES, "structured": STRUCTURED}

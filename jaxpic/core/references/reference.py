@@ -20,7 +20,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpic.core.numerics import AnyArray, unit
+from jaxpic.core.numerics import AnyArray, inner, unit
 
 RISK = 1e-9  # The chance that a given draw would have stopped at a sure step.
 
@@ -62,6 +62,22 @@ class Reference(ABC):
         """The unit vector that is moved, given the residual and the model's orthonormal basis."""
         return unit(residual)
 
+    def move(self, vectors: Array, numbers: Array) -> Any:
+        """The `vectors` (..., n) under the draws with these `numbers`, as `products` takes them.
+
+        It serves a reference that needs neither a state nor the intercept.
+        """
+
+        def by_draw(vector: Array) -> Array:
+            return jax.vmap(lambda number: self.draw(None, number, vector, vector))(numbers)
+
+        moved = jax.vmap(by_draw)(vectors.reshape(-1, vectors.shape[-1]))
+        return moved.reshape(*vectors.shape[:-1], *moved.shape[1:])
+
+    def products(self, columns: Array, moved: Any) -> Array:
+        """The products of `columns` (..., n) with `moved` vectors: (*columns, *vectors, draws)."""
+        return inner(columns, moved)
+
     def order(self, number: Array, n: int) -> Array:
         """If it `permutes_rows`: the rows (n,) for which `draw` gives `residual[order]`."""
         raise NotImplementedError
@@ -73,7 +89,7 @@ class Reference(ABC):
         """
         return None
 
-    def prepared(self, n: int, count: int) -> Self:
+    def prepared(self, n: int, count: int) -> "Reference":
         """The same reference with anything that is worth computing once for `count` draws."""
         return self.with_steady_key("unsafe_rbg")
 

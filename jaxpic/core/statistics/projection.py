@@ -22,16 +22,19 @@ from jaxpic.core.design.blocks import Block
 from jaxpic.core.design.candidates import CandidateNorms, projected_length
 from jaxpic.core.design.qr import project
 from jaxpic.core.device import accelerator_memory, scratch
-from jaxpic.core.families.model import Fit
+from jaxpic.core.families.model import ActiveSet, Fit
 from jaxpic.core.numerics import (
+    dot,
     epsilon,
     inner,
     power_of_two,
     product_error,
     sum_squares,
     tie_tolerance,
+    unit,
 )
 from jaxpic.core.references.reference import sure_share
+from jaxpic.core.references.structured import Structured
 from jaxpic.core.statistics.statistic import (
     Candidates,
     NullMaxima,
@@ -41,11 +44,14 @@ from jaxpic.core.statistics.statistic import (
     over_chunks,
     unfitted,
 )
+from jaxpic.core.statistics.strips import move_classes, moved_shares, over_cosets, over_strips
 
 _LARGE = 2**18  # Entries of a block from which speed is worth a longer compilation.
 
 
 class Projection(Statistic):
+    takes_cosets = True
+
     def real_scores(self, candidates: Candidates) -> tuple[Array, Array]:
         _, _, norms, active, products = candidates
         shares = sum_squares(projected_length(norms, products.reshape(*products.shape[:2], -1)))
@@ -55,12 +61,16 @@ class Projection(Statistic):
         self, test: StepTest, block: Block, norms: CandidateNorms, maxima: NullMaxima, wanted: Array
     ) -> NullMaxima:
         terms, m, n = block.values.shape
+        is_single = m == 1 and not self.model.predictor_shape
+        if is_single and not test.exhaustive and test.reference.keeps_rows:
+            wanted &= ~is_sure(test, block, norms)
+        if isinstance(test.reference, Structured):
+            work = partial(self._best_in_cosets, test.reference, test, block, norms)
+            return over_cosets(test.reference, work, maxima, wanted)
         sizes = _chunk_sizes(terms * m, n, len(wanted), test.exhaustive)
         if self.model.predictor_shape:
-            work = partial(self._best_for_classes, test, block, norms)
-            return over_chunks(work, maxima, wanted, sizes[:2])
-        if m == 1 and not test.exhaustive and test.reference.keeps_rows:
-            wanted &= ~is_sure(test, block, norms)
+            for_classes = partial(self._best_for_classes, test, block, norms)
+            return over_chunks(for_classes, maxima, wanted, sizes[:2])
         return over_chunks(partial(self._best_fakes, test, block, norms), maxima, wanted, sizes)
 
     def _best_fakes(
@@ -91,6 +101,42 @@ class Projection(Statistic):
             partial(self.score, active=active),
         )
         return unfitted(best_score(drops, norms.rank, m, score))
+
+    def _best_in_cosets(
+        self,
+        reference: Structured,
+        test: StepTest,
+        block: Block,
+        norms: CandidateNorms,
+        cosets: Array,
+    ) -> Array:
+        """The greatest score in each slot of these cosets."""
+        qr, fit, _ = test.active
+        _, m, n = block.values.shape
+        residual = unit(fit.residual.ravel()).reshape(-1, n)
+        basis = qr.basis.astype(block.values.dtype)
+        moved = move_classes(reference, cosets, residual, basis, test.rescaled_for)
+
+        def best(terms: tuple[Array, Array, Array]) -> Array:
+            values, whitener, ranks = terms
+            rest = project(qr, values)[0]
+            whitened = rest * whitener if m == 1 else dot(whitener, rest)
+            slack = product_error(jnp.sqrt(sum_squares(whitener).sum(-1)))
+            return moved_shares(reference, moved, whitened, ranks, slack, jnp.ones_like(slack))
+
+        shares = over_strips(
+            best, (block.values, norms.whitener, norms.rank), m * moved.scales.size
+        )
+        return self.best_of_ranks(shares, test.active)
+
+    def best_of_ranks(self, shares: Array, active: ActiveSet) -> Array:
+        """The greatest score (draws,), from the best `shares` (m, draws) of each rank from 1."""
+        m = len(shares)
+        drops = active.fit.deviance * shares
+        if not self.restates(m):
+            return drops[0]
+        ranks = jnp.where(shares.any(axis=1), jnp.arange(1, m + 1), 0)
+        return best_score(drops, ranks, m, partial(self.score, active=active))
 
     def is_sure(self, test: StepTest) -> Array:
         return jnp.asarray(False) if self.model.predictor_shape else is_sure(test)

@@ -16,6 +16,7 @@ ones only by chance, so they take their expected share of V. Within blocks it is
 each takes a product too.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -41,16 +42,21 @@ from jaxpic.core.numerics import (
     sum_squares,
     unit,
 )
+from jaxpic.core.references.reference import Reference
+from jaxpic.core.references.structured import PARTS, Structured
 from jaxpic.core.statistics.projection import Projection
 from jaxpic.core.statistics.statistic import (
     Candidates,
     NullMaxima,
     Statistic,
     StepTest,
-    best_score,
     over_chunks,
     unfitted,
 )
+from jaxpic.core.statistics.strips import best_by_rank, over_cosets, over_strips
+
+# From columns (..., n) and vectors (..., n) to (*columns, *vectors, draws).
+Products = Callable[[Array, Array], Array]
 
 
 class Working(NamedTuple):
@@ -94,6 +100,8 @@ def _working_terms(
 
 
 class Score(Statistic):
+    takes_cosets = True
+
     @property
     def _linear(self) -> Projection:
         """Its tests allow for a dispersion, unless the family rules that out."""
@@ -123,18 +131,31 @@ class Score(Statistic):
             )
             return self._linear.null_maxima(test, block, norms, maxima, wanted)
         terms, m, n = block.values.shape
-        size = power_of_two(
-            min(
-                scratch(2**20) / (terms * m * m),
-                scratch(2**21) / (n * self.model.width),
-                2 * len(wanted) - 1,
-            ),
-            8,
-            by_device(128, 1024),
-        )
-        return over_chunks(
-            partial(_permuted, self._linear, test, root, block, norms), maxima, wanted, [size]
-        )
+        adds = jnp.diagonal(norms.whitener, axis1=1, axis2=2) != 0
+        z = jnp.where(adds[..., None], block.values, 0)
+        qr, fit, _ = working
+        residual = unit(fit.residual.ravel()).reshape(-1, n)
+        whole = Working(qr.basis, qr.rank, residual, root / jnp.sqrt(jnp.mean(root**2)))
+        reference = test.reference
+        met = meeting_only(whole, test.kept_rank if reference.strata is None else qr.rank)
+
+        def best(products: Products, terms: tuple[Array, Array]) -> Array:
+            return best_by_rank(permuted_shares(terms[0], products, *met), terms[1], m)
+
+        def in_orders(numbers: Array) -> NullMaxima:
+            shares = best(permuted_products(reference, numbers, n), (z, norms.rank))
+            return unfitted(self._linear.best_of_ranks(shares, working))
+
+        def in_cosets(cosets: Array) -> Array:
+            work = partial(best, permuted_products(reference, cosets, n))
+            shares = over_strips(work, (z, norms.rank), 2 * m * m * PARTS * len(cosets))
+            return self._linear.best_of_ranks(shares, working)
+
+        if isinstance(reference, Structured):
+            return over_cosets(reference, in_cosets, maxima, wanted)
+        most = min(scratch(2**20) / (terms * m * m), scratch(2**21) / (n * self.model.width))
+        size = power_of_two(min(most, 2 * len(wanted) - 1), 8, by_device(128, 1024))
+        return over_chunks(in_orders, maxima, wanted, [size])
 
     def is_sure(self, test: StepTest) -> Array:
         """A permuted column's V has no lower bound, so only flips have sure steps."""
@@ -153,54 +174,45 @@ class Score(Statistic):
         return 2 * n * (2 * m + self.model.width)
 
 
-def _permuted(
-    linear: Projection,
-    test: StepTest,
-    root: Array,
-    block: Block,
-    norms: CandidateNorms,
-    numbers: Array,
-) -> NullMaxima:
-    """Each permutation's greatest score. `test.active` is the working model."""
-    qr, fit, _ = test.active
-    _, m, n = block.values.shape
-    orders = jax.vmap(partial(test.reference.order, n=n))(numbers)
-    adds = jnp.diagonal(norms.whitener, axis1=1, axis2=2) != 0
-    z = jnp.where(adds[..., None], block.values, 0)
-    root = root / jnp.sqrt(jnp.mean(root**2))
-    exact = test.kept_rank if test.reference.strata is None else qr.rank
-    left = jnp.sum(root**2) - jnp.cumsum(sum_squares(qr.basis * root))
-    expected = jnp.maximum(left[-1] / left[exact - 1], 1e-3)
-    residual = unit(fit.residual.ravel()).reshape(-1, n)
-    shares = permuted_shares(z, orders, Working(qr.basis, exact, residual, root), expected)
-    if not linear.restates(m):
-        return unfitted(fit.deviance * jnp.max(shares, axis=0))
+def meeting_only(working: Working, rank: Array | int) -> tuple[Working, Array]:
+    """The model's first `rank` directions, and the share of V that its others should leave."""
+    left = jnp.sum(working.root**2) - jnp.cumsum(sum_squares(working.basis * working.root))
+    return working._replace(rank=jnp.int32(rank)), jnp.maximum(left[-1] / left[rank - 1], 1e-3)
 
-    def score(share: Array, rank: Array) -> Array:
-        return linear.score(fit.deviance * share, rank, test.active)
 
-    return unfitted(best_score(shares, norms.rank, m, score))
+def permuted_products(reference: Reference, numbers: Array, n: int) -> Products:
+    """Products with vectors that these draws permute. For structured draws, they number cosets."""
+    if isinstance(reference, Structured):
+        return lambda z, vectors: reference.products(z, reference.move(vectors, numbers))
+    orders = jax.vmap(partial(reference.order, n=n))(numbers)
+    return lambda z, vectors: inner(z, shuffle(vectors, orders))
 
 
 def permuted_shares(
-    z: Array, orders: Array, working: Working, expected: Array | float = 1.0
+    z: Array, products: Products, working: Working, expected: Array | float = 1.0
 ) -> Array:
-    """U' V^-1 U as (terms, draws), for the terms z (terms, m, n) under the `orders` (draws, n).
+    """U' V^-1 U as (terms, draws), for the terms z (terms, m, n).
 
     `expected` is the share of V that the rest of the model leaves, if `working` has only a part.
     """
     _, m, n = z.shape
     rounding = score_rounding(z.dtype, n)
 
-    def products(columns: Array, vector: Array) -> Array:
-        return inner(columns, shuffle((vector * working.root).astype(z.dtype), orders))
+    def weighted(vectors: Array) -> Array:
+        return (vectors * working.root).astype(z.dtype)
 
-    def adjust(slot: Array, information: Array) -> Array:
-        loadings = products(z, working.basis[slot])
+    def less(information: Array, loadings: Array) -> Array:
         return information - loadings[:, :, None] * loadings[:, None]
 
-    whole = products(z[:, :, None] * z[:, None], working.root)  # (terms, m, m, draws)
-    information = loop_over(working.rank, len(working.basis), adjust, whole)
+    def adjust(slot: Array, information: Array) -> Array:
+        return less(information, products(z, weighted(working.basis[slot])))
+
+    whole = products(z[:, :, None] * z[:, None], weighted(working.root))  # (terms, m, m, draws)
+    first = products(z, weighted(jnp.concatenate([working.basis[:1], working.residual])))
+    scores = first[:, :, 1:]  # (terms, m, classes, draws)
+    information = less(whole, first[:, :, 0])
+    if len(working.basis) > 1:
+        information = loop_over(working.rank, len(working.basis), adjust, information, start=1)
     information *= jnp.asarray(expected, z.dtype)
 
     def eliminate(i: Array | int, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -213,9 +225,8 @@ def permuted_shares(
         rest = information - information[:, :, i, None] * row[:, None]
         return rest, scores - scores[:, i, None] * row[:, :, None], total
 
-    scores = products(z, working.residual)  # (terms, m, classes, draws)
-    first = information, scores, jnp.zeros_like(whole[:, 0, 0])
-    _, _, shares = eliminate(0, first) if m == 1 else lax.fori_loop(0, m, eliminate, first)
+    start = information, scores, jnp.zeros_like(whole[:, 0, 0])
+    _, _, shares = eliminate(0, start) if m == 1 else lax.fori_loop(0, m, eliminate, start)
     return shares
 
 

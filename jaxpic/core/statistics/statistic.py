@@ -7,7 +7,7 @@ one degree of freedom with the same p-value, so that terms of any size compete f
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -62,6 +62,8 @@ class NullMaxima(NamedTuple):
 @dataclass(frozen=True)
 class Statistic(ABC):
     model: Model
+
+    takes_cosets: ClassVar[bool] = False  # whether it scores all structured draws at once
 
     @abstractmethod
     def real_scores(self, candidates: Candidates) -> tuple[Array, Array]:

@@ -53,6 +53,7 @@ class Checkpointed(BackEnd):
                 "n_permutations": inner.draws.count,
                 "method": f"discover at alpha {alpha:g}",
                 "reference": inner.draws.reference,
+                "draws": inner.draws.kind,
             },
             other_kinds={"search checkpoint": SavedSearch},
         )
@@ -74,6 +75,9 @@ class Checkpointed(BackEnd):
 
     def survey(self, fit: Fit) -> Survey:
         return self._inner.survey(fit)
+
+    def worth_drawing(self, count: int) -> int:
+        return self._inner.worth_drawing(count)
 
     def measure_rows(self) -> tuple[np.ndarray, np.ndarray]:
         return self._inner.measure_rows()

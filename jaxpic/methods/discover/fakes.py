@@ -71,8 +71,9 @@ class Fakes:
             drawn = self._drawn.setdefault(_key_of(fit), nothing)
             if drawn.shape[1] < count:
                 lacking[drawn.shape[1]][_key_of(fit)] = fit
+        last = min(self.back_end.worth_drawing(count), self.count)
         for first, own in lacking.items():
-            found = self.back_end.fakes(list(own.values()), range(first, count))
+            found = self.back_end.fakes(list(own.values()), range(first, last))
             for model, more in zip(own, found, strict=True):
                 self._drawn[model] = np.hstack([self._drawn[model], more])
         return [self._drawn[_key_of(fit)][:, :count] for fit in fits]

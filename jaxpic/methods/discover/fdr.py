@@ -77,7 +77,7 @@ def _flattered(search: Search, noise: Noise, terms: Terms, sure: Terms, rate: fl
     n_others = max(len(terms) - len(sure) - 1, 0)
     threshold = noise.threshold(rate * len(terms))
     z_scores = np.sqrt(fit.chi_square(own_shares(fit, search.candidates, terms - sure)))
-    n_close = min(np.count_nonzero(z_scores < threshold**0.5 + 1), n_others)
+    n_close = min(int(np.count_nonzero(z_scores < threshold**0.5 + 1)), n_others)
     n_false = min(rate * len(terms), n_others)
     excess = n_false * (threshold + 2) + max(n_close - n_false, 0) * threshold**0.5
     return replace(noise, inflation=noise.inflation * np.exp(excess / fit.df))

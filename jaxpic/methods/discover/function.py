@@ -30,6 +30,7 @@ from jaxpic.problem.backends.base import NOTHING
 from jaxpic.problem.backends.choice import choose_back_end
 from jaxpic.problem.backends.review import audit_search, describe_data, name_terms
 from jaxpic.problem.call import one_call
+from jaxpic.problem.checkpoint import begun_draws
 from jaxpic.problem.options import DataOptions
 from jaxpic.problem.precision import Precision
 from jaxpic.problem.prepared import Problem, prepare
@@ -50,6 +51,7 @@ def discover(
     coverage: float = 0.95,
     fdr: float | None = None,
     n_permutations: int = 1000,
+    draws: str = "auto",
     family: str | Family | Loss = "auto",
     event: Label | None = None,
     keep: ColumnChoice | None = None,
@@ -77,6 +79,9 @@ def discover(
         coverage: The share of a signal's weight that its credible set holds.
         fdr: Also report further signals, marked as not `sure`, so that about this share of all
             the signals is false. The sure signals stay as they are.
+        draws: "independent", or "structured" to derive the permutations and the flips from a few
+            dozen, which is as exact and several times quicker on a large X. "auto" is "structured"
+            if X has more than 2^22 entries.
         family: As for `jaxpic.pic`. "auto" is "binomial" if y has two labels or two distinct
             values, "multinomial" for more labels, and "gaussian" for other numbers. The summary
             says which.
@@ -100,6 +105,7 @@ def discover(
         alpha=alpha,
         coverage=coverage,
         n_permutations=n_permutations,
+        draws=draws,
         max_steps=max_steps,
         fdr=fdr,
     )
@@ -126,6 +132,7 @@ def discover(
         data = replace(data, weights=Column(weights))  # A Column is in X's order, whatever y's is.
         notes.append(note)
     problem = prepare(X, y, data, pads=True)
+    options = options.for_job(problem.inputs.design.shape, begun_draws(checkpoint))
     warn_if_coarse(options.alpha, options.draws.count)
     require_clusters(problem.inputs.observed.outcome.n_clusters, options.alpha)
     attempt = partial(_find_signals, options=options, checkpoint=checkpoint, notes=tuple(notes))

@@ -1,10 +1,12 @@
 """The options of the search, which `discover` and `scan` share."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
-from jaxpic.core.options import as_key, check_level, check_limit
+from jaxpic.core.options import as_key, check_choice, check_level, check_limit
+from jaxpic.core.references import DRAWS
 from jaxpic.inputs.types import Key
 from jaxpic.problem.backends.base import Draws
+from jaxpic.problem.backends.choice import choose_draws
 from jaxpic.problem.resampling import check_permutations
 from jaxpic.results.discover import Settings
 
@@ -18,6 +20,10 @@ class SearchOptions:
     coverage: float
     limit: float  # max_steps, or infinity
     fdr: float | None = None  # among the signals of one response
+
+    def for_job(self, shape: tuple[int, int], begun: str | None) -> "SearchOptions":
+        """The same with the kind of draws settled, as by `choose_draws`."""
+        return replace(self, draws=choose_draws(self.draws, shape, begun))
 
     @property
     def settings(self) -> Settings:
@@ -33,13 +39,15 @@ def check_search_options(
     alpha: float,
     coverage: float,
     n_permutations: int,
+    draws: str,
     max_steps: int | None,
     fdr: float | None = None,
 ) -> SearchOptions:
+    check_choice("draws", draws, ["auto", *DRAWS])
     return SearchOptions(
         alpha=check_level("alpha", alpha),
         coverage=check_level("coverage", coverage),
-        draws=Draws(key=as_key(key), count=check_permutations(n_permutations)),
+        draws=Draws(key=as_key(key), count=check_permutations(n_permutations), kind=draws),
         limit=check_limit("max_steps", max_steps),
         fdr=None if fdr is None else check_level("fdr", fdr),
     )

@@ -47,6 +47,7 @@ def pic(
     event: Label | None = None,
     adjust: str = "paired",
     reference: str = "permutation",
+    draws: str = "independent",
     statistic: str = "deviance",
     path: str = "forward",
     keep: ColumnChoice | None = None,
@@ -94,6 +95,9 @@ def pic(
         reference: How the fakes are made. "permutation" needs exchangeable rows, and "rotation"
             spherical errors. "flip" gives the residuals random signs, which allows for unequal
             variances. "robust" runs permutations and flips, and takes the lower survival curve.
+        draws: "independent", or "structured" to derive the permutations and the flips from a few
+            dozen. The test is as exact, and on a large X several times quicker for least squares
+            and for `statistic="score"`.
         statistic: "deviance" ranks and tests terms by their exact drop in deviance, and "score" by
             the score statistic, which needs no fit per term. The model's own fit is always exact.
         path: "forward", or "lars", which stops where a permuted column would join LARS first. The
@@ -131,6 +135,7 @@ def pic(
         scheme=Scheme(
             adjust=adjust,
             reference=reference,
+            draws=draws,
             statistic=statistic,
             path=path,
             exhaustive=exhaustive,
@@ -140,7 +145,9 @@ def pic(
         checkpoint=checkpoint,
     )
     # A mistake in the options is refused before X is read.
-    order, draws = check_scheme(as_model(family, weights is not None), options.scheme, options.key)
+    order, drawing = check_scheme(
+        as_model(family, weights is not None), options.scheme, options.key
+    )
     data = DataOptions(
         family=family,
         event=event,
@@ -154,7 +161,7 @@ def pic(
         missing=missing,
         devices=devices,
     )
-    problem = prepare(X, y, data, pads=all(each.takes_padding for each in draws.references))
+    problem = prepare(X, y, data, pads=all(each.takes_padding for each in drawing.references))
     warn_if_coarse(options.alpha, options.n_permutations)
     check_terms(order, problem.inputs.has_single_columns)
     require_clusters(problem.inputs.observed.outcome.n_clusters, options.alpha)

@@ -8,7 +8,7 @@ from numpy.typing import DTypeLike
 
 from jaxpic.core.numerics import tie_tolerance
 from jaxpic.core.pic.rule import lowest_stops
-from jaxpic.core.references import REFERENCES
+from jaxpic.core.references import DRAWS
 from jaxpic.methods.pic.checks import FEWEST_FOR_TWINS, closest_twin
 from jaxpic.methods.pic.options import PICOptions
 from jaxpic.problem.backends import choice
@@ -36,7 +36,7 @@ def fits_on_host(problem: Problem, options: PICOptions) -> bool:
         return False
     if options.checkpoint is not None or problem.precision.is_careful:
         return False
-    if not all(kind in ON_HOST for kind in REFERENCES[scheme.reference]):
+    if not all(kind in ON_HOST for kind in DRAWS[scheme.draws][scheme.reference]):
         return False
     drawn = problem.n * options.n_permutations
     if drawn > _MOST_DRAWN or drawn * problem.p > _MOST_WORK:

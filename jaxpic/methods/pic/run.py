@@ -25,7 +25,7 @@ class PICRun(Driver):
     def __init__(self, problem: Problem, options: PICOptions) -> None:
         count = options.n_permutations
         path, draws = check_scheme(problem.model, options.scheme, options.key)
-        warn_if_slow(problem, path, count, options.limit)
+        warn_if_slow(problem, path, count, options.scheme.draws, options.limit)
         self._checkpoint = _open_checkpoint(problem, options)
         problem.blocks.hashes = self._checkpoint is not None
         observed = problem.inputs.observed
@@ -147,6 +147,8 @@ def _screening(problem: Problem, options: PICOptions) -> tuple[bool, bool]:
     if work < _LEAST_SCREENED or options.scheme.exhaustive:
         return False, False
     screens = problem.model.least_squares
+    if screens and options.scheme.draws == "structured":  # Its products cost less than a screen's.
+        return False, False
     if problem.n > (MOST_ROWS_OF_SCREEN if screens else MOST_ROWS_OF_BOUND):
         return screens, False
     placement = problem.placement
@@ -161,6 +163,7 @@ def _open_checkpoint(problem: Problem, options: PICOptions) -> Checkpoint | None
         "n_permutations": options.n_permutations,
         "adjust": scheme.adjust,
         "reference": scheme.reference,
+        "draws": scheme.draws,
         "statistic": scheme.statistic,
         "exhaustive": scheme.exhaustive,
         "path": scheme.path,

@@ -1,6 +1,7 @@
 """Many responses against one X, in one call."""
 
 import math
+from dataclasses import replace
 
 from jaxpic.core.families import as_model
 from jaxpic.core.families.glm import Family
@@ -25,6 +26,7 @@ from jaxpic.methods.scan.journal import Journal
 from jaxpic.methods.scan.options import ScanOptions
 from jaxpic.methods.scan.tiles import LAST_PIECE
 from jaxpic.problem.call import one_call
+from jaxpic.problem.checkpoint import begun_draws
 from jaxpic.problem.running import memory
 from jaxpic.problem.running.blas import one_blas_thread
 from jaxpic.problem.running.placement import as_placement
@@ -46,6 +48,7 @@ def scan(
     alpha: float = 0.05,
     coverage: float = 0.95,
     n_permutations: int = 1000,
+    draws: str = "auto",
     family: str | Family | Loss = "auto",
     event: Label | None = None,
     keep: ColumnChoice | None = None,
@@ -76,6 +79,7 @@ def scan(
             each response is tested against all of X.
         fdr: The false discovery rate among the responses that pass.
         alpha: The level at which each signal of a response must beat the fakes.
+        draws: "auto" goes by the size of all of X, and not by that of a window.
         family: "auto" chooses one for each response. "cox" is refused.
         event: Under "auto" it applies to the responses that have two labels.
         missing: What to do with missing values in X and in the other shared inputs.
@@ -103,6 +107,7 @@ def scan(
             alpha=alpha,
             coverage=coverage,
             n_permutations=n_permutations,
+            draws=draws,
             max_steps=max_steps,
         ),
         family=family,
@@ -127,6 +132,8 @@ def scan(
         clusters=clusters,
         missing=missing,
     )
+    search = options.search.for_job(data.shared.design.shape, begun_draws(checkpoint))
+    options = replace(options, search=search)
     _check_job(data, options)
 
     journal = None if checkpoint is None else Journal(checkpoint, data, placement, options)

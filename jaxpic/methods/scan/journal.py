@@ -141,6 +141,7 @@ def _describe_options(options: ScanOptions) -> dict[str, object]:
         "alpha": search.alpha,
         "coverage": search.coverage,
         "n_permutations": search.draws.count,
+        "draws": search.draws.kind,
         "max_steps": None if math.isinf(search.limit) else search.limit,
         "event": options.event,
         "estimates": options.estimates_weights,

@@ -1,7 +1,7 @@
-"""The back end for a batch of linear responses, whose questions are answered by shared passes.
+"""The back end for a batch of responses, whose questions are answered by shared passes.
 
-It serves least squares with single columns. Its fits and its draws are those that `discover` makes
-from the same key.
+It serves single columns: under least squares, and with structured draws also in logistic and
+Poisson models. Its fits and its draws are those that `discover` makes from the same key.
 """
 
 from collections.abc import Iterator, Sequence
@@ -16,21 +16,25 @@ from jaxpic.core.design.padding import pad_rows
 from jaxpic.core.numerics import power_of_two
 from jaxpic.core.references.permutation import Permutation, grid
 from jaxpic.core.references.reference import Reference
-from jaxpic.core.scan import move_on_rows
+from jaxpic.core.references.structured import Structured
+from jaxpic.core.scan import LEAST_LEFT, Shared, move_on_rows
+from jaxpic.core.statistics.score import Working
+from jaxpic.core.statistics.strips import cosets_of
 from jaxpic.inputs.design import Design
 from jaxpic.inputs.response import require_squarable
 from jaxpic.methods.discover.fakes import FEWEST_DRAWS, FIRST_DRAWS
-from jaxpic.methods.scan import passes
+from jaxpic.methods.scan import requests
 from jaxpic.problem.backends.base import BackEnd, Candidates, Draws
 from jaxpic.problem.backends.fit import Fit
-from jaxpic.problem.backends.fitters import LeastSquares
+from jaxpic.problem.backends.fitters import Fitter, LeastSquares
+from jaxpic.problem.backends.newton import NewtonFitter
 from jaxpic.problem.backends.rows import Rows
 from jaxpic.problem.backends.survey import Products, Survey, Units
 from jaxpic.problem.prepared import Problem
-from jaxpic.problem.vectors import SINGLE, adjusted, squares
+from jaxpic.problem.vectors import adjusted, squares
 
-# Draws are made in pieces of a few fixed sizes. The first two add up to `FIRST_DRAWS`. The last
-# repeats, three at a time if so many are wanted, which makes 1,000.
+# Independent draws are made in pieces of a few sizes. The first two add up to `FIRST_DRAWS`. The
+# last repeats, three at a time if so many are wanted, which makes 1,000.
 LAST_PIECE = 280
 _FAINT = 1e-4  # A column with a smaller d^2 is looked at again, on the response's own rows.
 
@@ -44,8 +48,44 @@ class SharedRows(Rows):
     def __init__(self, problem: Problem, design: Design, draws: Draws) -> None:
         super().__init__(problem, design)
         self.length = len(design.rows)
+        self.kept_columns = problem.inputs.kept_columns
+        self.is_least_squares = problem.model.least_squares
         self._draws = draws
-        self._slots = len(problem.inputs.kept_columns) + 1
+        self._slots = len(self.kept_columns) + 1
+
+    @property
+    def regressed_out(self) -> np.ndarray:
+        """The basis for which tiles are adjusted. A GLM weighs the rows in its own way."""
+        return self.kept.basis if self.is_least_squares else self.kept.basis[:1]
+
+    @cached_property
+    def structured(self) -> Shared | None:
+        """What the kernels need of these rows, if all their draws are structured."""
+        references = [each for each in self._references if isinstance(each, Structured)]
+        if len(references) < len(self._references):
+            return None
+        rows = pad_rows(np.flatnonzero(self.present).astype(np.int32), self.length)
+        basis = self._padded(self.kept.basis[: self._n_free], self._n_free)
+        return Shared(references, *jax.device_put((basis, None if self.are_all_present else rows)))
+
+    def working(self, fit: Fit) -> Working:
+        """The fit's working model in one of a few shapes, without what the tiles are free of."""
+        basis = fit.basis[self._n_free :]
+        slots = power_of_two(2 * len(basis) - 1, 4, 2**30) if len(basis) else 0
+        root = np.ones(self.n) if fit.root is None else fit.root
+        return Working._make(
+            [
+                self._padded(basis, slots),
+                np.int32(len(basis)),
+                self._padded(fit.residual / max(np.linalg.norm(fit.residual), 1e-300), 1),
+                self._padded(root[None], 1)[0],
+            ]
+        )
+
+    @property
+    def _n_free(self) -> int:
+        """How many of the first rows of a model's basis the tiles are orthogonal to."""
+        return len(self.kept.basis) if self.is_least_squares and self.are_all_present else 0
 
     def spread(self, vectors: np.ndarray) -> np.ndarray:
         """Vectors (k, n) in the rows of the job, with zeros in those that are missing."""
@@ -73,8 +113,9 @@ class SharedRows(Rows):
 
     def _padded(self, vectors: np.ndarray, slots: int) -> np.ndarray:
         """Vectors (k, n) with zeros after them and below them, so that all have one shape."""
-        widths = (0, slots - len(vectors)), (0, self.length - self.n)
-        return np.pad(vectors.astype(np.float32), widths)
+        padded = np.zeros((slots, self.length), np.float32)
+        padded[: len(vectors), : self.n] = vectors
+        return padded
 
     @cached_property
     def _on_device(self) -> tuple[Array, Array | None]:
@@ -90,9 +131,9 @@ class SharedRows(Rows):
         references = []
         for kind in self._draws.references:
             reference = kind(self._draws.key, strata, clusters)
-            if self.are_all_present:
+            if self.are_all_present or isinstance(reference, Structured):
                 reference = replace(reference, n_rows=np.int32(self.n))
-                references.append(reference.prepared(self.n, self._draws.count))
+                references.append(reference.prepared(self.length, self._draws.count))
                 continue
             if isinstance(reference, Permutation):  # A table of its orders would seldom be reused.
                 reference = replace(reference, cells=grid(self.n))  # type: ignore[call-arg]
@@ -109,11 +150,15 @@ class TileBackEnd(BackEnd):
         rows: SharedRows,
         draws: Draws,
         window: range,
-        ask: passes.Ask,
+        ask: requests.Ask,
         units: Units,
     ) -> None:
-        fitter = LeastSquares(problem, rows)
-        require_squarable(float(fitter.y.scale[0]))
+        fitter: Fitter
+        if rows.is_least_squares:
+            fitter = LeastSquares(problem, rows)
+            require_squarable(fitter.scale)
+        else:
+            fitter = NewtonFitter(problem, rows)
         columns = np.arange(window.start, window.stop)
         self._plan = np.where(np.isin(columns, problem.inputs.kept_columns), -1, columns)[:, None]
         super().__init__(fitter, Candidates([self._plan]), draws)
@@ -121,23 +166,41 @@ class TileBackEnd(BackEnd):
         self._window = window
         self._ask = ask
         self._units = units  # of the tiles
-        # Each column's d^2 beside the kept ones. The first pass finds them.
-        self._squares = passes.Squares(window, None if rows.are_all_present else rows.kept_in_job())
+        self._missing = None if rows.are_all_present else rows.kept_in_job()
+        # Each column's d^2 in the tile, on the response's rows. The first pass finds them.
+        self._squares = requests.Squares(window, self._missing)
         self._is_first_pass = True
         self._loadings: dict[Fit, np.ndarray] = {}  # on the own basis of the last surveyed model
 
     def survey(self, fit: Fit) -> Survey:
-        products = self._products(np.vstack([fit.own_basis, fit.residual / fit.rss**0.5]))
-        self._loadings = {fit: products[:, :-1]}
-        gram = self._squares.found[:, None, None]
-        found = Products(self._plan, products[:, None, :-1], products[:, None, -1:], gram)
+        residual = fit.residual / fit.rss**0.5
+        if fit.root is None:
+            products = self._products(np.vstack([fit.own_basis, residual]))
+            self._loadings = {fit: products[:, :-1]}
+            gram = self._squares.found
+        else:
+            (information,) = self._rows.spread(fit.root[None] ** 2)
+            weighted = requests.Products(self._window, information, squared=True)
+            products = self._products(np.vstack([fit.basis, residual]) * fit.root, weighted)
+            gram = weighted.found
+        found = Products(
+            columns=self._plan,
+            with_basis=products[:, None, :-1],
+            with_residual=products[:, None, -1:],
+            gram=gram[:, None, None],
+        )
         return Survey(fit, [found], self._units)
 
+    def worth_drawing(self, count: int) -> int:
+        return max(count, FIRST_DRAWS) if self._rows.structured else count
+
     def fakes(self, fits: Sequence[Fit], numbers: range) -> list[np.ndarray]:
+        if shared := self._rows.structured:
+            return self._structured_fakes(shared, fits, numbers)
         n_references = len(self.draws.references)
-        requests = [
+        asked = [
             [
-                passes.Fakes(
+                requests.Fakes(
                     self._window,
                     size=n_references * len(piece),
                     make=partial(self._rows.moved, fit, piece),
@@ -147,12 +210,38 @@ class TileBackEnd(BackEnd):
             ]
             for fit, weights in zip(fits, self._inverse_lengths(fits), strict=True)
         ]
-        self._ask([request for own in requests for request in own])
-        found = (np.hstack([r.found.reshape(n_references, -1) for r in own]) for own in requests)
+        self._ask([request for own in asked for request in own])
+        found = (np.hstack([r.found.reshape(n_references, -1) for r in own]) for own in asked)
         return [lengths[:, : len(numbers)].astype(float) ** 2 for lengths in found]
 
+    def _structured_fakes(
+        self, shared: Shared, fits: Sequence[Fit], numbers: range
+    ) -> list[np.ndarray]:
+        chunks, slots = cosets_of(shared.references[0], numbers)
+        terms = self._plan[:, 0]
+        asked = [
+            [
+                requests.CosetFakes(
+                    self._window,
+                    weights=self.discounts(fit, terms),
+                    cosets=cosets,
+                    shared=shared,
+                    working=self._rows.working(fit),
+                    is_least_squares=fit.is_least_squares,
+                )
+                for cosets in chunks
+            ]
+            for fit in fits
+        ]
+        self._ask([request for own in asked for request in own])
+        found = (np.hstack([request.found for request in own])[:, slots] for own in asked)
+        return [
+            shares.astype(float) * np.sum(fit.residual**2) / fit.rss
+            for fit, shares in zip(fits, found, strict=True)
+        ]
+
     def measure_rows(self) -> tuple[np.ndarray, np.ndarray]:
-        request = passes.EffectiveRows(self._window, self._rows.kept_in_job())
+        request = requests.EffectiveRows(self._window, self._missing)
         self._ask([request])
         return self._plan[:, 0], request.found
 
@@ -175,14 +264,18 @@ class TileBackEnd(BackEnd):
     def resolves(self, fit: Fit) -> bool:
         """Whether each of the model's terms is far enough from the others to have had fakes."""
         in_tile = self._squares.found[fit.columns - self._window.start]
-        return bool(np.all(squares(fit.duals.T) * in_tile < 1 / _FAINT))
+        left = 1 / (squares(fit.duals.T) * fit.root_size**2)  # each one's d^2, given the others
+        return bool(np.all(left > _FAINT * in_tile))
 
-    def _products(self, vectors: np.ndarray) -> np.ndarray:
-        """Each column's product with each of the `vectors`, as (columns, vectors)."""
-        requests = [passes.Products(self._window, vector) for vector in self._rows.spread(vectors)]
-        self._ask([*requests, self._squares] if self._is_first_pass else requests)
+    def _products(self, vectors: np.ndarray, *more: requests.Request) -> np.ndarray:
+        """Each column's product with each of the `vectors`, as (columns, vectors).
+
+        The same pass answers any `more` requests.
+        """
+        asked = [requests.Products(self._window, vector) for vector in self._rows.spread(vectors)]
+        self._ask([*asked, *more, *[self._squares] * self._is_first_pass])
         self._is_first_pass = False
-        return np.array([request.found for request in requests]).reshape(-1, len(self._window)).T
+        return np.array([request.found for request in asked]).reshape(-1, len(self._window)).T
 
     def _inverse_lengths(self, fits: Sequence[Fit]) -> Iterator[np.ndarray]:
         """For each model, each column's discount over its d, or zero if it cannot enter."""
@@ -195,7 +288,7 @@ class TileBackEnd(BackEnd):
         start = self._squares.found
         for fit in fits:
             left = start - squares(loadings[fit].astype(float))
-            inverse = np.where(left > 100 * SINGLE * start, left, np.inf) ** -0.5
+            inverse = np.where(left > LEAST_LEFT * start, left, np.inf) ** -0.5
             yield (inverse * self.discounts(fit, self._plan[:, 0])).astype(np.float32)
 
 

@@ -16,8 +16,8 @@ import jax
 import numpy as np
 
 from jaxpic.core.families import as_model
-from jaxpic.core.families.gaussian import Gaussian
 from jaxpic.core.families.loss import Loss, loss_model
+from jaxpic.core.families.model import Model
 from jaxpic.inputs.auto_family import choose_family
 from jaxpic.inputs.scan import ScanInputs, narrow
 from jaxpic.inputs.schema import Schema
@@ -27,13 +27,16 @@ from jaxpic.methods.discover.pvalues import PValue
 from jaxpic.methods.discover.search import Level, Search
 from jaxpic.methods.discover.sets import conclude, ordinary_evidence
 from jaxpic.methods.scan.options import ScanOptions
-from jaxpic.methods.scan.passes import Ask, Passes
+from jaxpic.methods.scan.passes import Passes
+from jaxpic.methods.scan.requests import Ask
 from jaxpic.methods.scan.tiles import SharedRows, TileBackEnd
 from jaxpic.problem.attempts import with_enough_precision
 from jaxpic.problem.backends.base import NOTHING, BackEnd, Terms
 from jaxpic.problem.backends.choice import choose_back_end, choose_fitter
 from jaxpic.problem.backends.fit import Fit
+from jaxpic.problem.backends.newton import CANONICAL
 from jaxpic.problem.backends.review import TermNames, audit_search, describe_data, name_terms
+from jaxpic.problem.huge_values import is_too_wide_for_float32
 from jaxpic.problem.precision import Precision
 from jaxpic.problem.prepared import Problem
 from jaxpic.problem.running.placement import Placement
@@ -70,6 +73,7 @@ class Worker:
         words = jax.device_put(np.asarray(jax.random.key_data(key)))
         own_key = jax.random.wrap_key_data(words, impl=jax.random.key_impl(key))
         self._draws = replace(options.search.draws, key=own_key)
+        self._shared: dict[bool, tuple[SharedRows, Passes]] = {}
 
     def analyse(self, batch: Sequence[int]) -> list[Finding]:
         findings: dict[int, Finding] = {}
@@ -90,13 +94,16 @@ class Worker:
         return [findings[j] for j in batch]
 
     @cached_property
-    def _all_rows(self) -> SharedRows:
-        shared = self._data.shared
-        return SharedRows(Problem(Gaussian(), shared, Placement()), shared.design, self._draws)
+    def _has_huge_values(self) -> bool:
+        return is_too_wide_for_float32(self._data.shared.design)
 
-    @cached_property
-    def _passes(self) -> Passes:
-        return Passes(self._data.shared, self._all_rows.kept.basis, self._watch)
+    def _shared_by(self, model: Model) -> tuple[SharedRows, Passes]:
+        """The job's rows and its tiles: those of least squares, or those of the other families."""
+        if model.least_squares not in self._shared:
+            inputs = self._data.shared
+            rows = SharedRows(Problem(model, inputs, Placement()), inputs.design, self._draws)
+            self._shared[model.least_squares] = rows, Passes(rows, self._watch)
+        return self._shared[model.least_squares]
 
     def _prepare(self, j: int) -> _Response:
         data = self._data
@@ -128,21 +135,38 @@ class Worker:
         """The findings of those responses that can share their passes over X."""
         if self._options.estimates_weights or not self._data.shared.has_single_columns:
             return {}
-        design = self._data.shared.design
-        by_pattern: dict[bytes, SharedRows] = {}
-        analyses = []
-        for response in (each for each in responses if each.problem.model.least_squares):
-            rows = self._all_rows
-            if response.problem.n < rows.n:
-                pattern = response.problem.inputs.design.rows.tobytes()
-                if pattern not in by_pattern:
-                    by_pattern[pattern] = SharedRows(response.problem, design, self._draws)
-                rows = by_pattern[pattern]
-            analyses.append(partial(self._analyse_on_tiles, response, rows))
-        findings = self._passes.run(analyses) if analyses else []
+        linear = [each for each in responses if each.problem.model.least_squares]
+        others = [
+            each._replace(problem=replace(each.problem, clips=False))
+            for each in responses
+            if self._suits_tiles(each.problem.model)
+        ]
+        findings = [finding for own in (linear, others) if own for finding in self._run(own)]
         return {finding.position: finding for finding in findings if finding}
 
-    def _analyse_on_tiles(self, response: _Response, rows: SharedRows, ask: Ask) -> Finding | None:
+    def _suits_tiles(self, model: Model) -> bool:
+        """Whether a family other than least squares does. Blocks need a product for each term."""
+        is_free = self._data.shared.observed.strata is None
+        is_structured = self._draws.kind == "structured"
+        return model in CANONICAL and is_free and is_structured and not self._has_huge_values
+
+    def _run(self, responses: list[_Response]) -> list[Finding | None]:
+        """Analyse side by side some responses that have the same tiles."""
+        all_rows, passes = self._shared_by(responses[0].problem.model)
+        by_pattern = {all_rows.design.rows.tobytes(): all_rows}
+        analyses = []
+        for response in responses:
+            pattern = response.problem.inputs.design.rows.tobytes()
+            if pattern not in by_pattern:
+                by_pattern[pattern] = SharedRows(response.problem, all_rows.design, self._draws)
+            rows = by_pattern[pattern]
+            if rows.structured or rows.is_least_squares:
+                analyses.append(partial(self._analyse_on_tiles, response, rows, passes))
+        return passes.run(analyses)
+
+    def _analyse_on_tiles(
+        self, response: _Response, rows: SharedRows, passes: Passes, ask: Ask
+    ) -> Finding | None:
         """None if the shared tiles cannot serve the response."""
         j = response.position
         inputs = response.problem.inputs
@@ -154,7 +178,7 @@ class Worker:
                     self._draws,
                     self._data.window(j),
                     ask,
-                    self._passes.units,
+                    passes.units,
                 )
             search = self._search(back_end)
             useless = search.survey(NOTHING).constant
@@ -175,9 +199,10 @@ class Worker:
         inputs = response.problem.inputs
         design = self._data.shared.design
         schema = design.schema
+        constant = self._shared_by(response.problem.model)[1].blocks.constant
         excluded = {}
         for column, owner in zip(useless.tolist(), schema.owners[useless].tolist(), strict=True):
-            is_constant = self._passes.blocks.constant[column] or not inputs.keep
+            is_constant = constant[column] or not inputs.keep
             reason = "constant" if is_constant else "collinear with the kept columns"
             excluded[schema.name(owner)] = inputs.excluded.get(owner, reason)
         means = {}

@@ -19,7 +19,7 @@ import numpy as np
 from jax import Array
 
 from jaxpic.core.design.blocks import plan_blocks
-from jaxpic.core.references import REFERENCES
+from jaxpic.core.references import DRAWS
 from jaxpic.core.references.reference import Reference
 from jaxpic.inputs.checked import Inputs
 from jaxpic.problem.backends.discounts import discount_curve, discounts_at
@@ -45,6 +45,7 @@ class Draws:
     key: Array
     count: int  # of each reference
     reference: str = "robust"  # as for `jaxpic.pic`: permutations and sign flips, or one of them
+    kind: str = "independent"  # or "structured"; or "auto", until `choose_draws` has settled it
     # Whether terms and fakes are scored as `pic` scores them: in X's own precision, with no
     # clipping, no discounts, no allowance for near-copies, and no shortcut for terms that are wider
     # than `MOST_COUPLED`.
@@ -52,7 +53,7 @@ class Draws:
 
     @property
     def references(self) -> list[type[Reference]]:
-        return REFERENCES[self.reference]
+        return DRAWS[self.kind][self.reference]
 
     def couples(self, width: int) -> bool:
         """Whether a permuted term of so many columns gets its exact information."""
@@ -137,6 +138,10 @@ class BackEnd(ABC):
 
         The models come together so that they can share a pass over X.
         """
+
+    def worth_drawing(self, count: int) -> int:
+        """How many of a model's draws to make if `count` are wanted. More may cost little more."""
+        return count
 
     def measure_rows(self) -> tuple[np.ndarray, np.ndarray]:
         """Two arrays: some terms, and the effective number of rows that each of them rests on.

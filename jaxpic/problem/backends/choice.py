@@ -1,5 +1,8 @@
 """Which back end a job gets. That changes how long it takes, and not its answer."""
 
+import math
+from dataclasses import replace
+
 import jax
 import numpy as np
 from jax import Array
@@ -18,6 +21,15 @@ from jaxpic.problem.running.stream import block_dtype
 # Up to here, NumPy does the whole job in less time than it would take to compile.
 MOST_ENTRIES = 2**22  # of X
 MOST_DRAWN = 2**23  # rows times draws
+_MOST_INDEPENDENT = 2**22  # Entries of X. Unlike those two, it decides what a key gives.
+
+
+def choose_draws(draws: Draws, shape: tuple[int, int], begun: str | None = None) -> Draws:
+    """Settle "auto" by the `shape` of X, unless a checkpoint has `begun` with one kind of draws."""
+    if draws.kind != "auto":
+        return draws
+    is_large = math.prod(shape) > _MOST_INDEPENDENT
+    return replace(draws, kind=begun or ("structured" if is_large else "independent"))
 
 
 def choose_back_end(problem: Problem, draws: Draws) -> BackEnd:
@@ -25,9 +37,9 @@ def choose_back_end(problem: Problem, draws: Draws) -> BackEnd:
     fitter = choose_fitter(problem)
     candidates = Candidates.of(problem.inputs)
     dtype = fakes_dtype(problem, draws)
-    if suits_host(problem, draws.key, draws.count):
+    if draws.kind == "independent" and suits_host(problem, draws.key, draws.count):
         return HostBackEnd(fitter, candidates, draws, dtype)
-    warn_if_slow(problem, Forward(problem.model, by_score=True), draws.count)
+    warn_if_slow(problem, Forward(problem.model, by_score=True), draws.count, draws.kind)
     return DeviceBackEnd(fitter, candidates, draws, dtype)
 
 

@@ -8,6 +8,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cache, cached_property
 from itertools import chain, pairwise
+from typing import NamedTuple
 
 import numpy as np
 from jax import Array
@@ -17,7 +18,9 @@ from jaxpic.core.design.padding import pad_rows
 from jaxpic.core.device import by_device, scratch
 from jaxpic.core.numerics import power_of_two
 from jaxpic.core.references.reference import Reference
+from jaxpic.core.references.structured import FIRST_COSETS, PARTS, Structured, count_cosets
 from jaxpic.core.search import (
+    OpenTerms,
     block_products,
     effective_rows,
     move_residuals,
@@ -26,6 +29,7 @@ from jaxpic.core.search import (
     permuted_fakes,
 )
 from jaxpic.core.statistics.score import Working
+from jaxpic.core.statistics.strips import MOST_COSETS, MovedResiduals, cosets_of
 from jaxpic.problem.backends.base import BackEnd, Candidates, Draws
 from jaxpic.problem.backends.fit import Fit
 from jaxpic.problem.backends.fitters import Fitter
@@ -35,6 +39,13 @@ from jaxpic.problem.running.progress import report
 
 _CHUNK = 168  # Draws in one product on a CPU. One chunk decides most tests, and six make 1,000.
 _MOST_HELD = 2**26  # Entries of moved residuals that are kept for a whole pass on a CPU.
+
+
+class Chunks(NamedTuple):
+    """How one reference's draws are divided among products."""
+
+    numbers: np.ndarray  # (chunks, size) of draws, or of cosets if the draws are structured
+    places: np.ndarray  # of the wanted draws among the answers of all chunks
 
 
 class DeviceBackEnd(BackEnd):
@@ -54,9 +65,17 @@ class DeviceBackEnd(BackEnd):
         blocks = self.problem.blocks
         return Survey(fit, self._products(fit), Units(blocks.centre, blocks.scale))
 
+    def worth_drawing(self, count: int) -> int:
+        """Structured draws cost little beside the pass, so one pass makes a thousand."""
+        are_structured = all(isinstance(each, Structured) for each in self.references)
+        are_few = count_cosets(self.draws.count) <= MOST_COSETS
+        if are_structured:
+            return self.draws.count if are_few else max(count, (FIRST_COSETS - 1) * PARTS)
+        return count
+
     def fakes(self, fits: Sequence[Fit], numbers: range) -> list[np.ndarray]:
-        entries = sum(fit.residual.size for fit in fits) * len(numbers) * len(self.references)
-        holds = entries <= scratch(_MOST_HELD)
+        n_vectors = sum(self.cut(each, numbers).numbers.size for each in self.references)
+        holds = n_vectors * sum(fit.residual.size for fit in fits) <= scratch(_MOST_HELD)
         contests = [_Contest(self, fit, numbers, holds) for fit in fits]
         for i, block in enumerate(self._blocks("drawing fakes")):
             for contest in contests:
@@ -77,6 +96,14 @@ class DeviceBackEnd(BackEnd):
     @cached_property
     def references(self) -> list[Reference]:
         return place_references(self.problem, self.draws)
+
+    def cut(self, reference: Reference, numbers: range) -> Chunks:
+        """Divide these draws among products of one size."""
+        if isinstance(reference, Structured):
+            return Chunks(*cosets_of(reference, numbers))
+        padded = numbers.start + np.arange(-(-len(numbers) // self.chunk) * self.chunk)
+        chunks = np.minimum(padded, self.draws.count - 1).reshape(-1, self.chunk)
+        return Chunks(chunks, np.arange(len(numbers)))
 
     def place(self, fit: Fit) -> Working:
         """The fit's working model on every device, in one of a few shapes."""
@@ -114,63 +141,58 @@ class _Contest:
     def __init__(self, back_end: DeviceBackEnd, fit: Fit, numbers: range, holds: bool) -> None:
         self._back_end = back_end
         self._fit = fit
-        self._numbers = numbers
+        self._n_draws = len(numbers)
         self._working = back_end.place(fit)
         plans = back_end.problem.blocks.plans
         self._discounts = [back_end.discounts(fit, plan[:, 0]) for plan in plans]
         self._moved = cache(self._move) if holds else self._move
-        # Under a permutation, any family but least squares moves the columns and not the residual.
-        references = back_end.references
-        moves_columns = not fit.is_least_squares
-        self._permuting = [r for r in references if r.permutes_rows and moves_columns]
-        self._moving = [r for r in references if not (r.permutes_rows and moves_columns)]
-        self._running: list[list[Array]] = []  # For the last block, each chunk's answers.
-        # For each rank of term, the best share (references, draws).
-        self._best: dict[int, np.ndarray] = {}
+        self._chunks = [back_end.cut(reference, numbers) for reference in back_end.references]
+        self._running: list[list[Array]] = []  # For the last block, each reference's answers.
+        # For each reference and each rank of term, the best share in each draw.
+        self._best: list[dict[int, np.ndarray]] = [{} for _ in back_end.references]
 
     def meet(self, i: int, block: Block) -> None:
         """Start the products with block i, and take in those of the block before."""
-        back_end = self._back_end
-        is_coupled = back_end.draws.couples(block.values.shape[1])
         df = np.array(self._fit.df, np.int32)
-        terms = open_terms(back_end.dtype, block, self._working, df, self._discounts[i])
-        running = []
-        for first in self._numbers[:: back_end.chunk]:
-            numbers = np.minimum(first + np.arange(back_end.chunk), back_end.draws.count - 1)
-            answers = [
-                permuted_fakes(is_coupled, reference, numbers, block, terms, self._working)
-                for reference in self._permuting
-            ]
-            if self._moving:
-                answers.append(moved_fakes(terms, self._moved(first), self._working))
-            running.append(answers)
+        terms = open_terms(self._back_end.dtype, block, self._working, df, self._discounts[i])
+        running = [
+            [self._start(k, j, block, terms) for j in range(len(chunks.numbers))]
+            for k, chunks in enumerate(self._chunks)
+        ]
         self._take_in()
         self._running = running
 
     def best_shares(self) -> np.ndarray:
         self._take_in()
-        fit = self._fit
-        total = np.sum(fit.residual**2)
-        found = []
-        for k in range(len(self._back_end.references)):
-            gains = {rank: total * best[k] for rank, best in self._best.items()}
-            found.append(fit.left.best_shares(gains, len(self._numbers)))
-        return np.array(found)
+        total = np.sum(self._fit.residual**2)
+        gains = ({rank: total * shares for rank, shares in best.items()} for best in self._best)
+        return np.array([self._fit.left.best_shares(own, self._n_draws) for own in gains])
 
-    def _move(self, first: int) -> Array:
+    def _start(self, k: int, j: int, block: Block, terms: OpenTerms) -> Array:
+        """The best share of each rank in the block, for chunk j of reference k."""
         back_end = self._back_end
-        numbers = np.minimum(first + np.arange(back_end.chunk), back_end.draws.count - 1)
-        return move_residuals(back_end.dtype, self._moving, numbers, self._working)
+        reference = back_end.references[k]
+        mesh = back_end.problem.placement.mesh
+        # Under a permutation, any family but least squares moves the columns and not the residual.
+        if reference.permutes_rows and not self._fit.is_least_squares:
+            is_coupled = back_end.draws.couples(block.values.shape[1])
+            numbers = self._chunks[k].numbers[j]
+            return permuted_fakes(mesh, is_coupled, reference, numbers, block, terms, self._working)
+        return moved_fakes(mesh, reference, self._moved(k, j), terms)
+
+    def _move(self, k: int, j: int) -> MovedResiduals:
+        back_end = self._back_end
+        numbers = self._chunks[k].numbers[j]
+        return move_residuals(back_end.dtype, back_end.references[k], numbers, self._working)
 
     def _take_in(self) -> None:
         if not self._running:
             return
-        chunks = self._back_end.problem.placement.fetch(self._running)
-        # The references that permute come first, as they do in `Draws`.
-        by_chunk = [np.concatenate(answers, axis=1) for answers in chunks]
-        shares = np.concatenate(by_chunk, axis=2)[..., : len(self._numbers)].astype(float)
-        for i in np.flatnonzero(shares.any(axis=(1, 2))).tolist():
-            self._best[i + 1] = np.maximum(self._best.get(i + 1, 0), shares[i])
+        answers = self._back_end.problem.placement.fetch(self._running)
+        for best, chunks, own in zip(self._best, self._chunks, answers, strict=True):
+            shares = np.hstack(own)[:, chunks.places].astype(float)
+            for i in np.flatnonzero(shares.any(axis=1)).tolist():
+                best[i + 1] = np.maximum(best.get(i + 1, 0), shares[i])
         self._running = []
 
 

@@ -185,7 +185,7 @@ def _open_wide(
 
 def _places_by_term(columns: Columns, n_terms: int) -> list[np.ndarray]:
     """Where each term's columns stand, without its padding."""
-    is_real = columns.values.any(axis=1)
+    is_real = np.asarray(columns.values.any(axis=1))
     return [own[is_real[own]] for own in np.split(np.arange(len(is_real)), n_terms)]
 
 
