@@ -25,9 +25,9 @@ def compiler_options(level: int | None) -> Options | None:
 
 def is_small(arrays: object) -> bool:
     """Whether all arrays in this pytree are so small that a slower program costs little."""
-    for leaf in jax.tree.leaves(arrays):
+    for path, leaf in jax.tree.leaves_with_path(arrays):
         # A table of permutations may be larger, because only the loops over the draws read it.
-        is_table = getattr(leaf, "dtype", None) in (np.uint8, np.uint16)
+        is_table = jax.tree_util.keystr(path).endswith(".table")
         most = 16 * _SMALL if is_table else _SMALL
         if math.prod(getattr(leaf, "shape", ())) > most:
             return False

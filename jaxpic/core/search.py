@@ -69,26 +69,34 @@ def block_products(block: Block, working: Working) -> tuple[Array, Array, Array,
     products = inner(values, vectors.astype(values.dtype))
     weights = (working.root**2).astype(values.dtype)
     if values.shape[1] == 1:
-        gram = inner(values**2, weights[None])
+        gram = inner(values**2, weights[None])  # On a CPU a weighted sum takes ten times as long.
     else:
         gram = jax.vmap(inner)(values * weights, values)
     capacity = len(working.basis)
     return block.columns, products[..., :capacity], products[..., capacity:], gram
 
 
-@kernel(0, if_small=0)
+@kernel(0, 1, if_small=0)
 def open_terms(
-    dtype: np.dtype, block: Block, working: Working, df: AnyArray, discounts: AnyArray
+    dtype: np.dtype,
+    is_weighted: bool,
+    block: Block,
+    working: Working,
+    df: AnyArray,
+    discounts: AnyArray,
 ) -> OpenTerms:
     """Adjust the block's terms for a model that leaves `df` degrees of freedom.
 
     That is done in the block's own precision, so that every term that can enter has fakes. The
-    result is in `dtype`.
+    result is in `dtype`. Least squares has its weights in the block, and is not weighted again.
     """
-    values = block.values * working.root.astype(block.values.dtype)
-    lengths = jnp.sqrt(sum_squares(values))
+    values = block.values
+    floor = block.floor
+    if is_weighted:
+        values *= working.root.astype(values.dtype)
+        lengths = jnp.sqrt(sum_squares(values))
+        floor *= jnp.where(lengths > 0, lengths, 1)
     rest = adjusted(values, working.basis.astype(values.dtype))
-    floor = block.floor * jnp.where(lengths > 0, lengths, 1)
     whitened, whitener, rank = jax.vmap(orthonormalise)(rest, floor)
     slack = product_error(jnp.sqrt(sum_squares(whitener).sum(axis=1)))
     return OpenTerms(
@@ -101,9 +109,10 @@ def open_terms(
 
 
 @kernel(if_small=0)
-def effective_rows(terms: OpenTerms) -> Array:
-    """Each term's rank over the sum of its rows' squared leverages."""
-    leverages = jnp.sum(terms.whitened**2, axis=1)
+def effective_rows(block: Block, kept: Working) -> Array:
+    """Each term's rank over the sum of its rows' squared leverages, beside the `kept` columns."""
+    rest = adjusted(block.values, kept.basis.astype(block.values.dtype))
+    leverages = jnp.sum(jax.vmap(orthonormalise)(rest, block.floor)[0] ** 2, axis=1)
     return leverages.sum(axis=1) / jnp.maximum(sum_squares(leverages), 1e-30)
 
 

@@ -143,6 +143,8 @@ def label(value: object) -> str:
 
 def as_name(value: object) -> str:
     """The text of a column's name. NumPy's scalars give the same text as Python's."""
+    if type(value) is str:  # A file may name millions of variants.
+        return value
 
     def plain(part: object) -> object:
         if isinstance(part, tuple):

@@ -9,6 +9,7 @@ Each form is made when it is first used, so a method pays only for its own.
 The way back to a result is in `equations.py` and `description.py`.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -40,7 +41,7 @@ from jaxpic.problem.options import DataOptions
 from jaxpic.problem.precision import FIRST_RUN, Precision, rounding_errors
 from jaxpic.problem.running import memory
 from jaxpic.problem.running.placement import Placement, as_placement
-from jaxpic.problem.running.stream import Blocks, block_cutoff, block_dtype, budget
+from jaxpic.problem.running.stream import Blocks, block_cutoff, block_dtype, budget, narrow_width
 from jaxpic.problem.survival import stratified
 from jaxpic.problem.vectors import (
     Standardised,
@@ -219,11 +220,20 @@ class Problem:
     @cached_property
     def blocks(self) -> Blocks:
         """The columns that are not kept."""
+        return self._make_blocks(math.inf)
+
+    @cached_property
+    def narrow_blocks(self) -> Blocks:
+        """The same for structured draws, whose kernels want blocks that stay in a CPU's cache."""
+        return self._make_blocks(narrow_width(self.n, self.placement))
+
+    def _make_blocks(self, widest: float) -> Blocks:
         capacity = Forward(self.model).statistic.first_capacity(self.n)
         state_bytes = 24 * self.n * capacity + 100 * self.p
         width, holds = budget(
             self.design, self.placement, state_bytes, self.takes_padding, self.precision
         )
+        width = int(min(width, widest))
         if self.common_rows:
             width = power_of_two(width, 8, width)
         plans = self._plan_blocks(width)

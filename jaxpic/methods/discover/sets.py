@@ -157,7 +157,9 @@ def _as_stored(
 
 def _credible_set(chances: np.ndarray, lead: int, coverage: float) -> np.ndarray:
     """The places of the fewest terms that hold `coverage`, and of any that tie with the last."""
-    order = np.lexsort((np.arange(len(chances)) != lead, -chances))
+    # Terms below this hold less than is left out, so they need no sorting.
+    likely = np.flatnonzero(chances >= 0.5 * (1 - coverage) / len(chances))
+    order = likely[np.lexsort((likely != lead, -chances[likely]))]
     size = int(np.searchsorted(chances[order].cumsum(), coverage)) + 1
     least = chances[order[:size]].min()
     return order[(chances[order] >= least * (1 - 1e-4)) & (chances[order] > 0)]

@@ -4,11 +4,11 @@ X may be in memory or on disk, and each question is one pass over it. The kernel
 working linear model, so they are the same for every family.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from functools import cache, cached_property
-from itertools import chain, pairwise
-from typing import NamedTuple
+from functools import cache
+from itertools import starmap
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from jax import Array
@@ -35,7 +35,10 @@ from jaxpic.problem.backends.fit import Fit
 from jaxpic.problem.backends.fitters import Fitter
 from jaxpic.problem.backends.survey import Products, Survey, Units
 from jaxpic.problem.prepared import Problem
+from jaxpic.problem.running.placement import ahead, count_workers
 from jaxpic.problem.running.progress import report
+
+T = TypeVar("T")
 
 _CHUNK = 168  # Draws in one product on a CPU. One chunk decides most tests, and six make 1,000.
 _MOST_HELD = 2**26  # Entries of moved residuals that are kept for a whole pass on a CPU.
@@ -57,45 +60,54 @@ class DeviceBackEnd(BackEnd):
         super().__init__(fitter, candidates, draws)
         self.problem = fitter.problem
         self.dtype = dtype
+        self.references = place_references(self.problem, draws)
+        self._are_structured = all(isinstance(each, Structured) for each in self.references)
+        self.blocks = self.problem.narrow_blocks if self._are_structured else self.problem.blocks
         self._passes = 0
         most = max(scratch(2**20) // self.problem.length, 32)
         self.chunk = min(by_device(_CHUNK, 1024), most, draws.count)
 
     def survey(self, fit: Fit) -> Survey:
-        blocks = self.problem.blocks
-        return Survey(fit, self._products(fit), Units(blocks.centre, blocks.scale))
+        working = self.place(fit)
+        scale = float(np.linalg.norm(fit.residual)) / fit.rss**0.5
+
+        def multiply(_: int, block: Block) -> Products:
+            found = self.problem.placement.fetch(block_products(block, working))
+            columns, with_basis, with_residual, gram = found
+            return Products(columns, with_basis[..., : len(fit.basis)], scale * with_residual, gram)
+
+        products = self._pass("scoring the columns", multiply)
+        return Survey(fit, products, Units(self.blocks.centre, self.blocks.scale))
 
     def worth_drawing(self, count: int) -> int:
         """Structured draws cost little beside the pass, so one pass makes a thousand."""
-        are_structured = all(isinstance(each, Structured) for each in self.references)
+        if not self._are_structured:
+            return count
         are_few = count_cosets(self.draws.count) <= MOST_COSETS
-        if are_structured:
-            return self.draws.count if are_few else max(count, (FIRST_COSETS - 1) * PARTS)
-        return count
+        return self.draws.count if are_few else max(count, (FIRST_COSETS - 1) * PARTS)
 
     def fakes(self, fits: Sequence[Fit], numbers: range) -> list[np.ndarray]:
         n_vectors = sum(self.cut(each, numbers).numbers.size for each in self.references)
         holds = n_vectors * sum(fit.residual.size for fit in fits) <= scratch(_MOST_HELD)
         contests = [_Contest(self, fit, numbers, holds) for fit in fits]
-        for i, block in enumerate(self._blocks("drawing fakes")):
-            for contest in contests:
-                contest.meet(i, block)
+
+        def meet(i: int, block: Block) -> list[list[np.ndarray]]:
+            return [contest.meet(i, block) for contest in contests]
+
+        for answers in self._pass("drawing fakes", meet):
+            for contest, shares in zip(contests, answers, strict=True):
+                contest.take_in(shares)
         return [contest.best_shares() for contest in contests]
 
     def measure_rows(self) -> tuple[np.ndarray, np.ndarray]:
         base = self.fitter.fit(np.zeros(0, int))
         working = self.place(replace(base, basis=self.fitter.rows.kept.basis, root=None))
-        df = np.array(base.df, np.int32)
-        found = []
-        for block in self._blocks("counting the columns' rows"):
-            opened = open_terms(self.dtype, block, working, df, np.ones(len(block.columns)))
-            found.append(self.problem.placement.fetch(effective_rows(opened)))
-        terms = np.concatenate([plan[:, 0] for plan in self.problem.blocks.plans])
-        return terms, np.concatenate(found)
 
-    @cached_property
-    def references(self) -> list[Reference]:
-        return place_references(self.problem, self.draws)
+        def count(_: int, block: Block) -> np.ndarray:
+            return self.problem.placement.fetch(effective_rows(block, working))
+
+        found = list(self._pass("counting the columns' rows", count))
+        return np.concatenate([plan[:, 0] for plan in self.blocks.plans]), np.concatenate(found)
 
     def cut(self, reference: Reference, numbers: range) -> Chunks:
         """Divide these draws among products of one size."""
@@ -115,24 +127,19 @@ class DeviceBackEnd(BackEnd):
         put = self.problem.placement.put
         return Working(put(basis), put(np.int32(len(fit.basis))), put(residual), put(root))
 
-    def _blocks(self, activity: str) -> Iterator[Block]:
-        """One pass over X, with its progress."""
-        blocks = self.problem.blocks
+    def _pass(self, activity: str, work: Callable[[int, Block], T]) -> Iterator[T]:
+        """One pass over X, with its progress. It yields the `work` on each block and its number."""
         self._passes += 1
-        for done, block in enumerate(blocks):
-            share = done / len(blocks.plans)
+        # A kernel on a narrow block keeps one core busy. Devices that cooperate need one order.
+        is_alone = self.problem.placement.mesh is None
+        n_threads = by_device(count_workers() if self._are_structured else 1, 2)
+        blocks = enumerate(self.blocks)
+        answers = ahead(work, blocks, n_threads) if is_alone else starmap(work, blocks)
+        for done, found in enumerate(answers):
+            share = done / len(self.blocks.plans)
             report(f"pass {self._passes} over X, {activity}: {share:4.0%}", share)
-            yield block
-        blocks.check()
-
-    def _products(self, fit: Fit) -> Iterator[Products]:
-        working = self.place(fit)
-        running = (block_products(block, working) for block in self._blocks("scoring the columns"))
-        scale = float(np.linalg.norm(fit.residual)) / fit.rss**0.5
-        # The host takes one block's products while the device works on the next.
-        for found, _ in pairwise(chain(running, [None])):
-            columns, with_basis, with_residual, gram = self.problem.placement.fetch(found)
-            yield Products(columns, with_basis[..., : len(fit.basis)], scale * with_residual, gram)
+            yield found
+        self.blocks.check()
 
 
 class _Contest:
@@ -143,33 +150,39 @@ class _Contest:
         self._fit = fit
         self._n_draws = len(numbers)
         self._working = back_end.place(fit)
-        plans = back_end.problem.blocks.plans
-        self._discounts = [back_end.discounts(fit, plan[:, 0]) for plan in plans]
+        self._discounts = [back_end.discounts(fit, plan[:, 0]) for plan in back_end.blocks.plans]
         self._moved = cache(self._move) if holds else self._move
         self._chunks = [back_end.cut(reference, numbers) for reference in back_end.references]
-        self._running: list[list[Array]] = []  # For the last block, each reference's answers.
         # For each reference and each rank of term, the best share in each draw.
         self._best: list[dict[int, np.ndarray]] = [{} for _ in back_end.references]
 
-    def meet(self, i: int, block: Block) -> None:
-        """Start the products with block i, and take in those of the block before."""
+    def meet(self, i: int, block: Block) -> list[np.ndarray]:
+        """For each reference, the best share (m, draws) of each rank of term in block i."""
         df = np.array(self._fit.df, np.int32)
-        terms = open_terms(self._back_end.dtype, block, self._working, df, self._discounts[i])
+        is_weighted = not self._fit.is_least_squares
+        terms = open_terms(
+            self._back_end.dtype, is_weighted, block, self._working, df, self._discounts[i]
+        )
         running = [
             [self._start(k, j, block, terms) for j in range(len(chunks.numbers))]
             for k, chunks in enumerate(self._chunks)
         ]
-        self._take_in()
-        self._running = running
+        answers = zip(self._back_end.problem.placement.fetch(running), self._chunks, strict=True)
+        return [np.hstack(own)[:, chunks.places] for own, chunks in answers]
+
+    def take_in(self, answers: list[np.ndarray]) -> None:
+        """Keep the best of what `meet` has returned."""
+        for best, shares in zip(self._best, answers, strict=True):
+            for i in np.flatnonzero(shares.any(axis=1)).tolist():
+                best[i + 1] = np.maximum(best.get(i + 1, 0), shares[i].astype(float))
 
     def best_shares(self) -> np.ndarray:
-        self._take_in()
         total = np.sum(self._fit.residual**2)
         gains = ({rank: total * shares for rank, shares in best.items()} for best in self._best)
         return np.array([self._fit.left.best_shares(own, self._n_draws) for own in gains])
 
     def _start(self, k: int, j: int, block: Block, terms: OpenTerms) -> Array:
-        """The best share of each rank in the block, for chunk j of reference k."""
+        """Start the products of the block with chunk j of reference k."""
         back_end = self._back_end
         reference = back_end.references[k]
         mesh = back_end.problem.placement.mesh
@@ -184,16 +197,6 @@ class _Contest:
         back_end = self._back_end
         numbers = self._chunks[k].numbers[j]
         return move_residuals(back_end.dtype, back_end.references[k], numbers, self._working)
-
-    def _take_in(self) -> None:
-        if not self._running:
-            return
-        answers = self._back_end.problem.placement.fetch(self._running)
-        for best, chunks, own in zip(self._best, self._chunks, answers, strict=True):
-            shares = np.hstack(own)[:, chunks.places].astype(float)
-            for i in np.flatnonzero(shares.any(axis=1)).tolist():
-                best[i + 1] = np.maximum(best.get(i + 1, 0), shares[i])
-        self._running = []
 
 
 def place_references(problem: Problem, draws: Draws) -> list[Reference]:

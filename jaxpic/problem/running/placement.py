@@ -1,8 +1,9 @@
 """Where the work runs: the `devices` option, and the cores of a CPU."""
 
 import os
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
 from numbers import Integral
 from typing import Any, TypeVar
@@ -121,3 +122,19 @@ def across_cores(work: Callable[[S], T], items: Sequence[S]) -> Iterator[T]:
         return
     with ThreadPoolExecutor(count_workers()) as pool:
         yield from pool.map(in_any_thread(work), items)
+
+
+def ahead(work: Callable[..., T], arguments: Iterable[tuple], n_threads: int) -> Iterator[T]:
+    """Yield `work` on each of the `arguments` in order, while so many threads work on the next.
+
+    Unlike `across_cores`, it takes the arguments only as they are needed.
+    """
+    work = in_any_thread(work)
+    running = deque[Future[T]]()
+    with ThreadPoolExecutor(n_threads) as pool:
+        for each in arguments:
+            running.append(pool.submit(work, *each))
+            if len(running) > n_threads:
+                yield running.popleft().result()
+        while running:
+            yield running.popleft().result()

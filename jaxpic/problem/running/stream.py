@@ -1,5 +1,6 @@
 """Reads X to the devices a block at a time, pass after pass."""
 
+import math
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property
@@ -279,3 +280,13 @@ def budget(
         return width, "nothing"
     widens = dtype.itemsize > design.dtype.itemsize
     return width, "raw" if widens else "standardised"
+
+
+def narrow_width(n: int, placement: Placement) -> float:
+    """The most columns of n rows in a block that stays in the cache. An accelerator has no limit.
+
+    Arrays of this size also reuse their memory, where larger ones get new pages every time.
+    """
+    if placement.device.platform != "cpu":
+        return math.inf
+    return power_of_two(2**20 / n, 32, _MAX_WIDTH) * placement.size
