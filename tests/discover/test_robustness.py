@@ -12,7 +12,7 @@ from scipy import optimize, special, stats
 import jaxpic
 from jaxpic.methods.discover.pvalues import Noise, flip_pvalue
 from jaxpic.problem.backends.discounts import discount_curve, discounts_at
-from tests.designs import draw_linear, draw_study
+from tests.designs import draw_linear, draw_study, is_unrelated
 from tests.support import outcome
 
 FEW = {"n_permutations": 199}
@@ -320,3 +320,11 @@ def test_looking_past_a_step_finds_nothing_in_columns_with_a_common_factor():
     for seed in 447, 645, 692, 1080:
         X, y, _, _ = draw_study("common factor", 150, 610, seed)
         assert jaxpic.discover(X[:, 10:], y, key=seed, **FEW).size == 0
+
+
+def test_a_huge_count_that_bends_the_fit_makes_no_signal():
+    """The model fits that row alone, so its residual hides its variance."""
+    for seed in 3, 21, 51, 64:
+        study = draw_study("unequal overdispersion", 600, 300, seed, 3)
+        result = jaxpic.discover(study.X, study.y, key=seed, **FEW, **study.options)
+        assert not any(is_unrelated(signal, study) for signal in result.signals)

@@ -14,10 +14,11 @@ import numpy as np
 from scipy import special
 
 from jaxpic.problem.backends.fit import Fit
-from jaxpic.problem.vectors import adjusted
+from jaxpic.problem.vectors import adjusted, squares
 
 SMALLEST = 1e-300
 LEAST_FITTED = 19  # With fewer draws, every p-value is counted.
+_MOST_INFLATION = 100  # of one row's residual
 _CLIP = 6  # A column's cells are drawn in to so many times their median distance from its median.
 
 
@@ -46,10 +47,10 @@ def own_test(fit: Fit, columns: np.ndarray, n_carriers: int) -> OwnTest:
         plain = ordinary_pvalue(fit.plain.chi_square(fit.plain.gain(columns).share))
         ordinary = min(ordinary, plain)
     direction = gain.direction
-    flipped = flip_pvalue(fit.flipped_sums(direction), degrees)
+    flipped = _flip_test(fit, direction, degrees)
     if (tamed := _without_extremes(fit, direction)) is not None:
         # A few extreme cells leave the flips few patterns, though the other rows may agree too.
-        by_the_rest = 10 * flip_pvalue(fit.flipped_sums(tamed), degrees)
+        by_the_rest = 10 * _flip_test(fit, tamed, degrees)
         if by_the_rest < flipped:
             flipped = by_the_rest
             direction = tamed
@@ -64,13 +65,27 @@ def ordinary_pvalue(chi_square: np.ndarray | float) -> np.ndarray:
     return special.erfc(np.sqrt(chi_square / 2))
 
 
-def flip_pvalue(products: np.ndarray, degrees: int = 1) -> float:
-    """The chance that random signs give the `products` a sum as far from zero as their own.
+def _flip_test(fit: Fit, direction: np.ndarray, degrees: int) -> float:
+    """The p-value of the residual's product with `direction`, among all its sign flips.
 
-    If they lie along a direction that was chosen among several, `degrees` counts those.
+    A row that the model fits nearly alone hides its error, and bends the fit of the other rows. So
+    it is flipped at the size of its leave-one-out residual, relative to a typical row's.
     """
-    products = products / max(np.linalg.norm(products), SMALLEST)
-    total = products.sum()
+    left = np.maximum(1 - squares(fit.basis.T), 1e-12)
+    sizes = np.clip(fit.df / fit.n / left, 1, _MOST_INFLATION)
+    total = float(np.sum(direction * fit.residual))
+    return flip_pvalue(fit.flipped_sums(direction * sizes), degrees, total)
+
+
+def flip_pvalue(products: np.ndarray, degrees: int = 1, total: float | None = None) -> float:
+    """The chance that random signs give the `products` a sum as far from zero as the `total`.
+
+    That is their own sum by default. If they lie along a direction that was chosen among several,
+    `degrees` counts those.
+    """
+    length = max(np.linalg.norm(products), SMALLEST)
+    total = float((products.sum() if total is None else total) / length)
+    products = products / length
     if total < 0.1:
         return 1.0
     sizes = np.abs(products[products != 0])
