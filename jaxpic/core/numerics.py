@@ -134,6 +134,14 @@ def power_of_two(limit: float, low: int, high: int) -> int:
     return min(max(1 << max(int(limit).bit_length() - 1, 0), low), high)
 
 
+def greatest(values: np.ndarray, count: int) -> np.ndarray:
+    """The places of the `count` greatest values, in order. Of equal ones, the first wins."""
+    places = np.arange(len(values))
+    if 0 < count < len(values):  # The others need no sorting.
+        places = places[values >= np.partition(values, -count)[-count]]
+    return places[np.argsort(-values[places], kind="stable")[:count]]
+
+
 def pad_to(array: Array, length: int) -> Array:
     """Zeros are added along the first axis."""
     return jnp.pad(array, [(0, length - len(array))] + [(0, 0)] * (array.ndim - 1))

@@ -136,8 +136,8 @@ class Moved(NamedTuple):
     """The residuals of several models under one reference's structured draws."""
 
     vectors: Arranged  # v times sqrt(W)
-    in_model: Array  # (models, rank, slots) Q v, for the part of Q that the tiles are not free of
-    scales: Array  # (models, slots) 1 / (1 - |Q v|^2), for all of Q
+    in_model: Array  # (models, draws, rank) Q v, for the part of Q that the tiles are not free of
+    scales: Array  # (models, draws) 1 / (1 - |Q v|^2), for all of Q
 
 
 class Batch(NamedTuple):
@@ -148,7 +148,7 @@ class Batch(NamedTuple):
     moved: Sequence[Moved | None]  # for each reference; None if it moves the columns instead
 
 
-@kernel(0, if_small=1)
+@kernel(0, if_small=0)
 def move_together(
     is_least_squares: bool, shared: Shared, cosets: AnyArray, models: Working
 ) -> Batch:
@@ -163,14 +163,14 @@ def move_together(
         in_model = jax.vmap(lambda basis, v: reference.products(basis, reference.move(v, cosets)))(
             bases, sources
         )
-        left = jnp.maximum(1 - jnp.sum(in_model**2, axis=1), 64 * epsilon(in_model.dtype))
+        left = jnp.maximum(1 - jnp.sum(in_model**2, axis=2), 64 * epsilon(in_model.dtype))
         vectors = reference.move(sources * models.root, cosets)
-        return Moved(vectors, in_model[:, len(shared.regressed_out) :], 1 / left)
+        return Moved(vectors, in_model[..., len(shared.regressed_out) :], 1 / left)
 
     return Batch(models, cosets, [move_by(reference) for reference in shared.references])
 
 
-@kernel(0, vectorises=True)
+@kernel(0, if_small=1)
 def best_coset_fakes(
     width: int,
     draws: tuple[Shared, Batch],
@@ -179,7 +179,7 @@ def best_coset_fakes(
     discounts: AnyArray,
     best: AnyArray,
 ) -> Array:
-    """Raise `best` (models, references, slots) by the tile's shares under structured draws.
+    """Raise `best` (models, references, draws) by the tile's shares under structured draws.
 
     The moved residuals are not adjusted for the model, so x'v loses (Q x)'(Q v) here. `discounts`
     (models, columns) are zero outside a window. `width` and `span` are as for `_over_span`.
@@ -197,16 +197,16 @@ def best_coset_fakes(
         weights = jnp.where(is_open, discounts * lax.rsqrt(left), 0)
 
         def moving_residuals(reference: Structured, moved: Moved) -> Array:
-            products = reference.products(strip, moved.vectors)  # (columns, models, slots)
+            products = reference.products(strip, moved.vectors)  # (draws, models, columns)
             if loadings.size:
-                products -= jnp.moveaxis(dot(loadings.mT, moved.in_model), 0, 1)
-            lengths = (jnp.abs(products) + _SLACK) * weights.T[..., None]
-            return jnp.max(lengths, axis=0) ** 2 * moved.scales
+                products -= dot(moved.in_model, loadings).swapaxes(0, 1)
+            lengths = (jnp.abs(products) + _SLACK) * weights
+            return jnp.max(lengths, axis=2).T ** 2 * moved.scales
 
         def moving_columns(reference: Structured, model: Working, factors: Array) -> Array:
             products = permuted_products(reference, batch.cosets, strip.shape[1])
             shares = permuted_shares(strip[:, None], products, *intercept_only(model))
-            return jnp.max(shares * factors[:, None] ** 2, axis=0)
+            return jnp.max(shares * factors**2, axis=1)
 
         found = [
             moving_residuals(reference, moved)

@@ -5,7 +5,7 @@ v, which is adjusted for the model and brought back to length one. A term with t
 orthonormal columns Z then has the fake share |Z v|^2. A permutation in any family but least squares
 moves the columns instead, as `statistics/score.py` explains.
 
-For structured draws, a kernel's `numbers` are those of cosets, and it answers for all their slots.
+For structured draws, a kernel's `numbers` are those of cosets, and it answers for all their draws.
 """
 
 from collections.abc import Callable
@@ -192,8 +192,8 @@ def _best_permuted(
     if not is_coupled:
         z = jax.vmap(orthonormalise)(z, jnp.zeros((count, m), z.dtype))[0].reshape(-1, 1, n)
     shares = permuted_shares(z, products, working, expected)
-    shares = shares.reshape(count, -1, shares.shape[-1]).sum(axis=1)
-    return best_by_rank(shares * terms.discounts[:, None] ** 2, terms.rank, m)
+    shares = shares.reshape(len(shares), count, -1).sum(axis=2)
+    return best_by_rank(shares * terms.discounts**2, terms.rank, m)
 
 
 def _over_devices(

@@ -105,3 +105,14 @@ def listing(items: Iterable[str], most: int = 12) -> str:
 def repeated(items: Iterable[T]) -> dict[T, int]:
     """The items that occur more than once, each with its number of occurrences."""
     return {item: times for item, times in Counter(items).items() if times > 1}
+
+
+def copy_by_rows(target: np.ndarray, source: np.ndarray) -> None:
+    """Copy a matrix a few rows at a time, so that they stay in the processor's cache.
+
+    From one that is stored by row into one that is stored by column, that is many times as quick.
+    """
+    is_by_row = source.strides[1] == source.itemsize
+    step = 128 if is_by_row else max(len(source), 1)
+    for first in range(0, len(source), step):
+        target[first : first + step] = source[first : first + step]

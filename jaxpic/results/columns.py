@@ -8,6 +8,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
+from jaxpic.core.numerics import greatest
+
 # The log Bayes factor of a column that cannot be a signal's source. Its exponential is zero, and
 # unlike minus infinity it can be added and subtracted.
 NO_WEIGHT = -1000.0
@@ -49,7 +51,7 @@ class BayesFactors:
 
     def strongest(self, count: int) -> np.ndarray:
         """The `count` stored columns with the most weight."""
-        return self.columns[np.argsort(-self.values, kind="stable")[:count]]
+        return self.columns[greatest(self.values, count)]
 
     def only(self, columns: np.ndarray) -> "BayesFactors":
         """With the values of only these columns, and one filler for the rest."""

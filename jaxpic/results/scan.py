@@ -11,6 +11,7 @@ import numpy as np
 from scipy import special
 
 from jaxpic.core.families.model import FitStatus
+from jaxpic.core.numerics import greatest
 from jaxpic.core.options import check_choice, suggestion
 from jaxpic.inputs.arrays import count, listing
 from jaxpic.inputs.schema import Schema, find_name
@@ -115,7 +116,7 @@ def _condensed_conclusion(found: Conclusion) -> Conclusion:
     likely = [j for s in found.signals for j in s.members[s.probabilities >= 0.001].tolist()]
     likely += [j for member in found.members for j in member.columns]
     has_evidence = np.isin(found.columns, likely)
-    has_evidence[np.argsort(-found.evidence, kind="stable")[:_MOST_EVIDENCE]] = True
+    has_evidence[greatest(found.evidence, _MOST_EVIDENCE)] = True
     signals = []
     stored = [np.array(likely, int)]
     for signal in found.signals:

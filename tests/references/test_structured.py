@@ -34,10 +34,10 @@ def all_draws(reference, vector):
 def test_two_small_products_give_the_product_with_every_draw(kind, rows, count):
     reference = prepared(kind, count, **rows)
     columns, vector = rng.normal(size=(5, 2, n)).astype("f4"), rng.normal(size=n).astype("f4")
-    chunks, slots = cosets_of(reference, range(count))
+    chunks, places = cosets_of(reference, range(count))
     found = [reference.products(columns, reference.move(vector, cosets)) for cosets in chunks]
-    expected = columns @ all_draws(reference, jnp.asarray(vector)).T
-    assert_allclose(np.concatenate(found, axis=-1)[..., slots], expected, atol=1e-4)
+    expected = np.inner(all_draws(reference, jnp.asarray(vector)), columns)
+    assert_allclose(np.concatenate(found)[places], expected, atol=1e-4)
 
 
 def test_a_coset_of_permutations_is_closed_under_the_first():

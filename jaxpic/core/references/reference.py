@@ -68,15 +68,15 @@ class Reference(ABC):
         It serves a reference that needs neither a state nor the intercept.
         """
 
-        def by_draw(vector: Array) -> Array:
-            return jax.vmap(lambda number: self.draw(None, number, vector, vector))(numbers)
+        def by_draw(number: Array) -> Array:
+            flat = vectors.reshape(-1, vectors.shape[-1])
+            return jax.vmap(lambda vector: self.draw(None, number, vector, vector))(flat)
 
-        moved = jax.vmap(by_draw)(vectors.reshape(-1, vectors.shape[-1]))
-        return moved.reshape(*vectors.shape[:-1], *moved.shape[1:])
+        return jax.vmap(by_draw)(numbers).reshape(len(numbers), *vectors.shape)
 
     def products(self, columns: Array, moved: Any) -> Array:
-        """The products of `columns` (..., n) with `moved` vectors: (*columns, *vectors, draws)."""
-        return inner(columns, moved)
+        """The products of `columns` (..., n) with `moved` vectors: (draws, *vectors, *columns)."""
+        return inner(moved, columns)
 
     def order(self, number: Array, n: int) -> Array:
         """If it `permutes_rows`: the rows (n,) for which `draw` gives `residual[order]`."""

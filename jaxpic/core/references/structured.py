@@ -18,13 +18,12 @@ the residual itself, which keeps the test exact. `docs/draws.md` has the proof.
 import math
 from abc import abstractmethod
 from dataclasses import replace
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from scipy.linalg import hadamard
 
 from jaxpic.core.kernels import kernel
 from jaxpic.core.numerics import AnyArray, shuffle
@@ -32,11 +31,14 @@ from jaxpic.core.references.flip import Flip
 from jaxpic.core.references.permutation import Permutation
 from jaxpic.core.references.reference import Reference, keyed_hash
 
+Slots = TypeVar("Slots", Array, np.ndarray)
+
 PARTS = 32
 # The draws of so many cosets are numbered first. Even without those that are left out to make N,
 # they are 160, so a test that stops by then needs no other coset.
 FIRST_COSETS = 6
-_HADAMARD = hadamard(PARTS)
+# Sylvester's matrix: H[h, a] is -1 if h and a have an odd number of bits in common.
+_HADAMARD = (-1.0) ** np.bitwise_count(np.arange(PARTS)[:, None] & np.arange(PARTS))
 _MOST_LEFT_OVER = 0.25  # The share of the rows that may be in no part.
 _SHUFFLE_NUMBER = 2**31 - 1  # No draw has this number or the next, so their keys are free.
 _SLOTS_NUMBER = 2**31 - 2
@@ -53,7 +55,7 @@ class Arranged(NamedTuple):
     """Vectors whose rows are laid out for the two products."""
 
     parts: Array  # (PARTS, length, vectors)
-    rest: Array  # (some, *vectors), which keeps the shape in which the vectors were given
+    rest: Array  # (some, *vectors), which keeps the shape in which they were given
 
 
 class Structured(Reference):
@@ -98,18 +100,21 @@ class Structured(Reference):
 
     def move(self, vectors: Array, numbers: Array) -> Arranged:
         """The `vectors` (..., n) under the first draw of the cosets with these `numbers`."""
-        moved = self.ordinary.move(vectors, numbers)
-        return self._arrange(jnp.where(numbers[:, None] == 0, vectors[..., None, :], moved), "fill")
+        is_first = (numbers == 0).reshape(-1, *[1] * vectors.ndim)
+        moved = jnp.where(is_first, vectors, self.ordinary.move(vectors, numbers))
+        return self._arrange(moved, "fill")
 
     def products(self, columns: Array, moved: Arranged) -> Array:
-        """The products in every slot of the cosets, as (*columns, *vectors, cosets * PARTS)."""
+        """The products with every draw of the cosets, as (PARTS * cosets, *vectors, *columns).
+
+        `places` says where each draw stands among them.
+        """
         z = self._arrange(columns, "clip")  # What stands in an empty place meets a zero.
         partial = _contract("alv,alc->avc", moved.parts, z.parts)
+        scores = _contract("ha,avc->hvc", _HADAMARD.astype(partial.dtype), partial)
         if size := len(z.rest):
-            rest = _contract("lv,lc->vc", moved.rest.reshape(size, -1), z.rest.reshape(size, -1))
-            partial = partial.at[0].add(rest)  # The first column of H is all ones.
-        scores = _contract("avc,ah->vch", partial, _HADAMARD.astype(partial.dtype))
-        return jnp.moveaxis(scores, 1, 0).reshape(*columns.shape[:-1], *moved.rest.shape[1:-1], -1)
+            scores += _contract("lv,lc->vc", moved.rest.reshape(size, -1), z.rest.reshape(size, -1))
+        return scores.reshape(-1, *moved.rest.shape[2:], *columns.shape[:-1])
 
     def _arrange(self, vectors: Array, mode: str) -> Arranged:
         """An empty place gets a zero in the `mode` "fill", and any row's value in "clip"."""
@@ -189,6 +194,13 @@ class StructuredFlip(Structured):
 def count_cosets(n_draws: int) -> int:
     """The cosets that hold so many draws, beside the residual itself."""
     return math.ceil((n_draws + 1) / PARTS)
+
+
+def places(slots: Slots, cosets: np.ndarray) -> Slots:
+    """Where these `slots` stand among the products of consecutive `cosets` (chunks, size)."""
+    size = cosets.shape[1]
+    coset = slots // PARTS - cosets[0, 0]
+    return coset // size * size * PARTS + slots % PARTS * size + coset % size
 
 
 @kernel(0, if_small=0)

@@ -55,7 +55,7 @@ from jaxpic.core.statistics.statistic import (
 )
 from jaxpic.core.statistics.strips import best_by_rank, over_cosets, over_strips
 
-# From columns (..., n) and vectors (..., n) to (*columns, *vectors, draws).
+# From columns (..., n) and vectors (..., n) to (draws, *vectors, *columns).
 Products = Callable[[Array, Array], Array]
 
 
@@ -185,32 +185,36 @@ def permuted_products(reference: Reference, numbers: Array, n: int) -> Products:
     if isinstance(reference, Structured):
         return lambda z, vectors: reference.products(z, reference.move(vectors, numbers))
     orders = jax.vmap(partial(reference.order, n=n))(numbers)
-    return lambda z, vectors: inner(z, shuffle(vectors, orders))
+    return lambda z, vectors: inner(jnp.moveaxis(shuffle(vectors, orders), -2, 0), z)
 
 
 def permuted_shares(
     z: Array, products: Products, working: Working, expected: Array | float = 1.0
 ) -> Array:
-    """U' V^-1 U as (terms, draws), for the terms z (terms, m, n).
+    """U' V^-1 U as (draws, terms), for the terms z (terms, m, n).
 
     `expected` is the share of V that the rest of the model leaves, if `working` has only a part.
     """
     _, m, n = z.shape
     rounding = score_rounding(z.dtype, n)
+    by_slot = z.swapaxes(0, 1)
+    # The last axis should be long, for the sake of vector instructions, and wide terms are few.
+    draws_axis = -2 if m == 1 else -1
 
-    def weighted(vectors: Array) -> Array:
-        return (vectors * working.root).astype(z.dtype)
+    def multiply(columns: Array, vectors: Array) -> Array:
+        found = products(columns, (vectors * working.root).astype(z.dtype))
+        return jnp.moveaxis(found, 0, draws_axis)
 
     def less(information: Array, loadings: Array) -> Array:
-        return information - loadings[:, :, None] * loadings[:, None]
+        return information - loadings[:, None] * loadings
 
     def adjust(slot: Array, information: Array) -> Array:
-        return less(information, products(z, weighted(working.basis[slot])))
+        return less(information, multiply(by_slot, working.basis[slot]))
 
-    whole = products(z[:, :, None] * z[:, None], weighted(working.root))  # (terms, m, m, draws)
-    first = products(z, weighted(jnp.concatenate([working.basis[:1], working.residual])))
-    scores = first[:, :, 1:]  # (terms, m, classes, draws)
-    information = less(whole, first[:, :, 0])
+    whole = multiply(by_slot[:, None] * by_slot, working.root)  # (m, m, ...)
+    first = multiply(by_slot, jnp.concatenate([working.basis[:1], working.residual]))
+    scores = first[1:]  # (classes, m, ...)
+    information = less(whole, first[0])
     if len(working.basis) > 1:
         information = loop_over(working.rank, len(working.basis), adjust, information, start=1)
     information *= jnp.asarray(expected, z.dtype)
@@ -218,16 +222,15 @@ def permuted_shares(
     def eliminate(i: Array | int, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         """Adds column i's part to U' V^-1 U. Ties go to the fake, so it gets the rounding error."""
         information, scores, total = carry
-        pivot = information[:, i, i]
-        inverse = jnp.where(pivot > 4 * rounding * whole[:, i, i], 1 / pivot, 0)
-        row = information[:, i] * inverse[:, None]
-        total += jnp.sum((jnp.abs(scores[:, i]) + rounding) ** 2, axis=1) * inverse
-        rest = information - information[:, :, i, None] * row[:, None]
-        return rest, scores - scores[:, i, None] * row[:, :, None], total
+        pivot = information[i, i]
+        inverse = jnp.where(pivot > 4 * rounding * whole[i, i], 1 / pivot, 0)
+        row = information[i] * inverse
+        total += jnp.sum((jnp.abs(scores[:, i]) + rounding) ** 2, axis=0) * inverse
+        return information - information[:, i, None] * row, scores - scores[:, i, None] * row, total
 
-    start = information, scores, jnp.zeros_like(whole[:, 0, 0])
+    start = information, scores, jnp.zeros_like(whole[0, 0])
     _, _, shares = eliminate(0, start) if m == 1 else lax.fori_loop(0, m, eliminate, start)
-    return shares
+    return jnp.moveaxis(shares, draws_axis, 0)
 
 
 def score_rounding(dtype: DTypeLike, n: int) -> float:

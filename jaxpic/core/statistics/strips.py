@@ -5,8 +5,7 @@ A draw moves the unit residual to v, and a term's adjusted orthonormal columns Z
     |Z v|^2 / (1 - |Q v|^2),
 
 where the rows of Q span the model. Both products come from `Reference.products`, so structured
-draws never form v. Their scores stand in the order of the cosets' slots, and `Structured.slots`
-picks the draws out of them.
+draws never form v. They are scored by whole cosets, from which the draws are then picked.
 """
 
 from collections.abc import Callable
@@ -20,20 +19,20 @@ from jax import Array, lax
 from jaxpic.core.device import scratch
 from jaxpic.core.numerics import epsilon, power_of_two, sum_squares, unit
 from jaxpic.core.references.reference import Reference
-from jaxpic.core.references.structured import FIRST_COSETS, PARTS, Structured, count_cosets
+from jaxpic.core.references.structured import FIRST_COSETS, PARTS, Structured, count_cosets, places
 from jaxpic.core.statistics.statistic import NullMaxima
 
 T = TypeVar("T")
 
 MOST_COSETS = 32  # in one product
-_MOST_STRIP = 2**18  # Scores of one strip on a CPU. More would leave its cache.
+_MOST_STRIP = 2**19  # Scores of one strip on a CPU. More would leave its cache.
 
 
 class MovedResiduals(NamedTuple):
     """A model's unit residual of each class, under some draws."""
 
     vectors: Any  # as `Reference.move` gives them
-    scales: Array  # (classes, draws) the class's part of the residual, over 1 - |Q v|^2
+    scales: Array  # (draws, classes) the class's part of the residual, over 1 - |Q v|^2
 
 
 def move_classes(
@@ -46,9 +45,9 @@ def move_classes(
     sources = jax.vmap(reference.source, (0, None))(unit(residual).astype(basis.dtype), basis)
     vectors = reference.move(sources, numbers)
     counts = jnp.arange(len(basis)) < rescaled_for
-    lost = jnp.sum(reference.products(basis * counts[:, None], vectors) ** 2, axis=0)
+    lost = jnp.sum(reference.products(basis * counts[:, None], vectors) ** 2, axis=2)
     left = jnp.maximum(1 - lost, 64 * epsilon(basis.dtype))
-    return MovedResiduals(vectors, sum_squares(residual).astype(left.dtype)[:, None] / left)
+    return MovedResiduals(vectors, sum_squares(residual).astype(left.dtype) / left)
 
 
 def moved_shares(
@@ -63,20 +62,20 @@ def moved_shares(
 
     Ties go to the fake, so a term's products get its `slack`, after its discount.
     """
-    products = reference.products(whitened, moved.vectors)  # (terms, m, classes, draws)
-    _, m, n_classes, _ = products.shape
+    products = reference.products(whitened, moved.vectors)  # (draws, classes, terms, m)
+    _, n_classes, _, m = products.shape
     if m == 1 and n_classes == 1:
-        lengths = jnp.abs(products[:, 0, 0]) * discounts[:, None] + slack[:, None]
-        return best_by_rank(lengths, ranks, m) ** 2 * moved.scales
-    lengths = jnp.sqrt(jnp.sum(products**2 * moved.scales, axis=(1, 2)))
-    return best_by_rank(lengths * discounts[:, None] + slack[:, None], ranks, m) ** 2
+        lengths = jnp.abs(products[:, 0, :, 0]) * discounts + slack
+        return best_by_rank(lengths, ranks, m) ** 2 * moved.scales.T
+    lengths = jnp.sqrt(jnp.sum(jnp.sum(products**2, axis=3) * moved.scales[..., None], axis=1))
+    return best_by_rank(lengths * discounts + slack, ranks, m) ** 2
 
 
 def best_by_rank(scores: Array, ranks: Array, m: int) -> Array:
-    """The greatest of the `scores` (terms, draws) for each rank from 1 to m, or zero."""
+    """The greatest of the `scores` (draws, terms) for each rank from 1 to m, as (m, draws)."""
     if m == 1:
-        return jnp.max(jnp.where(ranks[:, None] > 0, scores, 0), axis=0, keepdims=True)
-    return jnp.zeros((m + 1, scores.shape[1]), scores.dtype).at[ranks].max(scores)[1:]
+        return jnp.max(jnp.where(ranks > 0, scores, 0), axis=1)[None]
+    return jnp.zeros((m + 1, len(scores)), scores.dtype).at[ranks].max(scores.T)[1:]
 
 
 def over_strips(work: Callable[[T], Array], terms: T, per_term: int) -> Array:
@@ -102,26 +101,40 @@ def over_strips(work: Callable[[T], Array], terms: T, per_term: int) -> Array:
 def over_cosets(
     reference: Structured, work: Callable[[Array], Array], maxima: NullMaxima, wanted: Array
 ) -> NullMaxima:
-    """Raise `maxima` by `work(cosets)`, a score for each slot, unless no draw is `wanted`."""
-    cosets = _in_chunks(count_cosets(len(wanted)))
+    """Raise `maxima` by `work(cosets)`, a score for each draw, unless no draw is `wanted`."""
+    cosets = _in_chunks(range(count_cosets(len(wanted))))
 
     def raised(score: Array) -> Array:
-        found = lax.map(work, cosets).ravel()[reference.slots]
+        found = lax.map(work, cosets).ravel()[places(reference.slots, cosets)]
         return jnp.where(wanted, jnp.maximum(score, found.astype(score.dtype)), score)
 
     return maxima._replace(score=lax.cond(wanted.any(), raised, lambda same: same, maxima.score))
 
 
-def cosets_of(reference: Structured, numbers: range) -> tuple[np.ndarray, np.ndarray]:
-    """The cosets (chunks, size) that hold the draws with these `numbers`, and the draws' slots."""
-    slots = np.asarray(reference.slots)
-    count = count_cosets(len(slots))
-    if numbers.stop <= (FIRST_COSETS - 1) * PARTS:
-        count = min(count, FIRST_COSETS)
-    return _in_chunks(count), slots[numbers.start : numbers.stop]
+class Chunks(NamedTuple):
+    """How some of a reference's draws are divided among products of one size."""
+
+    numbers: np.ndarray  # (chunks, size) of draws, or of cosets if the draws are structured
+    places: np.ndarray  # of the wanted draws among the answers of all chunks
 
 
-def _in_chunks(count: int) -> np.ndarray:
-    """The first `count` cosets in chunks of one size. A few more may fill the last."""
-    n_chunks = -(-count // MOST_COSETS)
-    return np.arange(n_chunks * -(-count // n_chunks), dtype=np.int32).reshape(n_chunks, -1)
+def count_first(reference: Structured) -> int:
+    """How many draws lie in the first cosets. They have the first numbers."""
+    return int(np.count_nonzero(np.asarray(reference.slots) < FIRST_COSETS * PARTS))
+
+
+def cosets_of(reference: Structured, numbers: range) -> Chunks:
+    """The cosets that hold the draws with these `numbers`: the first ones, the others, or all."""
+    total = count_cosets(len(reference.slots))
+    n_first = count_first(reference)
+    start = 0 if numbers.start < n_first else FIRST_COSETS
+    stop = total if numbers.stop > n_first else min(total, FIRST_COSETS)
+    cosets = _in_chunks(range(start, stop))
+    return Chunks(cosets, places(np.asarray(reference.slots)[numbers], cosets))
+
+
+def _in_chunks(cosets: range) -> np.ndarray:
+    """The `cosets` in chunks of one size. A few more may fill the last."""
+    n_chunks = -(-len(cosets) // MOST_COSETS)
+    size = -(-len(cosets) // n_chunks)
+    return cosets.start + np.arange(n_chunks * size, dtype=np.int32).reshape(n_chunks, size)

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxpic.core.numerics import greatest
 from jaxpic.methods.discover.models import Models
 from jaxpic.problem.backends.base import BackEnd, Terms
 from jaxpic.problem.backends.host import HeldTerms
@@ -59,8 +60,8 @@ def forward_steps(models: Models, terms: Terms, limit: float, stride: int = 1) -
 def _shortlist(back_end: BackEnd, survey: Survey) -> _Shortlist | None:
     """The survey's best terms, read into memory. None if that would be every term, or none."""
     scores = back_end.discounted(survey, survey.beside)
-    best_first = np.argsort(-scores.shares, kind="stable")
     room = min(_MOST_LISTED, _MOST_ENTRIES // survey.fit.n)
+    best_first = greatest(scores.shares, room + 1)
     widths = scores.ranks[best_first].clip(1)
     count = int(np.searchsorted(np.cumsum(widths), room, "right"))
     if not 0 < count < len(best_first):

@@ -9,6 +9,7 @@ nothing, so the likeliest terms are fitted one by one.
 import numpy as np
 
 from jaxpic.core.families.model import FitStatus
+from jaxpic.core.numerics import greatest
 from jaxpic.methods.discover.search import Search
 from jaxpic.problem.backends.base import Terms
 from jaxpic.problem.backends.fit import Fit, chi_square
@@ -73,7 +74,7 @@ def _refitted(search: Search, others: Terms, lead: int, whole: Fit, top: float) 
     survey = search.back_end.survey(rest)
     logs = _gains(search, rest, survey.beside, lead)
     last_close = 0
-    for done, place in enumerate(np.argsort(-logs, kind="stable")[:_MOST_REFITTED].tolist()):
+    for done, place in enumerate(greatest(logs, _MOST_REFITTED).tolist()):
         if done >= last_close + _LEAST_REFITTED or not survey.beside.ranks[place]:
             break
         fit = search.back_end.fit([*sorted(others), int(survey.terms[place])])

@@ -16,6 +16,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from jaxpic.core.numerics import greatest
 from jaxpic.problem.backends.base import BackEnd
 from jaxpic.problem.backends.fit import Fit
 from jaxpic.problem.backends.fitters import Fitter
@@ -60,7 +61,7 @@ def regress_on_each(back_end: BackEnd, first: Survey, names: TermNames) -> Margi
 
     most = max(_REFITTED_ENTRIES // fit.n, _LEAST_REFITTED)
     singles = np.flatnonzero(is_single)
-    strongest = singles[np.argsort(-entries.gains[singles], kind="stable")[:most]]
+    strongest = singles[greatest(entries.gains[singles], most)]
     # What a column leaves of the residual is a difference, which cancels if it leaves little.
     leaves_little = strongest[entries.gains[strongest] > fit.rss / 2]
     doubtful = np.union1d(leaves_little, singles[entries.is_reread[singles]])

@@ -20,11 +20,13 @@ from typing import Protocol
 
 import numpy as np
 
+from jaxpic.core.numerics import greatest
 from jaxpic.methods.discover.beyond import look_past
 from jaxpic.methods.discover.fakes import Fakes, Significance
 from jaxpic.methods.discover.forward import forward_steps
 from jaxpic.methods.discover.models import Models
 from jaxpic.methods.discover.pairs import Proposal, best_pairs, count_choices
+from jaxpic.methods.discover.pvalues import ordinary_pvalue
 from jaxpic.problem.backends.base import NOTHING, BackEnd, Terms
 from jaxpic.problem.running.progress import report
 
@@ -230,9 +232,12 @@ class Search:
         surveys = [self.survey(terms)]
         if fit.plain is not fit:
             surveys.append(self.back_end.survey(fit.plain))
+        # Few terms come near enough to be worth their own test.
+        strongest = np.max([each.fit.chi_square(each.beside.shares) for each in surveys], axis=0)
         for survey in surveys:
-            best = np.argsort(-survey.beside.shares, kind="stable")[:_MOST_HIDDEN]
-            for term in survey.terms[best[survey.beside.ranks[best] > 0]].tolist():
+            best = greatest(survey.beside.shares, _MOST_HIDDEN)
+            is_near = ordinary_pvalue(strongest[best]) * len(strongest) <= 2 * level
+            for term in survey.terms[best[is_near & (survey.beside.ranks[best] > 0)]].tolist():
                 if self.fakes.passes_alone(fit, term, level):
                     return term
         return None

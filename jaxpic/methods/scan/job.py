@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import nullcontext
-from threading import Event
+from threading import Event, Lock
 
 import jax
 import numpy as np
@@ -35,6 +35,7 @@ class Job:
         self._workers: dict[int, Worker] = {}
         self._n_done = 0
         self._has_ended = Event()
+        self._host = Lock()
 
     def rounds(self, done: set[int]) -> Iterator[list[Finding]]:
         """The findings of each round, for the responses that are not `done`."""
@@ -112,7 +113,7 @@ class Job:
         device = self._device(lane)
         with nullcontext() if device is None else jax.default_device(device):
             if lane not in self._workers:
-                self._workers[lane] = Worker(self._data, self._options, self._watch)
+                self._workers[lane] = Worker(self._data, self._options, self._watch, self._host)
             return self._workers[lane].analyse(batch)
 
     def _watch(self, ended: int, share: float) -> None:

@@ -10,6 +10,7 @@ import math
 from collections import OrderedDict, defaultdict
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from functools import cache, partial
+from threading import Lock
 from typing import TypeVar
 
 import jax
@@ -35,9 +36,12 @@ class Passes:
 
     The tiles are those of `rows`, in which none is missing. `watch` is called with the number of
     analyses that have ended, and the share of the present pass that is done.
+
+    The analyses run only while the lock `host` is held. Those of two batches would hand Python's
+    own lock back and forth at every small array, and be slower together than one after the other.
     """
 
-    def __init__(self, rows: SharedRows, watch: Callable[[int, float], None]) -> None:
+    def __init__(self, rows: SharedRows, watch: Callable[[int, float], None], host: Lock) -> None:
         n, p = rows.design.shape
         widest = min(by_device(4096, 8192), scratch(2**22) / n, max(2 * p - 1, 64))
         width = power_of_two(widest, 8, 2**30)
@@ -54,6 +58,7 @@ class Passes:
         self._basis = jax.device_put(rows.regressed_out)
         self._kept = rows.kept_in_job()
         self._watch = watch
+        self._host = host
         # The bytes for tiles that are kept for later passes, and for the vectors of one pass.
         self._room = min(memory.available_bytes() / 4, by_device(2**29, np.inf))
         self._tiles = OrderedDict[int, Tile]()  # the one that was used longest ago first
@@ -65,11 +70,12 @@ class Passes:
         try:
             while waiting:
                 requests: list[Request] = []
-                for turns in waiting:
-                    asked = turns.take_turn()
-                    if asked is None:
-                        turns.outcome.result()  # An error ends the job now.
-                    requests += asked or ()
+                with self._host:
+                    for turns in waiting:
+                        asked = turns.take_turn()
+                        if asked is None:
+                            turns.outcome.result()  # An error ends the job now.
+                        requests += asked or ()
                 waiting = [turns for turns in waiting if not turns.outcome.done()]
                 n_ended = len(everyone) - len(waiting)
                 for groups in self._plan_passes(requests):

@@ -28,7 +28,7 @@ from jaxpic.core.scan import (
 )
 from jaxpic.core.statistics.score import Working
 
-_STRIP = 256  # Columns of a tile that a CPU multiplies with the fakes at a time.
+_STRIP = 512  # Columns of a tile that a CPU multiplies with the fakes at a time.
 
 
 class Tile(NamedTuple):
@@ -153,7 +153,7 @@ class Fakes(Request):
 
 @dataclass
 class CosetFakes(Request):
-    """The best share (references, slots) of a model's unit residual, under structured draws."""
+    """The best share (references, draws) of a model's unit residual, under structured draws."""
 
     weights: np.ndarray  # each column's discount
     cosets: np.ndarray

@@ -19,7 +19,7 @@ from jaxpic.core.references.reference import Reference
 from jaxpic.core.references.structured import Structured
 from jaxpic.core.scan import LEAST_LEFT, Shared, move_on_rows
 from jaxpic.core.statistics.score import Working
-from jaxpic.core.statistics.strips import cosets_of
+from jaxpic.core.statistics.strips import cosets_of, count_first
 from jaxpic.inputs.design import Design
 from jaxpic.inputs.response import require_squarable
 from jaxpic.methods.discover.fakes import FEWEST_DRAWS, FIRST_DRAWS
@@ -192,7 +192,8 @@ class TileBackEnd(BackEnd):
         return Survey(fit, [found], self._units)
 
     def worth_drawing(self, count: int) -> int:
-        return max(count, FIRST_DRAWS) if self._rows.structured else count
+        shared = self._rows.structured
+        return max(count, count_first(shared.references[0])) if shared else count
 
     def fakes(self, fits: Sequence[Fit], numbers: range) -> list[np.ndarray]:
         if shared := self._rows.structured:
@@ -217,28 +218,32 @@ class TileBackEnd(BackEnd):
     def _structured_fakes(
         self, shared: Shared, fits: Sequence[Fit], numbers: range
     ) -> list[np.ndarray]:
-        chunks, slots = cosets_of(shared.references[0], numbers)
-        terms = self._plan[:, 0]
-        asked = [
-            [
-                requests.CosetFakes(
-                    self._window,
-                    weights=self.discounts(fit, terms),
-                    cosets=cosets,
-                    shared=shared,
-                    working=self._rows.working(fit),
-                    is_least_squares=fit.is_least_squares,
-                )
-                for cosets in chunks
+        reference = shared.references[0]
+        middle = min(max(count_first(reference), numbers.start), numbers.stop)
+        # The first cosets always come apart from the others, so that there are only two shapes.
+        halves = range(numbers.start, middle), range(middle, numbers.stop)
+        stages = [cosets_of(reference, half) for half in halves if half]
+
+        def request(fit: Fit, cosets: np.ndarray) -> requests.CosetFakes:
+            return requests.CosetFakes(
+                self._window,
+                weights=self.discounts(fit, self._plan[:, 0]),
+                cosets=cosets,
+                shared=shared,
+                working=self._rows.working(fit),
+                is_least_squares=fit.is_least_squares,
+            )
+
+        asked = [[[request(fit, c) for c in stage.numbers] for stage in stages] for fit in fits]
+        self._ask([each for by_stage in asked for chunks in by_stage for each in chunks])
+        found = []
+        for fit, by_stage in zip(fits, asked, strict=True):
+            shares = [
+                np.hstack([each.found for each in chunks])[:, stage.places]
+                for chunks, stage in zip(by_stage, stages, strict=True)
             ]
-            for fit in fits
-        ]
-        self._ask([request for own in asked for request in own])
-        found = (np.hstack([request.found for request in own])[:, slots] for own in asked)
-        return [
-            shares.astype(float) * np.sum(fit.residual**2) / fit.rss
-            for fit, shares in zip(fits, found, strict=True)
-        ]
+            found.append(np.hstack(shares, dtype=float) * np.sum(fit.residual**2) / fit.rss)
+        return found
 
     def measure_rows(self) -> tuple[np.ndarray, np.ndarray]:
         request = requests.EffectiveRows(self._window, self._missing)

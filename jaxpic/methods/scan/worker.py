@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import cached_property, partial
+from threading import Lock
 from typing import NamedTuple
 
 import jax
@@ -61,14 +62,19 @@ class _Response(NamedTuple):
 
 
 class Worker:
-    """Analyses batches of responses on JAX's default device. `watch` is as for `Passes`."""
+    """Analyses batches of responses on JAX's default device. `Passes` takes the last two."""
 
     def __init__(
-        self, data: ScanInputs, options: ScanOptions, watch: Callable[[int, float], None]
+        self,
+        data: ScanInputs,
+        options: ScanOptions,
+        watch: Callable[[int, float], None],
+        host: Lock,
     ) -> None:
         self._data = data
         self._options = options
         self._watch = watch
+        self._host = host
         key = options.search.draws.key  # It may be on another worker's device.
         words = jax.device_put(np.asarray(jax.random.key_data(key)))
         own_key = jax.random.wrap_key_data(words, impl=jax.random.key_impl(key))
@@ -102,7 +108,7 @@ class Worker:
         if model.least_squares not in self._shared:
             inputs = self._data.shared
             rows = SharedRows(Problem(model, inputs, Placement()), inputs.design, self._draws)
-            self._shared[model.least_squares] = rows, Passes(rows, self._watch)
+            self._shared[model.least_squares] = rows, Passes(rows, self._watch, self._host)
         return self._shared[model.least_squares]
 
     def _prepare(self, j: int) -> _Response:

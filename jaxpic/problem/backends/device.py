@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import cache
 from itertools import starmap
-from typing import NamedTuple, TypeVar
+from typing import TypeVar
 
 import numpy as np
 from jax import Array
@@ -18,7 +18,7 @@ from jaxpic.core.design.padding import pad_rows
 from jaxpic.core.device import by_device, scratch
 from jaxpic.core.numerics import power_of_two
 from jaxpic.core.references.reference import Reference
-from jaxpic.core.references.structured import FIRST_COSETS, PARTS, Structured, count_cosets
+from jaxpic.core.references.structured import Structured, count_cosets
 from jaxpic.core.search import (
     OpenTerms,
     block_products,
@@ -29,7 +29,13 @@ from jaxpic.core.search import (
     permuted_fakes,
 )
 from jaxpic.core.statistics.score import Working
-from jaxpic.core.statistics.strips import MOST_COSETS, MovedResiduals, cosets_of
+from jaxpic.core.statistics.strips import (
+    MOST_COSETS,
+    Chunks,
+    MovedResiduals,
+    cosets_of,
+    count_first,
+)
 from jaxpic.problem.backends.base import BackEnd, Candidates, Draws
 from jaxpic.problem.backends.fit import Fit
 from jaxpic.problem.backends.fitters import Fitter
@@ -42,13 +48,6 @@ T = TypeVar("T")
 
 _CHUNK = 168  # Draws in one product on a CPU. One chunk decides most tests, and six make 1,000.
 _MOST_HELD = 2**26  # Entries of moved residuals that are kept for a whole pass on a CPU.
-
-
-class Chunks(NamedTuple):
-    """How one reference's draws are divided among products."""
-
-    numbers: np.ndarray  # (chunks, size) of draws, or of cosets if the draws are structured
-    places: np.ndarray  # of the wanted draws among the answers of all chunks
 
 
 class DeviceBackEnd(BackEnd):
@@ -81,10 +80,11 @@ class DeviceBackEnd(BackEnd):
 
     def worth_drawing(self, count: int) -> int:
         """Structured draws cost little beside the pass, so one pass makes a thousand."""
-        if not self._are_structured:
+        first = self.references[0]
+        if not (self._are_structured and isinstance(first, Structured)):
             return count
         are_few = count_cosets(self.draws.count) <= MOST_COSETS
-        return self.draws.count if are_few else max(count, (FIRST_COSETS - 1) * PARTS)
+        return self.draws.count if are_few else max(count, count_first(first))
 
     def fakes(self, fits: Sequence[Fit], numbers: range) -> list[np.ndarray]:
         n_vectors = sum(self.cut(each, numbers).numbers.size for each in self.references)
@@ -112,7 +112,7 @@ class DeviceBackEnd(BackEnd):
     def cut(self, reference: Reference, numbers: range) -> Chunks:
         """Divide these draws among products of one size."""
         if isinstance(reference, Structured):
-            return Chunks(*cosets_of(reference, numbers))
+            return cosets_of(reference, numbers)
         padded = numbers.start + np.arange(-(-len(numbers) // self.chunk) * self.chunk)
         chunks = np.minimum(padded, self.draws.count - 1).reshape(-1, self.chunk)
         return Chunks(chunks, np.arange(len(numbers)))

@@ -23,6 +23,7 @@ from jaxpic.core.design.packed import Packed, count_genotypes
 from jaxpic.core.design.padding import pad_rows
 from jaxpic.core.kernels import in_any_thread, kernel
 from jaxpic.core.numerics import AnyArray, power_of_two, rank_tolerance
+from jaxpic.inputs.arrays import copy_by_rows
 from jaxpic.inputs.design import Design
 from jaxpic.problem.precision import FIRST_RUN, Precision
 from jaxpic.problem.running import memory
@@ -30,7 +31,6 @@ from jaxpic.problem.running.placement import Placement
 
 _MAX_WIDTH = 4096  # Columns per block on a CPU. An accelerator takes 16 times as many.
 _HOST_BUDGET = 2**29  # Bytes of a file that are worth holding when the device is the host.
-_ROWS_AT_A_TIME = 128
 
 _at_least = kernel()(lambda values, least: jnp.maximum(values, least))
 
@@ -228,17 +228,14 @@ class Blocks:
 def _by_column(columns: np.ndarray, length: int) -> np.ndarray:
     """The `columns` (some, n) padded to this `length`, with each in one stretch of memory.
 
-    An X that is stored by row is copied a few rows at a time, so that they stay in the processor's
-    cache. That is ten times as quick as to leave it to `jax.device_put`.
+    `jax.device_put` would take ten times as long over an X that is stored by row.
     """
     count, n = columns.shape
     if columns.strides[1] == columns.itemsize:
         return pad_rows(columns, length)
     copy = np.empty((count, length), columns.dtype)
     copy[:, n:] = 0
-    for first in range(0, n, _ROWS_AT_A_TIME):
-        rows = slice(first, min(first + _ROWS_AT_A_TIME, n))
-        copy[:, rows] = columns[:, rows]
+    copy_by_rows(copy[:, :n].T, columns.T)
     return copy
 
 
