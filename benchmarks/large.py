@@ -1,5 +1,10 @@
-"""Linear PIC on a million genotypes on disk: n = 2,000, ten signals, N = 1,000."""
+"""Genotypes on disk, with ten signals and N = 1,000: a million of 2,000 people, and a biobank.
 
+The biobank has as many variants as the variable VARIANTS says, at 25 kB each. It needs `plink2`.
+"""
+
+import os
+import subprocess
 import tempfile
 import threading
 from pathlib import Path
@@ -10,36 +15,37 @@ import numpy as np
 import jaxpic
 from benchmarks.harness import BESIDE, HERE, in_fresh_process, main, process_megabytes, seconds
 
-n, p = 2000, 10**6
+VARIANTS = int(os.environ.get("VARIANTS", 100_000))
 
 
-def write_genotypes(path: Path, p: int, by_column: bool) -> None:
-    X = np.lib.format.open_memmap(path, "w+", np.int8, (n, p), fortran_order=by_column)
+def write_bed(path: Path, n: int, p: int) -> None:
+    """Alleles at a frequency of 0.3, with 1% of the genotypes missing. 4 must divide n."""
     rng = np.random.default_rng(0)
-    for first in range(0, p, 10_000):
-        alleles = np.frombuffer(rng.bytes(2 * n * 10_000), np.uint8).reshape(2, 10_000, n) < 77
-        X[:, first : first + 10_000] = alleles.sum(axis=0, dtype=np.int8).T
-    X.flush()
+    codes = rng.choice(4, (2**16, 4), p=[0.09 * 0.99, 0.01, 0.42 * 0.99, 0.49 * 0.99])
+    table = (codes << np.arange(0, 8, 2)).sum(axis=1).astype(np.uint8)  # of random bytes
+    with path.open("wb") as file:
+        file.write(b"\x6c\x1b\x01")
+        for first in range(0, p * n // 4, 2**24):
+            size = min(2**24, p * n // 4 - first)
+            file.write(table[np.frombuffer(rng.bytes(2 * size), np.uint16)].tobytes())
+    path.with_suffix(".bim").write_text("".join(f"1 v{j} 0 {j + 1} A C\n" for j in range(p)))
+    path.with_suffix(".fam").write_text("".join(f"f{i} i{i} 0 0 0 -9\n" for i in range(n)))
 
 
-def write_bed(X: np.ndarray, path: Path) -> None:
-    """The same genotypes with 1% missing."""
-    rng, p = np.random.default_rng(0), X.shape[1]
-    with bed_reader.create_bed(path, n, p) as writer:
-        for first in range(0, p, 10_000):
-            part = np.array(X[:, first : first + 10_000].T, order="C")
-            part.ravel()[rng.integers(part.size, size=part.size // 100)] = -127
-            for variant in part:
-                writer.write(variant)
+def response(path: Path | str, explained: float) -> tuple[np.ndarray, np.ndarray]:
+    """y, of which ten evenly spaced variants explain this share, and their positions."""
+    bed = bed_reader.open_bed(path)
+    signals = np.arange(10) * (bed.sid_count // 10)
+    mean = np.nan_to_num(bed.read(np.s_[:, signals]), nan=0.6).sum(axis=1)
+    noise = mean.std() * np.sqrt(1 / explained - 1)
+    return mean + np.random.default_rng(1).normal(0, noise, len(mean)), signals
 
 
-def from_disk(path: str, suffix: str) -> list[float]:
+def from_disk(path: str, method: str, options: dict, explained: float) -> list[float]:
     """The peak counts the whole process, JAX included, but no page of a mapped file."""
-    X, peak, done = np.load(path, mmap_mode="r"), [0.0], threading.Event()
-    signals = np.arange(10) * (X.shape[1] // 10)
-    mean = X[:, signals].sum(axis=1)
-    y = mean + np.random.default_rng(1).normal(0, mean.std() / np.sqrt(3), n)  # R^2 = 0.75
-    X = X if suffix == ".npy" else Path(path).with_suffix(suffix)
+    y, signals = response(path, explained)
+    peak = [0.0]
+    done = threading.Event()
 
     def sample() -> None:
         while not done.wait(0.02):
@@ -47,38 +53,59 @@ def from_disk(path: str, suffix: str) -> list[float]:
 
     threading.Thread(target=sample, daemon=True).start()
     results = []
-    taken = seconds(lambda: results.append(jaxpic.pic(X, y)))
+    run = getattr(jaxpic, method)
+    taken = seconds(lambda: results.append(run(path, y, missing="mean", **options)))
     done.set()
-    return [taken, peak[0], results[0].mask[signals].sum(), results[0].size, len(results[0].order)]
+    return [taken, peak[0], results[0].mask[signals].sum(), results[0].size]
 
 
-def measure(name: str, path: Path, suffix: str = ".npy", root: Path | str = HERE) -> None:
-    call = f"from_disk{(str(path), suffix)}"
-    taken, peak, found, size, steps = in_fresh_process("benchmarks.large", call, root)
-    print(
-        f"  {name}: {taken:.1f} s, {peak:.0f} MB, {found:.0f} of 10 among {size:.0f} selected, "
-        f"{steps:.0f} steps",
-        flush=True,
-    )
+def measure(
+    path: Path, method: str, explained: float = 0.75, root: Path | str = HERE, **options: str
+) -> None:
+    call = f"from_disk{(str(path), method, options, explained)}"
+    taken, peak, found, size = in_fresh_process("benchmarks.large", call, root)
+    name = ", ".join([method, *options.values(), *["beside"] * (root != HERE)])
+    print(f"  {name}: {taken:.1f} s, {peak:.0f} MB, {found:.0f} of 10 among {size:.0f}", flush=True)
 
 
-def by_column() -> None:
-    """first calls, with the file in the page cache; it needs 2.5 GB of temporary space"""
+def million() -> None:
+    """discover on a .bed file of 2,000 x 1,000,000 in the page cache; first calls"""
     with tempfile.TemporaryDirectory() as folder:
-        write_genotypes(path := Path(folder) / "X.npy", p, True)
-        measure("int8", path)
+        write_bed(path := Path(folder, "X.bed"), 2000, 10**6)
+        measure(path, "discover")
         if BESIDE:
-            measure("int8, beside", path, root=BESIDE)
-        write_bed(np.load(path, mmap_mode="r"), path.with_suffix(".bed"))
-        measure(".bed with 1% missing", path, ".bed")
+            measure(path, "discover", root=BESIDE)
 
 
-def by_row() -> None:
-    """the same for int8 that is stored row by row"""
+def million_pic() -> None:
+    """the same for pic"""
     with tempfile.TemporaryDirectory() as folder:
-        write_genotypes(path := Path(folder) / "X.npy", p, False)
-        measure("int8", path)
+        write_bed(path := Path(folder, "X.bed"), 2000, 10**6)
+        measure(path, "pic")
+        measure(path, "pic", draws="structured")
+
+
+def read_and_decode(path: Path) -> None:
+    bed = bed_reader.open_bed(path)
+    for first in range(0, VARIANTS, 40):
+        bed.read(np.s_[:, first : first + 40])
+
+
+def biobank() -> None:
+    """discover on 100,000 rows, beside one read of the file and PLINK 2's regressions"""
+    with tempfile.TemporaryDirectory() as folder:
+        write_bed(path := Path(folder, "X.bed"), 100_000, VARIANTS)
+        print(f"  {VARIANTS:,} variants, in {path.stat().st_size / 1e9:.1f} GB")
+        print(f"  bed-reader, to float32: {seconds(lambda: read_and_decode(path)):.1f} s")
+        measure(path, "discover", explained=0.02)
+        lines = (f"f{i} i{i} {value}\n" for i, value in enumerate(response(path, 0.02)[0]))
+        Path(folder, "y.txt").write_text("#FID IID y\n" + "".join(lines))
+        command = ["plink2", "--bfile", "X", "--pheno", "y.txt", "--glm", "allow-no-covars"]
+        taken = seconds(
+            lambda: subprocess.run(command, cwd=folder, check=True, capture_output=True)
+        )
+        print(f"  plink2 --glm: {taken:.1f} s")
 
 
 if __name__ == "__main__":
-    main(by_column, by_row)
+    main(million, million_pic, biobank)

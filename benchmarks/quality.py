@@ -12,7 +12,7 @@ import numpy as np
 
 import jaxpic
 from benchmarks import finemapping
-from benchmarks.harness import equal_signals, main, race, seconds, show
+from benchmarks.harness import main, seconds
 from jaxpic.results.signals import Signal
 from tests.designs import (
     GLMS,
@@ -201,17 +201,7 @@ def cautions() -> None:
         print(f"  {design:<18}{np.mean(said):.3f}", flush=True)
 
 
-def speed() -> None:
-    """n = 2,000, p = 20,000, ten signals"""
-    X, y = equal_signals(2000, 20_000)
-    for data in X, X.astype(float):
-        calls = {"pic": partial(jaxpic.pic, data, y), "discover": partial(jaxpic.discover, data, y)}
-        first = {name: seconds(call) for name, call in calls.items()}
-        print(f"  {data.dtype}; first calls {first['pic']:.1f} s and {first['discover']:.1f} s")
-        show(race(calls, 3), "pic")
-
-
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     discovering = linear_rates, glm_rates, likelihood_rates, linear_sets, logistic_sets
-    main(rules, level, *discovering, reweighting, cautions, speed)
+    main(rules, level, *discovering, reweighting, cautions)

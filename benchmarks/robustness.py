@@ -102,7 +102,7 @@ def keys() -> None:
 
 
 def tails() -> None:
-    """the share of 20,000 data sets of noise with a p-value up to each level; n = 60, p = 30"""
+    """the share of noise with a p-value up to each level; n = 60, p = 30, 100 x the data sets"""
     levels = np.array([0.01, 0.002, 0.0005])
     print(f"  {'':<18}", *(f"{level:>8}" for level in levels))
     for design in "correlated", "heavy-tailed", "rare and skewed":

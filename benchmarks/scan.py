@@ -1,4 +1,4 @@
-"""A scan beside tensorQTL and beside a loop of `discover`, and its error rates on real data.
+"""A scan beside tensorQTL, and its error rates on real data.
 
 The data is Debian's qtltools-example. tensorQTL and pandas-plink come from PyPI; if they are in
 another environment, name its interpreter in TENSORQTL_PYTHON.
@@ -10,7 +10,6 @@ import subprocess
 import sys
 import tarfile
 import tempfile
-import time
 from functools import cache
 from pathlib import Path
 
@@ -26,6 +25,7 @@ from jaxpic.inputs.arrays import Named
 from jaxpic.methods.discover.fakes import Fakes
 
 FILES = "genotypes.chr22.vcf.gz", "genes.50percent.chr22.bed.gz", "genes.covariates.pc50.txt.gz"
+ROUNDS = int(os.environ.get("ROUNDS", 3))
 
 
 @cache
@@ -91,7 +91,7 @@ def run_command() -> None:
 def qtl() -> None:
     """608 genes against windows of 1 Mb each way; 358 samples, 53 covariates, N = 1,000"""
     peers, ours, commands = [], [], []
-    for seed in range(3):
+    for seed in range(ROUNDS):
         peers.append(run_tensorqtl(seed))
         ours.append(in_fresh_process("benchmarks.scan", "first_and_warm()"))
         commands.append(seconds(run_command))
@@ -162,26 +162,5 @@ def planted() -> None:
         print(f"  fdr {fdr}: false discovery rate {false:.3f}, power {power:.2f}")
 
 
-def traits() -> None:
-    """1,000 responses against all of 20,000 columns at n = 500, beside a loop of discover"""
-    rng = np.random.default_rng(0)
-    X, Y = (rng.standard_normal((500, size), dtype=np.float32) for size in (20_000, 1000))
-    has_signal = np.arange(1000) % 10 == 0
-    Y[:, has_signal] += 0.35 * X[:, rng.integers(20_000, size=(100, 2))].sum(axis=2)
-    first, warm = (seconds(lambda: jaxpic.scan(X, Y)) for _ in range(2))
-    loop = np.zeros(1000)
-    for j in range(1000):
-        start = time.perf_counter()
-        jaxpic.discover(X, Y[:, j])
-        loop[j] = time.perf_counter() - start
-    print(f"  a tenth have two effects: scan {first:.1f} s at first, {warm:.1f} s warm")
-    print(
-        f"  loop {loop.sum():.1f} s, with its first call: {loop.sum() / first:.2f} x the first scan"
-    )
-    for name, own in ("with effects", has_signal), ("without", ~has_signal):
-        taken, looped = seconds(lambda own=own: jaxpic.scan(X, Y[:, own])), loop[1:][own[1:]].mean()
-        print(f"  those {name}, warm: {taken / own.sum():.3f} s each, in the loop {looped:.3f} s")
-
-
 if __name__ == "__main__":
-    main(qtl, shuffled, planted, traits)
+    main(qtl, shuffled, planted)

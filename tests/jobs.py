@@ -10,7 +10,7 @@ import numpy as np
 
 import jaxpic
 from jaxpic.inputs import sources
-from jaxpic.methods.scan import job, journal, passes, worker
+from jaxpic.methods.scan import job, journal, requests, worker
 from jaxpic.problem import checkpoint, prepared
 from tests.support import Watched, genotypes
 
@@ -20,6 +20,7 @@ CASES = {
     "linear": (y, {"keep": [20], "groups": [*range(59), 3, 60]}),
     "logistic": (y > y.mean(), {"family": "binomial"}),
     "robust": (y > y.mean(), {"family": "binomial", "statistic": "score", "reference": "robust"}),
+    "structured": (y, {"reference": "robust", "draws": "structured"}),
 }
 Y = y[:, None] * [1, 0, 1, 0, 1, 1] + np.random.default_rng(1).normal(size=(len(y), 6))
 Y[:9, 2] = np.nan
@@ -34,7 +35,9 @@ def run(case, matrix=X, **options):
 
 
 def discover(**options):
-    return jaxpic.discover(X, y, n_permutations=40, **options).summary()
+    runs = (y, "independent"), (y, "structured"), (y > y.mean(), "structured")
+    options |= {"n_permutations": 40, "alpha": 0.5}
+    return [jaxpic.discover(X, own, draws=draws, **options).summary() for own, draws in runs]
 
 
 def devices():
@@ -78,15 +81,16 @@ def scan(Y=Y, matrix=X, **options):
 
 def scan_on_devices():
     jax.config.update("jax_num_cpu_devices", 4)
-    used, best_fakes = set(), passes.best_fakes
+    used, best_fakes = set(), requests.best_fakes
 
     def spy(*arguments):
         best = best_fakes(*arguments)
         used.update(device.id for device in best.devices())
         return best
 
-    passes.best_fakes = spy
-    return {"result": scan(MIXED, devices=3), "devices": sorted(used)}
+    requests.best_fakes = spy
+    results = [scan(MIXED, devices=3, draws=draws) for draws in ("independent", "structured")]
+    return {"results": results, "devices": sorted(used)}
 
 
 def scan_on_host(port, number, path):

@@ -1,5 +1,6 @@
 """Conversion of arrays and lists to NumPy, and three small helpers for wording messages."""
 
+import itertools
 from collections import Counter
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass
@@ -107,12 +108,14 @@ def repeated(items: Iterable[T]) -> dict[T, int]:
     return {item: times for item, times in Counter(items).items() if times > 1}
 
 
-def copy_by_rows(target: np.ndarray, source: np.ndarray) -> None:
-    """Copy a matrix a few rows at a time, so that they stay in the processor's cache.
+def copy_in_tiles(target: np.ndarray, source: np.ndarray) -> None:
+    """Copy a matrix into one that is stored by column.
 
-    From one that is stored by row into one that is stored by column, that is many times as quick.
+    If the `source` is stored by row, tiles that stay in the processor's cache are far quicker.
     """
-    is_by_row = source.strides[1] == source.itemsize
-    step = 128 if is_by_row else max(len(source), 1)
-    for first in range(0, len(source), step):
-        target[first : first + step] = source[first : first + step]
+    n, p = source.shape
+    if source.strides[1] != source.itemsize:
+        target[:] = source
+        return
+    for j, i in itertools.product(range(0, p, 512), range(0, n, 256)):
+        target[i : i + 256, j : j + 512] = source[i : i + 256, j : j + 512]

@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxpic.core.design.blocks import working_dtype
 from jaxpic.core.options import suggestion
-from jaxpic.inputs.arrays import Named, as_matrix, as_numbers, copy_by_rows, is_numeric, repeated
+from jaxpic.inputs.arrays import Named, as_matrix, as_numbers, copy_in_tiles, is_numeric, repeated
 from jaxpic.inputs.columns import Column, as_name, encode, is_wide_integer, label, read_column
 from jaxpic.inputs.disguises import refuse_disguised
 from jaxpic.inputs.genotypes import as_filesets, open_genotypes
@@ -270,7 +270,7 @@ def to_matrix(table: Table) -> tuple[np.ndarray, Schema]:
     for positions, values in pieces:
         places = np.subtract(positions, first)
         if np.all(np.diff(places) == 1):
-            copy_by_rows(matrix[:, places[0] : places[-1] + 1], values)
+            copy_in_tiles(matrix[:, places[0] : places[-1] + 1], values)
         else:
             matrix[:, places] = values
     return matrix, schema

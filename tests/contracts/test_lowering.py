@@ -16,6 +16,7 @@ import jaxpic
 from jaxpic.core import kernels
 from jaxpic.core.families.gaussian import Gaussian
 from jaxpic.core.families.model import drop_term, fit_subset
+from jaxpic.core.references.structured import StructuredPermutation
 from jaxpic.methods.pic import run
 from jaxpic.problem import prepared
 from tests.support import genotypes, regression, survey
@@ -50,6 +51,7 @@ def test_the_check_finds_what_it_looks_for():
         {"path": "lars"},
         {"reference": "robust", "clusters": np.arange(60) // 2},
         {"reference": "robust", "family": "poisson", "statistic": "score"},
+        {"reference": "robust", "family": "poisson", "statistic": "score", "draws": "structured"},
         {"family": SQUARES},
         {"family": "multinomial", "n_classes": 3, "statistic": "score"},
         {"family": "ordinal", "n_classes": 3},
@@ -63,6 +65,19 @@ def test_the_compiled_function_and_its_gradient(options):
 
     response = np.column_stack([y, y]) if options.get("family") == "cox" else y
     assert not faults(jax.jit(jax.grad(total)), X, response)
+
+
+def test_structured_draws_are_batched_matrix_products():
+    reference = StructuredPermutation(jax.random.key(0)).prepared(640, 1000)
+
+    def products(columns, vector):
+        return reference.products(columns, reference.move(vector, jnp.arange(32)))
+
+    arguments = jnp.ones((50, 640)), jnp.ones(640)
+    module = jax.export.export(jax.jit(products), platforms=["cuda"])(*arguments).mlir_module()
+    assert re.search(r"dot_general.*batching_dims.*-> tensor<32x32x50xf32>", module)
+    assert not re.search(r"1024x640|640x1024|stablehlo\.while", module)  # No draw is formed.
+    assert not faults(jax.jit(products), *arguments)
 
 
 def test_the_other_compiled_functions():
@@ -82,6 +97,8 @@ def test_the_other_compiled_functions():
 
 
 def every_method(folder):
+    jaxpic.discover(X, y > 0, draws="structured", n_permutations=99)
+    jaxpic.scan(X, y > 0, draws="structured", n_permutations=40)
     jaxpic.pic(X, y, devices=1, checkpoint=folder / "c", max_steps=1)
     jaxpic.discover(X, y > 0, family="probit", n_permutations=99)
     mostly_zero = 1.0 * (y > np.sort(y)[-3]) * y  # Its long tail calls for discounts.

@@ -60,6 +60,14 @@ def test_one_of_discover_resumes_to_todays_answer(name, tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore:Skipped 1 response")
+@pytest.mark.parametrize("name", ["discover", "scan"])
+def test_one_of_a_large_job_goes_on_with_independent_draws(name, tmp_path, monkeypatch):
+    expected = resumed(name, tmp_path).summary()
+    monkeypatch.setattr("jaxpic.problem.backends.choice._MOST_INDEPENDENT", 0)
+    assert resumed(name, tmp_path).summary() == expected
+
+
+@pytest.mark.filterwarnings("ignore:Skipped 1 response")
 def test_one_of_scan_keeps_its_findings_and_adds_the_rest(tmp_path):
     result, afresh = resumed("scan", tmp_path), CALLS["scan"].run()
     assert result.passed.tolist() == EXPECTED["scan"]["passed"]

@@ -27,7 +27,8 @@ def analysed(monkeypatch):
 @pytest.mark.slow
 def test_three_devices_give_what_one_does():
     (spread,) = finish(start("scan_on_devices"))
-    assert spread == {"result": jobs.scan(jobs.MIXED), "devices": [0, 1, 2]}
+    results = [jobs.scan(jobs.MIXED, draws=draws) for draws in ("independent", "structured")]
+    assert spread == {"results": results, "devices": [0, 1, 2]}
 
 
 @pytest.mark.slow

@@ -17,6 +17,7 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from jaxpic.methods.discover.pvalues import (
     LEAST_FITTED,
@@ -32,6 +33,7 @@ from jaxpic.problem.backends.fit import Fit
 FIRST_DRAWS = 160  # So many draws are enough to reject most terms that are noise.
 FEWEST_DRAWS = 40  # So many show whether the fakes are inflated.
 _MOST_RISK = 1e-4  # The most that the terms beyond doubt may add to the level.
+_MOST_REGRET = 1e-6  # The chance that the first draws reject a term which all of them would accept.
 
 
 class Significance(NamedTuple):
@@ -106,7 +108,8 @@ class Fakes:
         if self.count > 2 * FIRST_DRAWS:
             (first,) = self.shares([fit], FIRST_DRAWS)
             reached = np.count_nonzero(first >= share, axis=1).max()
-            if (reached + 1) / (self.count + 1) > level:
+            is_hopeless = special.bdtrc(reached - 1, FIRST_DRAWS, level) < _MOST_REGRET
+            if is_hopeless or (reached + 1) / (self.count + 1) > level:
                 return False
         return self.counted(fit, share) <= level
 
@@ -117,7 +120,9 @@ class Fakes:
             return False
         if self.passes_alone(fit, term, level):
             return True
-        self.shares([fit], FIRST_DRAWS)  # One pass over X serves both of the next questions.
+        # One pass over X serves both of the next questions. A term this close needs all draws.
+        is_close = own.pvalue * self._n_terms <= 2 * level
+        self.shares([fit], self.count if is_close else FIRST_DRAWS)
         if self.are_inflated(fit):
             level /= 2
         is_countable = level >= max(1 / (self.count + 1), own.least)

@@ -23,7 +23,7 @@ from jaxpic.core.design.packed import Packed, count_genotypes
 from jaxpic.core.design.padding import pad_rows
 from jaxpic.core.kernels import in_any_thread, kernel
 from jaxpic.core.numerics import AnyArray, power_of_two, rank_tolerance
-from jaxpic.inputs.arrays import copy_by_rows
+from jaxpic.inputs.arrays import copy_in_tiles
 from jaxpic.inputs.design import Design
 from jaxpic.problem.precision import FIRST_RUN, Precision
 from jaxpic.problem.running import memory
@@ -235,7 +235,7 @@ def _by_column(columns: np.ndarray, length: int) -> np.ndarray:
         return pad_rows(columns, length)
     copy = np.empty((count, length), columns.dtype)
     copy[:, n:] = 0
-    copy_by_rows(copy[:, :n].T, columns.T)
+    copy_in_tiles(copy[:, :n].T, columns.T)
     return copy
 
 
