@@ -1,6 +1,7 @@
 """How long large jobs of `discover` and `scan` take. `large` has those on disk."""
 
 import os
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -22,6 +23,15 @@ from benchmarks.harness import (
 CORES = os.cpu_count()
 
 
+def quickest(calls: dict[str, Callable[[], object]], count: int = 4) -> dict[str, float]:
+    """Each contender's best of some calls in a row.
+
+    Memory that has lain idle can be slow to get back on a virtual machine. abess asks for so much
+    that taking turns would nearly treble its time.
+    """
+    return {name: min(seconds(call) for _ in range(count)) for name, call in calls.items()}
+
+
 def linear() -> None:
     """n = 2,000, p = 20,000, float32, ten signals. abess gets float64 by column, as it likes"""
     from abess import LinearRegression
@@ -36,7 +46,7 @@ def linear() -> None:
             "abess": partial(LinearRegression(thread=CORES).fit, *theirs),
         }
         print(f"  R^2 = {explained}; first call {seconds(calls['discover']):.1f} s")
-        show(race(calls), "discover")
+        show(quickest(calls), "discover")
 
 
 def logistic() -> None:
@@ -51,7 +61,7 @@ def logistic() -> None:
         "abess": partial(LogisticRegression(thread=CORES).fit, *theirs),
     }
     print(f"  first call {seconds(calls['discover']):.1f} s")
-    show(race(calls, 3), "discover")
+    show(quickest(calls, 2), "discover")
 
 
 def peak_megabytes() -> list[float]:
