@@ -1,8 +1,8 @@
 """`discover` and `pic` beside abess, the lasso, susieR, knockoffs, T-Rex and stability selection.
 
 `accuracy` adds to peers_results.csv whatever it lacks of the first DATA_SETS data sets of each
-design, so it can be stopped and resumed. Delete that file to measure afresh. `timing` times the
-methods and draws docs/peers.png. docs/peers.md gives the settings and says what to install.
+design, so it can be stopped and resumed. Delete that file to measure afresh. `figure` draws
+docs/peers.png from it. docs/peers.md gives the settings and says what to install.
 """
 
 import csv
@@ -222,8 +222,8 @@ def time_calls(name: str, file: Path, workers: int, known: bool) -> list[float]:
     return [float(line.split()[1]) for line in output.splitlines() if line.startswith("seconds")]
 
 
-def time_all(n: int, p: int, calls: int) -> dict[str, tuple[float, float]]:
-    """Each method's first call and the median of its later ones, in its fastest set-up for each."""
+def time_all(n: int, p: int, calls: int) -> None:
+    """Print each method's first call and the median of its later ones, in each of its set-ups."""
     X, y = zip(*(equal_signals(n, p, seed) for seed in range(calls)), strict=True)
     cores = os.cpu_count() or 1
     setups = {name: {"": (1, True)} for name in METHODS if name != "lasso, minimum"}
@@ -231,17 +231,14 @@ def time_all(n: int, p: int, calls: int) -> dict[str, tuple[float, float]]:
         setups[name][f", {cores} workers"] = cores, True
     setups["knockoffs"][", covariance estimated"] = 1, False
     print(f"  {f'n = {n:,}, p = {p:,}':<38}first call     later")
-    fastest = {}
     with tempfile.TemporaryDirectory() as folder:
         np.savez(file := Path(folder, "data.npz"), X=np.array(X, float), y=np.array(y, float))
         for name, choices in setups.items():
             for words, setup in choices.items():
                 first, *later = time_calls(name, file, *setup) or [np.nan]
                 pair = first, np.median(later) if later else np.nan
-                fastest[name] = np.fmin(fastest.get(name, pair), pair)
                 cells = (f"{taken:.3f}" if taken > 0 else "stopped" for taken in pair)
                 print("    {:<36}{:>10}{:>10}".format(name + words, *cells), flush=True)
-    return fastest | {"lasso, minimum": fastest["lasso, 1 SE"]}
 
 
 def draw_scores(axes: Axes, field: str, title: str, shade: Callable) -> None:
@@ -262,36 +259,25 @@ def draw_scores(axes: Axes, field: str, title: str, shade: Callable) -> None:
     axes.set_title(title, loc="left")
 
 
-def draw_figure(times: dict[tuple[int, int], dict[str, tuple[float, float]]]) -> None:
-    figure = Figure((11, 9), layout="constrained")
-    false, true, error, clock = figure.subplots(2, 2, sharey=True).flat
+def figure() -> None:
+    """draws the scores that have been saved"""
+    canvas = Figure((14, 5), layout="constrained")
+    false, true, error = canvas.subplots(1, 3, sharey=True)
     draw_scores(false, "false", "False selections", lambda mean: min(np.log1p(mean) / 3, 1))
     draw_scores(true, "true", "True columns selected, %", lambda mean: 1 - mean / 100)
     draw_scores(error, "error", "Test error; the best possible is 1", lambda m: min(m / 2 - 0.5, 1))
-    for ((n, p), taken), shift, colour in zip(times.items(), (-0.2, 0.2), "bk", strict=False):
-        first, later = np.transpose([taken[name] for name in METHODS])
-        rows, style = np.arange(len(METHODS)) + shift, {"color": colour}
-        clock.hlines(rows, later, first, linewidth=1, **style)
-        clock.plot(first, rows, "o", markerfacecolor="white", **style)
-        clock.plot(later, rows, "o", label=f"n = {n:,}, p = {p:,}", **style)
-        for row in rows[np.isnan(first)]:
-            clock.text(LIMIT, row, "stopped", ha="right", va="center", size=8, **style)
-    clock.set(xscale="log", xlabel="hollow: first call, with imports; filled: later calls")
-    clock.xaxis.set_major_formatter("{x:g}")
-    clock.set_title("Seconds", loc="left")
-    clock.grid(alpha=0.3)
-    clock.legend(loc="lower left")
     false.set_yticks(range(len(METHODS)), METHODS)
     count = min(len(saved()[label, name]) for label in DESIGNS for name in METHODS)
-    figure.suptitle(f"Means of {count} data sets or more, with standard errors. Darker is worse.")
-    figure.savefig(FIGURE, dpi=100)
+    canvas.suptitle(f"Means of {count} data sets or more, with standard errors. Darker is worse.")
+    canvas.savefig(FIGURE, dpi=100)
 
 
 def timing() -> None:
     """seconds in a new process, imports included; independent columns and ten effects"""
-    draw_figure({(150, 600): time_all(150, 600, 6), (1000, 2000): time_all(1000, 2000, 2)})
+    time_all(150, 600, 6)
+    time_all(1000, 2000, 2)
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    main(accuracy, power, reasons, timing)
+    main(accuracy, power, reasons, figure, timing)
