@@ -103,7 +103,7 @@ def open_terms(
         whitened=whitened.astype(dtype),
         adds=jnp.diagonal(whitener, axis1=1, axis2=2) != 0,
         rank=jnp.where(rank < df, rank, 0),
-        slack=jnp.maximum(slack, 8 * epsilon(dtype)).astype(dtype),
+        slack=jnp.maximum(slack, 8 * epsilon(dtype) * jnp.sqrt(rank)).astype(dtype),
         discounts=jnp.asarray(discounts, dtype),
     )
 

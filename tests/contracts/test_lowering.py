@@ -51,7 +51,7 @@ def test_the_check_finds_what_it_looks_for():
         {"path": "lars"},
         {"reference": "robust", "clusters": np.arange(60) // 2},
         {"reference": "robust", "family": "poisson", "statistic": "score"},
-        {"reference": "robust", "family": "poisson", "statistic": "score", "draws": "structured"},
+        {"reference": "flip", "family": "poisson", "statistic": "score", "draws": "structured"},
         {"family": SQUARES},
         {"family": "multinomial", "n_classes": 3, "statistic": "score"},
         {"family": "ordinal", "n_classes": 3},
@@ -97,8 +97,9 @@ def test_the_other_compiled_functions():
 
 
 def every_method(folder):
-    jaxpic.discover(X, y > 0, draws="structured", n_permutations=99)
-    jaxpic.scan(X, y > 0, draws="structured", n_permutations=40)
+    longer, numbers = regression(n=70)  # Its rows nearly fill the parts of structured draws.
+    jaxpic.discover(longer, numbers > 0, draws="structured", n_permutations=99)
+    jaxpic.scan(longer, numbers > 0, draws="structured", n_permutations=40)
     jaxpic.pic(X, y, devices=1, checkpoint=folder / "c", max_steps=1)
     jaxpic.discover(X, y > 0, family="probit", n_permutations=99)
     mostly_zero = 1.0 * (y > np.sort(y)[-3]) * y  # Its long tail calls for discounts.

@@ -17,7 +17,8 @@ METHODS = {
     "linear": partial(jaxpic.pic, **FEW),
     "logistic": lambda X, y: jaxpic.pic(X, y > 0, family="binomial", max_steps=4, **FEW),
     "tree": partial(jaxpic.pic_tree, **FEW),
-    "discover": partial(jaxpic.discover, **FEW),
+    # A long tail calls for discounts, whose kernel any data set may come to need.
+    "discover": lambda X, y: [jaxpic.discover(X, own, **FEW) for own in (y, y * (y > y.max() - 1))],
     "lasso": partial(jaxpic.lasso, n_folds=8),
 }
 

@@ -98,7 +98,7 @@ def discover(
     >>> import jaxpic
     >>> X, y, names = jaxpic.datasets.diabetes()
     >>> [names[signal.lead] for signal in jaxpic.discover(X, y).signals][:3]
-    ['bmi', 's5', 'bp']
+    ['s5', 'bmi', 'bp']
     """
     options = check_search_options(
         key=key,

@@ -128,10 +128,10 @@ def _log_bayes_factors(
     scores = survey.without(search.candidates.columns([lead]))
     is_lead = survey.terms == lead
     scale = inflation if inflation > _NOTABLE_INFLATION else 1.0
-    shrinkage = max(1 - 0.5 / max(gains.max() / scale, 1), 0.5)
+    shrunk = 0.5 / max(gains.max() / scale, 1)  # 1 - c, which may be too small to take from one
 
     def log_factors(gains: np.ndarray) -> np.ndarray:
-        return shrinkage * gains / scale + 0.5 * np.log1p(-shrinkage)
+        return (1 - shrunk) * gains / scale + 0.5 * np.log(shrunk)
 
     beside = search.back_end.discounted(survey, survey.beside).shares
     as_another = log_factors(survey.fit.chi_square(beside) / 2) - np.log(len(beside))
