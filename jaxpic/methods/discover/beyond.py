@@ -2,8 +2,7 @@
 
 With many effects of one size and few rows, each is noise to the rest, so an early step fails. The
 path therefore goes on for some steps, and then deletes its weakest terms again. Of the models on
-that way it proposes the one whose gain most exceeds the sum of its steps' thresholds. It does not
-set out if most draws beat even the first step.
+that way it proposes the one whose gain most exceeds the sum of its steps' thresholds.
 
 The j-th further term's threshold is the score that noise would reach j alpha / 2 times on average.
 A proposal is then pruned like any model, so each of its terms must beat the fakes given the others.
@@ -22,7 +21,6 @@ from jaxpic.problem.backends.fit import Fit
 
 _MOST_STEPS = 15
 _MOST_DEFICIT = 2.0  # In thresholds. A path that falls this far behind its best is given up.
-_UNREMARKABLE = np.log(2)  # Noise beats a step in most draws if it does so this often on average.
 STRIDE = 5  # Steps for each pass over X.
 
 
@@ -39,8 +37,6 @@ def look_past(models: Models, terms: Terms, noise: Noise, alpha: float, limit: f
 
     model = terms
     for step in forward_steps(models, terms, len(terms) + n_steps, STRIDE):
-        if model == terms and noise.expected(step.chi_square) > _UNREMARKABLE:
-            break
         gains[model | {step.term}] = gains[model] + step.chi_square
         model |= {step.term}
         is_hopeless = surplus(model) < max(map(surplus, gains)) - _MOST_DEFICIT * thresholds[0]

@@ -83,7 +83,7 @@ def flip_pvalue(products: np.ndarray, degrees: int = 1, total: float | None = No
     That is their own sum by default. If they lie along a direction that was chosen among several,
     `degrees` counts those.
     """
-    length = max(np.linalg.norm(products), SMALLEST)
+    length = max(float(np.linalg.norm(products)), SMALLEST)
     total = float((products.sum() if total is None else total) / length)
     products = products / length
     if total < 0.1:
