@@ -98,6 +98,7 @@ def test_pic_scores_the_cosets_as_it_would_score_their_draws_one_by_one(
     assert_array_equal(quick.stops, literal.stops)
 
 
+@SLOW
 def test_core_pic_makes_the_draws_of_pic_and_refuses_traced_blocks():
     options = OPTIONS | {"max_steps": 4, "blocks": LABELS["blocks"]}
     small = X[:, :20].astype("f4")
@@ -129,7 +130,7 @@ def test_auto_goes_by_the_size_of_x(monkeypatch):
     assert run() == run(draws="structured")
 
 
-@pytest.mark.parametrize("method", [jaxpic.discover, jaxpic.scan])
+@pytest.mark.parametrize("method", [jaxpic.discover, pytest.param(jaxpic.scan, marks=SLOW)])
 @pytest.mark.parametrize("begun", ["independent", "structured"])
 def test_a_checkpoint_resumes_with_the_draws_that_it_began_with(
     method, begun, tmp_path, monkeypatch

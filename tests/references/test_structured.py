@@ -30,7 +30,7 @@ def all_draws(reference, vector):
 
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("rows", [{}, {"strata": STRATA, "clusters": CLUSTERS}])
-@pytest.mark.parametrize("count", [19, 1100])
+@pytest.mark.parametrize("count", [19, pytest.param(1100, marks=pytest.mark.slow)])
 def test_two_small_products_give_the_product_with_every_draw(kind, rows, count):
     reference = prepared(kind, count, **rows)
     columns, vector = rng.normal(size=(5, 2, n)).astype("f4"), rng.normal(size=n).astype("f4")
