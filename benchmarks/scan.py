@@ -25,6 +25,7 @@ from jaxpic.inputs.arrays import Named
 from jaxpic.methods.discover.fakes import Fakes
 
 FILES = "genotypes.chr22.vcf.gz", "genes.50percent.chr22.bed.gz", "genes.covariates.pc50.txt.gz"
+JOBS = int(os.environ.get("JOBS", 10))
 ROUNDS = int(os.environ.get("ROUNDS", 3))
 
 
@@ -133,9 +134,9 @@ def _compare(result, peers: list[dict[str, np.ndarray]]) -> None:
 
 
 def shuffled() -> None:
-    """The same job with each gene's rows shuffled, 50 times: the share of p-values below a level"""
+    """The same job with each gene's rows shuffled, JOBS times: the share of p-values below a level"""
     rng, pvalues = np.random.default_rng(0), []
-    for key in range(50):
+    for key in range(JOBS):
         Y = rng.permuted(example()["Y"], axis=0)
         pvalues.append(scan_example(Y, key=key, fdr=1e-9).pvalues)
     pvalues = np.array(pvalues)
@@ -147,9 +148,9 @@ def shuffled() -> None:
 
 
 def planted() -> None:
-    """Shuffled genes, of which a third get one variant that explains 5%; 10 jobs"""
+    """Shuffled genes, of which a third get one variant that explains 5%; JOBS jobs"""
     rng, data, rates = np.random.default_rng(0), example(), []
-    for key in range(10):
+    for key in range(JOBS):
         Y, true = zscore(rng.permuted(data["Y"], axis=0)), rng.random(len(data["genes"])) < 1 / 3
         sources = rng.integers(*data["windows"][true].T)
         Y[:, true] += np.sqrt(0.05 / 0.95) * np.nan_to_num(zscore(data["X"][:, sources]))
