@@ -134,7 +134,7 @@ def _compare(result, peers: list[dict[str, np.ndarray]]) -> None:
 
 
 def shuffled() -> None:
-    """The same job with each gene's rows shuffled, JOBS times: the share of p-values below a level"""
+    """The job with each gene's rows shuffled, JOBS times: the share of p-values below a level"""
     rng, pvalues = np.random.default_rng(0), []
     for key in range(JOBS):
         Y = rng.permuted(example()["Y"], axis=0)
