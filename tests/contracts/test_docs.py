@@ -38,7 +38,8 @@ def test_examples_print_what_the_page_shows(page):
     text = page.read_text("utf-8")
     # Any other block would escape the comparison: stray output, or a misspelt or indented fence.
     fences = re.findall(r"^\s*?( *(?:```|~~~).*)", EXAMPLE.sub("", text), re.M)
-    assert fences == ["```sh", "```"] * (len(fences) // 2)
+    assert set(fences[::2]) <= {"```sh", "```r"}
+    assert fences[1::2] == ["```"] * len(fences[::2])
     assert text == with_true_outputs(text)
 
 
