@@ -179,13 +179,9 @@ def _find_row_counters(design: Design, kept: tuple[int, ...]) -> list[int]:
     first = design.source_width
     names = schema.names[first:]
     counters = []
-    is_suspect = np.ones(len(names), bool)
-    if len(names) > _MOST_EXAMINED and len(design.matrix) >= 8:  # These may be allele counts.
-        is_suspect = np.any(design.matrix[:8] > 2, axis=0)
-    for j in (first + np.flatnonzero(is_suspect)).tolist():
+    for j, name in enumerate(names, first):
         if j in kept or j in schema.levels:
             continue
-        name = schema.names[j]
         values = design.matrix[:, j - first]
         if len(names) <= _MOST_EXAMINED:
             warn_if_date_numbers(name, values)
