@@ -8,7 +8,7 @@ moves the columns instead, as `statistics/score.py` explains.
 For structured draws, a kernel's `numbers` are those of cosets, and it answers for all their draws.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import NamedTuple, TypeVar
 
@@ -50,6 +50,8 @@ from jaxpic.core.statistics.strips import (
 T = TypeVar("T")
 W = TypeVar("W")
 
+_LONGEST = 2**13  # With more rows than this, a narrower strip would slow the products.
+
 
 class OpenTerms(NamedTuple):
     """A block's terms, as they would join a model."""
@@ -61,17 +63,24 @@ class OpenTerms(NamedTuple):
     discounts: Array  # (terms,) what the products are multiplied by
 
 
-@kernel(if_small=0)
-def block_products(block: Block, working: Working) -> tuple[Array, Array, Array, Array]:
-    """The block's columns, their products with the basis and the residual, and Gram matrices."""
+@kernel(0, if_small=0)
+def block_products(
+    is_weighted: bool, block: Block, working: Working
+) -> tuple[Array, Array, Array, Array]:
+    """The block's columns, their products with the basis and the residual, and Gram matrices.
+
+    Least squares has its weights in the block, and is not weighted again.
+    """
     values = block.values
     vectors = jnp.concatenate([working.basis, working.residual]) * working.root
     products = inner(values, vectors.astype(values.dtype))
     weights = (working.root**2).astype(values.dtype)
-    if values.shape[1] == 1:
+    if values.shape[1] > 1:
+        gram = jax.vmap(inner)(values * weights, values)
+    elif is_weighted:
         gram = inner(values**2, weights[None])  # On a CPU a weighted sum takes ten times as long.
     else:
-        gram = jax.vmap(inner)(values * weights, values)
+        gram = sum_squares(values)[..., None]
     capacity = len(working.basis)
     return block.columns, products[..., :capacity], products[..., capacity:], gram
 
@@ -88,7 +97,7 @@ def open_terms(
     """Adjust the block's terms for a model that leaves `df` degrees of freedom.
 
     That is done in the block's own precision, so that every term that can enter has fakes. The
-    result is in `dtype`. Least squares has its weights in the block, and is not weighted again.
+    result is in `dtype`.
     """
     values = block.values
     floor = block.floor
@@ -109,9 +118,12 @@ def open_terms(
 
 
 @kernel(if_small=0)
-def effective_rows(block: Block, kept: Working) -> Array:
-    """Each term's rank over the sum of its rows' squared leverages, beside the `kept` columns."""
-    rest = adjusted(block.values, kept.basis.astype(block.values.dtype))
+def effective_rows(block: Block, kept: Array) -> Array:
+    """Each term's rank over the sum of its rows' squared leverages.
+
+    The rows of `kept` span the kept columns. The block is centred, so they need no intercept.
+    """
+    rest = adjusted(block.values, kept.astype(block.values.dtype))
     leverages = jnp.sum(jax.vmap(orthonormalise)(rest, block.floor)[0] ** 2, axis=1)
     return leverages.sum(axis=1) / jnp.maximum(sum_squares(leverages), 1e-30)
 
@@ -170,6 +182,42 @@ def permuted_fakes(
     # Independent draws would permute their many vectors anew for each strip, so they get one.
     per_term = 2 * m * (m if is_coupled else 1) * PARTS * len(numbers) if is_structured else 1
     return _over_devices(mesh, best, whole, (block.values, terms), per_term)
+
+
+@kernel(0, 1, 2, 3, if_small=1)
+def all_fakes(
+    mesh: Mesh | None,
+    dtype: np.dtype,
+    is_weighted: bool,
+    is_coupled: bool,
+    draws: Sequence[tuple[Reference, MovedResiduals | AnyArray]],
+    block: Block,
+    working: Working,
+    df: AnyArray,
+    discounts: AnyArray,
+) -> list[Array]:
+    """The three kernels above in one. It returns the best shares (m, draws) for each reference.
+
+    Structured products cost less than it does to move a block through memory. So each strip of the
+    block is opened, and meets all the `draws`, while it is in a CPU's cache. Those of a reference
+    are the moved residuals, or their numbers if it moves the columns.
+    """
+
+    def best(whole: tuple, strip: tuple[Block, Array]) -> Array:
+        draws, working, df = whole
+        block, discounts = strip
+        terms = open_terms(dtype, is_weighted, block, working, df, discounts)
+        found = [
+            moved_fakes(None, reference, own, terms)
+            if isinstance(own, MovedResiduals)
+            else permuted_fakes(None, is_coupled, reference, own, block, terms, working)
+            for reference, own in draws
+        ]
+        return jnp.stack(found)
+
+    _, m, n = block.values.shape
+    strips = block, jnp.asarray(discounts)
+    return list(_over_devices(mesh, best, (draws, working, df), strips, 2 * m * min(n, _LONGEST)))
 
 
 def intercept_only(working: Working) -> tuple[Working, Array]:

@@ -122,7 +122,7 @@ class Structured(Reference):
         parts, rest = (by_row.at[rows].get(mode=mode, fill_value=0) for rows in self.layout)
         if self.permutes_rows:
             turn = (_HADAMARD / math.sqrt(PARTS)).astype(parts.dtype)
-            parts = _contract("ba,ax->bx", turn, parts.reshape(PARTS, -1)).reshape(parts.shape)
+            parts = _contract("ba,alv->blv", turn, parts)
         return Arranged(parts, rest.reshape(len(rest), *vectors.shape[:-1]))
 
     def _place(self, number: Array) -> tuple[Array, Array]:

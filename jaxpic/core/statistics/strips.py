@@ -87,15 +87,15 @@ def over_strips(work: Callable[[T], Array], terms: T, per_term: int) -> Array:
     width = power_of_two(scratch(_MOST_STRIP) / per_term, 1, 2**30)
     if width >= count:
         return work(terms)
+    n_strips = -(-count // width)
+    width = min(-(-count // (16 * n_strips)) * 16, width)  # in whole vectors of a CPU
 
     def on_strip(i: Array | int) -> Array:
         return work(jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, i * width, width), terms))
 
     shape = jax.eval_shape(on_strip, 0)
     first = jnp.zeros(shape.shape, shape.dtype)
-    return lax.fori_loop(
-        0, -(-count // width), lambda i, best: jnp.maximum(best, on_strip(i)), first
-    )
+    return lax.fori_loop(0, n_strips, lambda i, best: jnp.maximum(best, on_strip(i)), first)
 
 
 def over_cosets(
@@ -118,8 +118,10 @@ class Chunks(NamedTuple):
     places: np.ndarray  # of the wanted draws among the answers of all chunks
 
 
-def count_first(reference: Structured) -> int:
-    """How many draws lie in the first cosets. They have the first numbers."""
+def count_first(reference: Reference) -> int:
+    """How many draws lie in the first cosets, if any. They have the first numbers."""
+    if not isinstance(reference, Structured):
+        return 0
     return int(np.count_nonzero(np.asarray(reference.slots) < FIRST_COSETS * PARTS))
 
 

@@ -4,10 +4,10 @@ X may be in memory or on disk, and each question is one pass over it. The kernel
 working linear model, so they are the same for every family.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import cache
-from itertools import starmap
+from itertools import groupby, islice, starmap
 from typing import TypeVar
 
 import numpy as np
@@ -20,7 +20,7 @@ from jaxpic.core.numerics import power_of_two
 from jaxpic.core.references.reference import Reference
 from jaxpic.core.references.structured import Structured, count_cosets
 from jaxpic.core.search import (
-    OpenTerms,
+    all_fakes,
     block_products,
     effective_rows,
     move_residuals,
@@ -48,6 +48,7 @@ T = TypeVar("T")
 
 _CHUNK = 168  # Draws in one product on a CPU. One chunk decides most tests, and six make 1,000.
 _MOST_HELD = 2**26  # Entries of moved residuals that are kept for a whole pass on a CPU.
+_MOST_JOINED = 2**13  # Columns whose products are handled as one array.
 
 
 class DeviceBackEnd(BackEnd):
@@ -60,8 +61,8 @@ class DeviceBackEnd(BackEnd):
         self.problem = fitter.problem
         self.dtype = dtype
         self.references = place_references(self.problem, draws)
-        self._are_structured = all(isinstance(each, Structured) for each in self.references)
-        self.blocks = self.problem.narrow_blocks if self._are_structured else self.problem.blocks
+        self.are_structured = all(isinstance(each, Structured) for each in self.references)
+        self.blocks = self.problem.narrow_blocks if self.are_structured else self.problem.blocks
         self._passes = 0
         most = max(scratch(2**20) // self.problem.length, 32)
         self.chunk = min(by_device(_CHUNK, 1024), most, draws.count)
@@ -71,20 +72,18 @@ class DeviceBackEnd(BackEnd):
         scale = float(np.linalg.norm(fit.residual)) / fit.rss**0.5
 
         def multiply(_: int, block: Block) -> Products:
-            found = self.problem.placement.fetch(block_products(block, working))
-            columns, with_basis, with_residual, gram = found
+            found = block_products(not fit.is_least_squares, block, working)
+            columns, with_basis, with_residual, gram = self.problem.placement.fetch(found)
             return Products(columns, with_basis[..., : len(fit.basis)], scale * with_residual, gram)
 
         products = self._pass("scoring the columns", multiply)
-        return Survey(fit, products, Units(self.blocks.centre, self.blocks.scale))
+        return Survey(fit, _joined(products), Units(self.blocks.centre, self.blocks.scale))
 
     def worth_drawing(self, count: int) -> int:
         """Structured draws cost little beside the pass, so one pass makes a thousand."""
-        first = self.references[0]
-        if not (self._are_structured and isinstance(first, Structured)):
-            return count
-        are_few = count_cosets(self.draws.count) <= MOST_COSETS
-        return self.draws.count if are_few else max(count, count_first(first))
+        if self.are_structured and count_cosets(self.draws.count) <= MOST_COSETS:
+            return self.draws.count
+        return max(count, count_first(self.references[0]))
 
     def fakes(self, fits: Sequence[Fit], numbers: range) -> list[np.ndarray]:
         n_vectors = sum(self.cut(each, numbers).numbers.size for each in self.references)
@@ -100,11 +99,11 @@ class DeviceBackEnd(BackEnd):
         return [contest.best_shares() for contest in contests]
 
     def measure_rows(self) -> tuple[np.ndarray, np.ndarray]:
-        base = self.fitter.fit(np.zeros(0, int))
-        working = self.place(replace(base, basis=self.fitter.rows.kept.basis, root=None))
+        placement = self.problem.placement
+        kept = placement.put(pad_rows(self.fitter.rows.kept.basis[1:], self.problem.length, 0))
 
         def count(_: int, block: Block) -> np.ndarray:
-            return self.problem.placement.fetch(effective_rows(block, working))
+            return placement.fetch(effective_rows(block, kept))
 
         found = list(self._pass("counting the columns' rows", count))
         return np.concatenate([plan[:, 0] for plan in self.blocks.plans]), np.concatenate(found)
@@ -132,7 +131,7 @@ class DeviceBackEnd(BackEnd):
         self._passes += 1
         # A kernel on a narrow block keeps one core busy. Devices that cooperate need one order.
         is_alone = self.problem.placement.mesh is None
-        n_threads = by_device(count_workers() if self._are_structured else 1, 2)
+        n_threads = by_device(count_workers() if self.are_structured else 1, 2)
         blocks = enumerate(self.blocks)
         answers = ahead(work, blocks, n_threads) if is_alone else starmap(work, blocks)
         for done, found in enumerate(answers):
@@ -150,6 +149,7 @@ class _Contest:
         self._fit = fit
         self._n_draws = len(numbers)
         self._working = back_end.place(fit)
+        self._df = np.array(fit.df, np.int32)
         self._discounts = [back_end.discounts(fit, plan[:, 0]) for plan in back_end.blocks.plans]
         self._moved = cache(self._move) if holds else self._move
         self._chunks = [back_end.cut(reference, numbers) for reference in back_end.references]
@@ -158,15 +158,8 @@ class _Contest:
 
     def meet(self, i: int, block: Block) -> list[np.ndarray]:
         """For each reference, the best share (m, draws) of each rank of term in block i."""
-        df = np.array(self._fit.df, np.int32)
-        is_weighted = not self._fit.is_least_squares
-        terms = open_terms(
-            self._back_end.dtype, is_weighted, block, self._working, df, self._discounts[i]
-        )
-        running = [
-            [self._start(k, j, block, terms) for j in range(len(chunks.numbers))]
-            for k, chunks in enumerate(self._chunks)
-        ]
+        run = self._start_together if self._back_end.are_structured else self._start_in_turn
+        running = run(block, self._discounts[i])
         answers = zip(self._back_end.problem.placement.fetch(running), self._chunks, strict=True)
         return [np.hstack(own)[:, chunks.places] for own, chunks in answers]
 
@@ -181,22 +174,59 @@ class _Contest:
         gains = ({rank: total * shares for rank, shares in best.items()} for best in self._best)
         return np.array([self._fit.left.best_shares(own, self._n_draws) for own in gains])
 
-    def _start(self, k: int, j: int, block: Block, terms: OpenTerms) -> Array:
-        """Start the products of the block with chunk j of reference k."""
+    def _start_together(self, block: Block, discounts: np.ndarray) -> Sequence[Sequence[Array]]:
+        """Start the block's products for each reference and chunk, with a kernel for each chunk."""
         back_end = self._back_end
-        reference = back_end.references[k]
+        by_chunk = [
+            all_fakes(
+                back_end.problem.placement.mesh,
+                back_end.dtype,
+                not self._fit.is_least_squares,
+                back_end.draws.couples(block.values.shape[1]),
+                [(each, self._moved(k, j)) for k, each in enumerate(back_end.references)],
+                block,
+                self._working,
+                self._df,
+                discounts,
+            )
+            for j in range(len(self._chunks[0].numbers))
+        ]
+        return list(zip(*by_chunk, strict=True))
+
+    def _start_in_turn(self, block: Block, discounts: np.ndarray) -> Sequence[Sequence[Array]]:
+        """The same for independent draws. Their chunks are many, so the block is opened once."""
+        back_end = self._back_end
         mesh = back_end.problem.placement.mesh
+        is_weighted = not self._fit.is_least_squares
+        is_coupled = back_end.draws.couples(block.values.shape[1])
+        terms = open_terms(back_end.dtype, is_weighted, block, self._working, self._df, discounts)
+
+        def start(reference: Reference, draws: MovedResiduals | np.ndarray) -> Array:
+            if isinstance(draws, MovedResiduals):
+                return moved_fakes(mesh, reference, draws, terms)
+            return permuted_fakes(mesh, is_coupled, reference, draws, block, terms, self._working)
+
+        return [
+            [start(reference, self._moved(k, j)) for j in range(len(self._chunks[k].numbers))]
+            for k, reference in enumerate(back_end.references)
+        ]
+
+    def _move(self, k: int, j: int) -> MovedResiduals | np.ndarray:
+        """The residual under chunk j of reference k, or the chunk's numbers if it stays."""
+        reference = self._back_end.references[k]
+        numbers = self._chunks[k].numbers[j]
         # Under a permutation, any family but least squares moves the columns and not the residual.
         if reference.permutes_rows and not self._fit.is_least_squares:
-            is_coupled = back_end.draws.couples(block.values.shape[1])
-            numbers = self._chunks[k].numbers[j]
-            return permuted_fakes(mesh, is_coupled, reference, numbers, block, terms, self._working)
-        return moved_fakes(mesh, reference, self._moved(k, j), terms)
+            return numbers
+        return move_residuals(self._back_end.dtype, reference, numbers, self._working)
 
-    def _move(self, k: int, j: int) -> MovedResiduals:
-        back_end = self._back_end
-        numbers = self._chunks[k].numbers[j]
-        return move_residuals(back_end.dtype, back_end.references[k], numbers, self._working)
+
+def _joined(blocks: Iterable[Products]) -> Iterator[Products]:
+    """The products of narrow blocks in fewer pieces, since a survey loops over them in Python."""
+    for (n_terms, m), alike in groupby(blocks, lambda block: block.columns.shape):
+        count = _MOST_JOINED // (n_terms * m) + 1
+        while some := list(islice(alike, count)):
+            yield Products._make(map(np.concatenate, zip(*some, strict=True)))
 
 
 def place_references(problem: Problem, draws: Draws) -> list[Reference]:

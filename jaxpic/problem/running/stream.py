@@ -233,7 +233,9 @@ def _by_column(columns: np.ndarray, length: int) -> np.ndarray:
     count, n = columns.shape
     if columns.strides[1] == columns.itemsize:
         return pad_rows(columns, length)
-    copy = np.empty((count, length), columns.dtype)
+    # On a CPU, JAX takes an array over without a second copy if it starts at a multiple of 64.
+    room = np.empty(count * length * columns.itemsize + 64, np.uint8)
+    copy = np.ndarray((count, length), columns.dtype, room, offset=-room.ctypes.data % 64)
     copy[:, n:] = 0
     copy_in_tiles(copy[:, :n].T, columns.T)
     return copy
