@@ -108,7 +108,8 @@ class Fakes:
         if self.count > 2 * FIRST_DRAWS:
             (first,) = self.shares([fit], FIRST_DRAWS)
             reached = np.count_nonzero(first >= share, axis=1).max()
-            is_hopeless = special.bdtrc(reached - 1, FIRST_DRAWS, level) < _MOST_REGRET
+            regret = special.bdtrc(reached - 1, FIRST_DRAWS, level)
+            is_hopeless = regret < _MOST_REGRET and not self.back_end.draws.as_in_pic
             if is_hopeless or (reached + 1) / (self.count + 1) > level:
                 return False
         return self.counted(fit, share) <= level
