@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Collection, Sequence
+from functools import lru_cache
 
 import numpy as np
 
@@ -89,6 +90,7 @@ _IDENTIFIER = re.compile(
     r"|index|idx|row|subject|patient|participant|respondent|s ?l? ?no|sr no|identifier"
 )
 _MAYBE_COUNTER = re.compile(rf"{_ROW_NOUN}|no|nr|num|number|nummer|n|i|v ?1|var ?1|column ?1|c0|f1")
+_LONG_NUMBER = re.compile(r"\d{2,}")
 _MEASUREMENT = re.compile(
     r"(.+ )?(year|yr|jahr|quarter|month|week|day|hour|minute|time|period|trend|age|dose|rank)s?"
     r"( .+)?|[txy]"
@@ -215,10 +217,8 @@ def is_row_counter(name: str, values: np.ndarray) -> bool:
     "id" it is enough that they mostly differ. Under one such as "obs" they must also count up, or
     be packed more closely than chance would allow.
     """
-    words = as_words(name)
-    is_index = bool(_SOFTWARE_INDEX.fullmatch(words) or re.fullmatch(r"\.\.\.1|#|№|_[nN]_?", name))
-    is_identifier = bool(_IDENTIFIER.fullmatch(words))
-    is_doubtful = bool(_MAYBE_COUNTER.fullmatch(words) or re.fullmatch(r"X(\.\d)?", name))
+    # No pattern tells long numbers apart, so the names of a million variants share a few answers.
+    words, is_index, is_identifier, is_doubtful = _read_name(_LONG_NUMBER.sub("99", name))
     known = _whole_numbers(values) if is_index or is_identifier or is_doubtful else None
     if known is None or known.min() < 0:
         return False
@@ -232,6 +232,15 @@ def is_row_counter(name: str, values: np.ndarray) -> bool:
         return False
     ties_by_chance = n * (n - 1) / 2 / (known.max() + 1)
     return bool(ties_by_chance >= 5 or (n >= 30 and (steps > 0).all()))
+
+
+@lru_cache(1024)
+def _read_name(name: str) -> tuple[str, bool, bool, bool]:
+    """Its words, and whether it is that of software's index, of an identifier, or may be one."""
+    words = as_words(name)
+    is_index = _SOFTWARE_INDEX.fullmatch(words) or re.fullmatch(r"\.\.\.1|#|№|_[nN]_?", name)
+    is_doubtful = _MAYBE_COUNTER.fullmatch(words) or re.fullmatch(r"X(\.\d)?", name)
+    return words, bool(is_index), bool(_IDENTIFIER.fullmatch(words)), bool(is_doubtful)
 
 
 def may_number_rows(name: str, values: np.ndarray) -> bool:

@@ -76,7 +76,9 @@ def clip(fit: Fit, untied: np.ndarray | None, row_scales: Callable[[], np.ndarra
         return fit
     precisions = _precisions(residual, row_scales()) if fit.is_least_squares else 1.0
     limit = max(_limit(fit, precisions * residual, untied), least)
-    inverse = np.linalg.inv((fit.basis * precisions) @ fit.basis.T)
+    inverse = np.eye(len(fit.basis))
+    if np.ndim(precisions):
+        inverse = np.linalg.inv((fit.basis * precisions) @ fit.basis.T)
     shift = np.zeros(len(fit.basis))
     for _ in range(_MOST_ITERATIONS):
         step = inverse @ (fit.basis @ np.clip(precisions * residual, -limit, limit))

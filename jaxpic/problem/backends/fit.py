@@ -127,13 +127,21 @@ class Fit:
 
     def gain(self, columns: np.ndarray, discount: float = 1.0) -> Gain:
         """What the term with these design columns would explain, at a `discount` on products."""
-        basis = self.addition(self.read(columns)).basis
+        wanted = tuple(columns.tolist())
+        if wanted not in self._added:
+            self._added[wanted] = self.addition(self.read(columns)).basis
+        basis = self._added[wanted]
         along = self.residual @ basis.T
         gain = np.sum(along**2)
         share = self.left.shares(np.array([gain * discount**2]), np.array([len(basis)]))[0]
         direction = along @ basis / max(np.sqrt(gain), 1e-300)
         # What an exact fit leaves is rounding, of which no term explains anything.
         return Gain(0.0 if self.is_exact else float(share), direction, len(basis))
+
+    @cached_property
+    def _added(self) -> dict[tuple[int, ...], np.ndarray]:
+        """What `gain` has found terms to add to the basis. A test asks for one several times."""
+        return {}
 
     def own_directions(self, columns: np.ndarray) -> np.ndarray:
         """What these design columns add to its others, as orthonormal columns in `own_basis`."""
