@@ -19,10 +19,10 @@ from scipy.stats import false_discovery_control, zscore
 import jaxpic
 from benchmarks.finemapping import EXAMPLES
 from benchmarks.harness import in_fresh_process, main, process_megabytes, seconds
-from jaxpic.cli.readers.request import Request
-from jaxpic.cli.readers.responses import read_scan
 from jaxpic.inputs.arrays import Named
 from jaxpic.methods.discover.fakes import Fakes
+from jaxpic.readers.request import Request
+from jaxpic.readers.responses import read_scan
 
 FILES = "genotypes.chr22.vcf.gz", "genes.50percent.chr22.bed.gz", "genes.covariates.pc50.txt.gz"
 JOBS = int(os.environ.get("JOBS", 10))

@@ -2,8 +2,8 @@
 
 import warnings
 
-from jaxpic.cli.readers.dialect import Dialect
-from jaxpic.cli.readers.sheet import read_sheet
+from jaxpic.readers.dialect import Dialect
+from jaxpic.readers.sheet import read_sheet
 
 
 def read_with_notes(path, content, target="y", **dialect):

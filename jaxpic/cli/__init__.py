@@ -16,7 +16,6 @@ from jaxpic.cli.flags import FILE, NAME
 from jaxpic.cli.flags import as_request as _request
 from jaxpic.cli.messages import explain, say
 from jaxpic.cli.outputs import check_outputs, check_table_formats, save_plot, save_variants_and_sets
-from jaxpic.cli.readers.study import read_study
 from jaxpic.core.cache import caching
 from jaxpic.core.options import check_level
 from jaxpic.core.references import REFERENCES
@@ -25,6 +24,7 @@ from jaxpic.inputs.arrays import Named
 from jaxpic.methods.discover.function import discover
 from jaxpic.methods.infer.function import infer
 from jaxpic.methods.pic.function import pic
+from jaxpic.readers.study import read_study
 
 
 class _Parser(argparse.ArgumentParser):

@@ -8,16 +8,16 @@ from typing import Any
 
 import jax
 
-from jaxpic.cli.readers.dialect import Dialect
-from jaxpic.cli.readers.layout import clean_name
-from jaxpic.cli.readers.plink import Filters
-from jaxpic.cli.readers.request import GROUPING_ROLES, Request
 from jaxpic.core.families import FAMILIES
 from jaxpic.core.families.glm import Family
 from jaxpic.core.options import check_count, check_level
 from jaxpic.core.references import DRAWS
 from jaxpic.inputs.schema import Schema
 from jaxpic.inputs.tables import Table
+from jaxpic.readers.dialect import Dialect
+from jaxpic.readers.layout import clean_name
+from jaxpic.readers.plink import Filters
+from jaxpic.readers.request import GROUPING_ROLES, Request
 
 MANY: dict[str, Any] = {"nargs": "+", "action": "extend", "default": []}
 NAME: dict[str, Any] = {"type": clean_name, "metavar": "NAME"}

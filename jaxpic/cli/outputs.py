@@ -6,10 +6,10 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from jaxpic.cli.readers.request import Request
 from jaxpic.core.options import check_choice
 from jaxpic.inputs.cautions import import_extra
 from jaxpic.inputs.genotypes import companions
+from jaxpic.readers.request import Request
 from jaxpic.results.coloc import set_table, variant_table
 from jaxpic.results.discover import DiscoverSelection
 from jaxpic.results.replace import check_writable, replace_file

@@ -8,9 +8,9 @@ from pathlib import Path
 from jaxpic.cli import flags
 from jaxpic.cli.flags import FILE, MANY, NAME
 from jaxpic.cli.outputs import check_outputs, check_table_formats, save_plot, save_variants_and_sets
-from jaxpic.cli.readers.responses import DEFAULT_WINDOW, Window, read_scan
 from jaxpic.core.options import check_choice
 from jaxpic.methods.scan.function import scan
+from jaxpic.readers.responses import DEFAULT_WINDOW, Window, read_scan
 
 _BASES = {"": 1, "bp": 1, "kb": 10**3, "mb": 10**6}
 _LONGEST = 10**12  # base pairs, more than any chromosome has

@@ -20,9 +20,10 @@ MAY_IMPORT = {
     "core": {"core"},
     "datasets": {"datasets", "core"},
     "inputs": {"inputs", "core"},
+    "readers": {"readers", "inputs", "core"},
     "results": {"results", "inputs", "core"},
     "problem": {"problem", "results", "inputs", "core"},
-    "methods": {"methods", "problem", "results", "inputs", "core"},
+    "methods": {"methods", "problem", "results", "readers", "inputs", "core"},
 }
 # These may import any layer.
 SHELLS = {"__init__", "__main__", "_moved", "benchmark", "cli", "rules", "sklearn"}

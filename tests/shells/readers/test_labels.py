@@ -7,9 +7,9 @@ from numpy.testing import assert_array_equal
 
 from jaxpic import cli
 from jaxpic.cli import flags, scan
-from jaxpic.cli.readers.responses import read_scan
 from jaxpic.core.families import FAMILIES
 from jaxpic.inputs.checked import check_inputs
+from jaxpic.readers.responses import read_scan
 from tests.shells.readers.test_identifiers import WORDS, genotype, save
 from tests.shells.readers.test_plink import AGE, N, Study, Y
 

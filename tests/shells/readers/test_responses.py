@@ -10,11 +10,11 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
 
-from jaxpic.cli.readers.dialect import Dialect
-from jaxpic.cli.readers.plink import Filters
-from jaxpic.cli.readers.request import Request
-from jaxpic.cli.readers.responses import read_scan
-from jaxpic.cli.readers.study import read_study
+from jaxpic.readers.dialect import Dialect
+from jaxpic.readers.plink import Filters
+from jaxpic.readers.request import Request
+from jaxpic.readers.responses import read_scan
+from jaxpic.readers.study import read_study
 
 N, P, M = 14, 40, 5
 RNG = np.random.default_rng(0)

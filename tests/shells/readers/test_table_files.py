@@ -11,7 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
-from jaxpic.cli.readers import delimited
+from jaxpic.readers import delimited
 from tests.saved_tables import read_with_notes
 
 CLEAN = "größe,site,y\n1.5,north,2\n-2.25,south,NA\n1234.5,north,4\n"

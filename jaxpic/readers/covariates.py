@@ -4,14 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxpic.cli.readers import samples
-from jaxpic.cli.readers.matching import Data, in_order
-from jaxpic.cli.readers.request import Request
-from jaxpic.cli.readers.samples import SampleSheet
-from jaxpic.cli.readers.sheet import Sheet
 from jaxpic.core.options import suggestion
 from jaxpic.inputs.arrays import listing
 from jaxpic.inputs.cautions import warn
+from jaxpic.readers import samples
+from jaxpic.readers.matching import Data, in_order
+from jaxpic.readers.request import Request
+from jaxpic.readers.samples import SampleSheet
+from jaxpic.readers.sheet import Sheet
 
 
 def locate_columns(

@@ -4,14 +4,14 @@ import re
 from pathlib import Path
 from typing import NamedTuple
 
-from jaxpic.cli.readers.cells import is_blank
-from jaxpic.cli.readers.delimited import split_line
-from jaxpic.cli.readers.identifiers import USUAL_NAMES, suggests_samples
-from jaxpic.cli.readers.layout import HASH_LABEL, SAMPLE, clean_name
 from jaxpic.inputs.arrays import count
 from jaxpic.inputs.cautions import warn
 from jaxpic.inputs.disguises import spells_number
 from jaxpic.inputs.pairing import Identifiers
+from jaxpic.readers.cells import is_blank
+from jaxpic.readers.delimited import split_line
+from jaxpic.readers.identifiers import USUAL_NAMES, suggests_samples
+from jaxpic.readers.layout import HASH_LABEL, SAMPLE, clean_name
 
 _FAM = "FID", "IID", "FATHER", "MOTHER", "SEX"
 _HEADER = re.compile(r'[#\s"]*[FI]ID(?!\w)', re.IGNORECASE)

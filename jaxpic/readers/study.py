@@ -7,13 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from jaxpic.cli.readers import labels, plink, samples
-from jaxpic.cli.readers.covariates import locate_columns
-from jaxpic.cli.readers.formats import first_words
-from jaxpic.cli.readers.matching import Data, by_position, in_order
-from jaxpic.cli.readers.request import GROUPING_ROLES, Request, require_files
-from jaxpic.cli.readers.samples import SampleSheet
-from jaxpic.cli.readers.sheet import open_table, read_sheet
 from jaxpic.core.families.glm import Family
 from jaxpic.inputs.arrays import listing
 from jaxpic.inputs.cautions import warn
@@ -26,6 +19,13 @@ from jaxpic.inputs.genotypes import (
 )
 from jaxpic.inputs.sources import Source, as_source, genotype_source
 from jaxpic.inputs.tables import Table, as_table, join
+from jaxpic.readers import labels, plink, samples
+from jaxpic.readers.covariates import locate_columns
+from jaxpic.readers.formats import first_words
+from jaxpic.readers.matching import Data, by_position, in_order
+from jaxpic.readers.request import GROUPING_ROLES, Request, require_files
+from jaxpic.readers.samples import SampleSheet
+from jaxpic.readers.sheet import open_table, read_sheet
 
 
 def read_study(request: Request) -> dict[str, Any]:

@@ -6,20 +6,20 @@ from typing import Any, Literal
 
 import numpy as np
 
-from jaxpic.cli.readers import labels, plink, samples, study
-from jaxpic.cli.readers.covariates import locate_columns
-from jaxpic.cli.readers.formats import first_words
-from jaxpic.cli.readers.matching import Data, find_rows, take
-from jaxpic.cli.readers.request import Request, require_files
-from jaxpic.cli.readers.samples import SampleSheet
-from jaxpic.cli.readers.sheet import open_table
-from jaxpic.cli.readers.windows import find_windows, genome_order
 from jaxpic.inputs.arrays import count, listing
 from jaxpic.inputs.cautions import warn
 from jaxpic.inputs.columns import Column, is_missing
 from jaxpic.inputs.genotypes import Genotypes, is_genotype_file
 from jaxpic.inputs.sources import Source, genotype_source
 from jaxpic.inputs.tables import Table
+from jaxpic.readers import labels, plink, samples, study
+from jaxpic.readers.covariates import locate_columns
+from jaxpic.readers.formats import first_words
+from jaxpic.readers.matching import Data, find_rows, take
+from jaxpic.readers.request import Request, require_files
+from jaxpic.readers.samples import SampleSheet
+from jaxpic.readers.sheet import open_table
+from jaxpic.readers.windows import find_windows, genome_order
 
 DEFAULT_WINDOW = 1_000_000
 

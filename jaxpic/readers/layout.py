@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxpic.cli.readers.cells import Cells, is_blank
 from jaxpic.inputs.arrays import count, listing
 from jaxpic.inputs.cautions import warn
 from jaxpic.inputs.disguises import spells_number, split_units
+from jaxpic.readers.cells import Cells, is_blank
 
 SAMPLE = 200  # The header must be among this many rows.
 _MARK = re.compile(r"\s*(#+|//+|%+)\s*")

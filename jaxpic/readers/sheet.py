@@ -7,19 +7,19 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxpic.cli.readers.cells import Cells, parse_columns
-from jaxpic.cli.readers.delimited import read_cells, read_text
-from jaxpic.cli.readers.dialect import Dialect
-from jaxpic.cli.readers.formats import table_format
-from jaxpic.cli.readers.labels import as_listed
-from jaxpic.cli.readers.layout import is_marked, transposed_error, unmarked
-from jaxpic.cli.readers.parquet import DATES, ParquetTable
-from jaxpic.cli.readers.workbook import read_workbook
 from jaxpic.core.options import suggestion
 from jaxpic.inputs import disguises
 from jaxpic.inputs.arrays import listing, repeated
 from jaxpic.inputs.cautions import warn
 from jaxpic.inputs.columns import Column, is_missing
+from jaxpic.readers.cells import Cells, parse_columns
+from jaxpic.readers.delimited import read_cells, read_text
+from jaxpic.readers.dialect import Dialect
+from jaxpic.readers.formats import table_format
+from jaxpic.readers.labels import as_listed
+from jaxpic.readers.layout import is_marked, transposed_error, unmarked
+from jaxpic.readers.parquet import DATES, ParquetTable
+from jaxpic.readers.workbook import read_workbook
 
 ROW_NAMES = re.compile(r"Unnamed: 0(\.\d+)*|__index_level_\d+__|row\.?_?names?")
 

@@ -8,10 +8,10 @@ import unicodedata
 from collections.abc import Iterator
 from pathlib import Path
 
-from jaxpic.cli.readers.cells import Cells
-from jaxpic.cli.readers.formats import read_bytes, table_format
-from jaxpic.cli.readers.layout import SAMPLE, Row, arrange, find_header, is_marked
 from jaxpic.inputs.cautions import warn
+from jaxpic.readers.cells import Cells
+from jaxpic.readers.formats import read_bytes, table_format
+from jaxpic.readers.layout import SAMPLE, Row, arrange, find_header, is_marked
 
 _DELIMITERS = ",\t;| "
 _LONGEST_LINE = 50_000_000  # Characters, which is room for two million columns.

@@ -7,12 +7,14 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxpic.cli.readers import headerless, transposed
-from jaxpic.cli.readers.cells import Cells
-from jaxpic.cli.readers.delimited import read_cells, read_text
-from jaxpic.cli.readers.dialect import Dialect
-from jaxpic.cli.readers.formats import table_format
-from jaxpic.cli.readers.identifiers import (
+from jaxpic.inputs.genotypes import read_fam
+from jaxpic.inputs.pairing import Identifiers
+from jaxpic.readers import headerless, transposed
+from jaxpic.readers.cells import Cells
+from jaxpic.readers.delimited import read_cells, read_text
+from jaxpic.readers.dialect import Dialect
+from jaxpic.readers.formats import table_format
+from jaxpic.readers.identifiers import (
     PARENTS,
     Key,
     Link,
@@ -21,11 +23,9 @@ from jaxpic.cli.readers.identifiers import (
     find_link,
     own_key,
 )
-from jaxpic.cli.readers.parquet import ParquetTable
-from jaxpic.cli.readers.sheet import Sheet, StoredTable, TextTable, make_sheet, open_table
-from jaxpic.cli.readers.windows import Region
-from jaxpic.inputs.genotypes import read_fam
-from jaxpic.inputs.pairing import Identifiers
+from jaxpic.readers.parquet import ParquetTable
+from jaxpic.readers.sheet import Sheet, StoredTable, TextTable, make_sheet, open_table
+from jaxpic.readers.windows import Region
 
 
 @dataclass(frozen=True)

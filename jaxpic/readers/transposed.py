@@ -12,18 +12,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxpic.cli.readers.cells import Cells, is_blank, parse_columns
-from jaxpic.cli.readers.delimited import split_line
-from jaxpic.cli.readers.dialect import Dialect
-from jaxpic.cli.readers.labels import as_listed
-from jaxpic.cli.readers.layout import clean_name, names_total
-from jaxpic.cli.readers.parquet import ParquetTable
-from jaxpic.cli.readers.windows import Region
 from jaxpic.inputs.arrays import count, listing, repeated
 from jaxpic.inputs.cautions import warn
 from jaxpic.inputs.columns import Column
 from jaxpic.inputs.disguises import spells_number
 from jaxpic.inputs.pairing import r_name
+from jaxpic.readers.cells import Cells, is_blank, parse_columns
+from jaxpic.readers.delimited import split_line
+from jaxpic.readers.dialect import Dialect
+from jaxpic.readers.labels import as_listed
+from jaxpic.readers.layout import clean_name, names_total
+from jaxpic.readers.parquet import ParquetTable
+from jaxpic.readers.windows import Region
 
 _DELIMITERS = "\t,;| "  # A space stands for any run of whitespace.
 _BED_HEADER = re.compile(r"(chr\w*|seq\w*|contig) \w*(start|left)\w* \w*(end|stop|right)\w*")

@@ -12,8 +12,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxpic.cli.readers.cells import is_blank
-from jaxpic.cli.readers.sheet import ROW_NAMES, StoredTable
 from jaxpic.inputs.disguises import (
     as_words,
     is_row_counter,
@@ -23,6 +21,8 @@ from jaxpic.inputs.disguises import (
     split_units,
 )
 from jaxpic.inputs.pairing import Identifiers, as_number
+from jaxpic.readers.cells import is_blank
+from jaxpic.readers.sheet import ROW_NAMES, StoredTable
 
 PLINK_NAMES = "IID", "#IID", "iid", "Iid"
 USUAL_NAMES = *PLINK_NAMES, "ID", "id", "sample", "#ID", "Id", "eid", "sample_id"

@@ -6,14 +6,14 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxpic.cli.readers.delimited import read_cells, read_text
-from jaxpic.cli.readers.dialect import Dialect
-from jaxpic.cli.readers.samples import SampleSheet, plink_sheet
 from jaxpic.inputs.arrays import count
 from jaxpic.inputs.cautions import warn
 from jaxpic.inputs.columns import Column, is_missing, label
 from jaxpic.inputs.genotypes import Genotypes
 from jaxpic.inputs.sources import Source, genotype_source
+from jaxpic.readers.delimited import read_cells, read_text
+from jaxpic.readers.dialect import Dialect
+from jaxpic.readers.samples import SampleSheet, plink_sheet
 
 RAW_HEADER = ["FID", "IID", "PAT", "MAT", "SEX", "PHENOTYPE"]
 _MISSING_CODES = "-9", "-9.0", "NA", "nan", "NaN", "NONE"

@@ -4,15 +4,15 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from jaxpic.cli.readers import plink
-from jaxpic.cli.readers.dialect import Dialect
-from jaxpic.cli.readers.formats import table_format
 from jaxpic.core.families.glm import Family
 from jaxpic.core.options import suggestion
 from jaxpic.inputs.genotypes import (
     is_genotype_file,
     refuse_other_genotypes,
 )
+from jaxpic.readers import plink
+from jaxpic.readers.dialect import Dialect
+from jaxpic.readers.formats import table_format
 
 GROUPING_ROLES = "blocks", "clusters"  # Their columns hold labels.
 

@@ -8,11 +8,11 @@ import zipfile
 from pathlib import Path
 from typing import Any
 
-from jaxpic.cli.readers.cells import Cells
-from jaxpic.cli.readers.formats import read_bytes
-from jaxpic.cli.readers.layout import SAMPLE, Row, arrange, find_header, is_marked
 from jaxpic.core.options import suggestion
 from jaxpic.inputs.cautions import import_extra, warn
+from jaxpic.readers.cells import Cells
+from jaxpic.readers.formats import read_bytes
+from jaxpic.readers.layout import SAMPLE, Row, arrange, find_header, is_marked
 
 
 def read_workbook(path: Path, target: str | None, sheet: str | None) -> Cells:

@@ -6,13 +6,13 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxpic.cli.readers.identifiers import Key, Link, describe
-from jaxpic.cli.readers.samples import SampleSheet
 from jaxpic.inputs.cautions import warn
 from jaxpic.inputs.columns import Column, label
 from jaxpic.inputs.genotypes import Genotypes
 from jaxpic.inputs.pairing import Identifiers, pair, position_note, require_unique
 from jaxpic.inputs.sources import Source
+from jaxpic.readers.identifiers import Key, Link, describe
+from jaxpic.readers.samples import SampleSheet
 
 
 @dataclass

@@ -6,12 +6,12 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxpic.cli.readers.dialect import Dialect
-from jaxpic.cli.readers.layout import clean_name
 from jaxpic.inputs.cautions import import_extra
 from jaxpic.inputs.columns import Column, label
 from jaxpic.inputs.disguises import names_measurement
 from jaxpic.inputs.tables import Table, as_table
+from jaxpic.readers.dialect import Dialect
+from jaxpic.readers.layout import clean_name
 
 DATES = "dates or times. To use them, turn them into numbers, such as days since a start"
 

@@ -4,8 +4,8 @@ from collections.abc import Collection, Sequence
 
 import numpy as np
 
-from jaxpic.cli.readers.cells import is_blank, parse_words
 from jaxpic.inputs.columns import Column, Ranked, encode, is_missing, label
+from jaxpic.readers.cells import is_blank, parse_words
 
 _BOOLEANS = {"true": "1", "false": "0"}
 
