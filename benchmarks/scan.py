@@ -53,7 +53,7 @@ def example() -> dict[str, np.ndarray]:
         "X": X.read(np.arange(X.shape[1])),
         "Y": np.column_stack([Y.read(j).values for j in range(Y.shape[1])]),
         "C": np.column_stack([column.values for column in job["covariates"].values()]),
-        "windows": job["windows"],
+        "windows": np.column_stack([job["windows"]["first"], job["windows"]["last"]]),
         "variants": np.array(X.names),
         "positions": np.array(X.variants.positions),
         "genes": np.array(Y.names),

@@ -1,9 +1,11 @@
 """Variable selection in JAX that says how sure it is."""
 
 from jaxpic import _moved, core, datasets, rules
+from jaxpic.cohort import cis_windows, read_genotypes, read_phenotypes
 from jaxpic.core.cache import enable_cache
 from jaxpic.core.families.glm import Family
 from jaxpic.core.families.loss import Loss
+from jaxpic.inputs.ranks import inverse_normal
 from jaxpic.methods.bayes.function import bayes
 from jaxpic.methods.discover.function import discover
 from jaxpic.methods.infer.function import infer
@@ -25,6 +27,7 @@ from jaxpic.methods.stepwise.function import backward, stepwise
 from jaxpic.methods.subsets.best_subset import best_subset
 from jaxpic.methods.subsets.genetic_search import genetic_search
 from jaxpic.methods.subsets.grouping_search import grouping_search
+from jaxpic.methods.summary.function import discover_summary
 from jaxpic.methods.trees.ensembles import pic_boost, pic_forest
 from jaxpic.methods.trees.fit import cart, pic_tree
 from jaxpic.results.result import load
@@ -40,11 +43,13 @@ __all__ = [
     "bayes",
     "best_subset",
     "cart",
+    "cis_windows",
     "compare",
     "core",
     "dantzig",
     "datasets",
     "discover",
+    "discover_summary",
     "elastic_net",
     "enable_cache",
     "forward",
@@ -53,6 +58,7 @@ __all__ = [
     "group_lasso",
     "grouping_search",
     "infer",
+    "inverse_normal",
     "isis",
     "lars",
     "lasso",
@@ -63,6 +69,8 @@ __all__ = [
     "pic_boost",
     "pic_forest",
     "pic_tree",
+    "read_genotypes",
+    "read_phenotypes",
     "ridge",
     "rules",
     "scan",

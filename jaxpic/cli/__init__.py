@@ -11,11 +11,16 @@ from importlib.metadata import version
 from typing import Any, NoReturn
 
 from jaxpic.benchmark import report
-from jaxpic.cli import flags, scan
+from jaxpic.cli import flags, scan, summary
 from jaxpic.cli.flags import FILE, NAME
 from jaxpic.cli.flags import as_request as _request
 from jaxpic.cli.messages import explain, say
-from jaxpic.cli.outputs import check_outputs, check_table_formats, save_plot, save_variants_and_sets
+from jaxpic.cli.outputs import (
+    check_outputs,
+    check_table_formats,
+    save_plots,
+    save_variants_and_sets,
+)
 from jaxpic.core.cache import caching
 from jaxpic.core.options import check_level
 from jaxpic.core.references import REFERENCES
@@ -25,6 +30,11 @@ from jaxpic.methods.discover.function import discover
 from jaxpic.methods.infer.function import infer
 from jaxpic.methods.pic.function import pic
 from jaxpic.readers.study import read_study
+
+_EXAMPLES = (
+    "examples: 'jaxpic discover table.csv --target y' for a table, and 'jaxpic discover mice.bed "
+    "--pheno traits.txt --target weight --kinship auto' for related genotypes"
+)
 
 
 class _Parser(argparse.ArgumentParser):
@@ -43,6 +53,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         _describe(command, discovers=name == "discover")
     job = "find the signals of many responses, such as the expression of each gene"
     scan.describe(commands.add_parser("scan", help=job, allow_abbrev=False))
+    job = "find signals and their credible sets in summary statistics"
+    summary.describe(commands.add_parser("discover-summary", help=job, allow_abbrev=False))
     for command in commands.choices.values():
         command.add_argument("--no-cache", action="store_true", help="keep no compiled programs")
     timing = commands.add_parser("benchmark", help="time a few jobs on this machine's device")
@@ -72,7 +84,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _describe(parser: argparse.ArgumentParser, discovers: bool) -> None:
-    parser.set_defaults(run=_select, discovers=discovers, variants=None, sets=None)
+    parser.set_defaults(run=_select, discovers=discovers, variants=None, sets=None, locus_plot=None)
+    if discovers:
+        parser.epilog = _EXAMPLES
     add = flags.add_inputs(parser).add_argument
     add("--target", **NAME, help="the response's column; for genotypes, PHENO1 by default")
     add("--pheno", **FILE, help="for .npy and genotypes: a table with the response")
@@ -83,14 +97,15 @@ def _describe(parser: argparse.ArgumentParser, discovers: bool) -> None:
     add("--tsv", **FILE, help=f"save {rows}; so does --output X.tsv")
     if discovers:
         flags.add_variants_and_sets(output)
-    add("--plot", **FILE, help="save the plot as .png, .svg or .pdf")
+        flags.add_plots(output)
+    else:
+        add("--plot", **FILE, help="save the plot as .png, .svg or .pdf")
     add("--checkpoint", **FILE, help="save each step here, and resume from it")
     add = flags.add_selection(parser, discovers).add_argument
     add("--status", **NAME, help="for cox: the column with 1 for an event, 0 for a censored time")
     if discovers:
         add("--coverage", type=float, default=0.95, help="of each credible set; default 0.95")
-        further = "also report further signals, marked as not sure, at this false discovery rate"
-        add("--fdr", type=float, metavar="F", help=further)
+        add("--fdr", type=float, metavar="F", help=flags.FURTHER)
     else:
         add("--adjust", choices=["paired", "calibrated"], default="paired")
         add("--reference", choices=[*REFERENCES], default="permutation")
@@ -124,6 +139,10 @@ def _method(options: argparse.Namespace) -> Callable[..., Any]:
     }
     if options.infer and (options.variants or options.sets):
         raise ValueError("--variants and --sets need all the rows. Run again without --infer.")
+    if options.infer and options.locus_plot:
+        raise ValueError("--locus-plot needs all the rows. Run again without --infer.")
+    if options.kinship and not (options.discovers or options.infer):
+        raise ValueError("PIC cannot allow for --kinship. Run jaxpic discover.")
     if options.infer:
         checked = {name: check_level(f"--{name}", value) for name, value in given.items()}
         return functools.partial(infer, method=method, **checked)
@@ -138,7 +157,8 @@ def _select(options: argparse.Namespace) -> None:
         raise ValueError("--family cox takes the times as --target, and needs --status. Add it.")
     request = _request(options, family)
     tables = [options.variants, options.sets]
-    check_outputs(request, [options.output, options.tsv, options.checkpoint, *tables], options.plot)
+    outputs = [options.output, options.tsv, options.checkpoint, *tables]
+    check_outputs(request, outputs, options.plot, options.locus_plot)
     check_table_formats(tables)
     flags.join_hosts(options)
     study = read_study(request)
@@ -155,7 +175,6 @@ def _select(options: argparse.Namespace) -> None:
             is_table = has_table and options.output.suffix.lower() == ".tsv"
             (result._write_tsv if is_table else result.save)(options.output)
         save_variants_and_sets(result, options)
-        if options.plot:
-            save_plot(result.plot(), options.plot)
+        save_plots(result, options)
     finally:
         print(result)

@@ -17,11 +17,15 @@ from jaxpic.inputs.tables import Table
 from jaxpic.readers.dialect import Dialect
 from jaxpic.readers.layout import clean_name
 from jaxpic.readers.plink import Filters
+from jaxpic.readers.regions import parse_region
 from jaxpic.readers.request import GROUPING_ROLES, Request
 
 MANY: dict[str, Any] = {"nargs": "+", "action": "extend", "default": []}
 NAME: dict[str, Any] = {"type": clean_name, "metavar": "NAME"}
 FILE: dict[str, Any] = {"type": Path, "metavar": "FILE"}
+REGION = "use only the variants of a chromosome or a stretch, such as 7:1000000-2000000 or 7:1-2Mb"
+ALPHA = "on pure noise, the most that the chance of any signal can be"
+FURTHER = "also report further signals, marked as not sure, at this false discovery rate"
 _PASSED_ON = (
     "key fdr alpha coverage n_permutations draws adjust reference statistic path max_steps "
     "exhaustive devices checkpoint"
@@ -47,10 +51,21 @@ def add_inputs(parser: argparse.ArgumentParser) -> argparse._ArgumentGroup:
     add("--categorical", **MANY | NAME, help="columns whose numbers are labels")
     add("--encoding", help="of a text file that is not Unicode, such as cp1252")
     add("--decimal", choices=[".", ","], metavar="MARK", help="where 1.234 or 1,234 is in doubt")
+    listed = "use only the samples that are listed, a line for each: IID, or FID and IID"
+    add("--samples", **FILE, help=listed)
+    ranks = "replace each response by the normal quantiles of its ranks"
+    add("--inverse-normal", action="store_true", help=ranks)
+    related = (
+        "allow for related samples with a mixed model: a matrix from GEMMA, GCTA or PLINK 2, other "
+        "genotypes to compute it from, or 'auto' for all the variants of DATA"
+    )
+    add("--kinship", metavar="FILE", help=related)
     add = parser.add_argument_group("variants of genotypes").add_argument
+    add("--region", help=REGION)
     add("--extract", **MANY | FILE, help="use only the variants whose IDs are listed")
     add("--exclude", **MANY | FILE, help="leave out the variants whose IDs are listed")
     add("--maf", type=float, metavar="F", help="leave out minor allele frequencies below F")
+    add("--mac", type=int, metavar="N", help="leave out minor allele counts below N")
     return group
 
 
@@ -60,7 +75,7 @@ def add_selection(parser: argparse.ArgumentParser, discovers: bool) -> argparse.
     draws = ["auto", *DRAWS] if discovers else [*DRAWS]
     group = parser.add_argument_group("selection")
     add = group.add_argument
-    add("--alpha", type=float, default=alpha, help="default %(default)s")
+    add("--alpha", type=float, default=alpha, help=f"{ALPHA}; default %(default)s")
     add("--n-permutations", type=int, default=1000, metavar="N", help="default 1000")
     derived = (
         "structured draws are derived from a few dozen, and are far quicker on large data; "
@@ -68,7 +83,7 @@ def add_selection(parser: argparse.ArgumentParser, discovers: bool) -> argparse.
     )
     add("--draws", choices=draws, help=derived)
     add("--key", type=int, default=0, help="the random seed; default 0")
-    add("--family", choices=[*FAMILIES])
+    add("--family", choices=[*FAMILIES], help="the kind of response")
     add("--event", metavar="LABEL", help="the label that counts as the event")
     add("--levels", nargs="+", metavar="LABEL", help="for ordinal: the grades, from lowest up")
     add("--dispersion", type=float, help="of the negative binomial; by default it is estimated")
@@ -77,8 +92,9 @@ def add_selection(parser: argparse.ArgumentParser, discovers: bool) -> argparse.
     add("--group", nargs="+", action="append", default=[], **NAME, help=together)
     for role in _ROLES:
         add(f"--{role}", **NAME, help=f"the column that holds the {role}")
-    add("--missing", choices=["raise", "drop", "mean"], default="raise")
-    add("--max-steps", type=int, metavar="K")
+    gaps = "for a missing value: stop, drop its row, or use the mean, as genotypes always do"
+    add("--missing", choices=["raise", "drop", "mean"], default="raise", help=gaps)
+    add("--max-steps", type=int, metavar="K", help="the most variables to select")
     return group
 
 
@@ -86,6 +102,12 @@ def add_variants_and_sets(group: argparse._ArgumentGroup) -> None:
     add = group.add_argument
     add("--variants", **FILE, help="save a row per variant, for R's coloc, as TSV or .parquet")
     add("--sets", **FILE, help="save a row per member of a credible set, as TSV or .parquet")
+
+
+def add_plots(group: argparse._ArgumentGroup) -> None:
+    add = group.add_argument
+    add("--plot", **FILE, help="save the plot of all variants as .png, .svg or .pdf")
+    add("--locus-plot", **FILE, help="save the plot of the variants around each signal likewise")
 
 
 def add_running(parser: argparse.ArgumentParser) -> None:
@@ -111,6 +133,10 @@ def check(options: argparse.Namespace) -> str | Family | None:
             raise ValueError(f"--{flag} goes with --family {owner}. Pass both, or neither.")
     if options.maf is not None and not 0 <= options.maf <= 0.5:
         raise ValueError(f"--maf must be from 0 to 0.5, not {options.maf:g}.")
+    if options.mac is not None:
+        check_count("--mac", options.mac, 0)
+    if options.inverse_normal and options.family not in (None, "gaussian"):
+        raise ValueError(f"--inverse-normal does not go with --family {options.family}. Drop one.")
     if options.dispersion is not None:
         return Family.negative_binomial(options.dispersion)
     return options.family
@@ -146,7 +172,16 @@ def as_request(
         dialect=dialect,
         covar=options.covar,
         covar_name=options.covar_name,
-        filters=Filters(extract=options.extract, exclude=options.exclude, maf=options.maf),
+        filters=Filters(
+            extract=options.extract,
+            exclude=options.exclude,
+            maf=options.maf,
+            mac=options.mac,
+            region=None if options.region is None else parse_region(options.region),
+        ),
+        samples=options.samples,
+        kinship=options.kinship,
+        inverse_normal=options.inverse_normal,
         event=options.event,
         levels=options.levels,
     )

@@ -12,6 +12,11 @@ _RESPELLED = {
     "with event=": "with --event",
     "as an ordered categorical": "list them with --levels",
     "y's second column": "--status",
+    "as by jaxpic.inverse_normal": "as by --inverse-normal",
+    " panel_size": " --panel-size",
+    "their number as n": "their number as --n",
+    'region="7:1000000-2000000"': "--region 7:1000000-2000000",
+    " to discover, scan or infer,": " to jaxpic discover or scan,",
     " holdout": " --holdout",
 }
 _LESS_MEMORY = "Use fewer rows or permutations, or give X as .npy or .bed, which is read in blocks."
@@ -43,7 +48,7 @@ def _is_out_of_memory(error: Exception) -> bool:
 def say(kind: str, message: object) -> None:
     """Print a note or an error on one line, with Python's options respelled as flags."""
     text = re.sub(
-        r'\b(missing|family|adjust|reference|path|event|statistic)="(\w+)"',
+        r'\b(missing|family|adjust|reference|path|event|statistic|kinship)="(\w+)"',
         r"--\1 \2",
         str(message),
     )

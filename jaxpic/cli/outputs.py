@@ -7,35 +7,38 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from jaxpic.core.options import check_choice
-from jaxpic.inputs.cautions import import_extra
+from jaxpic.inputs.cautions import import_extra, warn
 from jaxpic.inputs.genotypes import companions
 from jaxpic.readers.request import Request
 from jaxpic.results.coloc import set_table, variant_table
 from jaxpic.results.discover import DiscoverSelection
 from jaxpic.results.replace import check_writable, replace_file
 from jaxpic.results.scan import Scan
+from jaxpic.results.selection import Selection
 from jaxpic.results.tsv import write_table
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _INDEXES = ".tbi", ".csi", ".pgi"  # An index is named after its file, plus one of these.
+_MOST_LOCI = 6
 _NOT_TSV = ".json", ".csv", ".xlsx", ".gz", ".bgz", ".bz2", ".xz", ".zst"
 
 
-def check_outputs(request: Request, outputs: Iterable[Path | None], plot: Path | None) -> None:
+def check_outputs(request: Request, outputs: Iterable[Path | None], *plots: Path | None) -> None:
     """Make sure that each output can be written, and overwrites no input and no other output."""
-    beside = [other for path in request.data for other in companions(path)]
+    matrices = request.kinship_files
+    beside = [other for path in (*request.data, *matrices) for other in companions(path)]
     beside += [Path(f"{path}{end}") for path in request.files for end in _INDEXES]
-    taken = set(map(_identity, [*request.files, *beside]))
-    for path in filter(None, (*outputs, plot)):
+    taken = set(map(_identity, [*request.files, *matrices, *beside]))
+    for path in filter(None, (*outputs, *plots)):
         check_writable(path)
         if _identity(path) in taken:
             raise ValueError(
                 f"{path} is named twice, and would be overwritten. Choose another name."
             )
         taken.add(_identity(path))
-    if plot:
+    for plot in filter(None, plots):
         check_choice("The suffix of --plot", plot.suffix.lower(), [".png", ".svg", ".pdf"])
         import_extra("matplotlib", "matplotlib", "--plot").use("agg")
 
@@ -55,6 +58,28 @@ def save_variants_and_sets(result: DiscoverSelection | Scan, options: argparse.N
         write_table(options.variants, variant_table(result))
     if options.sets:
         write_table(options.sets, set_table(result))
+
+
+def save_plots(result: Selection, options: argparse.Namespace) -> None:
+    """Write the figures of --plot and --locus-plot, if they were asked for."""
+    if options.plot:
+        save_plot(result.plot(), options.plot)
+    if options.locus_plot and isinstance(result, DiscoverSelection):
+        if result.size > _MOST_LOCI or not result.size:
+            drawn = f"the first {_MOST_LOCI} signals" if result.size else "all variants: no signal"
+            warn(f"{options.locus_plot} shows {drawn}.")
+        save_plot(_draw_loci(result) if result.size else result.plot(), options.locus_plot)
+
+
+def _draw_loci(result: DiscoverSelection) -> "Axes":
+    """A panel for each of the first signals. It returns the last."""
+    pyplot = import_extra("matplotlib.pyplot", "matplotlib", "--locus-plot")
+    size = min(result.size, _MOST_LOCI)
+    panels = pyplot.subplots(size, figsize=(8, 3.6 * size), layout="constrained", squeeze=False)[1]
+    for k, (ax,) in enumerate(panels):
+        ax.spines[["top", "right"]].set_visible(False)
+        result.plot_locus(k, ax=ax)
+    return ax
 
 
 def save_plot(ax: "Axes", path: Path) -> None:

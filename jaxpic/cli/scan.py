@@ -1,8 +1,6 @@
 """`jaxpic scan`, which finds the signals of many responses."""
 
 import argparse
-import re
-from decimal import Decimal
 from pathlib import Path
 
 from jaxpic.cli import flags
@@ -10,14 +8,14 @@ from jaxpic.cli.flags import FILE, MANY, NAME
 from jaxpic.cli.outputs import check_outputs, check_table_formats, save_plot, save_variants_and_sets
 from jaxpic.core.options import check_choice
 from jaxpic.methods.scan.function import scan
-from jaxpic.readers.responses import DEFAULT_WINDOW, Window, read_scan
-
-_BASES = {"": 1, "bp": 1, "kb": 10**3, "mb": 10**6}
-_LONGEST = 10**12  # base pairs, more than any chromosome has
+from jaxpic.readers.regions import parse_bases
+from jaxpic.readers.responses import Window, read_scan
+from jaxpic.readers.windows import DEFAULT_WINDOW
 
 
 def describe(parser: argparse.ArgumentParser) -> None:
     parser.set_defaults(run=_run, target=None)
+    parser.epilog = "example: jaxpic scan genotypes.vcf.gz --pheno genes.bed.gz --tsv signals.tsv"
     add = flags.add_inputs(parser).add_argument
     add("--pheno", **FILE, required=True, help="a phenotype BED file, or a table of traits")
     add("--target", **MANY | NAME, dest="targets", help="the responses to use; by default all")
@@ -45,11 +43,8 @@ def describe(parser: argparse.ArgumentParser) -> None:
 def _window(text: str) -> Window:
     if text.lower() == "all":
         return "all"
-    number = r"(\d{1,3}(?:,\d{3})+|\d*\.?\d+(?:e\+?\d\d?)?)"
-    if found := re.fullmatch(rf"{number} ?(bp|kb|mb|)", text.lower()):
-        bases = Decimal(found[1].replace(",", "")) * _BASES[found[2]]
-        if bases == int(bases):
-            return min(int(bases), _LONGEST)
+    if (bases := parse_bases(text)) is not None:
+        return bases
     raise argparse.ArgumentTypeError(
         f"{text!r} is no whole number of base pairs. Pass one such as 50000 or 50kb, or 'all'"
     )

@@ -49,11 +49,12 @@ def align_rows(X: TableLike, arguments: Mapping[str, TableLike], missing: str | 
     ordered = {name: matcher.in_order(name, name, value) for name, value in arguments.items()}
     if table.samples is None:
         require_aligned(X=X, **matcher.unidentified)
-        return Aligned(table, ordered)
+        indexes = (row_index(value) for value in (X, *matcher.unidentified.values()))
+        index = next((each for each in indexes if each is not None), None)
+        return Aligned(table if index is None else table._replace(labels=index), ordered)
     require_aligned(**matcher.unidentified)
     matcher.refuse_doubtful_order()
     table = table._replace(
-        samples=None,
         matched=matcher.matched_rows(table.shape[0], missing),
         notes=(*table.notes, *matcher.notes(table.samples)),
     )

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from jaxpic.inputs.design import Design
 from jaxpic.inputs.disguises import is_row_counter, warn_if_date_numbers
 from jaxpic.inputs.missing_codes import CodeWatch
 from jaxpic.inputs.outcomes import split_survival
+from jaxpic.inputs.pairing import Identifiers
 from jaxpic.inputs.response import Observed, observe, read_vectors
 from jaxpic.inputs.rows import choose_rows, require_enough_rows
 from jaxpic.inputs.schema import Factor, Schema
@@ -46,6 +48,8 @@ class Inputs:
     keep: tuple[int, ...]  # columns of X
     treatment: Treatment
     excluded: dict[int, str]  # columns of X that are known to be of no use, and why
+    samples: Identifiers | None = None  # of all the rows of X, if its file names them
+    labels: Any = None  # or else their pandas index, if any argument has one
 
     @cached_property
     def kept_columns(self) -> np.ndarray:
@@ -57,6 +61,10 @@ class Inputs:
         """Whether every term that can be selected is one column of the design."""
         codes = self.terms.design_codes
         return codes is None or np.bincount(np.delete(codes, self.kept_columns)).max(initial=0) < 2
+
+    def with_note(self, note: str) -> "Inputs":
+        """The same, with a sentence more for the summary."""
+        return replace(self, design=replace(self.design, remarks=(*self.design.remarks, note)))
 
 
 def check_inputs(
@@ -78,6 +86,8 @@ def check_inputs(
     """
     check_choice("missing", missing, ["raise", "drop", "mean"])
     table, per_row = align_rows(X, {"y": y, "covariates": covariates, **vectors}, missing)
+    samples = table.samples
+    labels = table.labels
     covariates = per_row.pop("covariates")
     if model and model.takes == "survival":
         table, per_row["y"], per_row["status"] = split_survival(table, per_row["y"])
@@ -114,6 +124,8 @@ def check_inputs(
             weightless=choice.n_weightless,
         ),
         excluded=excluded,
+        samples=samples,
+        labels=labels,
     )
 
 

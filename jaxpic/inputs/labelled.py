@@ -51,6 +51,15 @@ def is_default_index(index: "pandas.Index") -> bool:
     return np.array_equal(index, np.arange(len(index)))
 
 
+def index_identifiers(name: str, index: "pandas.Index | None") -> Identifiers | None:
+    """The samples that an index names, by IID or by FID and IID. None if it names none."""
+    if index is None or is_default_index(index):
+        return None
+    if index.nlevels == 1:
+        return Identifiers(name, _as_text(index))
+    return _from_levels(name, index, Identifiers(name, []))
+
+
 def take_rows(value: TableLike, rows: np.ndarray) -> TableLike:
     """Return these rows of a column, a frame or a dict of columns, with their types unchanged."""
     if is_pandas(value):
@@ -153,14 +162,14 @@ def beside_identifiers(frame: TableLike) -> Vector:
 
     This serves a look at y's values before its rows are matched.
     """
-    columns = _columns(frame)
-    rest = [title for title in columns if not _is_identifier_title(title)]
+    columns = columns_of(frame)
+    rest = [title for title in columns if not is_identifier_title(title)]
     if len(rest) > 1:
         rest = [title for title in rest if not _holds_distinct_text(columns[title])]
     return columns[rest[0]] if len(rest) == 1 else frame
 
 
-def _columns(value: TableLike) -> dict[object, Vector]:
+def columns_of(value: TableLike) -> dict[object, Vector]:
     """The columns of a frame or a dict, by their titles. Anything else has none."""
     if isinstance(value, Mapping) or nw.dependencies.is_pandas_like_dataframe(value):
         return dict(value.items())
@@ -172,13 +181,13 @@ def _columns(value: TableLike) -> dict[object, Vector]:
 
 def _possible_identifiers(value: TableLike) -> dict[object, Vector]:
     """The columns that hold text or are named as identifiers, if there are several columns."""
-    columns = _columns(value)
+    columns = columns_of(value)
     if len(columns) < 2:
         return {}
     return {
         title: column
         for title, column in columns.items()
-        if is_vector(column) and (_is_identifier_title(title) or _starts_with_text(column))
+        if is_vector(column) and (is_identifier_title(title) or _starts_with_text(column))
     }
 
 
@@ -187,7 +196,7 @@ def is_vector(value: TableLike) -> bool:
     return (len(value.shape) if hasattr(value, "shape") else np.ndim(value)) == 1
 
 
-def _is_identifier_title(title: object) -> bool:
+def is_identifier_title(title: object) -> bool:
     return _role(title) in ("FID", "IID", "SID") or names_identifier(str(title))
 
 

@@ -23,6 +23,11 @@ class Identifiers:
     def __len__(self) -> int:
         return len(self.iids)
 
+    def take(self, rows: np.ndarray) -> "Identifiers":
+        """Return the identifiers of these rows."""
+        fids, sids = (part and [part[i] for i in rows] for part in (self.fids, self.sids))
+        return Identifiers(self.where, [self.iids[i] for i in rows], fids, sids)
+
     def comparable_with(self, *others: "Identifiers") -> list[Sample]:
         """Return each row's identifier, made of the parts that all the tables have."""
         parts = [self.iids]

@@ -35,6 +35,9 @@ class Outcome:
     # For survival: the labels of any blocks, and the times of the events in each.
     strata: tuple[str, ...] = ()
     times: tuple[tuple[float, ...], ...] = ()
+    # With a kinship: the share of the variance that it explains beside the kept columns.
+    heritability: float | None = None
+    heritability_error: float = 0.0
 
     @property
     def counts(self) -> bool:

@@ -16,11 +16,13 @@ from jaxpic.inputs.arrays import count
 from jaxpic.inputs.checked import Inputs, check_inputs
 from jaxpic.inputs.columns import Column, as_name, is_missing
 from jaxpic.inputs.design import Design
+from jaxpic.inputs.labelled import columns_of
 from jaxpic.inputs.response import observe, read_vectors
 from jaxpic.inputs.schema import Schema
 from jaxpic.inputs.sources import Source
 from jaxpic.inputs.terms import Terms
 from jaxpic.inputs.types import ArrayLike, Label, TableLike, Vector
+from jaxpic.inputs.variants import Regions
 
 VECTORS = ("weights", "offset", "blocks", "clusters")
 
@@ -31,6 +33,7 @@ class ScanInputs:
     responses: tables.Table
     windows: np.ndarray  # (m, 2) each response's first column of X, and the one after its last
     vectors: dict[str, Column]  # weights and the like, for all the rows of X
+    regions: Regions | None = None  # of the responses, if their windows came with them
 
     @cached_property
     def names(self) -> tuple[str, ...]:
@@ -86,7 +89,8 @@ def check_scan_inputs(X: TableLike, Y: TableLike, windows: ArrayLike, **options:
     shared = check_inputs(FAMILIES["gaussian"], table, np.arange(n, dtype=float), **options)
     _require_finite(shared.design)
     vectors = read_vectors(None, n, **{name: options[name] for name in VECTORS})
-    return ScanInputs(shared, responses, _read_windows(windows, responses, p), vectors)
+    windows, regions = _split_window_table(windows, responses)
+    return ScanInputs(shared, responses, _read_windows(windows, responses, p), vectors, regions)
 
 
 def _require_finite(design: Design) -> None:
@@ -122,6 +126,28 @@ def _from_columns(Y: Mapping[Hashable, Vector]) -> tables.Table:
         if len(shape) != 1 or shape != shapes[0]:
             raise ValueError(f"Response {name!r} has shape {shape}. Give each one value per row.")
     return tables.Table((shapes[0][0] if Y else 0, len(names)), names, None, columns.__getitem__)
+
+
+def _split_window_table(
+    windows: ArrayLike, responses: tables.Table
+) -> tuple[ArrayLike, Regions | None]:
+    """The windows and the regions in a table such as that of `cis_windows`, in the order of Y."""
+    columns = columns_of(windows)
+    if not columns.keys() >= {"first", "last", "chromosome", "start", "end"}:
+        return windows, None
+    table = {title: np.asarray(column) for title, column in columns.items()}
+    if "response" in table and responses.names:
+        row_of = {as_name(name): i for i, name in enumerate(table["response"].tolist())}
+        for name in (name for name in responses.names if name not in row_of):
+            raise ValueError(f"windows has no row for the response {name!r}. Leave it out of Y.")
+        rows = [row_of[name] for name in responses.names]
+        table = {title: column[rows] for title, column in table.items()}
+    regions = Regions(
+        chromosomes=tuple(map(str, table["chromosome"])),
+        starts=tuple(map(int, table["start"])),
+        ends=tuple(map(int, table["end"])),
+    )
+    return np.column_stack([table["first"], table["last"]]), regions
 
 
 def _read_windows(windows: ArrayLike, responses: tables.Table, p: int) -> np.ndarray:

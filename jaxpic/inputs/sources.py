@@ -3,15 +3,16 @@
 import mmap
 import sys
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TypeVar
 
 import jax
 import numpy as np
 import scipy.sparse
 
-from jaxpic.inputs.arrays import as_array, as_numbers, is_numeric
+from jaxpic.inputs.arrays import as_array, as_numbers, count, is_numeric
 from jaxpic.inputs.genotypes import Genotypes, as_filesets, open_genotypes
+from jaxpic.inputs.pairing import Identifiers
 from jaxpic.inputs.types import ArrayLike, TableLike
 from jaxpic.inputs.variants import Variants
 
@@ -66,6 +67,8 @@ def as_source(X: TableLike) -> Source | None:
     """Wrap X as a `Source`, or return None if it is a dense matrix or a table in memory."""
     if isinstance(X, Source):
         return X
+    if isinstance(X, GenotypeMatrix):
+        return X._source
     if filesets := as_filesets(X):
         return genotype_source(open_genotypes(filesets))
     if isinstance(X, jax.Array) or len(getattr(X, "shape", ())) != 2:
@@ -156,3 +159,62 @@ def genotype_source(genotypes: Genotypes, chosen: np.ndarray | None = None) -> S
         ids=ids,
         packed=packed if genotypes.packed else None,
     )
+
+
+def source_of_rows(source: Source, rows: np.ndarray) -> Source:
+    """These `rows` of a source. What is on disk stays there."""
+
+    def slab(first: int, last: int) -> np.ndarray:
+        # A slab has all the rows until some are taken, so it is read a few columns at a time.
+        width = max(2**22 // source.shape[0], 1)
+        parts = (source.read(np.arange(j, min(j + width, last))) for j in range(first, last, width))
+        return np.vstack([part.T.take(rows, axis=1) for part in parts]).T
+
+    def packed(columns: np.ndarray) -> np.ndarray:
+        """A byte holds the genotypes of four rows, the first in its lowest two bits."""
+        assert source.packed
+        codes, places = source.packed(columns), np.resize(rows, (-(-len(rows) // 4), 4))
+        chosen = np.zeros((len(codes), len(places)), np.uint8)
+        for slot, own in enumerate(places.T):
+            shifts = (2 * (own % 4)).astype(np.uint8)
+            chosen |= ((codes.take(own // 4, axis=1) >> shifts) & 3) << 2 * slot
+        return chosen
+
+    shape = len(rows), source.shape[1]
+    return replace(source, shape=shape, slab=slab, packed=packed if source.packed else None)
+
+
+@dataclass(frozen=True, repr=False)
+class GenotypeMatrix:
+    """What `jaxpic.read_genotypes` returns. It serves as X in any method, and stays on disk."""
+
+    _source: Source
+    _samples: Identifiers | None
+
+    @classmethod
+    def _of(cls, genotypes: Genotypes, chosen: np.ndarray | None = None) -> "GenotypeMatrix":
+        samples = genotypes.identifiers if genotypes.names_samples else None
+        return cls(genotype_source(genotypes, chosen), samples)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The numbers of samples and of variants."""
+        return self._source.shape
+
+    @property
+    def samples(self) -> list[str]:
+        """Each row's IID."""
+        return list(self._samples.iids if self._samples else map(str, range(self.shape[0])))
+
+    @property
+    def names(self) -> list[str]:
+        """Each column's name, which is normally its variant's ID."""
+        return list(self._source.names or ())
+
+    def to_numpy(self) -> np.ndarray:
+        """Read the counts of alleles (samples, variants), with NaN where a call is missing."""
+        return self._source.read(np.arange(self.shape[1]))
+
+    def __repr__(self) -> str:
+        n, p = self.shape
+        return f"Genotypes of {count(n, 'sample')} at {count(p, 'variant')}"

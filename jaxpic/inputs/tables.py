@@ -18,7 +18,7 @@ from jaxpic.inputs.genotypes import as_filesets, open_genotypes
 from jaxpic.inputs.labelled import is_vector, row_index
 from jaxpic.inputs.pairing import Identifiers
 from jaxpic.inputs.schema import Factor, Schema, find_name
-from jaxpic.inputs.sources import Source, as_source, genotype_source
+from jaxpic.inputs.sources import GenotypeMatrix, Source, as_source
 from jaxpic.inputs.types import ArrayLike, ResponseLike, TableLike, Vector
 from jaxpic.inputs.xarrays import dataset_as_frame, is_data_array, is_dataset, labels_along
 
@@ -38,8 +38,9 @@ class Table(NamedTuple):
     bulk: Callable[[], list[Piece]] | None = None  # reads many numeric columns at once
     source: Source | None = None  # holds the first columns, if they are read on demand
     notes: tuple[str, ...] = ()  # for the summary, on how the table was put together
-    samples: Identifiers | None = None  # of the rows, if other arguments are yet to be matched
+    samples: Identifiers | None = None  # of the rows, by which other arguments are matched
     matched: np.ndarray | None = None  # after that, marks the rows that every argument has
+    labels: Any = None  # without samples, a pandas index of the rows that any argument has
 
     def read(self, j: int) -> Column:
         return read_column(self.describe(j), self.column(j))
@@ -63,9 +64,9 @@ def as_table(X: TableLike) -> Table:
     if is_data_array(X) and X.ndim == 2:
         return _from_data_array(X)
     if filesets := as_filesets(X):
-        genotypes = open_genotypes(filesets)
-        samples = genotypes.identifiers if genotypes.names_samples else None
-        return _from_source(genotype_source(genotypes))._replace(samples=samples)
+        X = GenotypeMatrix._of(open_genotypes(filesets))
+    if isinstance(X, GenotypeMatrix):
+        return _from_source(X._source)._replace(samples=X._samples)
     if (frame := _as_frame(X)) is not None:
         return _from_frame(frame)
     if isinstance(X, np.ndarray) and X.dtype.names and X.ndim == 1:

@@ -21,6 +21,9 @@ ResponseLike: TypeAlias = Any
 # Some columns of X: a name or a position, or several.
 ColumnChoice: TypeAlias = Any
 
+# A square matrix or frame, the path of one, genotypes to compute it from, or "auto".
+KinshipLike: TypeAlias = Any
+
 # One of the values of y or of a factor.
 Label: TypeAlias = bool | int | float | str
 

@@ -73,6 +73,15 @@ class Variants:
         return f"{self.chromosomes[j]}:{self.positions[j]}:{alleles}"
 
 
+@dataclass(frozen=True)
+class Regions:
+    """Where each response of a scan lies. As in a BED file, it covers start + 1 to end."""
+
+    chromosomes: tuple[str, ...]
+    starts: tuple[int, ...]
+    ends: tuple[int, ...]
+
+
 def _bare(chromosome: str) -> str:
     """The name without chr and leading zeros."""
     name = chromosome.upper().removeprefix("CHR")
@@ -89,7 +98,7 @@ def may_be_haploid(chromosome: str) -> bool:
     return _numbered(chromosome) in ("23", "24", "26")
 
 
-def _common_names(chromosomes: Collection[str]) -> dict[str, str]:
+def common_names(chromosomes: Collection[str]) -> dict[str, str]:
     """Map each spelling of a chromosome to a name that all its spellings share.
 
     X is 23 only in humans, so letters and numbers stay apart if there are more than a human has.
@@ -141,7 +150,7 @@ class _Matcher:
         self._wanted = wanted
         self._new = new
         self._knows_reference = fitted.other_is_reference and new.other_is_reference
-        self._chromosomes = _common_names({*fitted.chromosomes, *new.chromosomes})
+        self._chromosomes = common_names({*fitted.chromosomes, *new.chromosomes})
         names = set(wanted.values())
         self._by_name = {name: k for k, name in enumerate(new_names[: len(new)]) if name in names}
         positions = {fitted.positions[j] for j in wanted}
@@ -216,7 +225,7 @@ class _Matcher:
         ours = self._fitted.alleles(j)
         matches = []
         for k in self._candidates(j):
-            swapped = _is_swapped(ours, self._new.alleles(k))
+            swapped = is_swapped(ours, self._new.alleles(k))
             is_other_indel = swapped and self._knows_reference and _is_indel(ours)
             if swapped is not None and not is_other_indel:
                 matches.append(Match(k, swapped))
@@ -243,10 +252,14 @@ class _Matcher:
                     "and one a deletion. If they are meant to be one variant, bring both files to "
                     "one reference. Otherwise fit on the variants that both have."
                 )
-            if {allele.translate(_OTHER_STRAND) for allele in theirs} == set(ours):
+            if set(other_strand(theirs)) == set(ours):
                 return f"X has {there}, the other strand. Flip it, as with plink --flip."
         there = listing(map(self._new.describe, candidates), 3)
         return f"X has other alleles there: {there}. Bring both files to one reference."
+
+
+def other_strand(alleles: tuple[str, str]) -> tuple[str, str]:
+    return alleles[0].translate(_OTHER_STRAND), alleles[1].translate(_OTHER_STRAND)
 
 
 def _is_indel(alleles: tuple[str, str]) -> bool:
@@ -258,7 +271,7 @@ def _is_indel(alleles: tuple[str, str]) -> bool:
     return len(shorter) < len(longer) and longer.startswith(shorter)
 
 
-def _is_swapped(ours: tuple[str, str], theirs: tuple[str, str]) -> bool | None:
+def is_swapped(ours: tuple[str, str], theirs: tuple[str, str]) -> bool | None:
     """Whether two allele pairs are in opposite order, or None if they cannot be matched."""
     if ours == theirs:
         return False

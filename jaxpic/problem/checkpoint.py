@@ -33,7 +33,8 @@ from jaxpic.results.storage import FilePath
 FORMAT = 2
 _CAREFUL = ".careful-"  # A careful run's file has this after the name, and then its cut-off.
 _AFRESH = "Delete it to start afresh, or name another file."
-_UNRECORDED = {"draws": "independent"}  # The options that earlier releases had no choice of.
+# The options that earlier releases had no choice of.
+_UNRECORDED = {"draws": "independent", "kinship": "None"}
 
 
 @dataclass(frozen=True)

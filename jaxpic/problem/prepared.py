@@ -11,7 +11,7 @@ The way back to a result is in `equations.py` and `description.py`.
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import jax
@@ -98,6 +98,7 @@ class Problem:
     common_rows: int = 0
     precision: Precision = FIRST_RUN
     clips: bool = True  # whether a fit by iteration may have the huge values of X drawn in
+    whitened: Inputs | None = None  # under a mixed model, the inputs after its change of rows
     # `with_enough_precision` shows these, unless it discards this attempt.
     pending_warnings: list[str] = field(default_factory=list, init=False)
 
@@ -180,10 +181,17 @@ class Problem:
     @cached_property
     def design(self) -> Design:
         """The design as it is fitted."""
+        if self.whitened:
+            return self.whitened.design
         observed = self.inputs.observed
         if observed.strata is None or not observed.outcome.strata:
             return self.clipped
         return stratified(self.clipped, observed.strata)
+
+    @property
+    def as_fitted(self) -> Inputs:
+        """The inputs with the design and the response as they are fitted."""
+        return self.whitened or replace(self.inputs, design=self.design)
 
     @property
     def n_effective(self) -> int:

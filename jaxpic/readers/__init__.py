@@ -1,4 +1,4 @@
-"""The readers of the command line.
+"""The readers of files other than genotypes, most of them for the command line.
 
 `study` combines the files of one analysis, and `responses` those of a scan. Both start from a
 `request`, and take their `covariates` alike.
@@ -11,5 +11,7 @@ that. `sheet` then names the columns. `labels` spares the words that must not be
 and GEMMA, and `transposed` reads one that has a column per sample. `identifiers` finds the columns
 of IDs, and `matching` puts the rows in the order of DATA.
 
-`plink` has PLINK's codes and filters, and `windows` finds the variants near each phenotype.
+`plink` has PLINK's codes and filters, `regions` the stretches of chromosomes, and `windows` finds
+the variants near each phenotype. `subjects` applies the `lists` of samples and the `kinship`, whose
+files `matrices` reads. `summary` reads summary statistics and their correlations.
 """

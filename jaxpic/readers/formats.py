@@ -6,9 +6,10 @@ import lzma
 import re
 import zipfile
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, BinaryIO, Literal
 
 _COMPRESSIONS: dict[str, tuple[bytes, Callable[..., Any]]] = {
     "gzip": (rb"\x1f\x8b", gzip.open),
@@ -95,6 +96,13 @@ def first_words(path: Path) -> list[str]:
 
 def read_bytes(path: Path, size: int = -1) -> bytes:
     """Read the first `size` bytes of a file, or all of them, unpacking it if it is compressed."""
+    with open_unpacked(path) as file:
+        return bytes(file.read(size))
+
+
+@contextmanager
+def open_unpacked(path: Path) -> Iterator[BinaryIO]:
+    """Open a file, which is unpacked as it is read if it is compressed."""
     with path.open("rb") as file:
         head = file.read(10)
         file.seek(0)
@@ -102,10 +110,11 @@ def read_bytes(path: Path, size: int = -1) -> bytes:
             if re.match(start, head):
                 try:
                     with unpack(file) as unpacked:
-                        return bytes(unpacked.read(size))
+                        yield unpacked
                 except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
                     raise ValueError(f"{path} is a damaged {name} file. Copy it again.") from error
-        return file.read(size)
+                return
+        yield file
 
 
 def _is_workbook(path: Path) -> bool:

@@ -13,6 +13,7 @@ from jaxpic.inputs.genotypes import Genotypes
 from jaxpic.inputs.sources import Source, genotype_source
 from jaxpic.readers.delimited import read_cells, read_text
 from jaxpic.readers.dialect import Dialect
+from jaxpic.readers.regions import Region, in_region
 from jaxpic.readers.samples import SampleSheet, plink_sheet
 
 RAW_HEADER = ["FID", "IID", "PAT", "MAT", "SEX", "PHENOTYPE"]
@@ -143,15 +144,18 @@ class Filters:
     extract: Sequence[Path] = ()
     exclude: Sequence[Path] = ()
     maf: float | None = None
+    mac: int | None = None
+    region: Region | None = None
 
     def __bool__(self) -> bool:
-        return bool(self.extract or self.exclude) or self.maf is not None
+        has_least = self.maf is not None or self.mac is not None
+        return bool(self.extract or self.exclude or self.region) or has_least
 
 
 def filter_variants(
     genotypes: Genotypes, filters: Filters, rows: np.ndarray, spared: Collection[str]
 ) -> Source:
-    """Apply the filters to all variants but those in `spared`. --maf uses only the `rows`."""
+    """Apply the filters to all variants but those in `spared`. Alleles are counted in `rows`."""
     whole = genotype_source(genotypes)
     if not filters:
         return whole
@@ -170,6 +174,8 @@ def filter_variants(
             raise ValueError(f"{flag} leaves none of {count(before, 'variant')}. {remedy}")
         warn(f"{flag} leaves {chosen.sum():,} of {count(before, 'variant')}.")
 
+    if filters.region:
+        narrow("--region", in_region(genotypes.variants, filters.region, "DATA"), "Widen it.")
     for flag, paths in ("--extract", filters.extract), ("--exclude", filters.exclude):
         if paths:
             listed = {word.strip('"') for path in paths for word in read_text(path, None).split()}
@@ -181,21 +187,30 @@ def filter_variants(
                 )
             remedy = f"Check its list of variant IDs, which look like {ids[0]!r}."
             narrow(flag, found if flag == "--extract" else ~found, remedy)
+    counts = np.zeros(len(names))
+    totals = np.ones(len(names))
+    if filters.maf is not None or filters.mac is not None:
+        counts[chosen], totals[chosen] = count_minor_alleles(whole, np.flatnonzero(chosen), rows)
     if filters.maf is not None:
-        frequencies = np.zeros(len(names))
-        frequencies[chosen] = _minor_frequencies(whole, np.flatnonzero(chosen), rows)
+        frequencies = counts / np.maximum(totals, 1)
         remedy = f"The largest minor allele frequency is {frequencies.max():.3g}. Lower it."
         narrow(f"--maf {filters.maf:g}", frequencies >= filters.maf, remedy)
+    if filters.mac is not None:
+        remedy = f"The greatest minor allele count is {counts.max():g}. Lower it."
+        narrow(f"--mac {filters.mac}", counts >= filters.mac, remedy)
     return genotype_source(genotypes, np.flatnonzero(chosen))
 
 
-def _minor_frequencies(source: Source, columns: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """The minor allele frequencies among the called genotypes, or zero if none was called."""
-    frequencies = []
+def count_minor_alleles(
+    source: Source, columns: np.ndarray, rows: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """For each of the `columns`, the copies of its minor allele and of both, in the `rows`."""
+    counted = np.zeros(len(columns))
+    totals = np.zeros(len(columns))
     width = max(2**20 // source.shape[0], 1)
     for first in range(0, len(columns), width):
-        values = source.read(columns[first : first + width])[rows]
-        alleles = 2 * np.count_nonzero(~np.isnan(values), axis=0)
-        counted = np.nansum(values, axis=0, dtype=float)
-        frequencies.append(np.minimum(counted, alleles - counted) / np.maximum(alleles, 1))
-    return np.concatenate(frequencies)
+        part = slice(first, first + width)
+        values = source.read(columns[part])[rows]
+        totals[part] = 2 * np.count_nonzero(~np.isnan(values), axis=0)
+        counted[part] = np.nansum(values, axis=0, dtype=float)
+    return np.minimum(counted, totals - counted), totals

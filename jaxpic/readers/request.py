@@ -13,6 +13,7 @@ from jaxpic.inputs.genotypes import (
 from jaxpic.readers import plink
 from jaxpic.readers.dialect import Dialect
 from jaxpic.readers.formats import table_format
+from jaxpic.readers.kinship import files_of
 
 GROUPING_ROLES = "blocks", "clusters"  # Their columns hold labels.
 
@@ -34,12 +35,20 @@ class Request:
     filters: plink.Filters = field(default_factory=plink.Filters)
     event: str | None = None
     levels: Sequence[str] | None = None  # the grades of an ordinal response, in order
+    samples: Path | None = None  # the list of those to use
+    kinship: str | None = None  # a path, or "auto"
+    inverse_normal: bool = False
 
     @property
     def files(self) -> list[Path]:
         """All the input files that the user named."""
         lists = *self.filters.extract, *self.filters.exclude
-        return [*self.data, *filter(None, [self.pheno]), *self.covar, *lists]
+        return [*self.data, *filter(None, [self.pheno, self.samples]), *self.covar, *lists]
+
+    @property
+    def kinship_files(self) -> list[Path]:
+        """The files that --kinship names, or whose prefix it is."""
+        return [] if self.kinship in (None, "auto") else files_of(Path(str(self.kinship)))
 
 
 def require_files(request: Request) -> None:

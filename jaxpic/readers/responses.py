@@ -12,16 +12,14 @@ from jaxpic.inputs.columns import Column, is_missing
 from jaxpic.inputs.genotypes import Genotypes, is_genotype_file
 from jaxpic.inputs.sources import Source, genotype_source
 from jaxpic.inputs.tables import Table
-from jaxpic.readers import labels, plink, samples, study
+from jaxpic.readers import labels, plink, samples, study, subjects
 from jaxpic.readers.covariates import locate_columns
 from jaxpic.readers.formats import first_words
 from jaxpic.readers.matching import Data, find_rows, take
 from jaxpic.readers.request import Request, require_files
 from jaxpic.readers.samples import SampleSheet
 from jaxpic.readers.sheet import open_table
-from jaxpic.readers.windows import find_windows, genome_order
-
-DEFAULT_WINDOW = 1_000_000
+from jaxpic.readers.windows import DEFAULT_WINDOW, find_windows, genome_order, window_table
 
 Window = int | Literal["all"] | None  # None if the user gave none
 
@@ -45,7 +43,7 @@ def read_scan(request: Request, targets: Sequence[str], window: Window) -> dict[
     chosen = _choose_responses(request, phenotypes, offered, targets, data)
 
     columns = {name: study.read_column(request, data, phenotypes, name) for name in offered}
-    rows = _job_rows(places, columns, phenotypes, data)
+    rows = _job_rows(places, columns, phenotypes, data, subjects.choose_samples(request, data))
     responses = {name: take(columns[name], places[rows]) for name in chosen}
     if phenotypes.is_plink and request.levels is None:
         responses |= _read_statuses(request, responses)
@@ -64,18 +62,27 @@ def read_scan(request: Request, targets: Sequence[str], window: Window) -> dict[
     table = Table((len(rows), len(names)), tuple(names), None, [*map(column, names)].__getitem__)
     source = data.matrix and _matrix_rows(data.matrix, rows)
     windows = None
+    analysed = np.arange(len(rows))
     if data.genotypes:
         every = Column(np.zeros(len(rows)))
-        analysed = study.analysed_rows(every, beside, vectors, request.missing)
+        analysed = study.analysed_rows(
+            every, beside, vectors, request.missing, np.ones(len(rows), bool)
+        )
         genotypes = _genotype_rows(data.genotypes, rows)
         source = plink.filter_variants(genotypes, request.filters, analysed, keep)
         if window is not None and phenotypes.regions:
             source = _sorted(source, genotypes)
             assert source.variants is not None
             regions = [*map(phenotypes.regions.__getitem__, chosen)]
-            windows = find_windows(source.variants, regions, window, phenotypes.path)
+            columns_near = find_windows(source.variants, regions, window, phenotypes.path)
+            windows = window_table(regions, columns_near)
+    if request.inverse_normal:
+        responses = {
+            name: subjects.inverse_normal(name, y, analysed) for name, y in responses.items()
+        }
+        data.notes.append(subjects.INVERSE_NORMAL)
     return {
-        "X": study.predictors(data, source, table),
+        "X": study.predictors(data, source, table, rows),
         "Y": _as_table(responses, len(rows)),
         "event": labels.event_label(request.event, responses.values()),
         "windows": windows,
@@ -84,6 +91,7 @@ def read_scan(request: Request, targets: Sequence[str], window: Window) -> dict[
         "family": request.family or "auto",
         "missing": request.missing,
         **vectors,
+        **subjects.read_kinship_option(request, data, rows),
     }
 
 
@@ -95,7 +103,9 @@ def _read_predictors(request: Request) -> Data:
             replace(request, target="", dialect=replace(request.dialect, drop=()))
         )
     if request.filters:
-        raise ValueError("--extract, --exclude and --maf go with genotypes. Use --drop.")
+        raise ValueError(
+            "--region, --mac, --extract, --exclude and --maf go with genotypes. Use --drop."
+        )
     table = samples.from_table(open_table(path, None, request.dialect), None, request.dialect)
     candidates = [name for name in table.variables if name not in request.dialect.drop]
     return Data(path, len(table), table.keys, table, candidates=candidates)
@@ -188,23 +198,27 @@ def _choose_responses(
 
 
 def _job_rows(
-    places: np.ndarray, columns: dict[str, Column], phenotypes: SampleSheet, data: Data
+    places: np.ndarray,
+    columns: dict[str, Column],
+    phenotypes: SampleSheet,
+    data: Data,
+    is_listed: np.ndarray,
 ) -> np.ndarray:
-    """The rows of DATA whose samples have a value in any of the phenotypes' `columns`."""
+    """The listed rows of DATA whose samples have a value in any of the phenotypes' `columns`."""
     has_value = np.zeros(len(phenotypes), bool)
     for column in columns.values():
         has_value |= ~is_missing(column.values)
         if has_value.all():
             break
-    rows = np.flatnonzero((places >= 0) & has_value[places])
+    rows = np.flatnonzero((places >= 0) & has_value[places] & is_listed)
     if not len(rows):
         raise ValueError(
             f"No sample has a phenotype: all the values of {phenotypes.path} are missing for the "
             f"samples of {data.path}. Pass another file as --pheno."
         )
-    if len(rows) < data.n:
+    if n_lacking := int(is_listed.sum()) - len(rows):
         warn(
-            f"Left out {count(data.n - len(rows), 'sample')} with no phenotype in "
+            f"Left out {count(n_lacking, 'sample')} with no phenotype in "
             f"{phenotypes.path}, which leaves {len(rows):,}."
         )
     return rows

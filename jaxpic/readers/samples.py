@@ -24,8 +24,8 @@ from jaxpic.readers.identifiers import (
     own_key,
 )
 from jaxpic.readers.parquet import ParquetTable
+from jaxpic.readers.regions import Region
 from jaxpic.readers.sheet import Sheet, StoredTable, TextTable, make_sheet, open_table
-from jaxpic.readers.windows import Region
 
 
 @dataclass(frozen=True)

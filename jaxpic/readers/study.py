@@ -19,7 +19,7 @@ from jaxpic.inputs.genotypes import (
 )
 from jaxpic.inputs.sources import Source, as_source, genotype_source
 from jaxpic.inputs.tables import Table, as_table, join
-from jaxpic.readers import labels, plink, samples
+from jaxpic.readers import labels, plink, samples, subjects
 from jaxpic.readers.covariates import locate_columns
 from jaxpic.readers.formats import first_words
 from jaxpic.readers.matching import Data, by_position, in_order
@@ -66,32 +66,44 @@ def read_study(request: Request) -> dict[str, Any]:
         warn(f"Not using {listing(unused, 8)} of {request.pheno}. Name covariates with --keep.")
     source = data.matrix
     missing = request.missing
+    is_listed = subjects.choose_samples(request, data)
+    rows = np.flatnonzero(is_listed)
     if data.genotypes:
-        rows = analysed_rows(y, dict(zip(names, columns, strict=True)), vectors, request.missing)
+        beside = dict(zip(names, columns, strict=True))
+        rows = analysed_rows(y, beside, vectors, request.missing, is_listed)
         source = plink.filter_variants(data.genotypes, request.filters, rows, kept)
         whole = genotype_source(data.genotypes) if any("#" in name for name in kept) else source
         kept = [whole.current_name(name) for name in kept]
         if missing == "raise":  # As in PLINK, a sample without a phenotype is dropped.
             missing = "drop"
+    if request.inverse_normal:
+        y = subjects.inverse_normal(target, y, rows)
+        data.notes.append(subjects.INVERSE_NORMAL)
     status = vectors.pop("status", None)
     table = Table((data.n, len(names)), tuple(names), None, columns.__getitem__)
     return {
-        "X": predictors(data, source, table),
+        "X": predictors(data, source, table, np.arange(data.n))._replace(matched=is_listed),
         "y": y if status is None else (y, status),
         "event": labels.event_label(request.event, [status or y]),
         "keep": kept,
         "family": family,
         "missing": missing,
         **vectors,
+        **subjects.read_kinship_option(request, data, np.arange(data.n)),
     }
 
 
-def predictors(data: Data, source: Source | None, columns: Table) -> Table:
-    """Return X, which is any `source` and then the `columns`, with the notes on its rows."""
+def predictors(data: Data, source: Source | None, columns: Table, rows: np.ndarray) -> Table:
+    """Return X, which is any `source` and then the `columns`. It has these `rows` of DATA."""
     X = columns
     if source:
         X = join(as_table(source), columns) if columns.names else as_table(source)
-    return X._replace(notes=(*X.notes, *dict.fromkeys(data.notes)))
+    samples = subjects.identifiers(data)
+    return X._replace(
+        notes=(*X.notes, *dict.fromkeys(data.notes)),
+        samples=samples and samples.take(rows),
+        matched=np.ones(len(rows), bool),
+    )
 
 
 def without_ids(request: Request, data: Data) -> list[str]:
@@ -157,7 +169,8 @@ def read_data(request: Request) -> Data:
         return Data(path, len(table), table.keys[:1], table, genotypes, candidates=added)
     if request.filters:
         raise ValueError(
-            "--extract, --exclude and --maf go with .bed, .pgen, VCF, BCF and .raw. Use --drop."
+            "--region, --mac, --extract, --exclude and --maf go with .bed, .pgen, VCF, BCF and "
+            ".raw. Use --drop."
         )
     if request.target is None:
         raise ValueError("Name the response with --target.")
@@ -198,14 +211,14 @@ def _open_npy(path: Path) -> Source:
 def _read_table(request: Request, path: Path) -> SampleSheet:
     """Read a table in an analysis without genotypes.
 
-    Its IDs are kept if it has PLINK's layout, or if --covar needs them for matching.
+    Its IDs are kept if it has PLINK's layout, or if another file needs them for matching.
     """
     words = first_words(path)
     target = request.target or ""
     has_no_header = path == request.pheno and re.fullmatch(r"PHENO\d+", target)
     if words[:1] == ["IID"] or words[:2] == ["FID", "IID"] or has_no_header:
         return samples.read_samples(path, target, request.dialect, [], "PHENO")
-    if request.covar:
+    if request.covar or request.samples or request.kinship not in (None, "auto"):
         table = open_table(path, target, request.dialect)
         return samples.from_table(table, target, request.dialect)
     return SampleSheet(path, read_sheet(path, target, request.dialect).columns)
@@ -273,15 +286,20 @@ def _response(
 
 
 def analysed_rows(
-    y: Column, covariates: dict[str, Column], vectors: dict[str, Column], missing: str
+    y: Column,
+    covariates: dict[str, Column],
+    vectors: dict[str, Column],
+    missing: str,
+    is_listed: np.ndarray,
 ) -> np.ndarray:
     """The rows that a fit to genotypes will use. --maf needs them before the fit starts.
 
     Under missing="raise", a missing covariate is an error only if the sample has a phenotype.
     """
     dropped = np.any([is_missing(column.values) for column in (y, *vectors.values())], axis=0)
+    dropped |= ~is_listed
     for name, column in covariates.items() if missing != "mean" else ():
-        gaps = is_missing(column.values) & ~is_missing(y.values)
+        gaps = is_missing(column.values) & ~is_missing(y.values) & is_listed
         if gaps.any() and missing == "raise":
             raise ValueError(
                 f"The covariate {name!r} is missing for {gaps.sum():,} samples. {MISSING_REMEDY}"

@@ -23,7 +23,7 @@ from jaxpic.readers.dialect import Dialect
 from jaxpic.readers.labels import as_listed
 from jaxpic.readers.layout import clean_name, names_total
 from jaxpic.readers.parquet import ParquetTable
-from jaxpic.readers.windows import Region
+from jaxpic.readers.regions import Region
 
 _DELIMITERS = "\t,;| "  # A space stands for any run of whitespace.
 _BED_HEADER = re.compile(r"(chr\w*|seq\w*|contig) \w*(start|left)\w* \w*(end|stop|right)\w*")

@@ -2,24 +2,17 @@
 
 from collections.abc import Collection, Sequence
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
 from jaxpic.inputs.arrays import count, listing
 from jaxpic.inputs.cautions import warn
 from jaxpic.inputs.variants import Variants
+from jaxpic.readers.regions import Region
 
+DEFAULT_WINDOW = 1_000_000
 _PSEUDOAUTOSOMAL = "XY", "PAR1", "PAR2"  # PLINK's names for parts of X, in the positions of X
 _LAST_HUMAN_CODE = 26
-
-
-class Region(NamedTuple):
-    """The place of a phenotype as in a BED file: it covers the positions start + 1 to end."""
-
-    chromosome: str
-    start: int
-    end: int
 
 
 def genome_order(variants: Variants) -> np.ndarray | None:
@@ -33,7 +26,7 @@ def genome_order(variants: Variants) -> np.ndarray | None:
 
 
 def find_windows(
-    variants: Variants, regions: Sequence[Region], window: int, path: Path
+    variants: Variants, regions: Sequence[Region], window: int, path: Path | str
 ) -> np.ndarray:
     """For each region of the file `path`, the columns [first, last) within `window` of it.
 
@@ -56,7 +49,8 @@ def find_windows(
         raise ValueError(
             f"The phenotypes of {path} are on {listing(spelled, 4)}, but the variants are on "
             f"{listing(dict.fromkeys(variants.chromosomes), 4)}. Pass the genotypes of the same "
-            "chromosomes under the same names, or pass --window all."
+            "chromosomes under the same names"
+            + (", or pass --window all." if isinstance(path, Path) else ".")
         )
     if absent := [name for name in spelled if name not in matched]:
         lacking = sum(region.chromosome not in matched for region in regions)
@@ -64,6 +58,12 @@ def find_windows(
             f"No variant is on {listing(absent, 4)}, where {path} has {count(lacking, 'response')}."
         )
     return windows
+
+
+def window_table(regions: Sequence[Region], windows: np.ndarray) -> dict[str, list]:
+    """The `windows` beside their responses' `regions`, as `jaxpic.scan` takes them."""
+    table = {field: [region[k] for region in regions] for k, field in enumerate(Region._fields)}
+    return table | {"first": windows[:, 0].tolist(), "last": windows[:, 1].tolist()}
 
 
 def _bare(chromosome: str) -> str:

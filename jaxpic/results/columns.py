@@ -1,4 +1,4 @@
-"""What `discover` stores for each column of X: Bayes factors, and one regression per column.
+"""What `discover` stores for each column of X: Bayes factors, regressions and loci.
 
 These records are part of the file format, as those of `records.py` are.
 """
@@ -101,6 +101,32 @@ class Marginals:
     def only(self, columns: np.ndarray) -> "Marginals":
         """Those of its entries that are for these columns."""
         return self.at(np.intersect1d(self.columns, columns))
+
+
+@dataclass(frozen=True, eq=False)
+class Locus:
+    """The columns around one signal's lead, for its plot. Their values are in hundredths."""
+
+    runs: np.ndarray  # (runs, 2) the start and stop of each run of its columns
+    evidence: np.ndarray  # -log10 of the ordinary p-value, given the other signals
+    linkage: np.ndarray  # the squared correlation with the lead, given the kept columns
+
+    @classmethod
+    def of(cls, columns: np.ndarray, evidence: np.ndarray, linkage: np.ndarray) -> "Locus":
+        """From the values of these sorted `columns`."""
+        return cls(
+            runs=_as_runs(columns),
+            evidence=np.rint(100 * np.minimum(evidence, 1e7)).astype(np.int32),
+            linkage=np.rint(100 * np.clip(linkage, 0, 1)).astype(np.uint8),
+        )
+
+    @property
+    def columns(self) -> np.ndarray:
+        return np.concatenate([np.arange(start, stop) for start, stop in self.runs])
+
+    def in_columns(self, columns: np.ndarray) -> "Locus":
+        """For a locus that was found on only these sorted `columns` of a wider X."""
+        return replace(self, runs=_as_runs(columns[self.columns]))
 
 
 def _as_runs(columns: np.ndarray) -> np.ndarray:

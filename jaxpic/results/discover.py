@@ -3,14 +3,17 @@
 import copy
 from collections.abc import Sequence
 from dataclasses import dataclass
+from numbers import Integral
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from jaxpic.core.families.model import FitStatus
+from jaxpic.core.options import check_positive
 from jaxpic.inputs.arrays import count, listing
 from jaxpic.results.canvas import shorten
 from jaxpic.results.columns import Marginals
+from jaxpic.results.locus import plot_locus
 from jaxpic.results.manhattan import plot_evidence
 from jaxpic.results.pic import count_draws
 from jaxpic.results.records import Equation
@@ -125,6 +128,35 @@ class DiscoverSelection(SetSelection):
         """Draw each column's evidence by position, with the sets marked, on `ax` or new axes."""
         return plot_evidence(ax, self._context, self._evidence, self._signals, self._percent)
 
+    def plot_locus(
+        self, signal: int = 0, *, width: float | None = None, ax: "Axes | None" = None
+    ) -> "Axes":
+        """Draw every column around a lead, coloured by its squared correlation with the lead.
+
+        The correlation is given any covariates and kinship. `signal` is a position in `signals`.
+        `width` is the greatest distance from the lead, in base pairs, or in columns if X has no
+        positions. By default it draws the nearest 10,000 columns that are on the lead's chromosome.
+        """
+        size = len(self._signals)
+        if not isinstance(signal, Integral) or not -size <= signal < size:
+            remedy = f"Pass a position from 0 to {size - 1}." if size else "Use plot."
+            raise ValueError(
+                f"There is no signal {signal!r} among {count(size, 'signal')}. {remedy}"
+            )
+        chosen = self._signals[signal]
+        if chosen._locus is None:
+            raise ValueError("An earlier release found this signal, and kept no locus. Rerun it.")
+        width = None if width is None else check_positive("width", width)
+        return plot_locus(ax, self._context.schema, chosen, chosen._locus, width, self._percent)
+
+    @property
+    def heritability(self) -> float | None:
+        """With `kinship`, the share of y's variance that it explains beside the kept columns.
+
+        It includes the signals' part, as GEMMA's pve does. Without `kinship` it is None.
+        """
+        return self._context.outcome.heritability
+
     @property
     def _percent(self) -> str:
         return f"{100 * self.coverage:g}%"
@@ -235,8 +267,13 @@ class DiscoverSelection(SetSelection):
             lines.append(f"At {self._rate}, {len(unsure):,} more, not sure: {listing(unsure)}")
         elif settings.fdr is not None:
             lines.append(f"At {self._rate}, there are no more.")
-        draws = count_draws(settings.n_permutations, "robust")
-        return [*lines, f"{self._data_line()}, {draws}, alpha = {settings.alpha:g}"]
+        return [*lines, f"{self._method_line()}, alpha = {settings.alpha:g}"]
+
+    def _method_line(self) -> str:
+        return f"{self._data_line()}, {count_draws(self._settings.n_permutations, 'robust')}"
+
+    def _bias_note(self) -> str:
+        return "The search biases the coefficients. For intervals, use jaxpic.infer."
 
     def _all_notes(self) -> list[str]:
         signals, notes = self._signals, []
@@ -261,7 +298,7 @@ class DiscoverSelection(SetSelection):
         if any(signal.diffuse for signal in signals):
             notes.append("A diffuse set shows that there is an effect, but not where.")
         if signals:
-            notes.append("The search biases the coefficients. For intervals, use jaxpic.infer.")
+            notes.append(self._bias_note())
         slopes = [self._slopes(member.columns) for member in self._members]
         wide = [f"{k} ({v:.4g})" for own in slopes if len(own) > 1 for k, v in own.items()]
         if len(wide) > _MOST_COEFFICIENTS:

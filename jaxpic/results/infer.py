@@ -73,6 +73,11 @@ class InferSelection(SetSelection):
         return self._level
 
     @property
+    def heritability(self) -> float | None:
+        """With `kinship`, the share of y's variance that it explains in all the rows. Or None."""
+        return self._context.outcome.heritability
+
+    @property
     def held_out(self) -> np.ndarray:
         """A boolean for each row of X, which is true if the fit used it."""
         mask = np.zeros(self._split.n_given, bool)

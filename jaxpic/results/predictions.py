@@ -17,9 +17,15 @@ def _grade_shares(above: np.ndarray) -> np.ndarray:
     return np.abs(np.diff(special.expit(above), axis=1, prepend=1, append=0))
 
 
+LINEAR_NOTE = (
+    "With kinship, two labels are fitted as 0 and 1 in a linear mixed model. So a coefficient is a "
+    "change in the event's probability, and the heritability is on that scale."
+)
+
 # Each link's inverse.
 LINKS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "identity": lambda eta: eta,
+    "linear": lambda eta: np.clip(eta, 0, 1),  # a probability, under a mixed model
     "log": np.exp,
     "logit": special.expit,
     "probit": special.ndtr,

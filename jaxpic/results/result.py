@@ -19,7 +19,7 @@ from jaxpic.results import storage
 from jaxpic.results.records import Context
 from jaxpic.results.report import Report
 
-FORMAT = 4
+FORMAT = 5
 
 
 def _to_format_2(content: dict[str, Any]) -> None:
@@ -72,8 +72,30 @@ def _add_tables(conclusion: dict[str, Any]) -> None:
         signal |= {"sure": True, "n_rows": "inf", "bayes_factors": None}
 
 
+def _to_format_5(content: dict[str, Any]) -> None:
+    """Format 4 knew no kinship, no loci around the signals, and no places of a scan's responses."""
+    _add_loci_and_heritability(content["context"], content.get("signals", ()))
+    if "findings" in content:
+        content["regions"] = None
+        add_loci_to_findings(content)
+
+
+def add_loci_to_findings(content: dict[str, Any]) -> None:
+    """The part of that step for a scan's findings."""
+    for finding in content["findings"]:
+        signals = finding["found"]["signals"] if finding["found"] else ()
+        if finding["context"]:
+            _add_loci_and_heritability(finding["context"], signals)
+
+
+def _add_loci_and_heritability(context: dict[str, Any], signals: Iterable[dict[str, Any]]) -> None:
+    context["outcome"] |= {"heritability": None, "heritability_error": 0.0}
+    for signal in signals:
+        signal["locus"] = None
+
+
 # The first changes format 1 into format 2, and so on.
-MIGRATIONS = _to_format_2, _to_format_3, _to_format_4
+MIGRATIONS = _to_format_2, _to_format_3, _to_format_4, _to_format_5
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -133,6 +155,7 @@ class Result(ABC):
         blocks = f" in {count(outcome.n_blocks, 'block')}" if outcome.n_blocks else ""
         blocks += f" in {count(outcome.n_clusters, 'cluster')}" if outcome.n_clusters else ""
         extras = ", weights" * outcome.has_weights + ", an offset" * outcome.has_offset
+        extras += ", a kinship" * (outcome.heritability is not None)
         return count(self._context.n_rows, "row") + blocks + family + extras
 
     def _with_variants(self, frame: dict[str, Any], names: str = "variable") -> dict[str, Any]:

@@ -15,10 +15,12 @@ from jaxpic.core.numerics import greatest
 from jaxpic.core.options import check_choice, suggestion
 from jaxpic.inputs.arrays import count, listing
 from jaxpic.inputs.schema import Schema, find_name
+from jaxpic.inputs.variants import Regions
 from jaxpic.results.canvas import BLUE, GREY, RED, axes, legend
 from jaxpic.results.columns import LEAST_PVALUE, Marginals
 from jaxpic.results.discover import Conclusion, DiscoverSelection, Settings
 from jaxpic.results.pic import count_draws
+from jaxpic.results.predictions import LINEAR_NOTE
 from jaxpic.results.records import Context, Equation
 from jaxpic.results.replace import FilePath
 from jaxpic.results.report import Report
@@ -87,6 +89,7 @@ class Finding:
                 lead=int(columns[old.lead]),
                 members=columns[old.members],
                 _bayes_factors=factors and factors.in_columns(columns, schema.n_columns),
+                _locus=old._locus and old._locus.in_columns(columns),
             )
 
         means = {design[j]: mean for j, mean in self.context.means.items()}
@@ -160,6 +163,7 @@ class Scan(Result):
     _findings: tuple[Finding, ...]
     _settings: Settings
     _fdr: float
+    _regions: Regions | None = None
 
     _kind = "scan"
 
@@ -182,6 +186,12 @@ class Scan(Result):
     def passed(self) -> np.ndarray:
         """For each response, whether its q-value is at most `fdr`."""
         return self._qvalues <= self._fdr
+
+    @property
+    def heritabilities(self) -> np.ndarray | None:
+        """With `kinship`, each response's `heritability`, or NaN if it was `skipped`. Or None."""
+        values = [each.context and each.context.outcome.heritability for each in self._findings]
+        return None if all(value is None for value in values) else np.array(values, float)
 
     @property
     def skipped(self) -> dict[str, str]:
@@ -312,6 +322,7 @@ class Scan(Result):
     def _response_frame(self) -> dict[str, Any]:
         findings, name = self._findings, self._context.schema.name
         contexts = [each.context for each in findings]
+        heritabilities = self.heritabilities
         return {
             "response": np.array(self._names, str),
             "family": [each.outcome.family if each else None for each in contexts],
@@ -328,18 +339,42 @@ class Scan(Result):
                 [len(each.found.signals) if each.found else 0 for each in findings]
             ),
             "skipped": np.array([each.reason for each in findings], str),
+            **({} if heritabilities is None else {"heritability": heritabilities}),
+            **self._region_fields(range(len(self)), [each.best for each in findings]),
         }
 
     def _signal_frame(self) -> dict[str, Any]:
         passed = [(each, each.found.signals) for each in self._findings if each.found]
         frames = [self._nothing()._frame(), *(self._selection(each)._frame() for each, _ in passed)]
         owners = np.array([each.position for each, signals in passed for _ in signals], int)
+        leads = [signal.lead for _, signals in passed for signal in signals]
         return {
             "response": np.array(self._names, str)[owners],
             "response_pvalue": self.pvalues[owners],
             "qvalue": self._qvalues[owners],
             **{title: np.concatenate([frame[title] for frame in frames]) for title in frames[0]},
-            **self._variant_fields([signal.lead for _, signals in passed for signal in signals]),
+            **self._variant_fields(leads),
+            **self._region_fields(owners.tolist(), leads),
+        }
+
+    def _region_fields(self, responses: Sequence[int], columns: list[int]) -> dict[str, list[Any]]:
+        """The places of these `responses`, and how far beyond their ends these variants lie."""
+        regions = self._regions
+        variants = self._context.schema.variants
+        if not (regions and variants):
+            return {}
+
+        def distance(k: int, column: int) -> int | None:
+            if not 0 <= column < len(variants):
+                return None
+            position = variants.positions[column]
+            return position - min(max(position, regions.starts[k] + 1), regions.ends[k])
+
+        return {
+            "response_chromosome": [regions.chromosomes[k] for k in responses],
+            "response_start": [regions.starts[k] for k in responses],
+            "response_end": [regions.ends[k] for k in responses],
+            "distance": list(map(distance, responses, columns)),
         }
 
     def _report(self) -> Report:
@@ -393,6 +428,7 @@ class Scan(Result):
             if (context := each.context) and (kept := each.found or each.base):
                 family = context.outcome.family
                 notes += [f"The family is {family}."] * (family != "gaussian")
+                notes += [LINEAR_NOTE] * (context.outcome.link == "linear")
                 notes += ["Rows without the response were dropped."] * (
                     context.n_rows < self._context.n_rows
                 )
@@ -407,6 +443,9 @@ class Scan(Result):
         notes = [f"{listing(names, 3)}: {note}" for note, names in concerned.items()]
         if len(notes) > _MOST_ROWS:
             notes[_MOST_ROWS:] = ["More reasons are in skipped, and in each response's result."]
+        if (heritabilities := self.heritabilities) is not None:
+            middle = np.nanmedian(heritabilities)
+            notes.append(f"Under the kinship, the median heritability is {middle:.2f}.")
         if always := listing(map(self._context.schema.name, self._context.keep), 6):
             notes.append(f"Kept in every model: {always}.")
         return notes + self._data_notes()

@@ -14,7 +14,7 @@ from jaxpic.inputs.arrays import count, listing
 from jaxpic.inputs.columns import label
 from jaxpic.inputs.new_data import read_new_data
 from jaxpic.inputs.response import read_vectors, require_finite
-from jaxpic.results.predictions import LINKS, survival_curves
+from jaxpic.results.predictions import LINEAR_NOTE, LINKS, survival_curves
 from jaxpic.results.records import Equation
 from jaxpic.results.result import Result, make_frame
 
@@ -246,6 +246,15 @@ class Selection(Result):
             )
         return notes
 
+    def _kinship_notes(self) -> list[str]:
+        outcome = self._context.outcome
+        if outcome.heritability is None:
+            return []
+        error = outcome.heritability_error
+        spread = f"standard error {error:.2f}" if error < 1 else "but these rows can hardly tell"
+        notes = [f"The heritability is {outcome.heritability:.2f} ({spread})."]
+        return [*notes, LINEAR_NOTE] if outcome.link == "linear" else notes
+
     def _headline(self, method: str) -> str:
         """The first line of the summary."""
         chosen = listing(term.name for term in self._chosen)
@@ -254,7 +263,8 @@ class Selection(Result):
 
     def _model_notes(self, variants: bool = True) -> list[str]:
         """What the summary says below its table, whatever the method."""
-        schema, notes = self._context.schema, self._family_notes()
+        schema = self._context.schema
+        notes = [*self._kinship_notes(), *self._family_notes()]
         if kept := self._slopes(self._context.keep):
             notes.append(
                 f"Kept in the model: {listing([f'{k} ({v:.5g})' for k, v in kept.items()])}."

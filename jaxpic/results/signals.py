@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from jaxpic.inputs.arrays import listing
-from jaxpic.results.columns import LEAST_PVALUE, BayesFactors
+from jaxpic.results.columns import LEAST_PVALUE, BayesFactors, Locus
 
 _PURE = 0.5  # The least purity of a set that is not diffuse.
 FEW_ROWS = 5  # A summary warns of a signal that rests on fewer.
@@ -38,6 +38,7 @@ class Signal:
     n_rows: float = math.inf
     """The effective number of rows that it rests on. It is infinite if that was not recorded."""
     _bayes_factors: BayesFactors | None = None
+    _locus: Locus | None = None
 
     @property
     def diffuse(self) -> bool:

@@ -22,11 +22,11 @@ MAY_IMPORT = {
     "inputs": {"inputs", "core"},
     "readers": {"readers", "inputs", "core"},
     "results": {"results", "inputs", "core"},
-    "problem": {"problem", "results", "inputs", "core"},
+    "problem": {"problem", "results", "readers", "inputs", "core"},
     "methods": {"methods", "problem", "results", "readers", "inputs", "core"},
 }
 # These may import any layer.
-SHELLS = {"__init__", "__main__", "_moved", "benchmark", "cli", "rules", "sklearn"}
+SHELLS = {"__init__", "__main__", "_moved", "benchmark", "cli", "cohort", "rules", "sklearn"}
 
 
 def imports(module):

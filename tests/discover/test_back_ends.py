@@ -13,10 +13,11 @@ from jaxpic.core.references.flip import Flip
 from jaxpic.core.references.permutation import Permutation
 from jaxpic.methods.discover.search import Level, Search
 from jaxpic.problem.backends import choice
-from jaxpic.problem.backends.base import BackEnd, Candidates, Draws
+from jaxpic.problem.backends.base import Candidates, Draws
 from jaxpic.problem.backends.draws import Flips, Permutations
 from jaxpic.problem.backends.fitters import CompiledFitter
 from jaxpic.problem.backends.newton import NewtonFitter
+from jaxpic.problem.backends.on_rows import RowBackEnd
 from jaxpic.problem.backends.rows import Rows
 from jaxpic.problem.backends.survey import Survey, multiply
 from jaxpic.problem.backends.tails import Residual
@@ -159,7 +160,7 @@ def tail_over_density(t):
     return np.trapezoid(np.exp(stats.t.logpdf(beyond, 2999) - stats.t.logpdf(t, 2999)), beyond)
 
 
-class Toy(BackEnd):
+class Toy(RowBackEnd):
     """Single columns of a linear model, against permutations from NumPy's own generator."""
 
     def __init__(self, problem, draws):

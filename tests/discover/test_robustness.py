@@ -10,8 +10,9 @@ from numpy.testing import assert_allclose
 from scipy import optimize, special, stats
 
 import jaxpic
-from jaxpic.methods.discover.pvalues import Noise, flip_pvalue
+from jaxpic.methods.discover.pvalues import Noise
 from jaxpic.problem.backends.discounts import discount_curve, discounts_at
+from jaxpic.problem.backends.own_test import flip_pvalue
 from tests.designs import draw_linear, draw_study, is_unrelated
 from tests.support import outcome
 

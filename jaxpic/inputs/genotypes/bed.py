@@ -40,7 +40,7 @@ def open_bed(
                 f"{part} does not exist. PLINK data is a .bed, .bim and .fam file."
             )
     rows = read_fam(fam)
-    ids, variants = _read_bim(bim)
+    ids, variants = read_bim(bim)
     n = len(rows)
     p = len(ids)
     n_bytes = p * packed_length(n) if by_variant else n * packed_length(p)
@@ -144,7 +144,8 @@ def read_fam(path: Path) -> list[list[str]]:
     return [row + ["NA"] * (width - len(row)) for row in rows]
 
 
-def _read_bim(path: Path) -> tuple[list[str], Variants]:
+def read_bim(path: Path) -> tuple[list[str], Variants]:
+    """Read the variants' IDs, and their places and alleles."""
     ids = []
     chromosomes = []
     positions = []

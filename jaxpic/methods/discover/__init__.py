@@ -15,7 +15,7 @@ The search
 
 The tests
     fakes        a term against the best fake of each draw
-    pvalues      a term's test on its own, and the effective number of terms
+    pvalues      p-values beyond the draws, and the effective number of terms
 
 The result
     sets         the credible sets, and the evidence for every column

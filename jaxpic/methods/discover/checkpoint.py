@@ -12,8 +12,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from jaxpic.core.pic.rule import lowest_stops
-from jaxpic.problem.backends.base import BackEnd, Terms
+from jaxpic.problem.backends.base import Terms
 from jaxpic.problem.backends.fit import Fit
+from jaxpic.problem.backends.on_rows import RowBackEnd
 from jaxpic.problem.backends.survey import Survey
 from jaxpic.problem.checkpoint import Checkpoint, Saved, digest_columns
 from jaxpic.results.pic import size_at
@@ -38,10 +39,12 @@ class SavedSearch:
     drawn: tuple[Drawn, ...]
 
 
-class Checkpointed(BackEnd):
+class Checkpointed(RowBackEnd):
     """Another back end, whose fakes are kept in the file at `path`."""
 
-    def __init__(self, inner: BackEnd, path: FilePath, alpha: float) -> None:
+    def __init__(
+        self, inner: RowBackEnd, path: FilePath, alpha: float, kinship: str | None
+    ) -> None:
         super().__init__(inner.fitter, inner.candidates, inner.draws)
         problem = inner.fitter.problem
         self._inner = inner
@@ -54,10 +57,13 @@ class Checkpointed(BackEnd):
                 "method": f"discover at alpha {alpha:g}",
                 "reference": inner.draws.reference,
                 "draws": inner.draws.kind,
+                "kinship": kinship,
             },
             other_kinds={"search checkpoint": SavedSearch},
         )
-        self._file.check_columns(digest_columns(problem.design, problem.inputs.kept_columns))
+        # The last digits of a whitened X depend on the machine.
+        design = problem.inputs.design if problem.whitened else problem.design
+        self._file.check_columns(digest_columns(design, problem.inputs.kept_columns))
         self._start: tuple[int, ...] = ()
         self._drawn: list[Drawn] = []
         if isinstance(saved := self._file.saved, SavedSearch):

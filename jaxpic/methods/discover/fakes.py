@@ -19,16 +19,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from jaxpic.methods.discover.pvalues import (
-    LEAST_FITTED,
-    Noise,
-    OwnTest,
-    PValue,
-    ordinary_pvalue,
-    own_test,
-)
+from jaxpic.methods.discover.pvalues import LEAST_FITTED, Noise, PValue
 from jaxpic.problem.backends.base import BackEnd
 from jaxpic.problem.backends.fit import Fit
+from jaxpic.problem.backends.own_test import OwnTest, ordinary_pvalue
 
 FIRST_DRAWS = 160  # So many draws are enough to reject most terms that are noise.
 FEWEST_DRAWS = 40  # So many show whether the fakes are inflated.
@@ -164,9 +158,7 @@ class Fakes:
     def own_test(self, fit: Fit, term: int) -> OwnTest:
         """The test of `term` as the next term of this model, with no allowance for the search."""
         if (_key_of(fit), term) not in self._own_tests:
-            columns = self.back_end.candidates.columns([term])
-            n_carriers = self.back_end.fitter.count_carriers(columns)
-            self._own_tests[_key_of(fit), term] = own_test(fit, columns, n_carriers)
+            self._own_tests[_key_of(fit), term] = self.back_end.own_test(fit, term)
         return self._own_tests[_key_of(fit), term]
 
     def is_beyond_doubt(self, fit: Fit, term: int) -> bool:
@@ -190,7 +182,7 @@ class Fakes:
             tests[term] = Significance(
                 pvalue=self.pvalue(rest, term, nearby),
                 share=rest.gain(columns).share,
-                inflation=inflation(whole, columns),
+                inflation=self.back_end.inflation(whole, term),
                 n_rows=self.own_test(rest, term).n_rows,
             )
         return tests
@@ -199,18 +191,6 @@ class Fakes:
         """How many independent terms the search is worth. Discounted fakes would understate it."""
         discounts = self.back_end.discounts(fit, self.back_end.candidates.terms)
         return self._n_terms if np.mean(discounts < 1) > 0.5 else self.noise(fit).n_terms
-
-
-def inflation(whole: Fit, columns: np.ndarray) -> float:
-    """The sandwich variance of a term of the `whole` model over its usual one, and at least one."""
-    if whole.is_exact or (whole.has_known_variance and whole.clusters is None):
-        return 1.0
-    own = whole.own_directions(columns)
-    along = whole.fitted @ own
-    direction = along @ own.T @ whole.own_basis / max(np.linalg.norm(along), 1e-300)
-    sums = whole.flipped_sums(direction)
-    dispersion = whole.rss / whole.degrees * whole.df / whole.n
-    return max(float(sums @ sums) / dispersion, 1.0)
 
 
 def _key_of(fit: Fit) -> frozenset[int]:

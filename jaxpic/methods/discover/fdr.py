@@ -22,7 +22,7 @@ from scipy import special
 
 from jaxpic.core.families.model import FitStatus
 from jaxpic.methods.discover.beyond import STRIDE, own_shares, weakest_term
-from jaxpic.methods.discover.fakes import Significance, inflation
+from jaxpic.methods.discover.fakes import Significance
 from jaxpic.methods.discover.forward import forward_steps
 from jaxpic.methods.discover.pvalues import Noise, PValue
 from jaxpic.methods.discover.search import Search
@@ -122,6 +122,6 @@ def _test(search: Search, terms: Terms, term: int, noise: Noise) -> Significance
     return Significance(
         pvalue=PValue(float(pvalue), pvalue < 1 / (search.fakes.count + 1)),
         share=rest.gain(columns).share,
-        inflation=inflation(search.fit(terms), columns),
+        inflation=search.back_end.inflation(search.fit(terms), term),
         n_rows=own.n_rows,
     )

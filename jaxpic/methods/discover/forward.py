@@ -12,8 +12,7 @@ import numpy as np
 
 from jaxpic.core.numerics import greatest
 from jaxpic.methods.discover.models import Models
-from jaxpic.problem.backends.base import BackEnd, Terms
-from jaxpic.problem.backends.host import HeldTerms
+from jaxpic.problem.backends.base import BackEnd, HeldTerms, Terms
 from jaxpic.problem.backends.survey import Survey
 
 _MOST_LISTED = 256  # columns
@@ -66,6 +65,6 @@ def _shortlist(back_end: BackEnd, survey: Survey) -> _Shortlist | None:
     count = int(np.searchsorted(np.cumsum(widths), room, "right"))
     if not 0 < count < len(best_first):
         return None
-    listed = back_end.candidates.only(survey.terms[best_first[:count]])
+    held = back_end.hold(back_end.candidates.only(survey.terms[best_first[:count]]))
     best_left_out = scores.shares[best_first[count]] * survey.fit.rss
-    return _Shortlist(HeldTerms(back_end.fitter, listed), best_left_out)
+    return _Shortlist(held, best_left_out) if held else None

@@ -3,6 +3,7 @@
 from dataclasses import replace
 from functools import partial
 
+from jaxpic.core.families import as_model
 from jaxpic.core.families.glm import Family
 from jaxpic.core.families.loss import Loss
 from jaxpic.core.options import check_choice
@@ -14,6 +15,7 @@ from jaxpic.inputs.types import (
     ColumnChoice,
     Devices,
     Key,
+    KinshipLike,
     Label,
     ResponseLike,
     TableLike,
@@ -31,6 +33,8 @@ from jaxpic.problem.backends.choice import choose_back_end
 from jaxpic.problem.backends.review import audit_search, describe_data, name_terms
 from jaxpic.problem.call import one_call
 from jaxpic.problem.checkpoint import begun_draws
+from jaxpic.problem.mixed.model import mixed_searches, require_mixable, with_kinship
+from jaxpic.problem.mixed.relatedness import note_relatedness
 from jaxpic.problem.options import DataOptions
 from jaxpic.problem.precision import Precision
 from jaxpic.problem.prepared import Problem, prepare
@@ -61,6 +65,7 @@ def discover(
     offset: Vector | None = None,
     blocks: Vector | None = None,
     clusters: Vector | None = None,
+    kinship: KinshipLike | None = None,
     missing: str = "raise",
     max_steps: int | None = None,
     progress: bool | str = "auto",
@@ -86,6 +91,10 @@ def discover(
             values, "multinomial" for more labels, and "gaussian" for other numbers. The summary
             says which.
         weights: Precisions (n,), or "estimated" to fit them as a power of each row's spread in X.
+        kinship: The covariance of the rows, for a linear mixed model of related samples: a matrix
+            (n, n), a frame labelled by the samples' IDs, a file of GEMMA, GCTA or PLINK 2, other
+            genotypes to compute it from, or "auto" to compute it from X. It takes numbers or two
+            labels as y, and up to 20,000 rows.
         max_steps: The most signals to find.
         checkpoint: A file that saves the fakes as they are drawn. A search resumes from it.
 
@@ -126,6 +135,12 @@ def discover(
         missing=missing,
         devices=devices,
     )
+    if kinship is not None:
+        model = as_model(family, False, False)
+        has_offset = offset is not None
+        require_mixable(
+            model, has_offset=has_offset, weights=weights, blocks=blocks, clusters=clusters
+        )
     if isinstance(weights, str):
         check_choice("weights", weights, ["estimated"])
         weights, note = estimate_weights(prepare(X, y, replace(data, weights=None)))
@@ -135,9 +150,42 @@ def discover(
     options = options.for_job(problem.inputs.design.shape, begun_draws(checkpoint))
     warn_if_coarse(options.alpha, options.draws.count)
     require_clusters(problem.inputs.observed.outcome.n_clusters, options.alpha)
-    attempt = partial(_find_signals, options=options, checkpoint=checkpoint, notes=tuple(notes))
+    if kinship is not None:
+        return _discover_related(problem, kinship, options, checkpoint, tuple(notes))
+    problem = replace(problem, inputs=note_relatedness(problem.inputs))
+    return _discover(problem, options, checkpoint, tuple(notes))
+
+
+def _discover(
+    problem: Problem, options: SearchOptions, checkpoint: FilePath | None, notes: tuple[str, ...]
+) -> DiscoverSelection:
+    attempt = partial(_find_signals, options=options, checkpoint=checkpoint, notes=notes)
     with one_blas_thread():
         return with_enough_precision(problem, attempt)
+
+
+def _discover_related(
+    problem: Problem,
+    kinship: KinshipLike,
+    options: SearchOptions,
+    checkpoint: FilePath | None,
+    notes: tuple[str, ...],
+) -> DiscoverSelection:
+    """The same under a mixed model. The regressions on each column are the first search's."""
+    inputs, spectrum = with_kinship(problem.inputs, kinship)
+    options = replace(options, kinship=spectrum.fingerprint)
+
+    def search(whitened: Problem, number: int) -> DiscoverSelection:
+        own_file = f"{checkpoint}.refit-{number}" if checkpoint and number else checkpoint
+        return _discover(whitened, options, own_file, notes)
+
+    def columns_found(result: DiscoverSelection) -> list[int]:
+        pairs = zip(result._members, result._signals, strict=True)
+        sure = [j for member, signal in pairs if signal.sure for j in member.columns]
+        return inputs.design.schema.design_columns(sure)
+
+    results = list(mixed_searches(replace(problem, inputs=inputs), spectrum, search, columns_found))
+    return replace(results[-1], _marginals=results[0]._marginals)
 
 
 def _find_signals(
@@ -147,7 +195,7 @@ def _find_signals(
     back_end = choose_back_end(problem, options.draws)
     start = NOTHING
     if checkpoint is not None:
-        back_end = Checkpointed(back_end, checkpoint, options.alpha)
+        back_end = Checkpointed(back_end, checkpoint, options.alpha, options.kinship)
         start = back_end.start(options.limit)
     search = Search(back_end, Level(options.alpha), options.limit)
     names = name_terms(problem, search.candidates, search.survey(NOTHING))

@@ -17,10 +17,10 @@ import numpy as np
 from scipy import special
 
 from jaxpic.core.numerics import greatest
-from jaxpic.problem.backends.base import BackEnd
 from jaxpic.problem.backends.fit import Fit
 from jaxpic.problem.backends.fitters import Fitter
 from jaxpic.problem.backends.newton import CANONICAL
+from jaxpic.problem.backends.on_rows import RowBackEnd
 from jaxpic.problem.backends.review import TermNames
 from jaxpic.problem.backends.single_fits import fit_each_column
 from jaxpic.problem.backends.survey import Entries, Survey
@@ -41,7 +41,7 @@ class _Table(NamedTuple):
     pvalues: np.ndarray
 
 
-def regress_on_each(back_end: BackEnd, first: Survey, names: TermNames) -> Marginals:
+def regress_on_each(back_end: RowBackEnd, first: Survey, names: TermNames) -> Marginals:
     """Each column's estimate, standard error and p-value, beside the kept columns alone.
 
     `first` is the search's survey without terms. It is reused unless its residuals were altered,
@@ -148,7 +148,7 @@ def _fill(table: _Table, places: np.ndarray, part: _Table) -> None:
 
 def _by_column(table: _Table, terms: np.ndarray, means: np.ndarray, names: TermNames) -> Marginals:
     """Each column of X gets the values of its term."""
-    schema = names.inputs.design.schema
+    schema = names.schema
     places = np.full(schema.n_columns, -1)
     places[schema.owners[terms]] = np.arange(len(terms))
     for term, own in names.candidates.wide.items():

@@ -20,6 +20,7 @@ class SearchOptions:
     coverage: float
     limit: float  # max_steps, or infinity
     fdr: float | None = None  # among the signals of one response
+    kinship: str | None = None  # the fingerprint of any, for a checkpoint
 
     def for_job(self, shape: tuple[int, int], begun: str | None) -> "SearchOptions":
         """The same with the kind of draws settled, as by `choose_draws`."""

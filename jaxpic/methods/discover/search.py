@@ -26,8 +26,8 @@ from jaxpic.methods.discover.fakes import Fakes, Significance
 from jaxpic.methods.discover.forward import forward_steps
 from jaxpic.methods.discover.models import Models
 from jaxpic.methods.discover.pairs import Proposal, best_pairs, count_choices
-from jaxpic.methods.discover.pvalues import ordinary_pvalue
 from jaxpic.problem.backends.base import NOTHING, BackEnd, Terms
+from jaxpic.problem.backends.own_test import ordinary_pvalue
 from jaxpic.problem.running.progress import report
 
 LEAST_DF = 4  # A model that leaves fewer degrees of freedom than this does not grow.

@@ -11,7 +11,6 @@ by 1 + B / p.
 """
 
 from collections.abc import Mapping
-from itertools import combinations
 
 import numpy as np
 from scipy import special
@@ -21,15 +20,14 @@ from jaxpic.methods.discover.likelihoods import log_likelihoods
 from jaxpic.methods.discover.search import RELATED, Search
 from jaxpic.problem.backends.base import Terms
 from jaxpic.problem.backends.review import TermNames
-from jaxpic.problem.backends.rows import Rows
-from jaxpic.problem.vectors import independent, standardise
-from jaxpic.results.columns import BayesFactors
+from jaxpic.results.columns import BayesFactors, Locus
 from jaxpic.results.discover import Conclusion
 from jaxpic.results.signals import Signal
 
 _MOST_COMPARED = 200  # Members of a set from which its purity is taken.
 _ALL_STORED = 50_000  # Up to so many columns, a signal keeps the Bayes factor of each.
 _STRONGEST_STORED = 20_000  # Beyond that, it keeps those of its set and of so many more.
+_MOST_IN_LOCUS = 10_000  # Terms around a lead that are kept for its plot.
 _NOTABLE_INFLATION = 1.3  # Up to here, a signal's variance is taken for that of equal variances.
 
 
@@ -70,13 +68,14 @@ def conclude(
             sure=lead not in further,
             n_rows=tests[lead].n_rows,
             _bayes_factors=_as_stored(search, names, logs, members),
+            _locus=_locus(search, names, model, lead, int(places[0]), gains),
         )
         signals.append(signal)
     fit = search.fit(terms)
     columns, values = _by_column(search, names, ordinary_evidence(evidence.chi_squares))
     return Conclusion(
         members=tuple(names.member(lead, fit) for lead in leads),
-        equation=search.back_end.fitter.problem.reported(fit.equation()),
+        equation=search.back_end.equation(fit),
         reason=_stop_reason(search, terms),
         signals=tuple(signals),
         columns=columns,
@@ -147,12 +146,27 @@ def _as_stored(
     """The terms' log Bayes factors by column. Of a very wide X, only the strongest are stored."""
     columns, values = _by_column(search, names, logs)
     values[np.isin(columns, list(names.excluded))] = -np.inf
-    schema = names.inputs.design.schema
+    schema = names.schema
     factors = BayesFactors.of(schema.n_columns, columns, values, float(special.logsumexp(logs)))
     if len(columns) <= _ALL_STORED:
         return factors
     in_set = schema.owners[search.candidates.columns(members)]
     return factors.only(np.append(factors.strongest(_STRONGEST_STORED), in_set))
+
+
+def _locus(
+    search: Search, names: TermNames, terms: Terms, lead: int, middle: int, gains: np.ndarray
+) -> Locus:
+    """The terms around the place `middle`, with their `gains` in the place of the `lead`."""
+    candidates = search.candidates
+    first = max(min(middle - _MOST_IN_LOCUS // 2, len(gains) - _MOST_IN_LOCUS), 0)
+    near = slice(first, first + _MOST_IN_LOCUS)
+    linkage = search.survey(terms).linkage(candidates.columns([lead]))
+    columns = names.schema.owners[candidates.terms[near]]
+    if candidates.wide:  # A group whose first column is excluded goes by its next.
+        columns[middle - first] = names.columns(int(candidates.terms[middle]))[0]
+    order = np.argsort(columns)
+    return Locus.of(columns[order], ordinary_evidence(2 * gains[near])[order], linkage[near][order])
 
 
 def _credible_set(chances: np.ndarray, lead: int, coverage: float) -> np.ndarray:
@@ -166,23 +180,12 @@ def _credible_set(chances: np.ndarray, lead: int, coverage: float) -> np.ndarray
 
 
 def _purity(search: Search, members: list[int]) -> float:
-    """The least |correlation| of two members; for wide terms, their first canonical one."""
+    """The least |correlation| of two members. Of a large set, in an even sample of them."""
     if len(members) == 1:
         return 1.0
     if len(members) > _MOST_COMPARED:
         members = [members[int(i)] for i in np.linspace(0, len(members) - 1, _MOST_COMPARED)]
-    rows = search.back_end.fitter.rows
-    values = _unweighted(rows, search.candidates.columns(members))
-    if len(values) == len(members):
-        return float(min(np.abs(values @ values.T).min(), 1))
-    ends = np.cumsum([len(search.candidates.columns([term])) for term in members])
-    bases = [independent(part, rows.cutoff)[1] for part in np.split(values, ends[:-1])]
-    return min(1.0, *(float(np.linalg.norm(a @ b.T, 2)) for a, b in combinations(bases, 2)))
-
-
-def _unweighted(rows: Rows, columns: np.ndarray) -> np.ndarray:
-    values = rows.standardised(columns).values / np.sqrt(rows.weights)
-    return standardise(values, np.ones(rows.n)).values
+    return search.back_end.purity(members)
 
 
 def _by_column(
@@ -195,6 +198,6 @@ def _by_column(
     for term, own in search.candidates.wide.items():
         columns.append(own)
         repeated.append(np.full(len(own), values[np.searchsorted(terms, term)]))
-    owners = names.inputs.design.schema.owners[np.concatenate(columns)]
+    owners = names.schema.owners[np.concatenate(columns)]
     searched, first = np.unique(owners, return_index=True)
     return searched, np.concatenate(repeated)[first]

@@ -13,7 +13,7 @@ from jaxpic.inputs.cautions import warn
 from jaxpic.inputs.checked import Inputs
 from jaxpic.inputs.design import Design
 from jaxpic.inputs.tables import split_response
-from jaxpic.inputs.types import Key, ResponseLike, TableLike
+from jaxpic.inputs.types import Key, KinshipLike, ResponseLike, TableLike
 from jaxpic.methods.discover.function import discover
 from jaxpic.methods.infer.fit import fit_held_out, observed_rows
 from jaxpic.methods.infer.selector import Selector
@@ -24,6 +24,7 @@ from jaxpic.methods.infer.split import (
     require_enough,
 )
 from jaxpic.problem.call import one_call
+from jaxpic.problem.mixed.model import held_out_rows, require_mixable, with_kinship
 from jaxpic.problem.prepared import Problem, prepare
 from jaxpic.problem.running.progress import track
 from jaxpic.results.infer import InferSelection, Split
@@ -41,6 +42,7 @@ def infer(
     holdout: float = 0.5,
     level: float = 0.95,
     key: Key = 0,
+    kinship: KinshipLike | None = None,
     **options: Any,
 ) -> InferSelection:
     """Select on some rows, and give the selected model's coefficients with intervals from the rest.
@@ -60,6 +62,8 @@ def infer(
         holdout: The share of the rows, or of the clusters, that the selection does not see.
         level: The confidence level of each interval.
         key: It decides the split, and is the method's key. Choose it before you see a result.
+        kinship: As for `jaxpic.discover`, with any method. The held-out rows are then fitted given
+            their relatives among the others, so that the selection cannot reach them through those.
         options: The method's options. Those that describe the data apply to the fit too. The split
             keeps each of the `clusters` whole, and is even within `blocks`, within classes, and
             among events. `blocks`, `clusters`, `keep` and `covariates` go with any method.
@@ -79,7 +83,16 @@ def infer(
     as_key(key)
     selector = Selector(method, options)
     whole, family, notes = _prepare(X, y, selector)
-    model, inputs, observed = whole.model, whole.inputs, whole.inputs.observed
+    model = whole.model
+    observed = whole.inputs.observed
+    spectrum = None
+    if kinship is not None:
+        data = selector.data
+        vectors = {"weights": data.weights, "blocks": data.blocks, "clusters": data.clusters}
+        require_mixable(model, has_offset=data.offset is not None, **vectors)
+        related, spectrum = with_kinship(whole.inputs, kinship)
+        whole = replace(whole, inputs=related)
+    inputs = whole.inputs
     units = np.arange(whole.n) if observed.clusters is None else observed.clusters
     if by_block := has_small_blocks(observed):
         units = np.asarray(observed.strata)
@@ -94,16 +107,19 @@ def infer(
     )
     require_enough(model, observed, units, held, len(inputs.kept_columns))
 
-    found, remarks = selector.select(model, family, inputs, ~held, key)
+    found, remarks = selector.select(model, family, inputs, ~held, key, spectrum)
     members = _members(inputs, found.selected)
     chosen = [j for member in members for j in member.columns]
     columns = np.array(inputs.design.schema.design_columns([*chosen, *inputs.keep]), int)
     require_enough(model, observed, units, held, len(columns))
 
     design = replace(inputs.design, rows=inputs.design.rows[held])
+    fitted_by = model
     rest = replace(inputs, design=design, observed=observed_rows(observed, held))
+    if spectrum:
+        fitted_by, rest = held_out_rows(whole, spectrum, columns.tolist(), held)
     clusters = np.unique(units[held], return_inverse=True)[1]
-    fit = fit_held_out(model, rest, columns, clusters)
+    fit = fit_held_out(fitted_by, rest, columns, clusters)
     doubts = [*fit.doubts, *doubt_events(model, observed, held, len(columns))]
     for doubt in doubts:
         warn(doubt)

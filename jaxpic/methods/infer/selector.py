@@ -12,6 +12,7 @@ from jaxpic.core.options import suggestion
 from jaxpic.inputs.arrays import count
 from jaxpic.inputs.checked import Inputs
 from jaxpic.methods.infer.split import table_of_rows
+from jaxpic.problem.mixed.spectrum import Spectrum
 from jaxpic.problem.options import DataOptions
 from jaxpic.results.infer import InferSelection
 from jaxpic.results.selection import Selection
@@ -43,6 +44,8 @@ class Selector:
                 f"jaxpic.{self.name} does not select one set of columns for infer to fit. Pass a "
                 f"method {examples}."
             )
+        if "kinship" in options:
+            raise TypeError("Pass kinship to infer, and not to the method: the fit needs it too.")
         self.grows_trees = kind is Ensemble
         self.options = {name: value for name, value in options.items() if name in self.takes}
         known = [*list(self.takes)[2:], *_ALWAYS]
@@ -76,7 +79,13 @@ class Selector:
         )
 
     def select(
-        self, model: Model, family: Any, inputs: Inputs, used: np.ndarray, key: Any
+        self,
+        model: Model,
+        family: Any,
+        inputs: Inputs,
+        used: np.ndarray,
+        key: Any,
+        spectrum: Spectrum | None,
     ) -> tuple[Selection | Ensemble, list[str]]:
         """The method's result on the `used` rows, and notes on what it could not make use of.
 
@@ -97,6 +106,8 @@ class Selector:
             ]
             if values is not None
         }
+        if spectrum:
+            derived["kinship"] = spectrum.among(used)
         takes = set(self.takes)
         if self.name == "forward" and model.takes != "survival":  # Its blocks are Cox's strata.
             takes.remove("blocks")

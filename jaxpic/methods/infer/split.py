@@ -1,6 +1,5 @@
 """Which rows are held out, whether they are enough, and the table of the other rows."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,7 +10,7 @@ from jaxpic.inputs.arrays import count
 from jaxpic.inputs.columns import Column
 from jaxpic.inputs.design import Design
 from jaxpic.inputs.response import Observed
-from jaxpic.inputs.sources import Source
+from jaxpic.inputs.sources import source_of_rows
 from jaxpic.inputs.tables import Table
 
 FEWEST = 10  # Of the held-out clusters, of events, and of rows beyond the model's parameters.
@@ -139,7 +138,7 @@ def require_enough(
 
 def table_of_rows(design: Design, rows: np.ndarray) -> Table:
     """These rows of a checked X and its covariates. What is on disk stays there."""
-    schema, source = design.schema, design.source and _source_of_rows(design.source, rows)
+    schema, source = design.schema, design.source and source_of_rows(design.source, rows)
     first, matrix = schema.n_columns - design.matrix.shape[1], np.asarray(design.matrix)[rows]
     numeric = [j for j in range(first, schema.n_columns) if j not in schema.levels]
 
@@ -156,24 +155,3 @@ def table_of_rows(design: Design, rows: np.ndarray) -> Table:
 
     whole = matrix if len(numeric) == schema.n_columns else None
     return Table((len(rows), schema.n_columns), schema.names, whole, column, bulk, source)
-
-
-def _source_of_rows(source: Source, rows: np.ndarray) -> Source:
-    def slab(first: int, last: int) -> np.ndarray:
-        # A slab has all the rows until some are taken, so it is read a few columns at a time.
-        width = max(2**22 // source.shape[0], 1)
-        parts = (source.read(np.arange(j, min(j + width, last))) for j in range(first, last, width))
-        return np.vstack([part.T.take(rows, axis=1) for part in parts]).T
-
-    def packed(columns: np.ndarray) -> np.ndarray:
-        """A byte holds the genotypes of four rows, the first in its lowest two bits."""
-        assert source.packed
-        codes, places = source.packed(columns), np.resize(rows, (-(-len(rows) // 4), 4))
-        chosen = np.zeros((len(codes), len(places)), np.uint8)
-        for slot, own in enumerate(places.T):
-            shifts = (2 * (own % 4)).astype(np.uint8)
-            chosen |= ((codes.take(own // 4, axis=1) >> shifts) & 3) << 2 * slot
-        return chosen
-
-    shape = len(rows), source.shape[1]
-    return replace(source, shape=shape, slab=slab, packed=packed if source.packed else None)

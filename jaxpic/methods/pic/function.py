@@ -1,5 +1,6 @@
 """The Permuted Inclusion Criterion in one call."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -26,6 +27,7 @@ from jaxpic.methods.pic.options import PICOptions
 from jaxpic.methods.pic.run import PICRun
 from jaxpic.problem.attempts import with_enough_precision
 from jaxpic.problem.call import one_call
+from jaxpic.problem.mixed.relatedness import note_relatedness
 from jaxpic.problem.options import DataOptions
 from jaxpic.problem.precision import Precision
 from jaxpic.problem.prepared import Problem, prepare
@@ -165,6 +167,7 @@ def pic(
     warn_if_coarse(options.alpha, options.n_permutations)
     check_terms(order, problem.inputs.has_single_columns)
     require_clusters(problem.inputs.observed.outcome.n_clusters, options.alpha)
+    problem = replace(problem, inputs=note_relatedness(problem.inputs))
     with one_blas_thread():
         return with_enough_precision(problem, partial(_select, options=options))
 

@@ -15,6 +15,7 @@ from jaxpic.inputs.types import (
     ColumnChoice,
     Devices,
     Key,
+    KinshipLike,
     Label,
     TableLike,
     Vector,
@@ -27,6 +28,8 @@ from jaxpic.methods.scan.options import ScanOptions
 from jaxpic.methods.scan.tiles import LAST_PIECE
 from jaxpic.problem.call import one_call
 from jaxpic.problem.checkpoint import begun_draws
+from jaxpic.problem.mixed.model import require_mixable, with_kinship
+from jaxpic.problem.mixed.relatedness import note_relatedness
 from jaxpic.problem.running import memory
 from jaxpic.problem.running.blas import one_blas_thread
 from jaxpic.problem.running.placement import as_placement
@@ -58,6 +61,7 @@ def scan(
     offset: Vector | None = None,
     blocks: Vector | None = None,
     clusters: Vector | None = None,
+    kinship: KinshipLike | None = None,
     missing: str = "raise",
     max_steps: int | None = None,
     progress: bool | str = "auto",
@@ -76,12 +80,15 @@ def scan(
             response alone, whatever `missing` is.
         windows: Positions (m, 2) of columns: response j is tested against `X[:, a:b]`, where
             `a, b = windows[j]`. A group counts whole if any of it is in the window. By default
-            each response is tested against all of X.
+            each response is tested against all of X. The frame of `jaxpic.cis_windows` serves too,
+            and gives the result the responses' positions.
         fdr: The false discovery rate among the responses that pass.
         alpha: The level at which each signal of a response must beat the fakes.
         draws: "auto" goes by the size of all of X, and not by that of a window.
         family: "auto" chooses one for each response. "cox" is refused.
         event: Under "auto" it applies to the responses that have two labels.
+        kinship: It is decomposed once, and each response gets its own heritability. A response of
+            more than two labels is skipped.
         missing: What to do with missing values in X and in the other shared inputs.
         devices: Each works on its own batches of responses. Every host gets the whole result.
         checkpoint: A file that saves the responses that are done, and from which a job resumes.
@@ -114,6 +121,12 @@ def scan(
         event=event,
         estimates_weights=isinstance(weights, str),
     )
+    if kinship is not None:
+        model = None if options.chooses_family else as_model(family, False, False)
+        has_offset = offset is not None
+        require_mixable(
+            model, has_offset=has_offset, weights=weights, blocks=blocks, clusters=clusters
+        )
     if options.estimates_weights:
         check_choice("weights", weights, ["estimated"])
         weights = None
@@ -135,6 +148,13 @@ def scan(
     search = options.search.for_job(data.shared.design.shape, begun_draws(checkpoint))
     options = replace(options, search=search)
     _check_job(data, options)
+    if kinship is None:
+        data = replace(data, shared=note_relatedness(data.shared))
+    else:
+        shared, spectrum = with_kinship(data.shared, kinship)
+        data = replace(data, shared=shared)
+        search = replace(search, kinship=spectrum.fingerprint)
+        options = replace(options, search=search, spectrum=spectrum)
 
     journal = None if checkpoint is None else Journal(checkpoint, data, placement, options)
     findings = list(journal.findings) if journal else []
@@ -154,6 +174,7 @@ def scan(
         _findings=tuple(findings),
         _settings=options.search.settings,
         _fdr=options.fdr,
+        _regions=data.regions,
     )
 
 

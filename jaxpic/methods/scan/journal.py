@@ -29,15 +29,16 @@ from jaxpic.problem.checkpoint import (
 from jaxpic.problem.running.placement import Placement
 from jaxpic.results import storage
 from jaxpic.results.replace import replace_file
-from jaxpic.results.result import add_tables_to_findings
+from jaxpic.results.result import add_loci_to_findings, add_tables_to_findings
 from jaxpic.results.scan import Finding
 from jaxpic.results.storage import FilePath
 
-FORMAT = 3
+FORMAT = 4
 # The steps that bring a round of an earlier format up to date.
 _MIGRATIONS = (
     lambda content: None,  # Format 2 holds the same fields as format 1.
     add_tables_to_findings,
+    add_loci_to_findings,
 )
 
 
@@ -142,6 +143,7 @@ def _describe_options(options: ScanOptions) -> dict[str, object]:
         "coverage": search.coverage,
         "n_permutations": search.draws.count,
         "draws": search.draws.kind,
+        "kinship": search.kinship,
         "max_steps": None if math.isinf(search.limit) else search.limit,
         "event": options.event,
         "estimates": options.estimates_weights,

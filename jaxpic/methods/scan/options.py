@@ -6,6 +6,7 @@ from jaxpic.core.families.glm import Family
 from jaxpic.core.families.loss import Loss
 from jaxpic.inputs.types import Label
 from jaxpic.methods.discover.options import SearchOptions
+from jaxpic.problem.mixed.spectrum import Spectrum
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -17,6 +18,7 @@ class ScanOptions:
     family: str | Family | Loss
     event: Label | None
     estimates_weights: bool
+    spectrum: Spectrum | None = None  # of any kinship
 
     @property
     def chooses_family(self) -> bool:

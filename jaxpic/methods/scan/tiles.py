@@ -24,10 +24,11 @@ from jaxpic.inputs.design import Design
 from jaxpic.inputs.response import require_squarable
 from jaxpic.methods.discover.fakes import FEWEST_DRAWS, FIRST_DRAWS
 from jaxpic.methods.scan import requests
-from jaxpic.problem.backends.base import BackEnd, Candidates, Draws
+from jaxpic.problem.backends.base import Candidates, Draws
 from jaxpic.problem.backends.fit import Fit
 from jaxpic.problem.backends.fitters import Fitter, LeastSquares
 from jaxpic.problem.backends.newton import NewtonFitter
+from jaxpic.problem.backends.on_rows import RowBackEnd
 from jaxpic.problem.backends.rows import Rows
 from jaxpic.problem.backends.survey import Products, Survey, Units
 from jaxpic.problem.prepared import Problem
@@ -141,7 +142,7 @@ class SharedRows(Rows):
         return jax.device_put(references)
 
 
-class TileBackEnd(BackEnd):
+class TileBackEnd(RowBackEnd):
     """One response against the design columns in its `window`. It can `ask` for a pass over X."""
 
     def __init__(

@@ -9,7 +9,7 @@ below 0.1 is always that of all N, and the sequential test alone decides who is 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property, partial, reduce
 from threading import Lock
 from typing import NamedTuple
 
@@ -32,12 +32,14 @@ from jaxpic.methods.scan.passes import Passes
 from jaxpic.methods.scan.requests import Ask
 from jaxpic.methods.scan.tiles import SharedRows, TileBackEnd
 from jaxpic.problem.attempts import with_enough_precision
-from jaxpic.problem.backends.base import NOTHING, BackEnd, Terms
+from jaxpic.problem.backends.base import NOTHING, Terms
 from jaxpic.problem.backends.choice import choose_back_end, choose_fitter
 from jaxpic.problem.backends.fit import Fit
 from jaxpic.problem.backends.newton import CANONICAL
+from jaxpic.problem.backends.on_rows import RowBackEnd
 from jaxpic.problem.backends.review import TermNames, audit_search, describe_data, name_terms
 from jaxpic.problem.huge_values import is_too_wide_for_float32
+from jaxpic.problem.mixed.model import mixed_searches, require_mixable
 from jaxpic.problem.precision import Precision
 from jaxpic.problem.prepared import Problem
 from jaxpic.problem.running.placement import Placement
@@ -129,6 +131,8 @@ class Worker:
                 notes.append(note)
                 event = event if family == "binomial" else None
             model = as_model(family, "weights" in data.vectors, "offset" in data.vectors)
+            if options.spectrum:
+                require_mixable(model, has_offset="offset" in data.vectors)
             inputs = data.for_response(model, y, event)
             observed = inputs.observed
             require_clusters(observed.outcome.n_clusters, options.search.alpha)
@@ -139,7 +143,8 @@ class Worker:
 
     def _analyse_together(self, responses: list[_Response]) -> dict[int, Finding]:
         """The findings of those responses that can share their passes over X."""
-        if self._options.estimates_weights or not self._data.shared.has_single_columns:
+        has_own_weights = self._options.estimates_weights or self._options.spectrum
+        if has_own_weights or not self._data.shared.has_single_columns:
             return {}
         linear = [each for each in responses if each.problem.model.least_squares]
         others = [
@@ -190,7 +195,9 @@ class Worker:
             useless = search.survey(NOTHING).constant
             if back_end.has_lost_columns():
                 return None
-            finding, terms = self._test(j, search, TermNames(inputs, search.candidates, {}))
+            finding, terms = self._test(
+                j, back_end, search, TermNames(inputs.terms, search.candidates, {})
+            )
             if not back_end.resolves(search.fit(terms)):
                 return None
         except Skip as reason:
@@ -246,9 +253,10 @@ class Worker:
                 notes += (note,)
 
         def attempt(problem: Problem) -> Finding | Precision:
-            search = self._search(choose_back_end(problem, self._draws))
+            back_end = choose_back_end(problem, self._draws)
+            search = self._search(back_end)
             names = name_terms(problem, search.candidates, search.survey(NOTHING))
-            finding, terms = self._test(j, search, names)
+            finding, terms = self._test(j, back_end, search, names)
             last = search.survey(terms)
             audit = audit_search(problem, search.candidates, last)
             if audit.finer:
@@ -257,15 +265,24 @@ class Worker:
             context = replace(context, schema=Schema(0), keep=())
             return replace(finding, context=context, notes=notes)
 
+        def search_whitened(whitened: Problem, _: int) -> Finding:
+            return with_enough_precision(whitened, attempt)
+
         with showing(False):  # The scan reports its own progress.
-            finding = with_enough_precision(problem, attempt)
+            if spectrum := self._options.spectrum:
+                searches = mixed_searches(problem, spectrum, search_whitened, _columns_found)
+                finding = reduce(_refitted, searches)
+            else:
+                finding = with_enough_precision(problem, attempt)
         return condensed(finding).in_columns(columns, response.problem.inputs.design.schema)
 
-    def _search(self, back_end: BackEnd) -> Search:
+    def _search(self, back_end: RowBackEnd) -> Search:
         options = self._options.search
         return Search(back_end, Level(options.alpha), options.limit)
 
-    def _test(self, j: int, search: Search, names: TermNames) -> tuple[Finding, Terms]:
+    def _test(
+        self, j: int, back_end: RowBackEnd, search: Search, names: TermNames
+    ) -> tuple[Finding, Terms]:
         """The response's p-value, its signals if it has any chance to pass, and their terms."""
         fit = search.fit(NOTHING)
         if fit.is_exact:
@@ -277,12 +294,12 @@ class Worker:
         if not is_clear and (fit.plain is not fit or fakes.are_inflated(fit)):
             hidden = search.hidden_outsider(NOTHING)
             best = best if hidden is None else hidden
-        share = search.back_end.share(fit, best)
+        share = back_end.share(fit, best)
         pvalue, n_draws = _sequential_pvalue(fakes, fit, best)
         column = names.columns(best)[0]
         base = Conclusion(
             members=(),
-            equation=search.back_end.fitter.problem.reported(fit.equation()),
+            equation=back_end.equation(fit),
             reason="rule",
             signals=(),
             columns=np.array([column]),
@@ -291,7 +308,7 @@ class Worker:
         terms = NOTHING
         found = None
         if pvalue.value <= self._options.fdr:
-            marginals = regress_on_each(search.back_end, search.survey(NOTHING), names)
+            marginals = regress_on_each(back_end, search.survey(NOTHING), names)
             terms = search.find()
             found = conclude(search, terms, names, self._options.search.coverage)
             found = replace(found, marginals=marginals)
@@ -321,6 +338,18 @@ def _sequential_pvalue(fakes: Fakes, fit: Fit, term: int) -> tuple[PValue, int]:
             pvalue = fakes.with_own_test(fit, term, _ENOUGH / n_draws)
             return PValue(pvalue, pvalue < 1 / (fakes.count + 1)), n_draws
     return fakes.pvalue(fit, term), fakes.count
+
+
+def _columns_found(finding: Finding) -> tuple[int, ...]:
+    return finding.found.equation.columns if finding.found and finding.found.signals else ()
+
+
+def _refitted(first: Finding, later: Finding) -> Finding:
+    """The signals of a `later` search at a refitted heritability, and the test of the `first`."""
+    if not (first.found and later.found):
+        return first
+    found = replace(later.found, marginals=first.found.marginals)
+    return replace(first, found=found, context=later.context)
 
 
 def _with_weights(problem: Problem, weights: np.ndarray) -> Problem:

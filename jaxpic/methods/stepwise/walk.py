@@ -140,7 +140,7 @@ class Walk(ABC):
         for move in range(1, len(self.models)):
             labels.append(" ".join(trial.label for trial in self.moves if trial.move == move))
         deviances = np.array([self.deviances[model] for model in self.models])
-        scale = self.search.back_end.fitter.scale
+        scale = self.search.back_end.scale
         with np.errstate(over="ignore"):  # The deviance of a huge y is infinite.
             deviances = deviances * scale * scale
         return Course("move", "deviance", tuple(labels), deviances)

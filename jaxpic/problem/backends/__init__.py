@@ -7,7 +7,8 @@ The questions
     tails        scores of terms of different widths, restated on one degree of freedom
 
 The back ends
-    choice       which one a job gets
+    on_rows      `RowBackEnd`, the base of all that have the rows of X
+    choice       which of those a job gets
     host, draws  the one in NumPy, and its permutations and sign flips
     device       the one that streams X to compiled kernels
 
@@ -20,6 +21,7 @@ The fits
 The guards against a few rows
     clipping     Huber's residuals, where the tails are heavy
     discounts    lower scores for the terms that rest on few rows
+    own_test     a term's test on its own, by all the sign flips of its rows
 
 After the search
     review       names, excluded columns and the audit of precision

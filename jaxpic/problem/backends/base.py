@@ -13,7 +13,6 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from weakref import WeakKeyDictionary
 
 import numpy as np
 from jax import Array
@@ -22,11 +21,11 @@ from jaxpic.core.design.blocks import plan_blocks
 from jaxpic.core.references import DRAWS
 from jaxpic.core.references.reference import Reference
 from jaxpic.inputs.checked import Inputs
-from jaxpic.problem.backends.discounts import discount_curve, discounts_at
 from jaxpic.problem.backends.fit import Fit
 from jaxpic.problem.backends.fitters import Fitter
-from jaxpic.problem.backends.survey import Scores, Survey
-from jaxpic.problem.variances import log_mean_squares
+from jaxpic.problem.backends.own_test import OwnTest
+from jaxpic.problem.backends.survey import Scores, Survey, Units, multiply
+from jaxpic.results.records import Equation
 
 Terms = frozenset[int]  # A model's terms. Each goes by the position of its first design column.
 NOTHING = Terms()
@@ -35,7 +34,6 @@ NOTHING = Terms()
 # A wider term than this is scored as the sum of its orthonormal columns' scores. That has the same
 # mean and a little more spread, so it errs on the side of the fakes.
 MOST_COUPLED = 32
-_MOST_SAMPLED = 2**19  # Entries of X from which the rows' spread is measured.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -103,22 +101,35 @@ class Candidates:
         return Candidates([plan for plan in plans if len(plan)])
 
 
-class BackEnd(ABC):
-    """One response's data. A subclass says how the products with X are made."""
+class HeldTerms:
+    """Some candidates, with their columns in memory."""
 
-    def __init__(self, fitter: Fitter, candidates: Candidates, draws: Draws) -> None:
-        self.fitter = fitter
+    def __init__(self, fitter: Fitter, candidates: Candidates) -> None:
+        self.parts = []
+        self._units = Units(np.zeros(fitter.problem.p + 1), np.ones(fitter.problem.p + 1))
+        for plan in candidates.plans:  # The padding, -1, lands in the spare last place.
+            columns = fitter.rows.standardised(plan.ravel())
+            self._units.centre[plan.ravel()] = columns.centre
+            self._units.scale[plan.ravel()] = columns.scale
+            self.parts.append((plan, fitter.rows.with_floors(columns)))
+
+    def survey(self, fit: Fit) -> Survey:
+        products = (multiply(fit, plan, columns) for plan, columns in self.parts)
+        return Survey(fit, products, self._units)
+
+
+class BackEnd(ABC):
+    """All that the search knows of one response's data. Most subclass `RowBackEnd`."""
+
+    scale = 1.0  # A fit's deviance times the square of this is in the user's units.
+
+    def __init__(self, candidates: Candidates, draws: Draws) -> None:
         self.candidates = candidates
         self.draws = draws
-        self._effective_rows: np.ndarray | None = None
-        self._curves = WeakKeyDictionary[Fit, np.ndarray | None]()
 
+    @abstractmethod
     def fit(self, terms: Iterable[int]) -> Fit:
-        """Fit the intercept, the kept columns and these terms. Heavy tails are clipped."""
-        columns = self.candidates.columns(terms)
-        if self.draws.as_in_pic:
-            return self.fitter.fit(columns)
-        return self.fitter.guarded_fit(columns, lambda: self._row_scales)
+        """Fit the intercept, the kept columns and these terms."""
 
     @abstractmethod
     def survey(self, fit: Fit) -> Survey:
@@ -143,28 +154,29 @@ class BackEnd(ABC):
         """How many of a model's draws to make if `count` are wanted. More may cost little more."""
         return count
 
-    def measure_rows(self) -> tuple[np.ndarray, np.ndarray]:
-        """Two arrays: some terms, and the effective number of rows that each of them rests on.
-
-        The terms are first adjusted for the kept columns. It is asked at most once, and only if
-        some residuals have long tails. See `discounts.py`. A term that is not listed counts as
-        resting on very many rows.
-        """
-        return np.zeros(0, int), np.zeros(0)
-
+    @abstractmethod
     def discounts(self, fit: Fit, terms: np.ndarray) -> np.ndarray:
         """What the products of these `terms` are multiplied by, in this model. Most are one."""
-        if fit not in self._curves:
-            is_plain = self.draws.as_in_pic or fit.is_exact
-            n_columns = self.candidates.n_columns
-            curve = None if is_plain else discount_curve(fit.residual, n_columns, fit.root)
-            self._curves[fit] = curve
-        if (curve := self._curves[fit]) is None:
-            return np.ones(len(terms))
-        if self._effective_rows is None:
-            self._effective_rows = self._rows_by_term()
-        places = np.searchsorted(self.candidates.terms, terms)
-        return discounts_at(curve, self._effective_rows[places])
+
+    @abstractmethod
+    def own_test(self, fit: Fit, term: int) -> OwnTest:
+        """The test of `term` as the next term of this model, with no allowance for the search."""
+
+    @abstractmethod
+    def inflation(self, whole: Fit, term: int) -> float:
+        """How many times the variance of a term of this model exceeds its usual one, or else 1."""
+
+    @abstractmethod
+    def purity(self, terms: Sequence[int]) -> float:
+        """The least |correlation| of two `terms`; for wide ones, their first canonical one."""
+
+    def hold(self, candidates: Candidates) -> HeldTerms | None:
+        """A few candidates in memory, if that makes them quicker to survey than all."""
+        return None
+
+    def equation(self, fit: Fit) -> Equation:
+        """The model as a result holds it."""
+        return fit.equation()
 
     def share(self, fit: Fit, term: int) -> float:
         """A term's discounted share, which is what is compared with the fakes."""
@@ -182,20 +194,3 @@ class BackEnd(ABC):
     def best(self, survey: Survey) -> int | None:
         """The term with the best discounted score beside the surveyed model, if any can enter."""
         return survey.best(self.discounted(survey, survey.beside))
-
-    @cached_property
-    def _row_scales(self) -> np.ndarray:
-        """Each row's log mean square in the candidates. Of a large X, in an even sample of them."""
-        rows = self.fitter.rows
-        terms = self.candidates.terms
-        room = max(_MOST_SAMPLED // rows.n, 32)
-        sample = terms[:: -(-len(terms) // room) or 1]
-        return log_mean_squares(rows.standardised(sample).values / np.sqrt(rows.weights))
-
-    def _rows_by_term(self) -> np.ndarray:
-        """The effective rows of each of `candidates.terms`."""
-        terms, rows = self.measure_rows()
-        effective = np.full(len(self.candidates.terms), np.inf)
-        is_term = terms >= 0  # The others are padding.
-        effective[np.searchsorted(self.candidates.terms, terms[is_term])] = rows[is_term]
-        return effective

@@ -8,11 +8,12 @@ import numpy as np
 from jax import Array
 
 from jaxpic.core.paths.forward import Forward
-from jaxpic.problem.backends.base import BackEnd, Candidates, Draws
+from jaxpic.problem.backends.base import Candidates, Draws
 from jaxpic.problem.backends.device import DeviceBackEnd
 from jaxpic.problem.backends.fitters import CompiledFitter, Fitter, LeastSquares
 from jaxpic.problem.backends.host import HostBackEnd
 from jaxpic.problem.backends.newton import CANONICAL, NewtonFitter
+from jaxpic.problem.backends.on_rows import RowBackEnd
 from jaxpic.problem.backends.rows import Rows
 from jaxpic.problem.duration import warn_if_slow
 from jaxpic.problem.prepared import Problem
@@ -32,7 +33,7 @@ def choose_draws(draws: Draws, shape: tuple[int, int], begun: str | None = None)
     return replace(draws, kind=begun or ("structured" if is_large else "independent"))
 
 
-def choose_back_end(problem: Problem, draws: Draws) -> BackEnd:
+def choose_back_end(problem: Problem, draws: Draws) -> RowBackEnd:
     """The host's back end for a small job, and otherwise the devices'."""
     fitter = choose_fitter(problem)
     candidates = Candidates.of(problem.inputs)

@@ -36,9 +36,10 @@ from jaxpic.core.statistics.strips import (
     cosets_of,
     count_first,
 )
-from jaxpic.problem.backends.base import BackEnd, Candidates, Draws
+from jaxpic.problem.backends.base import Candidates, Draws
 from jaxpic.problem.backends.fit import Fit
 from jaxpic.problem.backends.fitters import Fitter
+from jaxpic.problem.backends.on_rows import RowBackEnd
 from jaxpic.problem.backends.survey import Products, Survey, Units
 from jaxpic.problem.prepared import Problem
 from jaxpic.problem.running.placement import ahead, count_workers
@@ -51,7 +52,7 @@ _MOST_HELD = 2**26  # Entries of moved residuals that are kept for a whole pass 
 _MOST_JOINED = 2**13  # Columns whose products are handled as one array.
 
 
-class DeviceBackEnd(BackEnd):
+class DeviceBackEnd(RowBackEnd):
     """A back end that streams X to the devices. It makes the fakes' products in `dtype`."""
 
     def __init__(

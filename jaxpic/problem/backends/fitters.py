@@ -64,7 +64,7 @@ class Fitter(ABC):
 
         A missing value that has taken its column's mean does not count.
         """
-        values = self._standardised(columns).values / np.sqrt(self.rows.weights)
+        values = self.rows.as_given(columns)
         tolerance = 1e-6 * np.abs(values).max(axis=1, keepdims=True)
         is_usual = np.abs(values - np.median(values, axis=1, keepdims=True)) <= tolerance
         is_sparse = is_usual.mean(axis=1, keepdims=True) > 0.5
@@ -120,7 +120,7 @@ class LeastSquares(Fitter):
 
     def __init__(self, problem: Problem, rows: Rows) -> None:
         super().__init__(problem, rows)
-        observed = problem.inputs.observed
+        observed = problem.as_fitted.observed
         self.y = standardise_response(observed, rows.weights)
         if not np.isfinite(self.y.scale + self.y.centre).all():
             raise out_of_range_error(observed, problem.inputs.design.rows, np.zeros(1, bool))

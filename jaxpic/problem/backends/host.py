@@ -21,35 +21,19 @@ from numpy.typing import DTypeLike
 
 from jaxpic.core.numerics import epsilon
 from jaxpic.core.statistics.score import score_rounding
-from jaxpic.problem.backends.base import BackEnd, Candidates, Draws
+from jaxpic.problem.backends.base import Candidates, Draws, HeldTerms
 from jaxpic.problem.backends.discounts import count_effective_rows
 from jaxpic.problem.backends.draws import HostReference, Permutations, host_reference
 from jaxpic.problem.backends.fit import Columns, Fit, add_to
 from jaxpic.problem.backends.fitters import Fitter
-from jaxpic.problem.backends.survey import Survey, Units, multiply, quadratic_forms
+from jaxpic.problem.backends.on_rows import RowBackEnd
+from jaxpic.problem.backends.survey import Survey, quadratic_forms
 from jaxpic.problem.running.placement import across_cores, count_workers
 from jaxpic.problem.running.progress import report
 from jaxpic.problem.vectors import adjusted, independent, squares
 
 _WORK_PER_THREAD = 2**25  # Multiplications that are worth a thread of their own.
 _SCRATCH = 2**18  # Entries of a working array. More would leave the processor's cache.
-
-
-class HeldTerms:
-    """Some candidates, with their columns in memory."""
-
-    def __init__(self, fitter: Fitter, candidates: Candidates) -> None:
-        self.parts = []
-        self._units = Units(np.zeros(fitter.problem.p + 1), np.ones(fitter.problem.p + 1))
-        for plan in candidates.plans:  # The padding, -1, lands in the spare last place.
-            columns = fitter.rows.standardised(plan.ravel())
-            self._units.centre[plan.ravel()] = columns.centre
-            self._units.scale[plan.ravel()] = columns.scale
-            self.parts.append((plan, fitter.rows.with_floors(columns)))
-
-    def survey(self, fit: Fit) -> Survey:
-        products = (multiply(fit, plan, columns) for plan, columns in self.parts)
-        return Survey(fit, products, self._units)
 
 
 class _Open(NamedTuple):
@@ -61,7 +45,7 @@ class _Open(NamedTuple):
     discounts: np.ndarray  # (terms,) of `unadjusted`. Those of `whitened` have been applied.
 
 
-class HostBackEnd(BackEnd):
+class HostBackEnd(RowBackEnd):
     """A back end that holds all of X in NumPy. It makes the products with the fakes in `dtype`."""
 
     def __init__(

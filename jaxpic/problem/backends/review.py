@@ -1,11 +1,12 @@
 """What a result says of the data, from the surveys of a search: exclusions, names and doubts."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from jaxpic.core.numerics import SINGLE_REACH
-from jaxpic.inputs.checked import Inputs
+from jaxpic.inputs.schema import Schema
+from jaxpic.inputs.terms import Terms
 from jaxpic.problem.backends.base import Candidates
 from jaxpic.problem.backends.fit import Fit
 from jaxpic.problem.backends.survey import Survey
@@ -21,19 +22,23 @@ from jaxpic.results.subsets import Member
 class TermNames:
     """The candidates in the user's words."""
 
-    inputs: Inputs
+    terms: Terms  # how the columns of X make terms
     candidates: Candidates
     excluded: dict[int, str]  # the columns of X that can never enter, each with the reason
 
+    @property
+    def schema(self) -> Schema:
+        return self.terms.schema
+
     def columns(self, term: int) -> tuple[int, ...]:
         """A term's columns of X, without any that are excluded."""
-        owners = self.inputs.design.schema.owners
+        owners = self.schema.owners
         wide = self.candidates.wide.get(term)
         own = [int(owners[term])] if wide is None else dict.fromkeys(owners[wide].tolist())
         return tuple(j for j in own if j not in self.excluded)
 
     def name(self, term: int) -> str:
-        return self.inputs.terms.name(self.columns(term))
+        return self.terms.name(self.columns(term))
 
     def member(self, term: int, fit: Fit) -> Member:
         """A term of this model, as a result lists it."""
@@ -62,7 +67,7 @@ def name_terms(problem: Problem, candidates: Candidates, first: Survey) -> TermN
         "part of a term that is too wide for the rows": too_wide,
         "constant": _is_constant(problem, first),
     }
-    return TermNames(problem.inputs, candidates, excluded_columns(problem.inputs, reasons))
+    return TermNames(problem.inputs.terms, candidates, excluded_columns(problem.inputs, reasons))
 
 
 def audit_search(
@@ -86,7 +91,7 @@ def audit_search(
     if not (suspects.any() or is_single):
         return Audit()
     return audit(
-        inputs=replace(problem.inputs, design=problem.design),
+        inputs=problem.as_fitted,
         model=np.array(fit.equation().columns, int),
         suspects=np.flatnonzero(suspects & ~_is_constant(problem, last)),
         precision=problem.precision,

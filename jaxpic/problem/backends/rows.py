@@ -34,6 +34,7 @@ class Rows:
 
     def __init__(self, problem: Problem, design: Design) -> None:
         self.design = design
+        self._given = problem.inputs.design if problem.whitened else design
         self.n = problem.n
         self.present = np.isin(design.rows, problem.inputs.design.rows)
         self.weights = problem.weights if problem.model.least_squares else np.ones(self.n)
@@ -50,10 +51,17 @@ class Rows:
         return self.n == len(self.present)
 
     def standardised(self, columns: np.ndarray) -> Standardised:
-        raw = self.design.read(columns)
+        return self._standardised_from(self.design, columns)
+
+    def as_given(self, columns: np.ndarray) -> np.ndarray:
+        """These columns, centred and scaled, but neither weighted nor whitened."""
+        return self._standardised_from(self._given, columns).values / np.sqrt(self.weights)
+
+    def _standardised_from(self, design: Design, columns: np.ndarray) -> Standardised:
+        raw = design.read(columns)
         if not self.are_all_present:
             raw = raw[:, self.present]
-        return standardise_checked(self.design, columns, raw, self.weights)
+        return standardise_checked(design, columns, raw, self.weights)
 
     def read(self, columns: np.ndarray) -> Columns:
         return self.with_floors(self.standardised(columns))

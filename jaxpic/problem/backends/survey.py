@@ -134,6 +134,22 @@ class Survey:
             found.append(entries)
         return Entries._make(np.concatenate(each)[self._order] for each in zip(*found, strict=True))
 
+    def linkage(self, columns: np.ndarray) -> np.ndarray:
+        """Each term's squared correlation with these `columns` of the model, given the kept ones.
+
+        A term of several columns goes by its first.
+        """
+        fit = self.fit
+        own = columns[np.isin(columns, fit.columns)]
+        span = np.linalg.qr(fit.own_basis @ fit.weighted(fit.read(own)).values.T)[0]
+        found = []
+        for part in self._parts:
+            loadings = part.loadings[0]
+            whole = part.gram[0, 0] + np.sum(loadings**2, axis=0)
+            shared = np.sum((span.T @ loadings) ** 2, axis=0)
+            found.append(shared / np.where(whole > part.least[0], whole, np.inf))
+        return np.concatenate(found)[self._order]
+
     def best(self, scores: Scores, tie: float | None = None) -> int | None:
         """The best term, if any can enter. Of tied terms it is the first in X."""
         if not scores.ranks.any():
