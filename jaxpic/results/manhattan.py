@@ -16,6 +16,8 @@ if TYPE_CHECKING:
 _COLOURS = (BLUE, RED, GREEN, ORANGE, "#CC79A7", "#56B4E9")
 _MOST_LABELS = 20
 _LABEL_SIZE = (0.13, 0.05)  # About a level label's width and height, in shares of the axes.
+_MOST_DRAWN = 20_000  # Of more points, those that others hide are left out.
+_CELLS = 1200, 400
 _MOST_NAMED = 40  # Up to so many columns have their names on the axis.
 
 
@@ -32,26 +34,58 @@ def plot_evidence(
     shown = ~np.isnan(x) & ((evidence > 0) | (len(x) <= _MOST_NAMED))
     shown[list(context.keep)] = False
     size = float(np.clip(6000 / max(shown.sum(), 1), 5, 30))
+    top = 1.12 * max(evidence.max(), 1)
+    shown[shown] = _is_visible(x[shown], evidence[shown] / top)
     for shade, colour in enumerate([GREY, "#B0B0B0"]):
         own = shown & (shades == shade)
         ax.scatter(x[own], evidence[own], size, color=colour, lw=0, rasterized=own.sum() > 5000)
     points = np.column_stack([x, evidence])
-    top = 1.12 * max(evidence.max(), 1)
     leads = points[[signal.lead for signal in signals[:_MOST_LABELS]]]
-    is_crowded = _are_crowded(leads / [max(np.ptp(x[~np.isnan(x)]), 1e-9), top])
     for k, signal in enumerate(signals):
-        colour = _COLOURS[k % len(_COLOURS)]
-        _mark(ax, signal, points, colour, size)
-        if k < _MOST_LABELS:
-            label = shorten(signal.name, 20) + "?" * (not signal.sure)
-            text: dict[str, Any] = {"textcoords": "offset points", "ha": "center", "fontsize": 9}
-            if is_crowded:
-                text |= {"rotation": 90, "va": "bottom", "fontsize": 8}
-            ax.annotate(label, tuple(points[signal.lead]), (0, 8), color=colour, **text, **AS_TYPED)
-    ax.set_ylim(0, max(top, 1.4 * leads[:, 1].max()) if is_crowded else top)
+        _mark(ax, signal, points, _COLOURS[k % len(_COLOURS)], size)
+    ax.set_ylim(0, top)
+    if _are_crowded(leads / [np.ptp(ax.get_xlim()), top]):
+        _label_in_a_row(ax, signals[:_MOST_LABELS], leads, top)
+    else:
+        text: dict[str, Any] = {"textcoords": "offset points", "ha": "center", "fontsize": 9}
+        for k, (signal, lead) in enumerate(zip(signals, leads, strict=False)):
+            colour = _COLOURS[k % len(_COLOURS)]
+            ax.annotate(_label(signal), tuple(lead), (0, 8), color=colour, **text, **AS_TYPED)
     ax.set_ylabel("-log10 ordinary p, given the other signals")
     ax.set_title(_key(signals, coverage), loc="left", fontsize=9, color=GREY)
     return ax
+
+
+def _is_visible(x: np.ndarray, heights: np.ndarray) -> np.ndarray:
+    """Of very many points, mark one in each cell of a grid that is finer than a dot."""
+    if len(x) <= _MOST_DRAWN:
+        return np.ones(len(x), bool)
+    across = np.rint((x - x.min()) / max(np.ptp(x), 1e-9) * _CELLS[0])
+    cells = across * (_CELLS[1] + 1) + np.rint(heights * _CELLS[1])
+    is_first = np.zeros(len(x), bool)
+    is_first[np.unique(cells, return_index=True)[1]] = True
+    return is_first
+
+
+def _label(signal: Signal) -> str:
+    return shorten(signal.name, 20) + "?" * (not signal.sure)
+
+
+def _label_in_a_row(ax: "Axes", signals: Sequence[Signal], leads: np.ndarray, top: float) -> None:
+    """Stand the names side by side above the `top`, each with a line to its place in `leads`."""
+    left, right = ax.get_xlim()
+    order = np.argsort(leads[:, 0], stable=True)
+    steps = 0.022 * (right - left) * np.arange(1, len(order) + 1)
+    places = np.maximum.accumulate(leads[order, 0] - steps) + steps
+    places = np.minimum(places, right - steps[::-1])
+    text: dict[str, Any] = {"rotation": 90, "ha": "center", "va": "bottom", "fontsize": 8}
+    for k, place in zip(order.tolist(), places, strict=True):
+        colour = _COLOURS[k % len(_COLOURS)]
+        line = {"arrowstyle": "-", "color": colour, "lw": 0.5, "relpos": (0.5, 0), "shrinkB": 4}
+        own: dict[str, Any] = {"color": colour, "arrowprops": line, **text, **AS_TYPED}
+        ax.annotate(_label(signals[k]), tuple(leads[k]), (place, top), **own)
+    longest = max(len(_label(signal)) for signal in signals)
+    ax.set_ylim(0, top / (1 - 0.021 * (longest + 1)))
 
 
 def _are_crowded(places: np.ndarray) -> bool:
@@ -105,15 +139,17 @@ def _place_columns(
         return x, shades
     x = np.full(p, np.nan)
     positions = np.maximum(variants.positions, 0) / 1e6
-    chromosomes = np.array(variants.chromosomes)
-    names = [*dict.fromkeys(variants.chromosomes)]
+    code_of = {name: k for k, name in enumerate(dict.fromkeys(variants.chromosomes))}
+    codes = np.fromiter(map(code_of.__getitem__, variants.chromosomes), int, len(variants))
+    codes[positions == 0] = -1  # A variant without a position has no place on the axis.
     # A response of a scan has evidence only on the chromosome of its window.
-    searched = set(chromosomes[evidence[: len(chromosomes)] > 0].tolist())
-    names = [name for name in names if name in searched] or names
+    placed = set(np.unique(codes).tolist()) - {-1}
+    searched = placed.intersection(np.unique(codes[evidence[: len(codes)] > 0]).tolist())
+    names = [name for name, code in code_of.items() if code in (searched or placed)]
     start = 0.0
     middles = []
     for k, name in enumerate(names):
-        own = np.flatnonzero(chromosomes == name)
+        own = np.flatnonzero(codes == code_of[name])
         x[own] = positions[own]
         shades[own] = k % 2
         if len(names) > 1:  # End to end, each from its first variant.
@@ -121,7 +157,21 @@ def _place_columns(
             middles.append((start + x[own].max()) / 2)
             start = x[own].max() + 0.02 * np.ptp(positions)
     if len(names) > 1:
-        ax.set_xticks(middles, [shorten(name, 8) for name in names], fontsize=8, **AS_TYPED)
+        _label_chromosomes(ax, names, np.array(middles), start)
     label = f"position on chromosome {shorten(names[0]).removeprefix('chr')} (Mb)"
     ax.set_xlabel("chromosome" if len(names) > 1 else label, **AS_TYPED)
     return x, shades
+
+
+def _label_chromosomes(ax: "Axes", names: list[str], middles: np.ndarray, length: float) -> None:
+    """Name each chromosome at its middle, unless that would run into the name before it."""
+    labels = [shorten(name.removeprefix("chr") or name, 8) for name in names]
+    halves = [(0.005 * len(label) + 0.001) * length for label in labels]
+    taken = -np.inf
+    for k, middle in enumerate(middles):
+        if middle - halves[k] < taken:
+            labels[k] = ""
+        else:
+            taken = middle + halves[k]
+    ax.set_xticks(middles, labels, fontsize=8, **AS_TYPED)
+    ax.set_xlim(-0.012 * length, 1.012 * length)

@@ -18,6 +18,10 @@ from jaxpic.problem.vectors import squares
 
 _SHORTLIST = 120  # Columns, by each of two measures, among which the best pair is sought.
 _NEAR_COPY = 0.9  # The squared partial correlation from which two terms are near-copies.
+# If the correlations are estimates, a pair's gain loses so many of its standard errors before it is
+# proposed, and before it is weighed for a credible set. The best of thousands is flattered most.
+_ERRORS_TO_ENTER = 2.5
+_ERRORS_TO_RIVAL = 0.5
 
 
 class Proposal(NamedTuple):
@@ -72,14 +76,36 @@ def _best_in_place_of(
     survey: Survey, removed: np.ndarray, alike: np.ndarray
 ) -> tuple[list[int], float]:
     """The best two of the terms at the places `alike`, and their gain over those `removed`."""
+    places, gains, lost = _pair_gains(survey, removed, alike, _ERRORS_TO_ENTER)
+    best = np.unravel_index(gains.argmax(), gains.shape)
+    return survey.terms[places[list(best)]].tolist(), float(gains[best] - lost)
+
+
+def pairs_in_place_of(survey: Survey, lead: int) -> tuple[np.ndarray, np.ndarray]:
+    """The places of some single terms, and each pair's chi-square statistic in place of `lead`."""
+    removed = np.array([lead])
+    scores = survey.without(removed)
+    alike = np.flatnonzero(scores.likeness > survey.chance_likeness)
+    places, gains, _ = _pair_gains(survey, removed, alike, _ERRORS_TO_RIVAL)
+    shares = np.maximum(gains, 0) / scores.left.total
+    return places, chi_square(shares, scores.degrees, survey.fit.has_known_variance)
+
+
+def _pair_gains(
+    survey: Survey, removed: np.ndarray, alike: np.ndarray, n_errors: float
+) -> tuple[np.ndarray, np.ndarray, float]:
+    """The likeliest of the places `alike`, each pair's gain, and the loss of those `removed`.
+
+    The gains are less `n_errors` standard errors, in the upper triangle of a matrix.
+    """
 
     def best_by(shares: np.ndarray) -> np.ndarray:
         return alike[np.argsort(-shares[alike])[:_SHORTLIST]]
 
     instead = best_by(survey.without(removed).shares)
     beside = best_by(survey.beside.shares)
-    shortlist = survey.terms[np.union1d(instead, beside)]
-    values, residual = survey.reduced(removed, shortlist)
+    places = np.union1d(instead, beside)
+    values, residual = survey.reduced(removed, survey.terms[places])
     values /= np.sqrt(np.maximum(squares(values), 1e-12))[:, None]
     along = values @ residual.T
     correlation = values @ values.T
@@ -87,6 +113,8 @@ def _best_in_place_of(
     apart = 1 - correlation**2
     together = squares(along) + squares(along)[:, None] - 2 * correlation * (along @ along.T)
     gains = np.where(np.triu(apart > 1e-4, 1), together / np.maximum(apart, 1e-4), 0)
-    best = np.unravel_index(gains.argmax(), gains.shape)
-    lost = np.sum(residual**2) - np.sum(survey.fit.residual**2)
-    return shortlist[list(best)].tolist(), float(gains[best] - lost)
+    if np.any(errors := survey.fit.correlation_errors(correlation)):
+        # An error in r changes the gain by twice the product of the two slopes times as much.
+        slopes = (along - correlation * along.T) / np.maximum(apart, 1e-4)
+        gains -= 2 * np.abs(slopes * slopes.T) * n_errors * errors
+    return places, gains, float(np.sum(residual**2) - np.sum(survey.fit.residual**2))

@@ -8,6 +8,9 @@ that hold `coverage` of the weight, as in Wang et al. (2020).
 A term that is unrelated to the lead may be an effect of its own, and then it is no rival. If B is
 its Bayes factor beside the lead, and each of p terms has prior odds of 1 / p, its weight is divided
 by 1 + B / p.
+
+With a panel's correlations the search seldom dares to put two terms in the place of one. A lead may
+then stand between two sources, so pairs that would fit in its place get a part of the weight too.
 """
 
 from collections.abc import Mapping
@@ -17,6 +20,7 @@ from scipy import special
 
 from jaxpic.methods.discover.fakes import Significance
 from jaxpic.methods.discover.likelihoods import log_likelihoods
+from jaxpic.methods.discover.pairs import pairs_in_place_of
 from jaxpic.methods.discover.search import RELATED, Search
 from jaxpic.problem.backends.base import Terms
 from jaxpic.problem.backends.review import TermNames
@@ -28,7 +32,8 @@ _MOST_COMPARED = 200  # Members of a set from which its purity is taken.
 _ALL_STORED = 50_000  # Up to so many columns, a signal keeps the Bayes factor of each.
 _STRONGEST_STORED = 20_000  # Beyond that, it keeps those of its set and of so many more.
 _MOST_IN_LOCUS = 10_000  # Terms around a lead that are kept for its plot.
-_NOTABLE_INFLATION = 1.3  # Up to here, a signal's variance is taken for that of equal variances.
+_SECOND_SOURCES = 3  # The prior odds that a term is a second source are this over p.
+_MOST_OF_PAIRS = 0.5  # The pairs' weight, over that of the single terms.
 
 
 def conclude(
@@ -126,18 +131,32 @@ def _log_bayes_factors(
     survey = search.survey(terms)
     scores = survey.without(search.candidates.columns([lead]))
     is_lead = survey.terms == lead
-    scale = inflation if inflation > _NOTABLE_INFLATION else 1.0
-    shrunk = 0.5 / max(gains.max() / scale, 1)  # 1 - c, which may be too small to take from one
+    shrunk = 0.5 / max(gains.max() / inflation, 1)  # 1 - c, which may be too small to take from one
 
     def log_factors(gains: np.ndarray) -> np.ndarray:
-        return (1 - shrunk) * gains / scale + 0.5 * np.log(shrunk)
+        return (1 - shrunk) * gains / inflation + 0.5 * np.log(shrunk)
 
     beside = search.back_end.discounted(survey, survey.beside).shares
     as_another = log_factors(survey.fit.chi_square(beside) / 2) - np.log(len(beside))
     is_unrelated = scores.likeness < RELATED
     logs = log_factors(gains) - is_unrelated * np.logaddexp(0, as_another)
+    if np.any(survey.fit.correlation_errors(np.zeros(1))):
+        places, chi_squares = pairs_in_place_of(survey, lead)
+        as_two = log_factors(chi_squares / 2) + np.log(shrunk**0.5 * _SECOND_SOURCES / len(beside))
+        logs = _with_pairs(logs, places, np.where(chi_squares > 0, as_two, -np.inf))
     can_be_source = is_lead | ((scores.shares > 0) & ~np.isin(survey.terms, list(terms)))
     return np.where(can_be_source, logs, -np.inf)
+
+
+def _with_pairs(logs: np.ndarray, places: np.ndarray, pairs: np.ndarray) -> np.ndarray:
+    """Add the log weight of each of the `pairs` of `places` to the `logs` of its likelier term."""
+    own = logs[places]
+    is_likelier = own[:, None] >= own
+    added = special.logsumexp(np.where(is_likelier, np.maximum(pairs, pairs.T), -np.inf), axis=1)
+    excess = special.logsumexp(added) - special.logsumexp(logs) - np.log(_MOST_OF_PAIRS)
+    raised = logs.copy()
+    raised[places] = np.logaddexp(own, added - max(excess, 0))
+    return raised
 
 
 def _as_stored(

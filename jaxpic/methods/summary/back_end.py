@@ -8,9 +8,9 @@ needs only those and the correlations R of the columns. Beside the model S, colu
 A draw is a vector of z-scores under noise, from N(0, R), and its fakes follow by the same formula.
 
 If R is that of a panel of B other people, its error times a strong signal looks like a second
-signal. Two allowances are made. A ridge of 2 / B keeps variants apart that the panel cannot tell
-apart. And every score is divided by 1 + (the model's chi-square statistic) / B, which is about what
-the error of R adds to its variance.
+signal. A ridge of 2 / B keeps variants apart that the panel cannot tell apart. And a column's v_j
+gains the model's chi-square statistic times the variance of its correlation with the model, which
+is what that error adds to the variance of its score.
 """
 
 from collections.abc import Iterable, Sequence
@@ -32,6 +32,8 @@ from jaxpic.problem.vectors import squares
 from jaxpic.results.records import Equation, as_tuples
 
 _SPARE = 256  # The most columns whose products with each other one `Fit.read` gives.
+_UNSEEN = 20  # Over the panel's size, the 1 - r^2 of two variants that it may take for copies.
+_IN_SETS = 1.5  # The variance of a gap between two rivals, over that of normal columns.
 _LEAST_LEFT = 1e-6  # of a column's variance, or of y's
 # The ridges that are tried in turn until R has a Cholesky factor. Rounding may need a wide one,
 # which makes the fakes more nearly independent, and so errs on their side.
@@ -43,11 +45,26 @@ class SummaryFit(Fit):
     """Its vectors are coordinates: along the model, then along the residual, then `_SPARE` more."""
 
     n_people: int
+    panel_size: float
     loadings: np.ndarray  # (own, columns) every column's coordinates along the model
 
     @property
     def n(self) -> int:
         return self.n_people
+
+    def correlation_errors(self, correlations: np.ndarray) -> np.ndarray:
+        return np.sqrt(panel_variance(1 - correlations**2, self.panel_size))
+
+
+def panel_variance(left: np.ndarray, size: float) -> np.ndarray:
+    """The variance of a correlation r in a panel of this `size`, if 1 - r^2 is `left`.
+
+    For normal columns it would be left^2 / size. But two linked variants differ in a few people,
+    whose number in the panel is a count. That gives about twice left / size at a frequency of 6%,
+    and leaves some error even where the panel has none of them.
+    """
+    left = np.clip(left, 0, 1)
+    return (left + _UNSEEN / size) * (2 - left) / size
 
 
 class _Regression(NamedTuple):
@@ -114,6 +131,7 @@ class SummaryBackEnd(BackEnd):
             fitted=fitted[None],
             duals=model.inverse_r,
             n_people=self._n,
+            panel_size=self._panel_size,
             loadings=model.loadings,
         )
 
@@ -147,7 +165,10 @@ class SummaryBackEnd(BackEnd):
 
     def discounts(self, fit: Fit, terms: np.ndarray) -> np.ndarray:
         """They are for the panel's error, which the fakes do not have, so those get none."""
-        return np.full(len(terms), self._variance(fit, 1 - fit.rss) ** -0.5)
+        assert isinstance(fit, SummaryFit)
+        left = np.maximum(1 - squares(fit.loadings.T[self._places(terms)]), self._ridge)
+        statistic = fit.df * (1 - fit.rss) / fit.rss
+        return (1 + statistic * panel_variance(left, self._panel_size) / left) ** -0.5
 
     def own_test(self, fit: Fit, term: int) -> OwnTest:
         pvalue = float(ordinary_pvalue(fit.chi_square(self.share(fit, term))))
@@ -155,15 +176,12 @@ class SummaryBackEnd(BackEnd):
 
     def inflation(self, whole: Fit, term: int) -> float:
         (loss,), _ = whole.losses([np.array([term])])
-        return self._variance(whole, 1 - whole.rss - loss)
+        statistic = whole.df * max(1 - whole.rss - loss, 0) / whole.rss  # of the other terms
+        return 1 + _IN_SETS * statistic / self._panel_size
 
     def purity(self, terms: Sequence[int]) -> float:
         places = self._places(np.array(terms))
         return min(float(np.abs(self._correlations[np.ix_(places, places)]).min()), 1.0)
-
-    def _variance(self, fit: Fit, explained: float) -> float:
-        """Of a score beside terms that have `explained` this share of y, over its usual one."""
-        return 1 + fit.df * max(explained, 0) / fit.rss / self._panel_size
 
     def _places(self, columns: np.ndarray) -> np.ndarray:
         return np.searchsorted(self.candidates.terms, columns)

@@ -113,6 +113,10 @@ class Fit:
         """By how much another model's deviance is lower than this one's."""
         return self.deviance - other.deviance
 
+    def correlation_errors(self, correlations: np.ndarray) -> np.ndarray | float:
+        """The standard errors of these `correlations` of columns, if they are only estimates."""
+        return 0.0
+
     def weighted(self, columns: Columns) -> Columns:
         """These columns as they are in the working model."""
         if self.root is None:

@@ -15,6 +15,7 @@ from jaxpic.problem.vectors import adjusted, squares
 
 SMALLEST = 1e-300
 _MOST_INFLATION = 100  # of one row's residual
+_NOTABLE_INFLATION = 1.3  # Up to here, a term's variance is taken for that of equal variances.
 _CLIP = 6  # A column's cells are drawn in to so many times their median distance from its median.
 
 
@@ -52,7 +53,7 @@ def own_test(fit: Fit, columns: np.ndarray, n_carriers: int) -> OwnTest:
 
 
 def inflation(whole: Fit, columns: np.ndarray) -> float:
-    """The sandwich variance of a term of the `whole` model over its usual one, and at least one."""
+    """The sandwich variance of a term of the `whole` model over its usual one, or else one."""
     if whole.is_exact or (whole.has_known_variance and whole.clusters is None):
         return 1.0
     own = whole.own_directions(columns)
@@ -60,7 +61,8 @@ def inflation(whole: Fit, columns: np.ndarray) -> float:
     direction = along @ own.T @ whole.own_basis / max(np.linalg.norm(along), 1e-300)
     sums = whole.flipped_sums(direction)
     dispersion = whole.rss / whole.degrees * whole.df / whole.n
-    return max(float(sums @ sums) / dispersion, 1.0)
+    ratio = float(sums @ sums) / dispersion
+    return ratio if ratio > _NOTABLE_INFLATION else 1.0
 
 
 def ordinary_pvalue(chi_square: np.ndarray | float) -> np.ndarray:

@@ -13,7 +13,7 @@ from jaxpic.inputs.checked import Inputs
 from jaxpic.inputs.design import Design
 from jaxpic.problem.vectors import adjusted, independent, read_standardised, squares
 
-_FEWEST = 40  # variants in the sample
+_FEWEST = 40  # variants in the sample. An X with under three times as many is not checked.
 _MOST = 384
 _LEAST_EXCESS = 0.07  # of the mean n r^2 over one
 _STANDARD_ERRORS = 5
@@ -59,7 +59,7 @@ def _inflation(inputs: Inputs) -> float | None:
     df = n - 1 - len(inputs.kept_columns)
     candidates = np.delete(np.arange(design.shape[1]), inputs.kept_columns)
     is_allowed_for = observed.clusters is not None or observed.strata is not None
-    if is_allowed_for or min(len(candidates), df) < _FEWEST:
+    if is_allowed_for or len(candidates) < 3 * _FEWEST or df < _FEWEST:
         return None
     if not are_genotypes(design, design.read(even_sample(candidates, 8))):
         return None
