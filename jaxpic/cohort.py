@@ -41,6 +41,14 @@ def read_genotypes(
 
     Returns:
         A matrix that stays on disk. It serves as X in any method, as `kinship`, and as `ld`.
+
+    >>> import bed_reader, jaxpic, numpy as np, tempfile
+    >>> folder = tempfile.TemporaryDirectory()
+    >>> places = {"chromosome": ["7"] * 3, "bp_position": [100, 200, 900]}
+    >>> bed_reader.to_bed(f"{folder.name}/cohort.bed", np.ones((4, 3)), places)
+    >>> jaxpic.read_genotypes(f"{folder.name}/cohort.bed", region="7:1-500")
+    Genotypes of 4 samples at 2 variants
+    >>> folder.cleanup()
     """
     if not (filesets := as_filesets(path)):
         raise TypeError(
@@ -85,6 +93,14 @@ def read_phenotypes(path: FilePath, *, backend: str = "auto") -> tuple[Any, Any]
         index in pandas and as its first column in polars. The second is for `jaxpic.cis_windows`:
         each `response` of a BED file, with its `chromosome`, `start` and `end`. It is None for
         other files.
+
+    >>> import jaxpic, pathlib, tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "genes.bed")
+    ...     _ = path.write_text("#chr start end gene s1 s2 s3\\n7 149 150 ABC1 0.5 1.5 -1\\n")
+    ...     Y, regions = jaxpic.read_phenotypes(path)
+    >>> Y["ABC1"].to_dict(), regions["end"].tolist()
+    ({'s1': 0.5, 's2': 1.5, 's3': -1.0}, [150])
     """
     file = Path(os.fspath(path)).expanduser()
     if not file.is_file():
@@ -109,12 +125,16 @@ def read_phenotypes(path: FilePath, *, backend: str = "auto") -> tuple[Any, Any]
 
 
 def cis_windows(
-    X: TableLike, regions: TableLike, *, distance: int = DEFAULT_WINDOW, backend: str = "auto"
+    genotypes: TableLike,
+    regions: TableLike,
+    *,
+    distance: int = DEFAULT_WINDOW,
+    backend: str = "auto",
 ) -> Any:
     """For each response, find the variants within `distance` base pairs of it.
 
     Args:
-        X: Genotypes that are sorted by position within each chromosome, or their path.
+        genotypes: The X of the scan, or its path. It must be sorted within each chromosome.
         regions: A frame of `chromosome`, `start` and `end` as in a BED file, such as that of
             `jaxpic.read_phenotypes`. Any column `response` names the responses.
         backend: "pandas", "polars" or "auto".
@@ -122,14 +142,26 @@ def cis_windows(
     Returns:
         A frame for the `windows` of `jaxpic.scan`, whose result then has the responses' positions.
         Beside those it has each window's `first` column of X, and the one after its `last`.
+
+    >>> import bed_reader, jaxpic, numpy as np, tempfile
+    >>> folder = tempfile.TemporaryDirectory()
+    >>> places = {"chromosome": ["7"] * 3, "bp_position": [100, 200, 900]}
+    >>> bed_reader.to_bed(f"{folder.name}/cohort.bed", np.ones((4, 3)), places)
+    >>> regions = {"chromosome": ["chr7"], "start": [149], "end": [150]}
+    >>> windows = jaxpic.cis_windows(f"{folder.name}/cohort.bed", regions, distance=100)
+    >>> windows["first"].tolist(), windows["last"].tolist()
+    ([0], [2])
+    >>> folder.cleanup()
     """
     distance = check_count("distance", distance, 0)
-    source = as_table(X).source
+    source = as_table(genotypes).source
     if source is None or source.variants is None:
-        raise ValueError("X has no positions. Pass a file of genotypes, or jaxpic.read_genotypes.")
+        raise ValueError(
+            "The genotypes have no positions. Pass their file, or read_genotypes of it."
+        )
     if genome_order(source.variants) is not None:
         raise ValueError(
-            "The variants of X are not in order of position, so a window is no range of columns. "
+            "The variants are not in order of position, so a window is no range of columns. "
             "Sort them, as with plink2 --sort-vars --make-pgen."
         )
     given = {str(title): np.asarray(own).tolist() for title, own in columns_of(regions).items()}

@@ -290,7 +290,9 @@ def test_a_constant_response_is_one_leaf(select, data):
 
 def test_no_method_is_left_out():
     functions = {name for name in jaxpic.__all__ if inspect.isfunction(getattr(jaxpic, name))}
-    assert functions - {"load", "enable_cache"} <= set(METHODS)
+    tools = {"load", "enable_cache", "read_genotypes", "read_phenotypes", "cis_windows"}
+    without_rows = {"inverse_normal", "discover_summary"}
+    assert functions - tools - without_rows <= set(METHODS)
 
 
 def used(result):

@@ -19,6 +19,7 @@ from jaxpic.core.families.model import drop_term, fit_subset
 from jaxpic.core.references.structured import StructuredPermutation
 from jaxpic.methods.pic import run
 from jaxpic.problem import prepared
+from jaxpic.problem.mixed import whitening
 from tests.support import genotypes, regression, survey
 
 X, y = regression()
@@ -150,6 +151,9 @@ def test_every_kernel(monkeypatch, tmp_path):
     with monkeypatch.context() as patch:
         patch.setattr(run, "_screening", lambda *_: (True, True))
         jaxpic.pic(X, y, max_steps=4)
+    with monkeypatch.context() as patch:
+        patch.setattr(whitening, "accelerator_memory", lambda: 2**33)
+        jaxpic.discover(X, y, kinship="auto", n_permutations=99)
     every_method(tmp_path)
     assert not any(seen.values()), seen
     declared = {

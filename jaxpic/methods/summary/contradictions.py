@@ -21,7 +21,9 @@ _FAR = 4.5  # standard deviations
 # z-score and its prediction. A panel has smaller ones wherever it lacks a rare haplotype.
 _LEAST_MISS = 4.0
 _LEAST_SHARE = 0.75
-_MOST_MISFITS = 0.005  # The share of far misses that a study's own correlations may leave.
+# The share of far misses that a study's own correlations may leave. On real genotypes they leave up
+# to 1%, and those of a panel of 500 over 6%.
+_MOST_MISFITS = 0.03
 
 
 class _Misses(NamedTuple):

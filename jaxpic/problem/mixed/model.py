@@ -41,10 +41,11 @@ def require_mixable(model: Model | None, *, has_offset: bool, **vectors: object)
     if model is None or model.least_squares:
         return
     if model != FAMILIES["binomial"]:
+        name = model.link if model.name == "binomial" else model.name
         raise ValueError(
             f'kinship takes family="gaussian", or "binomial" for two labels, and not the '
-            f"{model.name} family ({model.link} link). Transform y, as by jaxpic.inverse_normal, "
-            'and pass family="gaussian".'
+            f"{name} family. Pass one of those, and transform a skewed y, as by "
+            "jaxpic.inverse_normal."
         )
     if has_offset:
         raise ValueError("With kinship, two labels take no offset. Pass it in covariates.")
