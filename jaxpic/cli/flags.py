@@ -76,7 +76,7 @@ def add_selection(parser: argparse.ArgumentParser, discovers: bool) -> argparse.
     group = parser.add_argument_group("selection")
     add = group.add_argument
     add("--alpha", type=float, default=alpha, help=f"{ALPHA}; default %(default)s")
-    add("--n-permutations", type=int, default=1000, metavar="N", help="default 1000")
+    add("--n-permutations", type=int, default=1000, metavar="N", help="draws; default 1000")
     derived = (
         "structured draws are derived from a few dozen, and are far quicker on large data; "
         f"default {draws[0]}"

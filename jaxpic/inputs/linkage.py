@@ -158,8 +158,11 @@ def match_statistics(statistics: Statistics, linkage: Linkage) -> Matching:
         )
     note = f"Matched {count(len(first_at), 'variant')} of {statistics.where} to {linkage.where}"
     if finder.has_alleles:
-        note += f", which counts the other allele of {np.sum(signs < 0):,}"
-        note += f" and has {n_restranded:,} on the other strand." if n_restranded else "."
+        note += "."
+        if np.any(signs < 0):
+            note += f" The two count opposite alleles at {np.sum(signs < 0):,}."
+        if n_restranded:
+            note += f" They are on opposite strands at {n_restranded:,}."
     else:
         note += ". Their alleles are not both known, so they are taken to count the same ones."
     return Matching(places, signs, dropped, (note,))

@@ -167,7 +167,9 @@ class SummaryBackEnd(BackEnd):
         """They are for the panel's error, which the fakes do not have, so those get none."""
         assert isinstance(fit, SummaryFit)
         left = np.maximum(1 - squares(fit.loadings.T[self._places(terms)]), self._ridge)
-        statistic = fit.df * (1 - fit.rss) / fit.rss
+        # Large slopes that cancel each other multiply the error in the panel's near-copies.
+        cancelling = _UNSEEN / self._panel_size * np.sum((fit.fitted @ fit.duals) ** 2)
+        statistic = fit.df * (1 - fit.rss + cancelling) / fit.rss
         return (1 + statistic * panel_variance(left, self._panel_size) / left) ** -0.5
 
     def own_test(self, fit: Fit, term: int) -> OwnTest:

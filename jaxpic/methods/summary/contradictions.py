@@ -1,6 +1,6 @@
-"""The variants whose z-scores contradict their neighbours', as after a mix-up of alleles.
+"""How well the z-scores follow the correlations, and which contradict their neighbours'.
 
-Left in, such a variant and a neighbour would pass for two strong signals of opposite signs. Each
+A variant with its alleles mixed up would pass, with a neighbour, for two strong signals. So each
 z-score is predicted from those of its most correlated variants, as by Chen et al. (2021). If they
 leave the share v of its variance, the miss has the variance
 
@@ -24,6 +24,13 @@ _LEAST_SHARE = 0.75
 # The share of far misses that a study's own correlations may leave. On real genotypes they leave up
 # to 1%, and those of a panel of 500 over 6%.
 _MOST_MISFITS = 0.03
+# The share of misses beyond three standard deviations that a panel seldom exceeds once its error is
+# allowed for, and the share that it usually leaves.
+_MOST_BEYOND_THREE = 0.025
+_USUAL_BEYOND_THREE = 0.012
+_LARGEST_PANEL = 8000  # Larger ones leave too little error to be measured.
+_SMALLEST_PANEL = 30
+_PANEL_FOR_FLAGS = 500  # A flag needs a greater miss than so small a panel would explain.
 
 
 class _Misses(NamedTuple):
@@ -42,6 +49,8 @@ class Neighbourhoods:
 
     def contradictions(self, ridge: float, panel_size: float) -> list[int]:
         """Find them, the worst first. Each is set aside at once, since it misleads others."""
+        panel_size = min(panel_size, _PANEL_FOR_FLAGS)
+        ridge = max(ridge, 2 / panel_size)
         misses = self._misses(np.arange(len(self._z)), ridge, panel_size)
         badness = misses.deviations * misses.is_gross
         found = []
@@ -59,6 +68,24 @@ class Neighbourhoods:
         """Whether the z-scores follow the correlations as closely as a study's own would."""
         deviations = self._misses(np.flatnonzero(self._is_open), ridge, np.inf).deviations
         return bool(np.sum(deviations > _FAR) <= _MOST_MISFITS * len(deviations) + 1)
+
+    def fitting_size(self, ridge: float, panel_size: float) -> float:
+        """The `panel_size` if its error explains the misses, and otherwise a smaller one that does.
+
+        A panel of another ancestry errs like a smaller one, as do the z-scores of another model.
+        """
+        variants = np.flatnonzero(self._is_open)
+
+        def exceeds(size: float, share: float) -> bool:
+            deviations = self._misses(variants, max(ridge, 2 / size), size).deviations
+            return bool(np.sum(deviations > 3) > share * len(variants) + 1)
+
+        if np.isfinite(panel_size) and not exceeds(panel_size, _MOST_BEYOND_THREE):
+            return panel_size
+        size = min(panel_size // 2, _LARGEST_PANEL) if np.isfinite(panel_size) else _LARGEST_PANEL
+        while size >= 2 * _SMALLEST_PANEL and exceeds(size, _USUAL_BEYOND_THREE):
+            size //= 2
+        return size
 
     def _culprit(self, worst: int, badness: np.ndarray) -> int:
         """Of the `worst` and those of its neighbours that are nearly as bad, the least borne out.

@@ -74,22 +74,20 @@ def read_study(
     )
     n = n or _typical_size(statistics, usable)
     rounding = max(_rounding(correlations), _LEAST_RIDGE)
-    people = panel_size or linkage.n_people or math.inf
+    stated = panel_size or linkage.n_people or math.inf
     neighbourhoods = Neighbourhoods(statistics.z[usable], correlations)
-    contradictions = neighbourhoods.contradictions(max(rounding, 2 / people), people)
-    is_own = panel_size is None and neighbourhoods.fit_as_own(rounding)
-    if is_own and linkage.n_people == n:
+    contradictions = neighbourhoods.contradictions(rounding, stated)
+    may_be_own = panel_size is None and linkage.n_people in (None, n)
+    if may_be_own and neighbourhoods.fit_as_own(rounding):
         people = math.inf
+    else:
+        people = neighbourhoods.fitting_size(rounding, stated)
     drop(contradictions, CONTRADICTS)
 
     schema = _schema(statistics, linkage, matching)
     doubts = _doubts(statistics, schema, usable, dropped)
-    if math.isinf(people) and not is_own:
-        doubts.append(
-            "The z-scores do not follow the correlations as a study's own would, so signals may be "
-            "false. If the correlations are of other people, pass their number as panel_size. "
-            "Check too that they are r and not its square, and for the same alleles."
-        )
+    if people < stated:
+        doubts.append(_misfit(stated, people))
     return Study(
         statistics=statistics,
         schema=schema,
@@ -188,6 +186,18 @@ def _schema(statistics: Statistics, linkage: Linkage, matching: Matching) -> Sch
     shared = {"", *repeated(unique)}
     unique = [f"{name}#{j}" if name in shared else name for j, name in enumerate(unique)]
     return Schema(len(statistics), tuple(unique), variants=variants)
+
+
+def _misfit(stated: float, fitting: float) -> str:
+    """The warning that the correlations err as much as those of a panel of the `fitting` size."""
+    source = "a study's own" if math.isinf(stated) else f"those of a panel of {stated:,}"
+    remedy = "If they are of other people, pass their number as panel_size. " * math.isinf(stated)
+    return (
+        f"The correlations fit the z-scores worse than {source} would, so they are taken for those "
+        f"of a panel of {fitting:,}, and signals may still be false. {remedy}Check that they are r "
+        "and not its square, and for the same alleles and ancestry. The z-scores of a mixed model "
+        "of close relatives do not follow them."
+    )
 
 
 def _doubts(
