@@ -35,6 +35,7 @@ TITLES = {
     "rule": "forward and the other paths",
     "stepwise": 'backward and stepwise with criterion="pic"',
     "subset": "the subset searches and screens",
+    "summary": "discover_summary",
     "tree": "pic_tree and cart",
 }
 PARTS = {

@@ -45,9 +45,9 @@ class SummarySelection(DiscoverSelection):
 
     def _method_line(self) -> str:
         people = count(self._context.n_rows, "sample")
-        source = f"a panel of {self._panel_size:,}" if self._panel_size else "the study's own"
+        source = f"a panel of {self._panel_size:,}" if self._panel_size else "the study itself"
         draws = count(self._settings.n_permutations, "draw")
-        return f"Summary statistics of {people}, with {source} for correlations, {draws}"
+        return f"Summary statistics of {people}, correlations from {source}, {draws}"
 
     def _bias_note(self) -> str:
         units = "per effect allele" if self._is_per_allele else "between standardised variables"

@@ -136,11 +136,12 @@ def test_the_locus_plot_has_each_variant_in_the_colour_of_its_correlation():
     result = jaxpic.discover("g.bed", np.log(y), max_steps=1, n_permutations=99)
     known = np.where(np.isnan(X), np.nanmean(X, axis=0), X)[:, :100]
     squares = np.corrcoef(known.T)[result.selected[0]] ** 2
+    marginal = -np.log10(result.variables()["pvalue"].to_numpy())
     drawn = [own.get_offsets() for own in result.plot_locus().collections[:5]]
     for fifth, points in enumerate(drawn):
         columns = np.rint(1000 * points[:, 0]).astype(int) - 1
         assert np.all(np.abs(squares[columns] - (fifth + 0.5) / 5) <= 0.106)
-        assert_allclose(points[:, 1], result.evidence[columns], atol=0.006)
+        assert_allclose(points[:, 1], marginal[columns], rtol=0.02, atol=0.02)
     assert sum(map(len, drawn)) == 100
     assert sum(len(own.get_offsets()) for own in result.plot_locus(width=3000).collections[:5]) == 7
     with pytest.raises(ValueError, match="no signal 1 among 1 signal"):

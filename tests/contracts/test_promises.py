@@ -201,3 +201,10 @@ def test_a_damaged_file_gives_the_result_or_a_clear_error(
     except ValueError as error:
         outcome = str(error)
     assert outcome.startswith(str(damaged)) or outcome == jaxpic.load(path).summary()
+
+
+def test_a_result_of_summary_statistics_opens_whole():
+    result = jaxpic.load(FIXTURES / "format-5" / "result-summary.json")
+    assert result.selected.tolist() == [12]
+    assert result.inclusion[12] > 0.99
+    result.plot_locus().figure.canvas.draw()

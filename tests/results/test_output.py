@@ -99,7 +99,7 @@ def test_a_loaded_result_is_whole(result, tmp_path):
         document = json.loads((tmp_path / "r.json").read_text(), parse_constant=pytest.fail)
         (tmp_path / "r.json").write_text(json.dumps(document, indent=2, sort_keys=True))
         loaded = jaxpic.load(tmp_path / "r.json")
-        assert (document["format"], loaded.classes) == (4, saved.classes)
+        assert (document["format"], loaded.classes) == (5, saved.classes)
         assert loaded.at(0.5).summary() == saved.at(0.5).summary()
         assert_array_equal(loaded.predict(X), saved.predict(X))
         assert_array_equal(loaded.fake_statistics, saved.fake_statistics)
@@ -126,7 +126,7 @@ def test_a_failed_save_leaves_the_old_file(result, tmp_path, monkeypatch):
     [
         (lambda text: text[:-20], "cut short"),
         (lambda text: "[1]", "not a jaxpic result"),
-        (lambda text: text.replace('"format":4', '"format":5'), "Upgrade jaxpic"),
+        (lambda text: text.replace('"format":5', '"format":6'), "Upgrade jaxpic"),
         (lambda text: text.replace('"alpha":0.2', '"alpha":7'), "changed or damaged"),
     ],
 )

@@ -116,6 +116,10 @@ def test_a_table_of_traits_may_hold_cases_and_responses_that_cannot_be_tested(ru
     assert responses["pvalue"][2:].isna().all()
 
 
+def ranges(windows):
+    return np.column_stack([windows["first"], windows["last"]])
+
+
 def test_the_flags_reach_the_function(run, calls, monkeypatch):
     monkeypatch.setattr(jax.distributed, "initialize", lambda *flags: calls.append(flags))
     hosts = "--distributed --coordinator a:1 --num-processes 2 --process-id 1"
@@ -128,7 +132,7 @@ def test_the_flags_reach_the_function(run, calls, monkeypatch):
     expected |= {"family": "poisson", "keep": ["rs1"], "devices": "all", "progress": False}
     assert {name: options[name] for name in expected} == expected
     assert (options["Y"].names, options["checkpoint"]) == (("near", "gaps"), Path("job"))
-    assert_array_equal(options["windows"], [WINDOWS[0], WINDOWS[4]])
+    assert_array_equal(ranges(options["windows"]), [WINDOWS[0], WINDOWS[4]])
     assert_array_equal(options["blocks"].values, COVARIATES["sex"][3:])
     assert [*options["covariates"]] == ["PC1"]
     assert options["groups"][1:5] == [None, "rs2+rs3", "rs2+rs3", None]
@@ -137,7 +141,7 @@ def test_the_flags_reach_the_function(run, calls, monkeypatch):
 @pytest.mark.parametrize("window", ["1000", "1,000", "1e3", "1000bp", "0.001Mb"])
 def test_a_window_has_several_spellings(run, calls, window):
     run(f"g.bed --pheno p.bed.gz --window {window}")
-    assert_array_equal(calls[0]["windows"], WINDOWS)
+    assert_array_equal(ranges(calls[0]["windows"]), WINDOWS)
 
 
 @pytest.mark.parametrize(

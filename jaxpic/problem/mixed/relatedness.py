@@ -11,6 +11,7 @@ import numpy as np
 from jaxpic.inputs.cautions import warn
 from jaxpic.inputs.checked import Inputs
 from jaxpic.inputs.design import Design
+from jaxpic.problem.running.blas import one_blas_thread
 from jaxpic.problem.vectors import adjusted, independent, read_standardised, squares
 
 _FEWEST = 40  # variants in the sample. An X with under three times as many is not checked.
@@ -24,7 +25,9 @@ _MOST_DISTANT = 0.1  # A greater mean r^2 is that of one block of linked variant
 
 def note_relatedness(inputs: Inputs) -> Inputs:
     """Warn if the rows look related, and return the inputs with that note for the summary."""
-    if (inflation := _inflation(inputs)) is None:
+    with one_blas_thread():
+        inflation = _inflation(inputs)
+    if inflation is None:
         return inputs
     note = (
         f"The samples look related or stratified: distant variants have {inflation:.2f} times the "

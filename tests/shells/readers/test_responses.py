@@ -64,6 +64,8 @@ class Scan(dict):
             warnings.simplefilter("always")
             request = Request([Path(data)], Path(pheno), **flags)
             super().__init__(read_scan(request, targets, window))
+        if windows := self["windows"]:
+            self["windows"] = np.column_stack([windows["first"], windows["last"]])
         self.notes = " ".join(str(note.message) for note in notes)
         self.X, self.Y = (
             pd.DataFrame({j: t.read(j).values for j in range(t.shape[1])}).set_axis(
