@@ -100,7 +100,7 @@ def test_genotypes_are_a_panel_unless_they_are_the_studys_own():
     by_genotypes = jaxpic.discover_summary(Z, PANEL, n=1000)
     assert_allclose(by_genotypes.inclusion, by_matrix.inclusion, atol=1e-4)
     assert "a panel of 500" in by_genotypes.summary()
-    assert "the study's own" in jaxpic.discover_summary(Z, X, n=1000).summary()
+    assert "the study itself" in jaxpic.discover_summary(Z, X, n=1000).summary()
 
 
 @pytest.mark.parametrize("decimals", [2, 3, 16])
