@@ -8,6 +8,7 @@ from jaxpic.core.families.loss import Loss
 from jaxpic.inputs.ranks import inverse_normal
 from jaxpic.methods.bayes.function import bayes
 from jaxpic.methods.discover.function import discover
+from jaxpic.methods.importance.function import importance
 from jaxpic.methods.infer.function import infer
 from jaxpic.methods.paths.compare import compare
 from jaxpic.methods.paths.forward import forward
@@ -57,6 +58,7 @@ __all__ = [
     "genetic_search",
     "group_lasso",
     "grouping_search",
+    "importance",
     "infer",
     "inverse_normal",
     "isis",

@@ -22,7 +22,7 @@ from jaxpic.cli.outputs import (
     save_variants_and_sets,
 )
 from jaxpic.core.cache import caching
-from jaxpic.core.options import check_level
+from jaxpic.core.options import check_count, check_level
 from jaxpic.core.references import REFERENCES
 from jaxpic.datasets import diabetes
 from jaxpic.inputs.arrays import Named
@@ -84,7 +84,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _describe(parser: argparse.ArgumentParser, discovers: bool) -> None:
-    parser.set_defaults(run=_select, discovers=discovers, variants=None, sets=None, locus_plot=None)
+    parser.set_defaults(run=_select, discovers=discovers, variants=None, sets=None)
+    parser.set_defaults(locus_plot=None, effects_plot=None, curves=None, interactions=None)
     if discovers:
         parser.epilog = _EXAMPLES
     add = flags.add_inputs(parser).add_argument
@@ -98,12 +99,18 @@ def _describe(parser: argparse.ArgumentParser, discovers: bool) -> None:
     if discovers:
         flags.add_variants_and_sets(output)
         flags.add_plots(output)
+        shapes = "with --curves or --interactions: save the plot of each effect's shape"
+        add("--effects-plot", **FILE, help=shapes)
     else:
         add("--plot", **FILE, help="save the plot as .png, .svg or .pdf")
     add("--checkpoint", **FILE, help="save each step here, and resume from it")
     add = flags.add_selection(parser, discovers).add_argument
     add("--status", **NAME, help="for cox: the column with 1 for an event, 0 for a censored time")
+    add("--start", **NAME, help="for cox: the column with the time from which a row is at risk")
     if discovers:
+        switch: dict[str, Any] = {"action": "store_true", "default": None}
+        add("--curves", **switch, help="let a numeric column enter as a smooth curve")
+        add("--interactions", **switch, help="let products of two columns enter")
         add("--coverage", type=float, default=0.95, help="of each credible set; default 0.95")
         add("--fdr", type=float, metavar="F", help=flags.FURTHER)
     else:
@@ -116,6 +123,7 @@ def _describe(parser: argparse.ArgumentParser, discovers: bool) -> None:
     add("--infer", action="store_true", help="select on some rows; get intervals from the rest")
     add("--holdout", type=float, metavar="F", help="the share of the rows held out; default 0.5")
     add("--level", type=float, metavar="F", help="the confidence level; default 0.95")
+    add("--n-splits", type=int, metavar="N", help="aggregate so many splits; default 1")
     flags.add_running(parser)
 
 
@@ -134,9 +142,10 @@ def _benchmark(_: argparse.Namespace) -> None:
 def _method(options: argparse.Namespace) -> Callable[..., Any]:
     """The function that the command runs, with the flags for intervals checked and bound."""
     method: Callable[..., Any] = discover if options.discovers else pic
-    given = {
-        name: value for name in ("holdout", "level") if (value := vars(options)[name]) is not None
-    }
+    checks = {"holdout": check_level, "level": check_level, "n_splits": _check_splits}
+    given = {name: value for name in checks if (value := vars(options)[name]) is not None}
+    if options.effects_plot and not (options.curves or options.interactions):
+        raise ValueError("--effects-plot goes with --curves or --interactions. Pass one of them.")
     if options.infer and (options.variants or options.sets):
         raise ValueError("--variants and --sets need all the rows. Run again without --infer.")
     if options.infer and options.locus_plot:
@@ -144,11 +153,17 @@ def _method(options: argparse.Namespace) -> Callable[..., Any]:
     if options.kinship and not (options.discovers or options.infer):
         raise ValueError("PIC cannot allow for --kinship. Run jaxpic discover.")
     if options.infer:
-        checked = {name: check_level(f"--{name}", value) for name, value in given.items()}
+        checked: dict[str, Any] = {
+            name: checks[name](f"--{name}", value) for name, value in given.items()
+        }
         return functools.partial(infer, method=method, **checked)
     for name in [*given, *["tsv"] * bool(options.tsv and not options.discovers)]:
-        raise ValueError(f"--{name} goes with --infer. Pass both, or neither.")
+        raise ValueError(f"--{name.replace('_', '-')} goes with --infer. Pass both, or neither.")
     return method
+
+
+def _check_splits(_: str, value: int) -> int:
+    return check_count("--n-splits", value, 1)
 
 
 def _select(options: argparse.Namespace) -> None:
@@ -158,7 +173,7 @@ def _select(options: argparse.Namespace) -> None:
     request = _request(options, family)
     tables = [options.variants, options.sets]
     outputs = [options.output, options.tsv, options.checkpoint, *tables]
-    check_outputs(request, outputs, options.plot, options.locus_plot)
+    check_outputs(request, outputs, options.plot, options.locus_plot, options.effects_plot)
     check_table_formats(tables)
     flags.join_hosts(options)
     study = read_study(request)

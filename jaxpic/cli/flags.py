@@ -28,10 +28,15 @@ ALPHA = "on pure noise, the most that the chance of any signal can be"
 FURTHER = "also report further signals, marked as not sure, at this false discovery rate"
 _PASSED_ON = (
     "key fdr alpha coverage n_permutations draws adjust reference statistic path max_steps "
-    "exhaustive devices checkpoint"
+    "exhaustive devices checkpoint curves interactions"
 )
 _ROLES = ("weights", "offset", "blocks", "clusters")
-_FAMILY_FLAGS = {"dispersion": "negative_binomial", "status": "cox", "levels": "ordinal"}
+_FAMILY_FLAGS = {
+    "dispersion": "negative_binomial",
+    "status": "cox",
+    "start": "cox",
+    "levels": "ordinal",
+}
 
 
 def add_inputs(parser: argparse.ArgumentParser) -> argparse._ArgumentGroup:
@@ -147,7 +152,7 @@ def as_request(
 ) -> Request:
     """Collect the flags that concern the input. `targets` are the responses of a scan."""
     given = vars(options)
-    roles = {role: given[role] for role in (*_ROLES, "status") if given.get(role)}
+    roles = {role: given[role] for role in (*_ROLES, "status", "start") if given.get(role)}
     used = [*options.keep, *options.categorical, *roles.values(), *chain(*options.group)]
     used += [*options.covar_name, *filter(None, [options.target, *targets])]
     dialect = Dialect(

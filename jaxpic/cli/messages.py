@@ -11,7 +11,7 @@ _RESPELLED = {
     "n_permutations=": "--n-permutations ",
     "with event=": "with --event",
     "as an ordered categorical": "list them with --levels",
-    "y's second column": "--status",
+    "y's last column": "--status",
     "as by jaxpic.inverse_normal": "as by --inverse-normal",
     " panel_size": " --panel-size",
     "their number as n": "their number as --n",

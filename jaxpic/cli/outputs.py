@@ -12,6 +12,7 @@ from jaxpic.inputs.genotypes import companions
 from jaxpic.readers.request import Request
 from jaxpic.results.coloc import set_table, variant_table
 from jaxpic.results.discover import DiscoverSelection
+from jaxpic.results.infer import InferSelection
 from jaxpic.results.replace import check_writable, replace_file
 from jaxpic.results.scan import Scan
 from jaxpic.results.selection import Selection
@@ -19,6 +20,7 @@ from jaxpic.results.tsv import write_table
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 _INDEXES = ".tbi", ".csi", ".pgi"  # An index is named after its file, plus one of these.
 _MOST_LOCI = 6
@@ -61,28 +63,32 @@ def save_variants_and_sets(result: DiscoverSelection | Scan, options: argparse.N
 
 
 def save_plots(result: Selection, options: argparse.Namespace) -> None:
-    """Write the figures of --plot and --locus-plot, if they were asked for."""
+    """Write the figures that were asked for."""
     if options.plot:
         save_plot(result.plot(), options.plot)
+    if vars(options).get("effects_plot") and isinstance(result, DiscoverSelection | InferSelection):
+        save_plot(result.plot_effects(), options.effects_plot)
     if options.locus_plot and isinstance(result, DiscoverSelection):
-        if result.size > _MOST_LOCI or not result.size:
-            drawn = f"the first {_MOST_LOCI} signals" if result.size else "all variants: no signal"
+        places = [k for k, signal in enumerate(result._signals) if signal._locus]
+        if len(places) > _MOST_LOCI or not places:
+            drawn = f"the first {_MOST_LOCI} signals" if places else "all variants: no signal"
             warn(f"{options.locus_plot} shows {drawn}.")
-        save_plot(_draw_loci(result) if result.size else result.plot(), options.locus_plot)
+        drawing = _draw_loci(result, places[:_MOST_LOCI]) if places else result.plot()
+        save_plot(drawing, options.locus_plot)
 
 
-def _draw_loci(result: DiscoverSelection) -> "Axes":
-    """A panel for each of the first signals. It returns the last."""
+def _draw_loci(result: DiscoverSelection, places: list[int]) -> "Axes":
+    """A panel for the signal at each of these `places`. It returns the last."""
     pyplot = import_extra("matplotlib.pyplot", "matplotlib", "--locus-plot")
-    size = min(result.size, _MOST_LOCI)
+    size = len(places)
     panels = pyplot.subplots(size, figsize=(8, 3.6 * size), layout="constrained", squeeze=False)[1]
-    for k, (ax,) in enumerate(panels):
+    for k, (ax,) in zip(places, panels, strict=True):
         ax.spines[["top", "right"]].set_visible(False)
         result.plot_locus(k, ax=ax)
     return ax
 
 
-def save_plot(ax: "Axes", path: Path) -> None:
+def save_plot(ax: "Axes | Figure", path: Path) -> None:
     """Save the figure of `ax` in the format that the suffix of `path` names."""
     figure = ax.figure.figure  # The first may be a part of a figure, and the second is the whole.
     content = io.BytesIO()

@@ -20,6 +20,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxpic.core.families.cox import with_entries
 from jaxpic.core.families.model import ActiveSet, Model, Response
 from jaxpic.core.kernels import kernel
 from jaxpic.core.numerics import dot
@@ -132,7 +133,7 @@ def share_left_by_baselines(
 ) -> np.ndarray:
     """The share of a Cox score's variance that the clusters' residuals show, for each column.
 
-    `y` holds time, event and stratum, and `columns` is (n, m). Each stratum's baseline hazard is
+    `y` is as `Cox` takes it, and `columns` is (n, m). Each stratum's baseline hazard is
     fitted, and that shrinks the residuals. At an event, let p_i be a row's share of the risk set,
     and d_i its distance from that set's mean. Summed over the events,
 
@@ -143,6 +144,9 @@ def share_left_by_baselines(
     strata = y[:, 2].astype(int)
     if len(np.unique(strata * len(y) + clusters)) == len(np.unique(strata)):
         return np.ones(columns.shape[1])
+    y, weights = with_entries(np, y, weights)
+    given = np.arange(len(y)) % len(eta)
+    strata, eta, columns, clusters = strata[given], eta[given], columns[given], clusters[given]
     lost, whole = np.zeros((2, columns.shape[1]))
     order = np.lexsort([-y[:, 0], strata])
     for rows in np.split(order, np.bincount(strata).cumsum()[:-1]):
@@ -150,7 +154,7 @@ def share_left_by_baselines(
         risk = weights[rows] * np.exp(np.clip(eta[rows] - np.median(eta[rows]), -10, 10))
         r, z = risk[:, None], columns[rows]
         own_r, own_z = (_earlier_in_cluster(v, clusters[rows]) for v in (r, r * z))
-        total = r.cumsum(axis=0)
+        total = np.maximum(r.cumsum(axis=0), 1e-12)  # With starts, at times no row is at risk.
         mean = (r * z).cumsum(axis=0) / total
         squares = (r * z * (2 * own_z + r * z)).cumsum(axis=0)
         products = (r * (own_z + z * own_r + r * z)).cumsum(axis=0)
@@ -172,11 +176,12 @@ def _earlier_in_cluster(values: np.ndarray, clusters: np.ndarray) -> np.ndarray:
 
 def sandwich_errors(
     scores: np.ndarray, information: np.ndarray, contrasts: np.ndarray, separated: bool
-) -> np.ndarray:
-    """The standard errors of `contrasts` (m, k) of the first k parameters, the rest being nuisance.
+) -> tuple[np.ndarray, np.ndarray]:
+    """The standard errors and the correlations of `contrasts` (m, k) of the first k parameters.
 
-    `scores` is (clusters, q). A contrast along which the deviance does not curve upwards gets NaN.
-    So it is where the fit is `separated`, and the curvature has all but died away.
+    `scores` is (clusters, q), and the other parameters are nuisance. A contrast along which the
+    deviance does not curve upwards gets NaN. So it is where the fit is `separated`, and the
+    curvature has all but died away.
     """
     k = contrasts.shape[1]
     profile = np.linalg.pinv(information[k:, k:], hermitian=True) @ information[k:, :k]
@@ -185,4 +190,5 @@ def sandwich_errors(
     live = sizes > (1e-6 * max(sizes[-1], 0.01) if separated else max(1e-12 * sizes[-1], 0))
     influence = scores @ ((axes[:, live] / sizes[live]) @ (contrasts @ axes[:, live]).T)
     errors = np.linalg.norm(influence, axis=0)
-    return np.where(depends_on(contrasts, axes[:, ~live]), np.nan, errors)
+    unit = influence / np.maximum(errors, 1e-300)
+    return np.where(depends_on(contrasts, axes[:, ~live]), np.nan, errors), unit.T @ unit

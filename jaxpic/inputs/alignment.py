@@ -18,6 +18,7 @@ from jaxpic.inputs.tables import Table, as_table
 from jaxpic.inputs.types import TableLike
 from jaxpic.inputs.xarrays import dataset_as_frame, is_dataset
 
+SURVIVAL_PARTS = ("start", "time", "status")  # of y, which may lack the first
 _RESPONSES = ("y", "Y")
 
 
@@ -105,10 +106,9 @@ class _Matcher:
                 key: self.in_order(argument, f"{name}[{key!r}]", column)
                 for key, column in value.items()
             }
-        if name == "y" and _is_time_and_status(value):
-            time = self.in_order(argument, "time", value[0])
-            status = self.in_order(argument, "status", value[1])
-            return time, status
+        if name == "y" and _has_survival_parts(value):
+            parts = zip(SURVIVAL_PARTS[-len(value) :], value, strict=True)
+            return tuple(self.in_order(argument, title, part) for title, part in parts)
         self.unidentified[name] = value
         return value
 
@@ -168,7 +168,9 @@ def _pair(ours: Identifiers, theirs: Identifiers) -> Pairing:
         ) from None
 
 
-def _is_time_and_status(y: TableLike) -> bool:
-    if not isinstance(y, tuple | list) or len(y) != 2:
+def _has_survival_parts(y: TableLike) -> bool:
+    if not isinstance(y, tuple | list) or len(y) not in (2, 3):
+        return False
+    if len(y) == 3 and all(isinstance(part, str) for part in y):  # They may be three labels.
         return False
     return all(hasattr(part, "__len__") for part in y)

@@ -48,6 +48,9 @@ class Inputs:
     keep: tuple[int, ...]  # columns of X
     treatment: Treatment
     excluded: dict[int, str]  # columns of X that are known to be of no use, and why
+    treatments: tuple[int, ...] = ()  # those of `keep` that were not given as covariates
+    # For each design column, a factor on the scores of its term and of that term's fakes.
+    discounts: np.ndarray | None = None
     samples: Identifiers | None = None  # of all the rows of X, if its file names them
     labels: Any = None  # or else their pandas index, if any argument has one
 
@@ -81,8 +84,9 @@ def check_inputs(
 ) -> Inputs:
     """Validate the data, choose the rows to use, and return them with factors and y encoded.
 
-    `vectors` may hold weights, offset, blocks and clusters. If `model` is None, y holds the classes
-    of a classification tree. Covariates are placed after the columns of X and added to `keep`.
+    `vectors` may hold weights, offset, blocks and clusters, or the names of their columns. If
+    `model` is None, y holds the classes of a classification tree. Covariates are placed after the
+    columns of X and added to `keep`.
     """
     check_choice("missing", missing, ["raise", "drop", "mean"])
     table, per_row = align_rows(X, {"y": y, "covariates": covariates, **vectors}, missing)
@@ -90,9 +94,12 @@ def check_inputs(
     labels = table.labels
     covariates = per_row.pop("covariates")
     if model and model.takes == "survival":
-        table, per_row["y"], per_row["status"] = split_survival(table, per_row["y"])
+        table, parts = split_survival(table, per_row["y"])
+        per_row |= parts
     else:
         table, per_row["y"] = tables.split_response(table, per_row["y"])
+    table, named_vectors = tables.split_named(table, {k: per_row[k] for k in vectors}, keep)
+    per_row |= named_vectors
 
     n, p = table.shape
     if p == 0:
@@ -124,6 +131,7 @@ def check_inputs(
             weightless=choice.n_weightless,
         ),
         excluded=excluded,
+        treatments=tuple(j for j in named if design.schema.name(j) not in table.covariates),
         samples=samples,
         labels=labels,
     )

@@ -112,27 +112,15 @@ def _positions(schema: Schema, table: Table, columns: list[int]) -> list[int]:
 
 
 def _codes(name: str, column: Column, factor: Factor) -> np.ndarray:
-    """Encode labels with the fit's level numbers.
-
-    A level that was declared but had no row in the fit becomes UNSEEN. Any other new level is an
-    error.
-    """
+    """Encode labels with the fit's level numbers. One that the fit had no row of becomes UNSEEN."""
     codes, found = encode(column)
     known = {level: code for code, level in enumerate(factor.levels)}
-    # A polars categorical has no list of levels, so all the levels that it holds count as declared.
-    declared = set(found if column.declared == [] and factor.counts else factor.declared)
-    for code, level in enumerate(found):
-        if level not in known and level not in declared:
-            hint = " Recode or drop it, or declare it as a category before the fit."
-            raise ValueError(
-                f"Column {name!r} has the level {level!r} in row {np.argmax(codes == code)}, "
-                f"which the fit did not see.{suggestion(level, factor.levels) or hint}"
-            )
     if unseen := [level for level in found if level not in known]:
         listed = listing(map(repr, unseen), 5)
+        hint = "" if unseen[0] in factor.declared else suggestion(unseen[0], factor.levels)
         warn(
             f"The fit had no row with {listed} in column {name!r}. Such rows get the average of "
-            "the other levels, or in a tree go with the larger branch."
+            f"the other levels, or in a tree go with the larger branch.{hint}"
         )
     recoded = np.array([*(known.get(level, UNSEEN) for level in found), np.nan])
     return recoded[np.nan_to_num(codes, nan=-1).astype(int)]

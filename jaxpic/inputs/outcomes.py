@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxpic.core.families.classes import MOST_CLASSES
 from jaxpic.inputs import tables
-from jaxpic.inputs.alignment import require_aligned
+from jaxpic.inputs.alignment import SURVIVAL_PARTS, require_aligned
 from jaxpic.inputs.arrays import as_array, count, is_numeric, listing
 from jaxpic.inputs.columns import Column, Ranked, encode, label
 from jaxpic.inputs.disguises import refuse_disguised
@@ -15,27 +15,63 @@ from jaxpic.inputs.types import Label, ResponseLike, TableLike, Vector
 _SAME_TRUTH = {"True": "1", "False": "0", "1": "True", "0": "False"}
 
 
-def split_survival(X: TableLike, y: ResponseLike) -> tuple[TableLike, Vector, Vector]:
-    """Return X, the times, and the status of each row, which says if its time is an event's."""
-    if isinstance(y, tuple | list) and len(y) == 2 and not isinstance(y, Column):
-        if X is None:  # Otherwise both have been aligned with X.
-            require_aligned(time=y[0], status=y[1])
-        X, time = tables.split_response(X, y[0])
-        X, status = tables.split_response(X, y[1])
-        return X, time, status
+def split_survival(X: TableLike, y: ResponseLike) -> tuple[TableLike, dict[str, Vector]]:
+    """Return X and the parts of y: the times as "y", the "status" of each, and any "start"."""
+    parts = _survival_parts(y)
+    if len(parts) not in (2, 3):
+        raise ValueError(
+            "The cox family takes y as (time, event) or (start, stop, event): arrays, the names of "
+            "columns of X, an array or a frame of such columns, or scikit-survival's structured "
+            "array."
+        )
+    if X is None:  # Otherwise they have been aligned with X.
+        require_aligned(**dict(zip(SURVIVAL_PARTS[-len(parts) :], parts, strict=True)))
+    found = {}
+    for name, part in zip(("start", "y", "status")[-len(parts) :], parts, strict=True):
+        X, found[name] = tables.split_response(X, part)
+    return X, found
+
+
+def _survival_parts(y: ResponseLike) -> list[Vector]:
+    if y is None or isinstance(y, str | Column):
+        return []
+    if isinstance(y, tuple | list) and len(y) in (2, 3):
+        return list(y)
     if fields := getattr(getattr(y, "dtype", None), "names", None):
-        if len(fields) == 2:  # scikit-survival puts the status first, as a boolean.
-            time, status = sorted(fields, key=lambda name: y.dtype[name] == np.bool_)
-            return X, y[time], y[status]
-    elif isinstance(y, Mapping) or hasattr(y, "columns"):
-        if (table := tables.as_table(y)).shape[1] == 2:
-            return X, table.column(0), table.column(1)
-    elif y is not None and not isinstance(y, str) and as_array("y", y).shape[1:] == (2,):
-        return X, as_array("y", y)[:, 0], as_array("y", y)[:, 1]
-    raise ValueError(
-        "The cox family takes y as (time, event): two arrays, the names of two columns of X, an "
-        "array or a frame of two columns, or scikit-survival's structured array."
-    )
+        # scikit-survival puts the status first, as a boolean.
+        return [y[name] for name in sorted(fields, key=lambda name: y.dtype[name] == np.bool_)]
+    if isinstance(y, Mapping) or hasattr(y, "columns"):
+        table = tables.as_table(y)
+        return [table.column(j) for j in range(min(table.shape[1], 4))]
+    array = as_array("y", y)
+    return list(array.T[:4]) if array.ndim == 2 else []
+
+
+def with_starts(y: np.ndarray, start: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """Add the times from which the rows are at risk to y, as the fourth column that `Cox` takes."""
+    if (is_empty := start >= y[:, 0]).any():
+        i = np.argmax(is_empty)
+        raise ValueError(
+            f"A row is at risk from its start to its stop, but row {rows[i]} starts at "
+            f"{start[i]:g} and stops at {y[i, 0]:g}. Pass y as (start, stop, event), and leave out "
+            "the rows without any time at risk."
+        )
+    return np.column_stack([y[:, :2], strata_of(y), start])
+
+
+def strata_of(y: np.ndarray) -> np.ndarray:
+    """Each row's stratum, from a y whose columns are as `Cox` takes them."""
+    return y[:, 2] if y.shape[1] > 2 else np.zeros(len(y))
+
+
+def starts_of(y: np.ndarray) -> np.ndarray:
+    """Likewise the time after which each row is at risk."""
+    return y[:, 3] if y.shape[1] > 3 else np.full(len(y), -np.inf)
+
+
+def as_given(y: np.ndarray) -> np.ndarray:
+    """Likewise the columns that a user passes: any start, the time and the event."""
+    return y[:, [3, 0, 1]] if y.shape[1] > 3 else y[:, :2]
 
 
 def encode_survival(
@@ -65,7 +101,7 @@ def encode_survival(
         if np.isin(time, (0, 1)).all():
             remedy = "Pass the time first, and then the event."
         raise ValueError(
-            f"y's second column holds {listing(labels)}, and must hold 1 for an event and 0 for a "
+            f"y's last column holds {listing(labels)}, and must hold 1 for an event and 0 for a "
             f"censored time. {remedy}"
         )
     if not happened.any():
@@ -78,15 +114,21 @@ def encode_survival(
 
 def event_times(y: np.ndarray) -> tuple[tuple[float, ...], ...]:
     """The distinct times of events in each stratum of y, whose columns are as `Cox` takes them."""
-    strata = y[:, 2] if y.shape[1] > 2 else np.zeros(len(y))
+    strata = strata_of(y)
     order = np.argsort(strata, stable=True)
     parts = np.split(y[order], np.flatnonzero(np.diff(strata[order])) + 1)
-    if not any(np.sum(own[:, 0] >= own[own[:, 1] > 0, 0].min(initial=np.inf)) > 1 for own in parts):
+    if not any(np.any(_count_at_risk(own) > 1) for own in parts):
         raise ValueError(
             "No event happens while another row of its block is at risk, so there is nothing to "
             "compare. Check the times, and any blocks."
         )
     return tuple(tuple(np.unique(own[own[:, 1] > 0, 0]).tolist()) for own in parts)
+
+
+def _count_at_risk(y: np.ndarray) -> np.ndarray:
+    """How many rows of one stratum are at risk at each of its events."""
+    times = y[y[:, 1] > 0, 0]
+    return np.searchsorted(np.sort(starts_of(y)), times) - np.searchsorted(np.sort(y[:, 0]), times)
 
 
 def check_classes(codes: np.ndarray, classes: tuple[Label, ...], rows: np.ndarray) -> None:

@@ -11,7 +11,13 @@ from jaxpic.inputs.cautions import warn
 from jaxpic.inputs.columns import Column, encode, is_missing, label, read_column
 from jaxpic.inputs.disguises import refuse_disguised
 from jaxpic.inputs.labelled import beside_identifiers
-from jaxpic.inputs.outcomes import check_classes, encode_survival, event_times, grade_order
+from jaxpic.inputs.outcomes import (
+    check_classes,
+    encode_survival,
+    event_times,
+    grade_order,
+    with_starts,
+)
 from jaxpic.inputs.tables import as_table
 from jaxpic.inputs.types import Label, Vector
 
@@ -133,6 +139,8 @@ def observe(
     )
     if "status" in vectors:
         y = y if strata is None else np.column_stack([y, strata])
+        if "start" in vectors:
+            y = with_starts(y, as_numbers("start", vectors["start"]), rows)
         outcome = replace(outcome, strata=block_labels, times=event_times(y))
     return Observed(
         y=y if y.dtype == np.float32 else y.astype(float),

@@ -79,6 +79,9 @@ def check_scan_inputs(X: TableLike, Y: TableLike, windows: ArrayLike, **options:
     table, aligned = align_rows(X, {"Y": Y, **per_row}, options["missing"])
     responses = _read_responses(aligned.pop("Y"))
     options |= aligned
+    given = {name: options[name] for name in VECTORS}
+    table, named = tables.split_named(table, given, options["keep"])
+    options |= named
     n, p = table.shape
     rows, m = responses.shape
     if rows != n:
@@ -88,7 +91,7 @@ def check_scan_inputs(X: TableLike, Y: TableLike, windows: ArrayLike, **options:
         raise ValueError("Y has no columns. Pass at least one response.")
     shared = check_inputs(FAMILIES["gaussian"], table, np.arange(n, dtype=float), **options)
     _require_finite(shared.design)
-    vectors = read_vectors(None, n, **{name: options[name] for name in VECTORS})
+    vectors = read_vectors(None, n, **named)
     windows, regions = _split_window_table(windows, responses)
     return ScanInputs(shared, responses, _read_windows(windows, responses, p), vectors, regions)
 

@@ -85,7 +85,8 @@ class Schema:
         for i in dummies:
             is_level = values[i] == self.level(design_columns[i])
             if (unseen := values[i] == UNSEEN).any():  # It gets the average of the levels.
-                counts = self.factor(self.owners[design_columns[i]]).counts
+                factor = self.factor(self.owners[design_columns[i]])
+                counts = factor.counts or (1,) * len(factor.levels)  # Format 1 has none.
                 share = counts[self.level(design_columns[i])] / sum(counts)
                 is_level = np.where(unseen, share, is_level)
             values[i] = np.where(np.isnan(values[i]), np.nan, is_level)

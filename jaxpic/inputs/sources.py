@@ -29,7 +29,7 @@ class Source:
     shape: tuple[int, int]
     dtype: np.dtype
     slab: Callable[[int, int], ArrayLike]  # (first, last) -> the columns first:last
-    kind: str  # "mapped", "sparse", "sliced" or "genotypes"
+    kind: str  # "mapped", "sparse", "sliced", "genotypes" or "computed"
     names: Sequence[str] | None = None
     variants: Variants | None = None
     excluded: dict[int, str] = field(default_factory=dict)  # columns that read as zeros, and why

@@ -19,7 +19,7 @@ from jaxpic.inputs.labelled import is_vector, row_index
 from jaxpic.inputs.pairing import Identifiers
 from jaxpic.inputs.schema import Factor, Schema, find_name
 from jaxpic.inputs.sources import GenotypeMatrix, Source, as_source
-from jaxpic.inputs.types import ArrayLike, ResponseLike, TableLike, Vector
+from jaxpic.inputs.types import ArrayLike, ColumnChoice, ResponseLike, TableLike, Vector
 from jaxpic.inputs.xarrays import dataset_as_frame, is_data_array, is_dataset, labels_along
 
 _REMEDY = "Convert it to numbers, or to a categorical type if its values are labels."
@@ -41,6 +41,7 @@ class Table(NamedTuple):
     samples: Identifiers | None = None  # of the rows, by which other arguments are matched
     matched: np.ndarray | None = None  # after that, marks the rows that every argument has
     labels: Any = None  # without samples, a pandas index of the rows that any argument has
+    covariates: tuple[str, ...] = ()  # the columns that the command line has read as covariates
 
     def read(self, j: int) -> Column:
         return read_column(self.describe(j), self.column(j))
@@ -132,19 +133,48 @@ def split_response(X: TableLike, y: ResponseLike) -> tuple[TableLike, Vector]:
     if not _may_be_name(y):
         return X, y
     table = as_table(X)
-    by_name = {name: j for j, name in enumerate(table.names or ())}
-    target = find_name(y, by_name)
-    if target is None:
-        if not isinstance(y, str):
-            return X, y
-        hint = suggestion(y, by_name) if len(by_name) <= _MOST_SUGGESTED else ""
-        raise ValueError(
-            f"y names {y!r}, which is not a column of X.{hint or ' Pass its values, one per row.'}"
-        )
-    if table.source is not None:
-        holder = "an array" if table.source.kind == "sliced" else "a file"
-        raise ValueError(f"y names {y!r}, a column of {holder}. Pass its values, one per row.")
+    if (target := _find_column("y", table, y)) is None:
+        return X, y
     return _without_column(table, target), table.column(target)
+
+
+def split_named(
+    table: Table, vectors: Mapping[str, Vector], keep: ColumnChoice = None
+) -> tuple[Table, dict[str, Vector]]:
+    """Replace each of the `vectors` that is text by the column of that name.
+
+    Those columns leave the table, unless `keep` names them too.
+    """
+    found = {option: named_column(option, table, value) for option, value in vectors.items()}
+    kept = list(keep) if isinstance(keep, list | tuple | set) else [keep]
+    for name in {name for name in vectors.values() if isinstance(name, str)}:
+        if not any(isinstance(each, str) and each == name for each in kept):
+            table = _without_column(table, (table.names or ()).index(name))
+    return table, found
+
+
+def named_column(option: str, table: Table, value: Vector) -> Vector:
+    """The column that an option's `value` names if that is text, and otherwise the value."""
+    place = _find_column(option, table, value) if isinstance(value, str) else None
+    return value if place is None else table.column(place)
+
+
+def _find_column(option: str, table: Table, name: Hashable) -> int | None:
+    """The column that an `option` names. Only a name that is not text may be missing."""
+    by_name = {name: j for j, name in enumerate(table.names or ())}
+    place = find_name(name, by_name)
+    if place is None and isinstance(name, str):
+        hint = suggestion(name, by_name) if len(by_name) <= _MOST_SUGGESTED else ""
+        raise ValueError(
+            f"{option} names {name!r}, which is not a column of X."
+            + (hint or " Pass its values, one per row.")
+        )
+    if place is not None and table.source is not None:
+        holder = "an array" if table.source.kind == "sliced" else "a file"
+        raise ValueError(
+            f"{option} names {name!r}, a column of {holder}. Pass its values, one per row."
+        )
+    return place
 
 
 def _may_be_name(y: ResponseLike) -> bool:

@@ -5,7 +5,10 @@ from dataclasses import replace
 import numpy as np
 
 from jaxpic.inputs.checked import Inputs
-from jaxpic.results.records import Context
+from jaxpic.problem.expansion import Expansion
+from jaxpic.results.records import Context, Equation
+
+_SHARES = np.linspace(0.02, 0.98, 49)  # The quantiles that are stored, with the median.
 
 
 def excluded_columns(inputs: Inputs, reasons: dict[str, np.ndarray]) -> dict[int, str]:
@@ -57,3 +60,36 @@ def describe(
         means=means,
         notes=notes,
     )
+
+
+def with_shapes(
+    context: Context, equation: Equation, expansion: Expansion
+) -> tuple[Context, Equation]:
+    """For a model of the wider X: the `context` of the given X with that model's shapes.
+
+    The `equation` is returned with its columns numbered as that context numbers them.
+    """
+    design = expansion.given.design
+    schema = design.schema
+    shapes = []
+    places = {j: j for j in equation.columns if j < expansion.n_plain}
+    size = expansion.n_plain
+    for j in equation.columns:
+        if j not in places:
+            shape, own = expansion.shape_at(j)
+            places |= zip(own, range(size, size + shape.width), strict=True)
+            size += shape.width
+            shapes.append(shape)
+    used = np.setdiff1d(expansion.sources[list(equation.columns)], -1).tolist()
+    numeric = [j for j in used if j not in schema.levels]
+    values = design.read(np.array(schema.design_columns(numeric), int))
+    quantiles = np.quantile(values.astype(float), _SHARES, axis=1).T
+    parents = schema.design_columns(used)
+    means = design.means(np.array(parents)).tolist() if design.impute and parents else []
+    context = replace(
+        context,
+        means=dict(zip(parents, means, strict=False)),
+        shapes=tuple(shapes),
+        quantiles=dict(zip(numeric, quantiles, strict=True)),
+    )
+    return context, replace(equation, columns=tuple(places[j] for j in equation.columns))

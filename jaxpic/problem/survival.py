@@ -5,9 +5,9 @@ from dataclasses import dataclass, field, fields
 import numpy as np
 
 from jaxpic.core.design.blocks import working_dtype
-from jaxpic.core.families.cox import Cox
+from jaxpic.core.families.cox import Cox, with_entries
 from jaxpic.inputs.design import Design
-from jaxpic.inputs.outcomes import split_survival
+from jaxpic.inputs.outcomes import split_survival, starts_of, strata_of
 from jaxpic.inputs.response import observe, read_vectors
 from jaxpic.inputs.types import Label, ResponseLike
 
@@ -54,7 +54,9 @@ def log_baseline(y: np.ndarray, weights: np.ndarray, eta: np.ndarray) -> np.ndar
 
     Each event adds the inverse of its term in Efron's partial likelihood.
     """
-    strata = y[:, 2] if y.shape[1] > 2 else np.zeros(len(y))
+    y, weights = with_entries(np, y, weights)
+    eta = np.resize(eta, len(y))
+    strata = strata_of(y)
     logs = []
     order = np.argsort(strata, stable=True)
     for rows in np.split(order, np.flatnonzero(np.diff(strata[order])) + 1):
@@ -73,15 +75,16 @@ def log_baseline(y: np.ndarray, weights: np.ndarray, eta: np.ndarray) -> np.ndar
 
 def concordance(risk: np.ndarray, y: ResponseLike, event: Label | None) -> float:
     """Harrell's C: of the pairs in which one row's event comes first, the share in which that row
-    has the higher `risk`. Equal risks count half.
+    has the higher `risk`. Equal risks count half. The other row must be at risk at that event.
     """
-    _, time, status = split_survival(None, y)
-    columns = read_vectors(Cox(), len(risk), y=time, status=status)
-    time, happened = observe(Cox(), np.arange(len(risk)), columns, event).y.T
+    columns = read_vectors(Cox(), len(risk), **split_survival(None, y)[1])
+    encoded = observe(Cox(), np.arange(len(risk)), columns, event).y
+    time, happened = encoded.T[:2]
     agree = pairs = 0.0
     for rows in np.array_split(np.flatnonzero(happened), len(risk) ** 2 // 2**22 + 1):
         own = time[rows, None]
         outlives = (time > own) | ((time == own) & (happened == 0))
+        outlives &= starts_of(encoded) < own
         agree += np.sum(outlives * np.sign(risk[rows, None] - risk))
         pairs += outlives.sum()
     return float(1 + agree / max(pairs, 1)) / 2

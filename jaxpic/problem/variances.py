@@ -36,6 +36,11 @@ def require_estimable(model: Model) -> None:
         raise ValueError('weights="estimated" exists for family="gaussian" only. Leave it out.')
 
 
+def is_estimated(weights: object) -> bool:
+    """Whether the option asks for `estimate_weights`. Other text names a column."""
+    return isinstance(weights, str) and weights == "estimated"
+
+
 def estimate_weights(problem: Problem) -> tuple[np.ndarray, str]:
     """The precisions s^-g of all rows, even any that are dropped, and a note that gives g."""
     require_estimable(problem.model)

@@ -80,10 +80,13 @@ def read_study(request: Request) -> dict[str, Any]:
         y = subjects.inverse_normal(target, y, rows)
         data.notes.append(subjects.INVERSE_NORMAL)
     status = vectors.pop("status", None)
+    start = [vectors.pop("start")] if "start" in vectors else []
     table = Table((data.n, len(names)), tuple(names), None, columns.__getitem__)
+    X = predictors(data, source, table, np.arange(data.n))
+    from_covar = tuple(name for name in covariates if name not in request.keep)
     return {
-        "X": predictors(data, source, table, np.arange(data.n))._replace(matched=is_listed),
-        "y": y if status is None else (y, status),
+        "X": X._replace(matched=is_listed, covariates=from_covar),
+        "y": y if status is None else (*start, y, status),
         "event": labels.event_label(request.event, [status or y]),
         "keep": kept,
         "family": family,

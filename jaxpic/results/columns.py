@@ -14,6 +14,8 @@ from jaxpic.core.numerics import greatest
 # unlike minus infinity it can be added and subtracted.
 NO_WEIGHT = -1000.0
 LEAST_PVALUE = 1e-300  # A smaller one is recorded as this, which is then a bound.
+_ALL_STORED = 50_000  # Up to so many columns, a signal keeps the Bayes factor of each.
+_STRONGEST_STORED = 20_000  # Beyond that, it keeps those of its set and of so many more.
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +54,12 @@ class BayesFactors:
     def strongest(self, count: int) -> np.ndarray:
         """The `count` stored columns with the most weight."""
         return self.columns[greatest(self.values, count)]
+
+    def trimmed(self, in_set: np.ndarray) -> "BayesFactors":
+        """As a signal stores them: of a very wide X, only the strongest and those `in_set`."""
+        if len(self.columns) <= _ALL_STORED:
+            return self
+        return self.only(np.append(self.strongest(_STRONGEST_STORED), in_set))
 
     def only(self, columns: np.ndarray) -> "BayesFactors":
         """With the values of only these columns, and one filler for the rest."""

@@ -13,6 +13,7 @@ from jaxpic.core.options import check_positive
 from jaxpic.inputs.arrays import count, listing
 from jaxpic.results.canvas import shorten
 from jaxpic.results.columns import Marginals
+from jaxpic.results.effects import plot_effects
 from jaxpic.results.locus import plot_locus
 from jaxpic.results.manhattan import plot_evidence
 from jaxpic.results.pic import count_draws
@@ -26,6 +27,7 @@ from jaxpic.results.tsv import write_tsv
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 _MOST_COEFFICIENTS = 12  # Of factors and groups, that the summary lists.
 _MOST_LISTED = 500  # Members in one cell of a table. A spreadsheet holds 32,767 characters there.
@@ -144,10 +146,18 @@ class DiscoverSelection(SetSelection):
                 f"There is no signal {signal!r} among {count(size, 'signal')}. {remedy}"
             )
         chosen = self._signals[signal]
+        if chosen._locus is None and chosen._partners is not None:
+            raise ValueError(
+                f"{chosen.name} is no single column, so it has no locus. Use plot_effects."
+            )
         if chosen._locus is None:
             raise ValueError("An earlier release found this signal, and kept no locus. Rerun it.")
         width = None if width is None else check_positive("width", width)
         return plot_locus(ax, self._context.schema, chosen, chosen._locus, width, self._percent)
+
+    def plot_effects(self) -> "Figure":
+        """With `curves` or `interactions`, draw the shape of each signal's effect in a panel."""
+        return plot_effects(self._context, self._fit, self._members)
 
     @property
     def heritability(self) -> float | None:
@@ -165,7 +175,7 @@ class DiscoverSelection(SetSelection):
         """Each lead's evidence, shared among its columns."""
         gains = np.zeros(len(self._evidence))
         for member in self._members:
-            gains[list(member.columns)] = self._evidence[member.columns[0]] / len(member.columns)
+            gains[list(member.columns)] += self._evidence[member.columns[0]] / len(member.columns)
         return gains
 
     def _inclusion(self, columns: np.ndarray) -> np.ndarray:
@@ -299,7 +309,12 @@ class DiscoverSelection(SetSelection):
             notes.append("A diffuse set shows that there is an effect, but not where.")
         if signals:
             notes.append(self._bias_note())
-        slopes = [self._slopes(member.columns) for member in self._members]
+        curves = {
+            shape.name(self._context.schema) for shape in self._context.shapes if shape.is_curved
+        }
+        slopes = [
+            self._member_slopes(member) for member in self._members if member.name not in curves
+        ]
         wide = [f"{k} ({v:.4g})" for own in slopes if len(own) > 1 for k, v in own.items()]
         if len(wide) > _MOST_COEFFICIENTS:
             notes.append(f"A blank stands for several coefficients. All {len(wide)} are in coef.")

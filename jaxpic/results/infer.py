@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy import special
 
-from jaxpic.inputs.arrays import count
+from jaxpic.inputs.arrays import count, listing
 from jaxpic.results.canvas import AS_TYPED, BLUE, GREY, axes, shorten
+from jaxpic.results.effects import Bands, plot_effects
 from jaxpic.results.replace import FilePath
 from jaxpic.results.report import Report
 from jaxpic.results.result import make_frame
@@ -17,6 +18,7 @@ from jaxpic.results.tsv import write_tsv
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 _MOST_ROWS, _MOST_DRAWN = 60, 40
 _ODDS = "odds ratio"
@@ -35,15 +37,34 @@ class Split:
     n_clusters: int  # among the held-out rows, or zero if each row stands alone
 
 
+@dataclass(frozen=True, eq=False)
+class Aggregate:
+    """What several splits say together. Its arrays follow the errors of the result."""
+
+    n_splits: int
+    counts: np.ndarray  # for each column of X, of the splits that chose it
+    limits: np.ndarray  # the lower ones, and then the upper
+    pvalues: np.ndarray
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class InferSelection(SetSelection):
-    """What `jaxpic.infer` returns. `coef`, `intercept` and `predict` are the held-out rows' fit."""
+    """What `jaxpic.infer` returns. `coef`, `intercept` and `predict` are the held-out rows' fit.
+
+    With several splits, they are the fit to all the rows of the model that most splits chose.
+    """
 
     _errors: np.ndarray  # (the equation's columns, slopes per column)
     _df: np.ndarray  # (the equation's columns,)
     _level: float
     _split: Split
     _notes: tuple[str, ...]
+    _doubts: tuple[str, ...] = ()  # those of the context's notes that the fit gave rise to
+    _confounders: tuple[
+        int, ...
+    ] = ()  # columns of X that are fitted only as they predict kept ones
+    _correlations: np.ndarray | None = None  # (slopes per column, columns, columns), with shapes
+    _aggregate: Aggregate | None = None
 
     _kind = "infer"
 
@@ -54,6 +75,7 @@ class InferSelection(SetSelection):
         It is NaN for a column that was left out, for the first class of a multinomial model, and
         for a coefficient that the held-out rows cannot estimate, which the summary names. `coef`
         holds an arbitrary value for such a one, which serves `predict` and means nothing else.
+        With several splits it is the median of theirs.
         """
         return self._like_coef(self._errors)
 
@@ -85,21 +107,54 @@ class InferSelection(SetSelection):
         return mask
 
     @property
+    def frequencies(self) -> np.ndarray:
+        """For each column of X, the share of the splits that chose it. It is one for `keep`."""
+        columns = np.arange(self._context.schema.n_columns)
+        chosen = np.isin(columns, self.selected)
+        shares = self._aggregate.counts / self._aggregate.n_splits if self._aggregate else chosen
+        return np.where(np.isin(columns, self._context.keep), 1.0, shares)
+
+    @property
+    def mask(self) -> np.ndarray:
+        """A boolean for each column of X, which is true if the fit holds it.
+
+        Those are the chosen columns, the kept ones, and any that predict a kept one.
+        """
+        mask = super().mask
+        mask[list(self._confounders)] = True
+        return mask
+
+    @property
+    def _owners(self) -> np.ndarray:
+        """The column of X of each of the equation's columns, or -1 for a curve or a product."""
+        return np.append(self._context.schema.owners, -1).take(
+            np.array(self._fit.columns, int), mode="clip"
+        )
+
+    @property
+    def _is_kept(self) -> np.ndarray:
+        return np.isin(self._owners, self._context.keep)
+
+    @property
     def _estimates(self) -> np.ndarray:
         return (
             self._slope_array[:, 1:] if self._slope_array.ndim > 1 else self._slope_array[:, None]
         )
 
     def _like_coef(self, values: np.ndarray) -> np.ndarray:
-        full = np.full((len(self._context.schema.owners), 1 + values.shape[1]), np.nan)
+        full = np.full((self._context.n_design_columns, 1 + values.shape[1]), np.nan)
         full[list(self._fit.columns), 1:] = values
         return full if self._slope_array.ndim > 1 else full[:, 1]
 
     def _limits(self) -> tuple[np.ndarray, np.ndarray]:
+        if self._aggregate:
+            return self._aggregate.limits[0].copy(), self._aggregate.limits[1].copy()
         margins = special.stdtrit(self._df, (1 + self._level) / 2)[:, None] * self._errors
         return self._estimates - margins, self._estimates + margins
 
     def _pvalues(self) -> np.ndarray:
+        if self._aggregate:
+            return self._aggregate.pvalues.copy()
         with np.errstate(over="ignore"):  # An exact fit has errors of zero.
             statistics = np.abs(self._estimates) / np.maximum(self._errors, math.ulp(0))
         return 2 * special.stdtr(self._df[:, None], -statistics)
@@ -119,6 +174,8 @@ class InferSelection(SetSelection):
 
         `lower` and `upper` are on the scale of `coefficient`. Where exp(coefficient) is a ratio of
         odds, rates, means or hazards, there are also `ratio`, `ratio_lower` and `ratio_upper`.
+        `confounder` marks any columns that were fitted because they predict a kept one, and with
+        several splits `frequency` is the share that chose the column.
         """
         return make_frame(self._frame(), backend)
 
@@ -127,7 +184,7 @@ class InferSelection(SetSelection):
 
     def _frame(self) -> dict[str, Any]:
         columns, errors = np.array(self._fit.columns, int), self._errors.ravel()
-        owners = np.repeat(self._context.schema.owners[columns], self._errors.shape[1])
+        owners = np.repeat(self._owners, self._errors.shape[1])
         lower, upper = (limit.ravel() for limit in self._limits())
         frame = {
             "variable": np.array([name for j in columns for name in self._slope_names(j)], str),
@@ -143,6 +200,10 @@ class InferSelection(SetSelection):
             with np.errstate(over="ignore"):
                 ratios = np.exp([frame["coefficient"], lower, upper])
             frame |= dict(zip(["ratio", "ratio_lower", "ratio_upper"], ratios, strict=True))
+        if self._confounders:
+            frame["confounder"] = np.isin(owners, self._confounders)
+        if self._aggregate:
+            frame["frequency"] = np.append(self.frequencies, np.nan)[owners]
         return frame | self._variant_fields(owners.tolist())
 
     def _shown(self, frame: dict[str, Any]) -> np.ndarray:
@@ -152,21 +213,28 @@ class InferSelection(SetSelection):
 
     def _report(self) -> Report:
         frame, ratio, split = self._frame(), self._ratio, self._split
-        heading = [
-            self._headline(self._method),
-            f"Selected on {count(split.n_selecting, 'row')}. Fitted on the other "
-            f"{self._data_line()}.",
-        ]
-        header = ["variable", "coefficient", "std. error", *filter(None, [ratio])]
+        fitted = f"Selected on {count(split.n_selecting, 'row')}. Fitted on the other"
+        if self._aggregate:
+            fitted = (
+                f"{self._aggregate.n_splits} splits, each selecting on {split.n_selecting:,} of"
+            )
+        heading = [self._headline(self._method), f"{fitted} {self._data_line()}."]
+        spread = "chosen" if self._aggregate else "std. error"
+        header = ["variable", "coefficient", spread, *filter(None, [ratio])]
         header += [f"{100 * self._level:g}% interval", "p-value"]
         rows: list[list[str] | str] = []
         for i, (middle, low, high) in enumerate(self._shown(frame).T[:_MOST_ROWS]):
             if frame["kept"][i] and not frame["kept"][:i].any():
                 rows.append("always in the model")
+            if self._confounders and i == np.argmax(frame["confounder"]):
+                rows.append("adjusted for, as they predict a kept column")
             pvalue = frame["pvalue"][i]
             estimate, error = frame["coefficient"][i], frame["standard_error"][i]
             middle, low, high = _rounded((middle, low, high), bool(ratio))
             cells = [f"{estimate:.4g}" if ratio else middle, f"{error:#.3g}".rstrip(".")]
+            if self._aggregate:
+                share = frame["frequency"][i]
+                cells[1] = "" if frame["kept"][i] or np.isnan(share) else f"{share:.0%}"
             cells += [middle] * bool(ratio) + [f"{low} to {high}"]
             cells.append("<1e-300" if pvalue < 1e-300 else f"{pvalue:.2g}")
             if np.isnan(pvalue):
@@ -182,15 +250,66 @@ class InferSelection(SetSelection):
             "The intervals are for the coefficients of the model that was selected, each given its "
             f"other columns. They come from rows that the selection did not see, with {kind} "
             "standard errors."
-            + f" Each {self._ratio} is per unit of its column, and the interval is the ratio's."
-            * bool(self._ratio)
         )
+        if self._aggregate:
+            purpose = (
+                "The model is what most of the splits chose, and its coefficients are fitted to "
+                "all the rows. The intervals and p-values combine the splits' held-out fits, with "
+                f"{kind} standard errors, and hold jointly for the columns that are not kept."
+            )
+        if self._ratio:
+            purpose += (
+                f" Each {self._ratio} is per unit of its column, and the interval is the ratio's."
+            )
         if not self._fit.columns:
             purpose = "No column was selected, so there are no intervals. That does not show that "
             purpose += "there is no effect."
         # The kept columns are in the table, and need no note of their own.
         model = [note for note in self._model_notes() if not note.startswith("Kept in the model")]
-        return [purpose, *self._notes, *model, *filter(None, [_ENDINGS.get(self._reason)])]
+        notes = [purpose, *self._rarer_notes(), *self._curve_notes(), *self._notes, *model]
+        return [*notes, *filter(None, [_ENDINGS.get(self._reason)])]
+
+    def _rarer_notes(self) -> list[str]:
+        """On the columns that some splits chose, but too few."""
+        shares = np.where(self.mask, 0, self.frequencies)
+        rarer = np.argsort(-shares, stable=True)[: np.count_nonzero(shares)].tolist()
+        names = [f"{self._context.schema.name(j)} ({shares[j]:.0%})" for j in rarer]
+        return [f"Chosen less often: {listing(names)}."] if names else []
+
+    def _curve_notes(self) -> list[str]:
+        """Wald's test of all the coefficients of each curve, which mean little one by one."""
+        context = self._context
+        curved = [shape for shape in context.shapes if shape.is_curved]
+        if not curved:
+            return []
+        note = "Read a curve from plot_effects, and not from its numbered coefficients."
+        if self._correlations is None or len(self._correlations) > 1:
+            return [note]
+        owners = [context.shape_columns.get(j, [None])[0] for j in self._fit.columns]
+        tests = []
+        for shape in curved:
+            own = [i for i, owner in enumerate(owners) if owner is shape]
+            if np.all(self._errors[own] > 0):
+                t = self._estimates[own, 0] / self._errors[own, 0]
+                squares = t @ np.linalg.pinv(self._correlations[0][np.ix_(own, own)]) @ t
+                df = self._df[own].min()
+                pvalue = special.fdtrc(len(own), df, squares / len(own))
+                tests.append(f"{shape.name(context.schema)} {max(pvalue, 1e-300):.2g}")
+        return [note + f" P-values for no curvature: {listing(tests)}." * bool(tests)]
+
+    def plot_effects(self) -> "Figure":
+        """With `curves` or `interactions`, draw the shape of each selected effect in a panel.
+
+        After a single split they have pointwise intervals.
+        """
+        bands = None
+        if self._correlations is not None:
+            errors = self._errors.T
+            covariances = self._correlations * errors[:, :, None] * errors[:, None, :]
+            bands = Bands(
+                covariances, special.stdtrit(self._df, (1 + self._level) / 2), self._level
+            )
+        return plot_effects(self._context, self._fit, self._members, bands)
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw a forest plot of the estimates and their intervals, on `ax` or on new axes.
@@ -201,9 +320,10 @@ class InferSelection(SetSelection):
         shown, names = self._shown(frame)[:, :_MOST_DRAWN], frame["variable"][:_MOST_DRAWN]
         ax = axes(ax, 7.5, 1.4 + 0.3 * max(len(names), 3))
         ax.axvline(1 if ratio else 0, color="black", linewidth=0.8, linestyle="--")
+        is_fixed = frame["kept"] | frame.get("confounder", False)
         drawn = np.clip(shown, 1e-30, 1e30) if ratio else shown
         for i, (middle, low, high) in enumerate(shown.T):
-            colour, text = GREY if frame["kept"][i] else BLUE, "no interval"
+            colour, text = GREY if is_fixed[i] else BLUE, "no interval"
             if not np.isnan(middle):
                 ax.plot(drawn[1:, i], [i, i], color=colour, linewidth=1.8)
                 ax.plot(drawn[0, i], i, "s", color=colour, markersize=5.5)
@@ -217,7 +337,9 @@ class InferSelection(SetSelection):
             f"{ratio or 'coefficient'} per unit, with its {100 * self._level:g}% interval"
         )
         title = f"The selected model, fitted on {count(self._context.n_rows, 'held-out row')}."
-        title += " Grey columns are always in it." * bool(frame["kept"][:_MOST_DRAWN].any())
+        if self._aggregate:
+            title = f"The model that most of {self._aggregate.n_splits} splits chose."
+        title += " Grey columns are always in it." * bool(is_fixed[:_MOST_DRAWN].any())
         if len(frame["variable"]) > _MOST_DRAWN:
             title += f"\nThe first {_MOST_DRAWN} of {len(frame['variable']):,} coefficients."
         title = title if len(names) else "No column was selected."

@@ -97,6 +97,9 @@ def _are_crowded(places: np.ndarray) -> bool:
 def _mark(ax: "Axes", signal: Signal, points: np.ndarray, colour: str, size: float) -> None:
     """Colour a signal's set and its lead among the `points` (columns, 2)."""
     marked = signal.members[signal.probabilities >= 0.01 * signal.diffuse]
+    if signal._partners is not None:
+        partners = signal._partners[signal.probabilities >= 0.01 * signal.diffuse]
+        marked = np.append(marked, partners[partners >= 0])
     face = "none" if signal.diffuse else colour
     x, y = points.T
     ax.scatter(x[marked], y[marked], size + 15, facecolors=face, edgecolors=colour, linewidths=0.8)

@@ -4,7 +4,9 @@ These are what `save` writes, so a change to a field is a change of the file for
 needs a plain default, which is what an older pickle gets, and a step in `result.MIGRATIONS`.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,6 +14,7 @@ import numpy as np
 from jaxpic.inputs.checked import Treatment
 from jaxpic.inputs.response import Outcome
 from jaxpic.inputs.schema import Schema
+from jaxpic.inputs.shapes import Shape
 
 
 @dataclass(frozen=True)
@@ -28,6 +31,48 @@ class Context:
     # With missing="mean": of the design columns that a model may use, or a tree's columns of X.
     means: dict[int, float]
     notes: tuple[str, ...] = ()  # what makes the result doubtful; every summary ends with them
+    # With `curves` or `interactions`: the model's, whose columns follow the design's,
+    # and some quantiles of each numeric column of X that it uses.
+    shapes: tuple[Shape, ...] = ()
+    quantiles: dict[int, np.ndarray] | None = None
+
+    @cached_property
+    def shape_columns(self) -> dict[int, tuple[Shape, int]]:
+        """For each design column of a shape, that shape and the column's place in it."""
+        own = [(shape, k) for shape in self.shapes for k in range(shape.width)]
+        return dict(enumerate(own, len(self.schema.owners)))
+
+    @property
+    def n_design_columns(self) -> int:
+        return len(self.schema.owners) + len(self.shape_columns)
+
+    def design_name(self, design_column: int) -> str:
+        if design_column not in self.shape_columns:
+            return self.schema.design_name(design_column)
+        shape, place = self.shape_columns[design_column]
+        return shape.column_names(self.schema)[place]
+
+    def sources(self, design_column: int) -> tuple[int, ...]:
+        """The columns of X that a design column is made from."""
+        if design_column not in self.shape_columns:
+            return (int(self.schema.owners[design_column]),)
+        return tuple(self.shape_columns[design_column][0].columns.tolist())
+
+    def parents(self, design_columns: Sequence[int]) -> np.ndarray:
+        """The plain design columns that these are, or are made from."""
+        shaped = self.shape_columns
+        found = (shaped[j][0].parents.tolist() if j in shaped else [j] for j in design_columns)
+        return np.array(list(dict.fromkeys(j for own in found for j in own)), int)
+
+    def design_values(self, design_columns: Sequence[int], parents: np.ndarray) -> np.ndarray:
+        """These columns (k, n), from the values of their `parents`."""
+        if not self.shapes:
+            return parents
+        known = dict(zip(self.parents(design_columns).tolist(), parents, strict=True))
+        for j in self.shape_columns.keys() & set(design_columns):
+            shape, place = self.shape_columns[j]
+            known[j] = shape.values(np.array([known[k] for k in shape.parents.tolist()]))[place]
+        return np.array([known[j] for j in design_columns])
 
 
 @dataclass(frozen=True)

@@ -73,11 +73,16 @@ def _add_tables(conclusion: dict[str, Any]) -> None:
 
 
 def _to_format_5(content: dict[str, Any]) -> None:
-    """Format 4 knew no kinship, no loci around the signals, and no places of a scan's responses."""
-    _add_loci_and_heritability(content["context"], content.get("signals", ()))
+    """Format 4 knew no kinship, no curves or products, and no loci around the signals.
+
+    A scan had no places of its responses, and `infer` had one split and no confounders.
+    """
+    _to_context_5(content["context"], content.get("signals", ()))
     if "findings" in content:
         content["regions"] = None
         add_loci_to_findings(content)
+    if "split" in content:
+        content |= {"doubts": [], "confounders": [], "correlations": None, "aggregate": None}
 
 
 def add_loci_to_findings(content: dict[str, Any]) -> None:
@@ -85,13 +90,14 @@ def add_loci_to_findings(content: dict[str, Any]) -> None:
     for finding in content["findings"]:
         signals = finding["found"]["signals"] if finding["found"] else ()
         if finding["context"]:
-            _add_loci_and_heritability(finding["context"], signals)
+            _to_context_5(finding["context"], signals)
 
 
-def _add_loci_and_heritability(context: dict[str, Any], signals: Iterable[dict[str, Any]]) -> None:
+def _to_context_5(context: dict[str, Any], signals: Iterable[dict[str, Any]]) -> None:
     context["outcome"] |= {"heritability": None, "heritability_error": 0.0}
+    context |= {"shapes": [], "quantiles": None}
     for signal in signals:
-        signal["locus"] = None
+        signal |= {"locus": None, "partners": None}
 
 
 # The first changes format 1 into format 2, and so on.

@@ -14,6 +14,7 @@ from jaxpic.inputs.arrays import count, listing
 from jaxpic.inputs.columns import label
 from jaxpic.inputs.new_data import read_new_data
 from jaxpic.inputs.response import read_vectors, require_finite
+from jaxpic.inputs.tables import named_column
 from jaxpic.results.predictions import LINEAR_NOTE, LINKS, survival_curves
 from jaxpic.results.records import Equation
 from jaxpic.results.result import Result, make_frame
@@ -62,9 +63,10 @@ class Selection(Result):
     def selected(self) -> np.ndarray:
         """The positions in X of the chosen columns, in order of entry if there is one.
 
-        The columns in `keep` are not listed.
+        The columns in `keep` are not listed, and one that several terms use is listed once.
         """
-        return np.array([column for term in self._chosen for column in term.columns], int)
+        used = dict.fromkeys(column for term in self._chosen for column in term.columns)
+        return np.array([column for column in used if column not in self._context.keep], int)
 
     @property
     def names(self) -> list[str]:
@@ -88,17 +90,17 @@ class Selection(Result):
         """The slopes in the units of X, with zero for the columns that were not chosen.
 
         There is one for each numeric column and each dummy of a factor, as `coef_names` lists them.
+        Those of any curves and products follow.
         A multinomial model has a column of them for each of the `classes`, and the first is zero.
         """
-        coef = np.zeros((len(self._context.schema.owners), *self._slope_array.shape[1:]))
+        coef = np.zeros((self._context.n_design_columns, *self._slope_array.shape[1:]))
         coef[list(self._equation.columns)] = self._slope_array
         return coef
 
     @property
     def coef_names(self) -> list[str]:
         """The name of each entry of `coef`. A factor's dummies are named like `site[north]`."""
-        schema = self._context.schema
-        return [schema.design_name(j) for j in range(len(schema.owners))]
+        return [*map(self._context.design_name, range(self._context.n_design_columns))]
 
     @property
     def intercept(self) -> Any:
@@ -138,9 +140,9 @@ class Selection(Result):
 
         A frame's columns are matched by name, and only the model's are needed. Missing values are
         treated as in the fit; under "drop" their rows get NaN, with a warning. A model that was
-        fitted with an offset needs one here, per row or as one number, and one that was fitted
-        with `covariates` needs those. Genotypes in a file are matched by chromosome, position
-        and alleles, whichever allele the file counts.
+        fitted with an offset needs one here: per row, as a column's name or as one number. One that
+        was fitted with `covariates` needs those. Genotypes in a file are matched by chromosome,
+        position and alleles, whichever allele the file counts.
         """
         return LINKS[self._context.outcome.link](self._predictor(X, offset, covariates))
 
@@ -163,20 +165,24 @@ class Selection(Result):
         given = {"blocks": blocks, "offset": offset, "covariates": covariates}
         X, aligned = align_rows(X, given, missing=None)
         blocks, offset, covariates = aligned.values()
+        is_label = not isinstance(blocks, str) or blocks in self._context.outcome.strata
+        if not is_label and blocks in (X.names or ()):
+            blocks = named_column("blocks", X, blocks)
         eta, times = self._predictor(X, offset, covariates), known if times is None else times
         return survival_curves(self._context.outcome, self._equation.nuisance, eta, times, blocks)
 
     def _predictor(self, X: Any, offset: Any, covariates: Any) -> np.ndarray:
         context, equation = self._context, self._equation
-        schema, columns = context.schema, np.array(equation.columns, int)
+        schema, columns = context.schema, context.parents(equation.columns)
         X, aligned = align_rows(X, {"offset": offset, "covariates": covariates}, missing=None)
         offset, covariates = aligned.values()
+        offset = named_column("offset", X, offset)
         owners = schema.owners[columns].tolist()
         raw = read_new_data(schema, X, owners, context.treatment.missing, covariates)
         values, n = schema.expand(raw, columns).T, raw.shape[1]
         if context.treatment.missing == "mean":
             values = np.where(np.isnan(values), [context.means[j] for j in columns], values)
-        eta = values @ self._slope_array
+        eta = context.design_values(equation.columns, values.T).T @ self._slope_array
         if offset is not None:
             offset = np.full(n, offset) if np.ndim(offset) == 0 else offset
             offset = read_vectors(None, n, offset=offset)["offset"].values
@@ -212,7 +218,7 @@ class Selection(Result):
         }
 
     def _slope_names(self, design_column: int) -> list[str]:
-        name = self._context.schema.design_name(design_column)
+        name = self._context.design_name(design_column)
         if self._slope_array.ndim == 1:
             return [name]
         return [f"{name} for {label(own)}" for own in (self.classes or ())[1:]]
@@ -221,6 +227,19 @@ class Selection(Result):
         """The coefficients that belong to these columns of X, by name."""
         own, slopes = self._context.schema.design_columns(columns), self._slope_of
         return {name: slopes.get((j, name), 0.0) for j in own for name in self._slope_names(j)}
+
+    def _member_slopes(self, term: Any) -> dict[str, float]:
+        """The coefficients of one of the chosen terms. Those of a curve begin with its line's."""
+        context = self._context
+        shaped = context.shape_columns
+        own = [j for j, (shape, _) in shaped.items() if shape.name(context.schema) == term.name]
+        if not own:
+            return self._slopes(term.columns)
+        line = self._slopes(term.columns) if len(term.columns) == 1 else {}
+        slopes = self._slope_of
+        return line | {
+            name: slopes.get((j, name), 0.0) for j in own for name in self._slope_names(j)
+        }
 
     def _family_notes(self) -> list[str]:
         """What stands in the model besides its slopes."""

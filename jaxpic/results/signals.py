@@ -15,7 +15,10 @@ STAR_NOTE = " * Below what the draws can count, and worked out from the signal's
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Signal:
-    """One effect, and the columns that could be its source. A group goes by its first column."""
+    """One effect, and the columns that could be its source.
+
+    A group or a product goes by its first column.
+    """
 
     lead: int
     """The position in X of the likeliest column."""
@@ -39,6 +42,8 @@ class Signal:
     """The effective number of rows that it rests on. It is infinite if that was not recorded."""
     _bayes_factors: BayesFactors | None = None
     _locus: Locus | None = None
+    # With `curves` or `interactions`: each member's second column if it is a product, or else -1.
+    _partners: np.ndarray | None = None
 
     @property
     def diffuse(self) -> bool:
@@ -74,13 +79,15 @@ class Signal:
         chances = np.zeros(len(columns))
         if factors := self._bayes_factors:
             chances = np.minimum(np.exp(factors.at(columns) - factors.log_total), 1)
+        if self._partners is not None:  # A column may be in several members.
+            return chances
         is_wanted = np.isin(self.members, columns)
         chances[np.searchsorted(columns, self.members[is_wanted])] = self.probabilities[is_wanted]
         return chances
 
     def _holds(self, columns: np.ndarray) -> np.ndarray:
         """Whether the set holds each of these columns of X, as a member or in a member's group."""
-        held = self.members
+        held = self.members if self._partners is None else np.append(self.members, self._partners)
         if factors := self._bayes_factors:  # A set takes in all that tie with a member.
             of_members = factors.values[np.isin(factors.columns, self.members)]
             held = np.append(held, factors.columns[np.isin(factors.values, of_members)])

@@ -76,7 +76,7 @@ class SetSelection(Selection):
         return self._fit
 
     def _frame(self) -> dict[str, Any]:
-        slopes = [[*self._slopes(member.columns).values()] for member in self._members]
+        slopes = [[*self._member_slopes(member).values()] for member in self._members]
         return {
             "variable": np.array([member.name for member in self._members], str),
             "df": np.array([member.df for member in self._members], int),

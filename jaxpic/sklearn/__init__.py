@@ -5,7 +5,14 @@ from jaxpic.inputs.cautions import import_extra
 import_extra("sklearn", "scikit-learn", "jaxpic.sklearn")
 
 # Pickles of earlier releases look for these classes here.
-from jaxpic.sklearn.selection import DiscoverSelector, PICClassifier, PICRegressor, PICSelector  # noqa: E402
+from jaxpic.sklearn.selection import (  # noqa: E402
+    DiscoverClassifier,
+    DiscoverRegressor,
+    DiscoverSelector,
+    PICClassifier,
+    PICRegressor,
+    PICSelector,
+)
 from jaxpic.sklearn.trees import (  # noqa: E402
     CARTClassifier,
     CARTRegressor,
@@ -20,6 +27,8 @@ from jaxpic.sklearn.trees import (  # noqa: E402
 __all__ = [
     "CARTClassifier",
     "CARTRegressor",
+    "DiscoverClassifier",
+    "DiscoverRegressor",
     "DiscoverSelector",
     "PICBoostClassifier",
     "PICBoostRegressor",

@@ -121,7 +121,14 @@ def either_weights(sample_weight: Vector, weights: Vector) -> Vector:
     """`sample_weight` is scikit-learn's name for `weights`, and `fit` takes both."""
     if sample_weight is not None and weights is not None:
         raise ValueError("sample_weight and weights are one option. Pass only one of them.")
+    require_values({"sample_weight": sample_weight, "weights": weights})
     return weights if sample_weight is None else sample_weight
+
+
+def require_values(vectors: dict[str, Vector]) -> None:
+    """Refuse the name of a column. It would leave X, whose positions a pipeline relies on."""
+    for name in (name for name, value in vectors.items() if isinstance(value, str)):
+        raise TypeError(f"An estimator takes {name} as a value per row, not by name. Pass those.")
 
 
 def _is_table(X: TableLike) -> bool:

@@ -3,7 +3,7 @@
 from typing import Any, Self
 
 import numpy as np
-from sklearn.base import BaseEstimator, ClassifierMixin
+from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
 from sklearn.feature_selection import SelectorMixin
 from sklearn.utils.validation import check_is_fitted
 
@@ -18,7 +18,14 @@ from jaxpic.methods.discover.function import discover
 from jaxpic.methods.pic.function import pic
 from jaxpic.problem.survival import concordance
 from jaxpic.results.selection import Selection
-from jaxpic.sklearn.base import Classifier, Estimator, Regressor, either_weights, find_classes
+from jaxpic.sklearn.base import (
+    Classifier,
+    Estimator,
+    Regressor,
+    either_weights,
+    find_classes,
+    require_values,
+)
 
 _FOR_CLASSES = ("binomial", "probit", "cloglog", "multinomial", "ordinal")
 
@@ -45,6 +52,7 @@ class _Selection(Estimator):
         """
         rows = {"weights": either_weights(sample_weight, weights)}
         rows |= {"blocks": blocks, "clusters": clusters}
+        require_values(rows)
         options = self.get_params(deep=False) | rows | {"progress": False}
         self.result_ = self._select(self._training_data(X, y), y, options)
         self.coef_ = self.result_.coef.T
@@ -66,14 +74,11 @@ class _Selector(SelectorMixin, _Selection):
         return self.result_.mask
 
 
-class DiscoverSelector(_Selector):
-    """A feature selector that keeps the lead of each signal that `jaxpic.discover` finds.
-
-    The parameters are those of `jaxpic.discover`. After `fit`, `result_.signals` has the sets.
-    With `fdr`, it also keeps the leads of the signals that are not sure.
-    """
-
-    fdr: float | None = None  # For estimators that were pickled before this was an option.
+class _Discover(_Selection):
+    # For estimators that were pickled before these were options.
+    fdr: float | None = None
+    curves = False
+    interactions = False
 
     def __init__(
         self,
@@ -81,6 +86,8 @@ class DiscoverSelector(_Selector):
         key: Any = 0,
         alpha: float = 0.05,
         fdr: float | None = None,
+        curves: bool = False,
+        interactions: bool = False,
         coverage: float = 0.95,
         n_permutations: int = 1000,
         family: Any = "auto",
@@ -93,6 +100,8 @@ class DiscoverSelector(_Selector):
         self.key = key
         self.alpha = alpha
         self.fdr = fdr
+        self.curves = curves
+        self.interactions = interactions
         self.coverage = coverage
         self.n_permutations = n_permutations
         self.family = family
@@ -103,10 +112,65 @@ class DiscoverSelector(_Selector):
         self.max_steps = max_steps
 
     def _select(self, X: TableLike, y: Vector, options: dict[str, Any]) -> Selection:
+        if isinstance(self, ClassifierMixin):
+            options["family"] = _family_for_classes(self.family, "auto", self.classes_)
+        elif isinstance(self, RegressorMixin) and self.family == "auto":
+            options["family"] = "gaussian"
         result = discover(X, y, **options)
-        if self.family == "auto" and result.classes is None:
+        if isinstance(self, SelectorMixin) and self.family == "auto" and result.classes is None:
             _warn_if_labels(self, read_present(y))
         return result
+
+
+class _ModelRegressor(Regressor, _Selection):
+    event: Label | None
+
+    def score(self, X: TableLike, y: Vector, sample_weight: Vector = None) -> float:
+        """R^2, or for a Cox model the share of pairs of rows that its risk scores put in order."""
+        if self.family != "cox":
+            return super().score(X, y, sample_weight)
+        if sample_weight is not None:
+            raise ValueError("The concordance of a Cox model takes no weights. Leave them out.")
+        risks, y, _ = self._scored_rows(X, y, None)
+        return concordance(risks, y, self.event)
+
+
+class DiscoverSelector(_Selector, _Discover):
+    """A feature selector that keeps the lead of each signal that `jaxpic.discover` finds.
+
+    The parameters are those of `jaxpic.discover`. After `fit`, `result_.signals` has the sets.
+    With `fdr`, it also keeps the leads of the signals that are not sure.
+    """
+
+
+class DiscoverRegressor(_ModelRegressor, _Discover):
+    """A regressor that predicts with the model that `jaxpic.discover` finds.
+
+    The parameters are those of `jaxpic.discover`, and the default family is "gaussian". After
+    `fit`, `coef_` and `intercept_` hold the model, and `result_` the whole result.
+    """
+
+
+class DiscoverClassifier(Classifier, _Discover):
+    """A classifier that predicts with the model that `jaxpic.discover` finds.
+
+    The parameters are those of `jaxpic.discover`. The family is by default "binomial" for two
+    classes and "multinomial" for more, and may be "probit", "cloglog" or "ordinal". After `fit`,
+    `coef_` and `intercept_` hold the model, and `result_` the whole result.
+    """
+
+
+def _family_for_classes(family: Any, default: str | None, classes: np.ndarray) -> Any:
+    """The `family` of a classifier. If it is the `default`, the number of `classes` decides."""
+    if family not in (default, *_FOR_CLASSES):
+        raise ValueError(
+            f"family must be one of {', '.join(map(repr, _FOR_CLASSES))}, not {family!r}."
+        )
+    if len(classes) < 2:
+        raise ValueError("y has only one class. A classifier needs two or more.")
+    if family != default:
+        return family
+    return "binomial" if len(classes) == 2 else "multinomial"
 
 
 class _PIC(_Selection):
@@ -146,17 +210,12 @@ class _PIC(_Selection):
         self.max_steps = max_steps
 
     def _select(self, X: TableLike, y: Vector, options: dict[str, Any]) -> Selection:
-        classifies = isinstance(self, ClassifierMixin)
-        if classifies and self.family not in (None, *_FOR_CLASSES):
-            raise ValueError(
-                f"family must be one of {', '.join(map(repr, _FOR_CLASSES))}, not {self.family!r}."
-            )
-        if classifies and len(self.classes_) < 2:
-            raise ValueError("y has only one class. A classifier needs two or more.")
-        if self.family is None:
+        if isinstance(self, ClassifierMixin):
+            options["family"] = _family_for_classes(self.family, None, self.classes_)
+        elif self.family is None:
             options["family"] = "gaussian"
             selects = isinstance(self, SelectorMixin)
-            if classifies or (selects and holds_labels(beside_identifiers(y), booleans=False)):
+            if selects and holds_labels(beside_identifiers(y), booleans=False):
                 options["family"] = "binomial" if len(find_classes(y)) < 3 else "multinomial"
         result = pic(X, y, **options)
         if isinstance(self, SelectorMixin) and self.family is None and result.classes is None:
@@ -184,21 +243,12 @@ class PICSelector(_Selector, _PIC):
     """
 
 
-class PICRegressor(Regressor, _PIC):
+class PICRegressor(_ModelRegressor, _PIC):
     """A regressor that predicts with the model that `jaxpic.pic` selects.
 
     The parameters are those of `jaxpic.pic`, and the default family is "gaussian". After `fit`,
     `coef_` and `intercept_` hold the model, and `result_` the whole result.
     """
-
-    def score(self, X: TableLike, y: Vector, sample_weight: Vector = None) -> float:
-        """R^2, or for a Cox model the share of pairs of rows that its risk scores put in order."""
-        if self.family != "cox":
-            return super().score(X, y, sample_weight)
-        if sample_weight is not None:
-            raise ValueError("The concordance of a Cox model takes no weights. Leave them out.")
-        risks, y, _ = self._scored_rows(X, y, None)
-        return concordance(risks, y, self.event)
 
 
 class PICClassifier(Classifier, _PIC):

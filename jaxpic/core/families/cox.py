@@ -1,9 +1,13 @@
 """Proportional hazards (Cox 1972), with Efron's (1977) treatment of ties.
 
-y has the columns time, event, and perhaps stratum. For d events at one time, with the mean weight
-v, let R be the sum of w exp(eta) over all rows then at risk in the stratum, and D that over the d:
+y has the columns time and event, and perhaps then stratum and start. For d events at one time, with
+the mean weight v, let R be the sum of w exp(eta) over all rows then at risk in the stratum, and D
+that over the d:
 
     deviance = 2 sum_times v sum_{k < d} log(R - D k / d) - 2 sum_events w eta.
+
+A row is at risk after its start, up to and including its time. To leave it out of the earlier sums,
+it is counted once more: as censored at its start, with the weight -w.
 """
 
 from typing import Any, NamedTuple
@@ -15,19 +19,22 @@ from jax import Array, lax
 from jaxpic.core.design.qr import QRFactor
 from jaxpic.core.families.model import Fit, Response, plain_response
 from jaxpic.core.families.newton import Newton
-from jaxpic.core.numerics import shuffle
+from jaxpic.core.numerics import AnyArray, shuffle
+
+_ROUNDING = 1e-13  # of a sum whose terms cancel, as a share of the sum of their sizes
 
 
 class RiskSets(NamedTuple):
     """The rows in an `order` in which all that are at risk come first. The rest follow it."""
 
-    order: Array
+    order: Array  # With starts, each row occurs twice.
     weights: Array
     events: Array  # the row's weight, or zero if it is censored
     tied: Array  # v, or zero
     ends: Array  # (2, n) the places before and at the end of the row's tied events
     shares: Array  # (2, n) R - D k / d is the mean of the running sums at the ends, by these
     depth: Array | None  # the place within the stratum, if there are strata
+    sizes: Array | None  # of the weights, if some are negative because there are starts
 
     def running_sums(self, values: Array) -> Array:
         """Within strata. To subtract the earlier strata's sum would lose a small one."""
@@ -42,7 +49,10 @@ class RiskSets(NamedTuple):
     def denominators(self, eta: Array) -> tuple[Array, Array]:
         """For `eta` in order: each event's R - D k / d over exp(top), and that top."""
         top = lax.stop_gradient(jnp.max(eta))
-        sums = self.running_sums(self.weights * jnp.exp(eta - top))
+        risks = jnp.exp(eta - top)
+        sums = self.running_sums(self.weights * risks)
+        if self.sizes is not None:  # A sum that is lost to rounding must not look small.
+            sums = jnp.maximum(sums, _ROUNDING * self.running_sums(self.sizes * risks))
         before, after = (shuffle(sums, ends) for ends in self.ends)
         return jnp.where(self.tied > 0, self.shares[0] * before + self.shares[1] * after, 1), top
 
@@ -52,9 +62,18 @@ class RiskSets(NamedTuple):
         return 2 * jnp.sum(self.tied * jnp.log(denominators) - self.events * (eta - top))
 
 
-def risk_sets(y: Array, weights: Array | None) -> RiskSets:
-    n, places = len(y), jnp.arange(len(y), dtype=jnp.int32)
-    weights = jnp.ones(n) if weights is None else weights
+def with_entries(xp: Any, y: AnyArray, weights: AnyArray) -> tuple[Any, Any]:
+    """y without its starts, and the weights. With starts, a second copy of the rows follows."""
+    if y.shape[1] < 4:
+        return y, weights
+    entries = xp.stack([y[:, 3], xp.zeros(len(y)), y[:, 2]], axis=1)
+    return xp.concatenate([y[:, :3], entries]), xp.concatenate([weights, -weights])
+
+
+def risk_sets(given: Array, weights: Array | None) -> RiskSets:
+    y, weights = with_entries(jnp, given, jnp.ones(len(given)) if weights is None else weights)
+    n = len(y)
+    places = jnp.arange(n, dtype=jnp.int32)
     strata = y[:, 2] if y.shape[1] > 2 else jnp.zeros(n)
     keys = jnp.stack([(y[:, 1] > 0) & (weights > 0), -y[:, 0], strata])
     order = jnp.lexsort(keys).astype(jnp.int32)
@@ -68,7 +87,14 @@ def risk_sets(y: Array, weights: Array | None) -> RiskSets:
     ends = jnp.stack([jnp.maximum(first - 1, 0), first + size - 1])
     shares = jnp.stack([share * (depth[first] > 0), 1 - share])
     return RiskSets(
-        order, weights, events, total / size, ends, shares, depth if y.shape[1] > 2 else None
+        order=order % len(given),
+        weights=weights,
+        events=events,
+        tied=total / size,
+        ends=ends,
+        shares=shares,
+        depth=depth if y.shape[1] > 2 else None,
+        sizes=jnp.abs(weights) if n > len(given) else None,
     )
 
 
@@ -79,6 +105,8 @@ class Cox(Newton):
     def response(self, y: Array, weights: Array | None, offset: Array | None) -> Response:
         y = y.astype(float)
         in_range = (y[:, 0] >= 0) & ((y[:, 1] == 0) | (y[:, 1] == 1)) & jnp.any(y[:, 1] == 1)
+        if y.shape[1] > 3:
+            in_range &= y[:, 3] < y[:, 0]
         response = plain_response(y, weights, offset, jnp.zeros(()), in_range)
         return response._replace(extra=risk_sets(y, weights))
 

@@ -117,7 +117,8 @@ def pic(
     check_terms(order, groups is None)
     if y.ndim == 2 and y.shape[1] == 1:
         y = y[:, 0]
-    more = {"columns": y.shape[1:], "survival": (2,)}.get(model.takes, ())
+    parts = (3,) if y.shape[1:] == (3,) else (2,)  # of a survival time, with or without its start
+    more = {"columns": y.shape[1:], "survival": parts}.get(model.takes, ())
     if X.ndim != 2 or y.shape != (len(X), *more):
         raise ValueError(
             f"X must have shape (n, p) and y shape (n,{' 2' * (model.takes == 'survival')}), "
@@ -224,8 +225,10 @@ def _pic(
     sound = finite & in_range
     X, y, weights, offset = jax.tree.map(lambda a: jnp.where(sound, a, jnp.ones_like(a)), given)
     strata, clusters = jax.tree.map(_codes, labels)
-    if model.takes == "survival" and strata is not None:
-        X, y = _centred_within(X, strata), jnp.column_stack([y.astype(float), strata])
+    if model.takes == "survival" and (strata is not None or y.shape[1] > 2):
+        X = X if strata is None else _centred_within(X, strata)
+        codes = jnp.zeros(len(y)) if strata is None else strata
+        y = jnp.column_stack([y[:, -2:].astype(float), codes, y[:, :-2]])
     response = model.response(*lax.stop_gradient((y, weights, offset)))
     data, centre, scale = lay_out(model, shape.layout, lax.stop_gradient(X).T, response)
     if clusters is not None:

@@ -3,6 +3,7 @@
 The call
     function     `discover` itself
     options      its options, once they are checked
+    shaped       `curves` and `interactions`, as the same search on a wider X
     checkpoint   the file from which a killed search resumes
 
 The search

@@ -8,6 +8,7 @@ from jaxpic.core.families.glm import Family
 from jaxpic.core.families.loss import Loss
 from jaxpic.core.options import check_choice
 from jaxpic.inputs.auto_family import choose_family
+from jaxpic.inputs.checked import Inputs
 from jaxpic.inputs.columns import Column
 from jaxpic.inputs.tables import split_response
 from jaxpic.inputs.types import (
@@ -27,6 +28,7 @@ from jaxpic.methods.discover.marginals import regress_on_each
 from jaxpic.methods.discover.options import SearchOptions, check_search_options
 from jaxpic.methods.discover.search import Level, Search
 from jaxpic.methods.discover.sets import conclude
+from jaxpic.methods.discover.shaped import discover_shapes
 from jaxpic.problem.attempts import with_enough_precision
 from jaxpic.problem.backends.base import NOTHING
 from jaxpic.problem.backends.choice import choose_back_end
@@ -35,11 +37,12 @@ from jaxpic.problem.call import one_call
 from jaxpic.problem.checkpoint import begun_draws
 from jaxpic.problem.mixed.model import mixed_searches, require_mixable, with_kinship
 from jaxpic.problem.mixed.relatedness import note_relatedness
+from jaxpic.problem.mixed.spectrum import Spectrum
 from jaxpic.problem.options import DataOptions
 from jaxpic.problem.precision import Precision
 from jaxpic.problem.prepared import Problem, prepare
 from jaxpic.problem.running.blas import one_blas_thread
-from jaxpic.problem.variances import estimate_weights
+from jaxpic.problem.variances import estimate_weights, is_estimated
 from jaxpic.results.discover import DiscoverSelection
 from jaxpic.results.pic import require_clusters, warn_if_coarse
 from jaxpic.results.storage import FilePath
@@ -54,6 +57,8 @@ def discover(
     alpha: float = 0.05,
     coverage: float = 0.95,
     fdr: float | None = None,
+    curves: bool = False,
+    interactions: bool = False,
     n_permutations: int = 1000,
     draws: str = "auto",
     family: str | Family | Loss = "auto",
@@ -84,6 +89,9 @@ def discover(
         coverage: The share of a signal's weight that its credible set holds.
         fdr: Also report further signals, marked as not `sure`, so that about this share of all
             the signals is false. The sure signals stay as they are.
+        curves: Let a numeric column enter as a smooth curve, named like "age (curve)".
+        interactions: Let products of two columns enter, named like "dose x sex". All pairs are
+            tried if they are few enough, and otherwise those with a signal or a kept column.
         draws: "independent", or "structured" to derive the permutations and the flips from a few
             dozen, which is as exact and several times quicker on a large X. "auto" is "structured"
             if X has more than 2^22 entries.
@@ -118,6 +126,8 @@ def discover(
         max_steps=max_steps,
         fdr=fdr,
     )
+    check_choice("curves", curves, [False, True])
+    check_choice("interactions", interactions, [False, True])
     notes = []
     if isinstance(family, str) and family == "auto":
         family, note = choose_family(split_response(X, y)[1])
@@ -141,19 +151,30 @@ def discover(
         require_mixable(
             model, has_offset=has_offset, weights=weights, blocks=blocks, clusters=clusters
         )
-    if isinstance(weights, str):
-        check_choice("weights", weights, ["estimated"])
+    if is_estimated(weights):
         weights, note = estimate_weights(prepare(X, y, replace(data, weights=None)))
         data = replace(data, weights=Column(weights))  # A Column is in X's order, whatever y's is.
         notes.append(note)
     problem = prepare(X, y, data, pads=True)
-    options = options.for_job(problem.inputs.design.shape, begun_draws(checkpoint))
     warn_if_coarse(options.alpha, options.draws.count)
     require_clusters(problem.inputs.observed.outcome.n_clusters, options.alpha)
-    if kinship is not None:
-        return _discover_related(problem, kinship, options, checkpoint, tuple(notes))
-    problem = replace(problem, inputs=note_relatedness(problem.inputs))
-    return _discover(problem, options, checkpoint, tuple(notes))
+    spectrum = None
+    if kinship is None:
+        inputs = note_relatedness(problem.inputs)
+    else:
+        inputs, spectrum = with_kinship(problem.inputs, kinship)
+
+    def search(inputs: Inputs, number: int) -> DiscoverSelection:
+        file = f"{checkpoint}.products-{number}" if checkpoint and number else checkpoint
+        own = options.for_job(inputs.design.shape, begun_draws(file))
+        if spectrum is None:
+            return _discover(replace(problem, inputs=inputs), own, file, tuple(notes))
+        related = replace(spectrum, rows=inputs.design.rows)
+        return _discover_related(replace(problem, inputs=inputs), related, own, file, tuple(notes))
+
+    if curves or interactions:
+        return discover_shapes(inputs, search, curves=curves, interactions=interactions)
+    return search(inputs, 0)
 
 
 def _discover(
@@ -166,13 +187,12 @@ def _discover(
 
 def _discover_related(
     problem: Problem,
-    kinship: KinshipLike,
+    spectrum: Spectrum,
     options: SearchOptions,
     checkpoint: FilePath | None,
     notes: tuple[str, ...],
 ) -> DiscoverSelection:
     """The same under a mixed model. The regressions on each column are the first search's."""
-    inputs, spectrum = with_kinship(problem.inputs, kinship)
     options = replace(options, kinship=spectrum.fingerprint)
 
     def search(whitened: Problem, number: int) -> DiscoverSelection:
@@ -182,9 +202,9 @@ def _discover_related(
     def columns_found(result: DiscoverSelection) -> list[int]:
         pairs = zip(result._members, result._signals, strict=True)
         sure = [j for member, signal in pairs if signal.sure for j in member.columns]
-        return inputs.design.schema.design_columns(sure)
+        return problem.inputs.design.schema.design_columns(sure)
 
-    results = list(mixed_searches(replace(problem, inputs=inputs), spectrum, search, columns_found))
+    results = list(mixed_searches(problem, spectrum, search, columns_found))
     return replace(results[-1], _marginals=results[0]._marginals)
 
 

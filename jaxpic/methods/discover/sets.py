@@ -29,8 +29,6 @@ from jaxpic.results.discover import Conclusion
 from jaxpic.results.signals import Signal
 
 _MOST_COMPARED = 200  # Members of a set from which its purity is taken.
-_ALL_STORED = 50_000  # Up to so many columns, a signal keeps the Bayes factor of each.
-_STRONGEST_STORED = 20_000  # Beyond that, it keeps those of its set and of so many more.
 _MOST_IN_LOCUS = 10_000  # Terms around a lead that are kept for its plot.
 _SECOND_SOURCES = 3  # The prior odds that a term is a second source are this over p.
 _MOST_OF_PAIRS = 0.5  # The pairs' weight, over that of the single terms.
@@ -167,10 +165,7 @@ def _as_stored(
     values[np.isin(columns, list(names.excluded))] = -np.inf
     schema = names.schema
     factors = BayesFactors.of(schema.n_columns, columns, values, float(special.logsumexp(logs)))
-    if len(columns) <= _ALL_STORED:
-        return factors
-    in_set = schema.owners[search.candidates.columns(members)]
-    return factors.only(np.append(factors.strongest(_STRONGEST_STORED), in_set))
+    return factors.trimmed(schema.owners[search.candidates.columns(members)])
 
 
 def _locus(

@@ -49,6 +49,7 @@ class HeldOutFit(NamedTuple):
     equation: Equation  # on the columns that were asked for, with a slope of zero if aliased
     errors: np.ndarray  # (columns, width), with NaN where there is none
     df: np.ndarray  # (columns,)
+    correlations: np.ndarray  # (width, columns, columns) of the estimates
     exact: bool
     doubts: tuple[str, ...]
 
@@ -71,9 +72,12 @@ def observed_rows(observed: Observed, held: np.ndarray) -> Observed:
 
 
 def fit_held_out(
-    model: Model, inputs: Inputs, columns: np.ndarray, units: np.ndarray
+    model: Model, inputs: Inputs, columns: np.ndarray, units: np.ndarray, given: Schema
 ) -> HeldOutFit:
-    """Fit these design columns of the held-out `inputs`. No other column is read."""
+    """Fit these design columns of the held-out `inputs`. No other column is read.
+
+    `given` describes the design without any curves and products.
+    """
     names = tuple(map(inputs.design.schema.design_name, columns))
     values = inputs.design.read(columns).astype(float)
     values = values if len(values) else np.zeros((1, len(units)))
@@ -84,15 +88,16 @@ def fit_held_out(
     active, fitted = _fit(problem, len(columns))
     reported, used = problem.reported(fitted), list(fitted.columns)
     errors, df = np.full((len(columns), model.width), np.nan), np.full(len(columns), np.nan)
+    correlations = np.zeros((model.width, len(columns), len(columns)))
     causes = {"aliased": ~np.isin(np.arange(len(columns)), used)}
     if fitted.status == FitStatus.NOT_CONVERGED:
         causes["not converged"] = np.ones(len(columns), bool)
     elif used:
-        errors, df, causes = _errors(problem, active, fitted, units)
+        errors, df, correlations, causes = _errors(problem, active, fitted, units)
         # A slope that changed when huge values were put back is set by those values alone.
         before, after = (np.reshape(e.slopes, (len(used), -1)) for e in (fitted, reported))
         causes["alone"][used] |= ~np.isclose(before[:, -1], after[:, -1], 1e-6, 0)
-    causes["nested"] = _lies_in_clusters(inputs.design.schema, columns, values, units)
+    causes["nested"] = _lies_in_clusters(given, columns, values, units)
     doubts, named = [*problem.design.notes, *problem.doubts([fitted])], np.zeros(len(names), bool)
     for cause, explanation in _CAUSES.items():
         applies = causes.get(cause, named) & ~named
@@ -106,14 +111,15 @@ def fit_held_out(
     slopes = np.zeros((len(columns), *(np.shape(reported.intercept) * bool(model.predictor_shape))))
     slopes[used] = np.reshape(reported.slopes, (len(used), *slopes.shape[1:]))
     equation = replace(reported, columns=tuple(columns.tolist()), slopes=as_tuples(slopes))
-    return HeldOutFit(equation, errors, df, bool(active.fit.exact), tuple(doubts))
+    return HeldOutFit(equation, errors, df, correlations, bool(active.fit.exact), tuple(doubts))
 
 
 def _lies_in_clusters(
     schema: Schema, columns: np.ndarray, values: np.ndarray, units: np.ndarray
 ) -> np.ndarray:
     """Which `columns` belong to a factor that is a fixed effect of the clusters."""
-    owners, nested = schema.owners[columns], np.zeros(len(columns), bool)
+    owners = np.append(schema.owners, -1).take(columns, mode="clip")  # A shape has none.
+    nested = np.zeros(len(columns), bool)
     for factor in set(owners) & schema.levels.keys():
         dummies = values[owners == factor] == 1
         if dummies.sum(axis=1).max() > 1:
@@ -143,8 +149,8 @@ def _fit(problem: Problem, size: int) -> tuple[ActiveSet, Equation]:
 
 def _errors(
     problem: Problem, active: ActiveSet, fitted: Equation, units: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, dict[str, np.ndarray]]:
-    """Each column's standard errors and degrees of freedom, and to which each cause applies.
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, dict[str, np.ndarray]]:
+    """The columns' errors, degrees of freedom and correlations, and to which each cause applies.
 
     The work is done on standardised columns and a scaled y, whose squares cannot overflow.
     """
@@ -177,7 +183,7 @@ def _errors(
     free = np.r_[first:size, len(padded) * model.width : len(information)]
     separated = fitted.status == FitStatus.SEPARATED
     each_class = np.kron(contrasts, np.eye(model.width))[:, first:]
-    errors = sandwich_errors(
+    errors, correlations = sandwich_errors(
         totals[:, free], information[np.ix_(free, free)], each_class, separated
     )
     errors = errors.reshape(-1, model.width) * (y_scale / columns.scale[:, None])
@@ -188,7 +194,10 @@ def _errors(
         y = problem.inputs.observed.y
         errors /= np.sqrt(share_left_by_baselines(y, weights, eta, residuals, units))[:, None]
     flat = {"separated" if separated else "flat": np.isnan(errors).any(axis=1)}
-    return errors, adjusted.df, {"aliased": aliased, "alone": adjusted.alone} | flat
+    by_class = np.array(
+        [correlations[k :: model.width, k :: model.width] for k in range(model.width)]
+    )
+    return errors, adjusted.df, by_class, {"aliased": aliased, "alone": adjusted.alone} | flat
 
 
 def _basis(

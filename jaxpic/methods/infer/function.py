@@ -1,13 +1,16 @@
 """Intervals after selection, by splitting the rows (Cox 1975)."""
 
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxpic.core.families.loss import NOT_A_SUM, Loss, loss_model
-from jaxpic.core.options import as_key, check_level
+from jaxpic.core.families.model import FitStatus
+from jaxpic.core.options import as_key, check_count, check_level
 from jaxpic.inputs.auto_family import choose_family
 from jaxpic.inputs.cautions import warn
 from jaxpic.inputs.checked import Inputs
@@ -15,22 +18,23 @@ from jaxpic.inputs.design import Design
 from jaxpic.inputs.tables import split_response
 from jaxpic.inputs.types import Key, KinshipLike, ResponseLike, TableLike
 from jaxpic.methods.discover.function import discover
-from jaxpic.methods.infer.fit import fit_held_out, observed_rows
+from jaxpic.methods.infer.aggregate import aggregate, majority
+from jaxpic.methods.infer.choice import Choice
+from jaxpic.methods.infer.confounders import find_confounders
+from jaxpic.methods.infer.hazards import note_changing_hazards
 from jaxpic.methods.infer.selector import Selector
 from jaxpic.methods.infer.split import (
-    doubt_events,
+    choose_units,
     draw_held_out,
-    has_small_blocks,
     require_enough,
 )
+from jaxpic.methods.infer.study import Study
 from jaxpic.problem.call import one_call
-from jaxpic.problem.mixed.model import held_out_rows, require_mixable, with_kinship
+from jaxpic.problem.mixed.model import require_mixable, with_kinship
 from jaxpic.problem.prepared import Problem, prepare
 from jaxpic.problem.running.progress import track
-from jaxpic.results.infer import InferSelection, Split
-from jaxpic.results.records import Context
-from jaxpic.results.selection import Selection
-from jaxpic.results.subsets import Member
+from jaxpic.problem.variances import is_estimated
+from jaxpic.results.infer import InferSelection
 
 
 @one_call
@@ -41,6 +45,7 @@ def infer(
     method: Callable[..., Any] = discover,
     holdout: float = 0.5,
     level: float = 0.95,
+    n_splits: int = 1,
     key: Key = 0,
     kinship: KinshipLike | None = None,
     **options: Any,
@@ -61,12 +66,16 @@ def infer(
             `jaxpic.pic_forest`. The fit is the family's, without a penalty, whichever it is.
         holdout: The share of the rows, or of the clusters, that the selection does not see.
         level: The confidence level of each interval.
+        n_splits: With several, the model is what most of the splits choose, and their p-values and
+            intervals are aggregated (Meinshausen, Meier and Bühlmann 2009). Those then hold jointly
+            for the selected columns, and depend little on the key. 25 to 50 are enough.
         key: It decides the split, and is the method's key. Choose it before you see a result.
         kinship: As for `jaxpic.discover`, with any method. The held-out rows are then fitted given
             their relatives among the others, so that the selection cannot reach them through those.
         options: The method's options. Those that describe the data apply to the fit too. The split
             keeps each of the `clusters` whole, and is even within `blocks`, within classes, and
-            among events. `blocks`, `clusters`, `keep` and `covariates` go with any method.
+            among events. `blocks`, `clusters`, `keep` and `covariates` go with any method. The fit
+            also adjusts for the columns that predict one in `keep`, since they could confound it.
 
     Returns:
         The selected columns, with `coef`, `standard_errors`, `intervals` and `pvalues` from their
@@ -79,57 +88,72 @@ def infer(
     >>> bool(0 < low < result.coef[names.index("bmi")] < high)
     True
     """
-    holdout, level = check_level("holdout", holdout), check_level("level", level)
-    as_key(key)
+    holdout = check_level("holdout", holdout)
+    level = check_level("level", level)
+    n_splits = check_count("n_splits", n_splits, 1)
+    first_key = as_key(key)
+    keys = [key, *(jax.random.fold_in(first_key, b) for b in range(1, n_splits))]
     selector = Selector(method, options)
     whole, family, notes = _prepare(X, y, selector)
-    model = whole.model
     observed = whole.inputs.observed
     spectrum = None
     if kinship is not None:
         data = selector.data
         vectors = {"weights": data.weights, "blocks": data.blocks, "clusters": data.clusters}
-        require_mixable(model, has_offset=data.offset is not None, **vectors)
+        require_mixable(whole.model, has_offset=data.offset is not None, **vectors)
         related, spectrum = with_kinship(whole.inputs, kinship)
         whole = replace(whole, inputs=related)
-    inputs = whole.inputs
-    units = np.arange(whole.n) if observed.clusters is None else observed.clusters
-    if by_block := has_small_blocks(observed):
-        units = np.asarray(observed.strata)
-        notes.append("The blocks are small, so each was kept whole and counts as a cluster.")
-    elif observed.strata is not None and not observed.outcome.strata:
-        notes.append(
-            "Each block was split evenly. The fit adjusts for the blocks only if their label is "
-            "in keep or covariates."
+    units, remarks = choose_units(observed)
+    helds = [draw_held_out(each, observed, units, holdout) for each in keys]
+    require_enough(whole.model, observed, units, helds[0], len(whole.inputs.kept_columns))
+    confounders = find_confounders(whole.inputs, spectrum, key, most=max(helds[0].sum() // 10, 1))
+    study = Study(whole, spectrum, units, confounders, selector.name, level, (*notes, *remarks))
+
+    choices = []
+    splits = []
+    for number in track(range(n_splits), "splits", n_splits) if n_splits > 1 else [0]:
+        used = ~helds[number]
+        found, remarks = selector.select(
+            whole.model, family, whole.inputs, used, keys[number], spectrum, number
         )
-    held = draw_held_out(
-        key, replace(observed, strata=None) if by_block else observed, units, holdout
-    )
-    require_enough(model, observed, units, held, len(inputs.kept_columns))
-
-    found, remarks = selector.select(model, family, inputs, ~held, key, spectrum)
-    members = _members(inputs, found.selected)
-    chosen = [j for member in members for j in member.columns]
-    columns = np.array(inputs.design.schema.design_columns([*chosen, *inputs.keep]), int)
-    require_enough(model, observed, units, held, len(columns))
-
-    design = replace(inputs.design, rows=inputs.design.rows[held])
-    fitted_by = model
-    rest = replace(inputs, design=design, observed=observed_rows(observed, held))
-    if spectrum:
-        fitted_by, rest = held_out_rows(whole, spectrum, columns.tolist(), held)
-    clusters = np.unique(units[held], return_inverse=True)[1]
-    fit = fit_held_out(fitted_by, rest, columns, clusters)
-    doubts = [*fit.doubts, *doubt_events(model, observed, held, len(columns))]
-    for doubt in doubts:
+        choices.append(Choice.of(found))
+        splits.append(study.fit(choices[-1], helds[number], found, remarks))
+    result = splits[0]
+    if n_splits > 1:
+        common = Choice.common(choices, majority(n_splits))
+        result = aggregate(study.fit(common, np.ones(whole.n, bool), found, remarks), splits)
+        doubts = [doubt for split in splits for doubt in split._doubts]
+        result = _with_doubts_of_splits(result, doubts, splits[0]._split.n_selecting)
+    for doubt in result._doubts:
         warn(doubt)
-    context = _context(rest, found._context, columns, doubts)
-    n_clusters = 0 if observed.clusters is None and not by_block else int(clusters.max()) + 1
-    split = Split(len(design.matrix), design.rows, int(np.sum(~held)), n_clusters)
-    reason = "exact_fit" if fit.exact else "rule"
-    reason = found.stop_reason if isinstance(found, Selection) else reason
-    selection = members, fit.equation, reason, selector.name
-    return InferSelection(context, *selection, fit.errors, fit.df, level, split, (*notes, *remarks))
+    return _with_hazards_checked(result, whole.inputs)
+
+
+def _with_doubts_of_splits(
+    result: InferSelection, doubts: list[str], n_selecting: int
+) -> InferSelection:
+    """Several splits would repeat themselves, so the commonest of their `doubts` speaks for all."""
+    commonest = Counter(doubts).most_common(1)
+    added = tuple(f"In {times} of the splits: {doubt}" for doubt, times in commonest)
+    return replace(
+        result,
+        _context=replace(result._context, notes=(*result._context.notes, *added)),
+        _doubts=(*result._doubts, *added),
+        _split=replace(result._split, n_selecting=n_selecting),
+    )
+
+
+def _with_hazards_checked(result: InferSelection, inputs: Inputs) -> InferSelection:
+    """For a Cox model, add a note on any hazard ratio that changes with time in all the rows."""
+    context = result._context
+    columns = result._fit.columns
+    if not (context.outcome.times and columns and result._fit.status == FitStatus.CONVERGED):
+        return result
+    parents = inputs.design.read(context.parents(columns)).astype(float)
+    values = context.design_values(columns, parents)
+    terms = [" x ".join(map(context.schema.name, context.sources(j))) for j in columns]
+    notes = note_changing_hazards(inputs.observed, values, result._slope_array, terms)
+    return replace(result, _notes=(*result._notes, *notes))
 
 
 def _prepare(X: Any, y: Any, selector: Selector) -> tuple[Problem, Any, list[str]]:
@@ -140,7 +164,7 @@ def _prepare(X: Any, y: Any, selector: Selector) -> tuple[Problem, Any, list[str
         family, note = choose_family(split_response(X, y)[1])
         data = replace(data, family=family)
         notes.append(note)
-    if isinstance(data.weights, str) and selector.method is discover:
+    if is_estimated(data.weights) and selector.method is discover:
         data = replace(data, weights=None)
         notes.append("The estimated weights served the selection only. The fit is unweighted.")
     whole = prepare(X, y, data)
@@ -168,34 +192,3 @@ def _require_finite(design: Design) -> None:
     for columns, values in track(slabs, "blocks of X checked") if source else slabs:
         if np.any(np.isinf(values) if design.impute else ~np.isfinite(values)):
             raise design.not_finite_error(design.schema.design_columns(columns[:1])[0])
-
-
-def _members(inputs: Inputs, selected: np.ndarray) -> tuple[Member, ...]:
-    """The terms that the `selected` columns of X make, in their order, without the kept ones."""
-    terms, by_term = inputs.terms, dict[int, tuple[int, ...]]()
-    for j in selected.tolist():
-        if j not in inputs.keep:
-            term = j if terms.codes is None else terms.codes[j]
-            by_term[term] = (*by_term.get(term, ()), j)
-    return tuple(
-        Member(terms.name(own), own, len(terms.schema.design_columns(own)))
-        for own in by_term.values()
-    )
-
-
-def _context(rest: Inputs, selection: Context, columns: np.ndarray, doubts: list[str]) -> Context:
-    """A description of the held-out rows, with what the `selection` excluded or doubted."""
-    design, means = rest.design, {}
-    if design.impute and len(columns):
-        means = dict(zip(columns.tolist(), design.means(columns).tolist(), strict=True))
-    return Context(
-        design.schema,
-        rest.observed.outcome,
-        replace(rest.treatment, imputed=selection.treatment.imputed + int(design.gaps.sum())),
-        len(design.rows),
-        rest.terms.count,
-        rest.keep,
-        selection.excluded | {design.schema.name(j): why for j, why in rest.excluded.items()},
-        means,
-        tuple(dict.fromkeys([*design.remarks, *selection.notes, *doubts])),
-    )

@@ -11,6 +11,7 @@ from jaxpic.core.families.model import Model
 from jaxpic.core.options import suggestion
 from jaxpic.inputs.arrays import count
 from jaxpic.inputs.checked import Inputs
+from jaxpic.inputs.outcomes import as_given
 from jaxpic.methods.infer.split import table_of_rows
 from jaxpic.problem.mixed.spectrum import Spectrum
 from jaxpic.problem.options import DataOptions
@@ -86,13 +87,15 @@ class Selector:
         used: np.ndarray,
         key: Any,
         spectrum: Spectrum | None,
+        number: int,
     ) -> tuple[Selection | Ensemble, list[str]]:
         """The method's result on the `used` rows, and notes on what it could not make use of.
 
-        It is given those rows and no others, so that nothing of the rest can reach it.
+        It is given those rows and no others, so that nothing of the rest can reach it. `number`
+        counts the splits before this one.
         """
         observed, terms, options = inputs.observed, inputs.terms, dict(self.options)
-        y = observed.y[used, :2] if model.takes == "survival" else observed.y[used]
+        y = as_given(observed.y[used]) if model.takes == "survival" else observed.y[used]
         if self.grows_trees and observed.outcome.classes:
             y = np.array([f"class {k:03.0f}" for k in y], object)
         derived: dict[str, Any] = {"keep": np.isin(np.arange(terms.schema.n_columns), inputs.keep)}
@@ -126,6 +129,8 @@ class Selector:
         ):
             derived["key"] = key
         options |= {name: value for name, value in derived.items() if name in takes}
+        if number and options.get("checkpoint"):
+            options["checkpoint"] = f"{options['checkpoint']}.split-{number}"
         X = table_of_rows(inputs.design, inputs.design.rows[used])
         try:
             return self.method(X, y, **options), notes

@@ -1,5 +1,6 @@
 """Which rows are held out, whether they are enough, and the table of the other rows."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,14 +10,37 @@ from jaxpic.core.options import as_generator
 from jaxpic.inputs.arrays import count
 from jaxpic.inputs.columns import Column
 from jaxpic.inputs.design import Design
+from jaxpic.inputs.outcomes import starts_of
 from jaxpic.inputs.response import Observed
-from jaxpic.inputs.sources import source_of_rows
+from jaxpic.inputs.sources import Source, source_of_rows
 from jaxpic.inputs.tables import Table
 
 FEWEST = 10  # Of the held-out clusters, of events, and of rows beyond the model's parameters.
 _FEWEST_IN_CLASS = {"classes": 5, "grades": 1}
 _EVENTS_PER_SLOPE = 5
 _SMALL_BLOCK = 20
+
+
+def choose_units(observed: Observed) -> tuple[np.ndarray, list[str]]:
+    """A number for each row, shared by the rows that must stay together, and notes on that."""
+    if observed.strata is not None and has_small_blocks(observed):
+        return observed.strata, [
+            "The blocks are small, so each was kept whole and counts as a cluster."
+        ]
+    notes = []
+    if observed.strata is not None and not observed.outcome.strata:
+        notes.append(
+            "Each block was split evenly. The fit adjusts for the blocks only if their label is "
+            "in keep or covariates."
+        )
+    if observed.clusters is not None:
+        return observed.clusters, notes
+    if observed.outcome.times and np.isin(starts_of(observed.y), observed.y[:, 0]).mean() > 0.2:
+        notes.append(
+            "Many rows start where another stops. If a person has several rows, pass the persons' "
+            "IDs as clusters, so that the split keeps those rows together."
+        )
+    return np.arange(len(observed.y)), notes
 
 
 def has_small_blocks(observed: Observed) -> bool:
@@ -48,7 +72,7 @@ def draw_held_out(key: Any, observed: Observed, units: np.ndarray, share: float)
     if (labels := _labels(observed)) is not None:
         rarity = np.argsort(np.argsort(np.bincount(labels), stable=True))
         np.minimum.at(classes, units, rarity[labels])
-    if observed.strata is not None:
+    if observed.strata is not None and units is not observed.strata:
         np.minimum.at(blocks, units, observed.strata)
     order = np.lexsort([rng.permutation(size), blocks, classes])
     held = np.empty(size, bool)
@@ -101,6 +125,13 @@ def doubt_events(model: Model, observed: Observed, held: np.ndarray, n_columns: 
     ][:1]
 
 
+def most_columns(model: Model, observed: Observed, held: np.ndarray) -> int:
+    """The most design columns that `require_enough` accepts for the `held` rows."""
+    most = (int(held.sum()) - FEWEST - model.n_parameters(1)) // model.width
+    events = count_events(model, observed, held)
+    return min(most, events[0] // (2 * model.width)) if events else most
+
+
 def require_enough(
     model: Model, observed: Observed, units: np.ndarray, held: np.ndarray, n_columns: int
 ) -> None:
@@ -136,10 +167,17 @@ def require_enough(
         )
 
 
-def table_of_rows(design: Design, rows: np.ndarray) -> Table:
-    """These rows of a checked X and its covariates. What is on disk stays there."""
+def table_of_rows(design: Design, rows: np.ndarray, blank: int | None = None) -> Table:
+    """These rows of a checked X and its covariates. What is on disk stays there.
+
+    The column `blank` is made constant.
+    """
     schema, source = design.schema, design.source and source_of_rows(design.source, rows)
     first, matrix = schema.n_columns - design.matrix.shape[1], np.asarray(design.matrix)[rows]
+    if blank is not None and blank >= first:
+        matrix[:, blank - first] = 0
+    elif blank is not None and source:
+        source = _with_blank(source, blank)
     numeric = [j for j in range(first, schema.n_columns) if j not in schema.levels]
 
     def column(j: int) -> Any:
@@ -155,3 +193,11 @@ def table_of_rows(design: Design, rows: np.ndarray) -> Table:
 
     whole = matrix if len(numeric) == schema.n_columns else None
     return Table((len(rows), schema.n_columns), schema.names, whole, column, bulk, source)
+
+
+def _with_blank(source: Source, column: int) -> Source:
+    def slab(first: int, last: int) -> np.ndarray:
+        values = source.read(np.arange(first, last))
+        return np.where(np.arange(first, last) == column, values.dtype.type(0), values)
+
+    return replace(source, slab=slab, packed=None)

@@ -6,7 +6,7 @@ from dataclasses import replace
 from jaxpic.core.families import as_model
 from jaxpic.core.families.glm import Family
 from jaxpic.core.families.loss import Loss
-from jaxpic.core.options import check_choice, check_level
+from jaxpic.core.options import check_level
 from jaxpic.inputs.arrays import count
 from jaxpic.inputs.cautions import warn
 from jaxpic.inputs.scan import ScanInputs, check_scan_inputs
@@ -33,7 +33,7 @@ from jaxpic.problem.mixed.relatedness import note_relatedness
 from jaxpic.problem.running import memory
 from jaxpic.problem.running.blas import one_blas_thread
 from jaxpic.problem.running.placement import as_placement
-from jaxpic.problem.variances import require_estimable
+from jaxpic.problem.variances import is_estimated, require_estimable
 from jaxpic.results.pic import require_clusters, warn_if_coarse
 from jaxpic.results.records import Context
 from jaxpic.results.scan import Finding, Scan, with_threshold
@@ -119,7 +119,7 @@ def scan(
         ),
         family=family,
         event=event,
-        estimates_weights=isinstance(weights, str),
+        estimates_weights=is_estimated(weights),
     )
     if kinship is not None:
         model = None if options.chooses_family else as_model(family, False, False)
@@ -128,7 +128,6 @@ def scan(
             model, has_offset=has_offset, weights=weights, blocks=blocks, clusters=clusters
         )
     if options.estimates_weights:
-        check_choice("weights", weights, ["estimated"])
         weights = None
     _check_family(options, has_weights=weights is not None, has_offset=offset is not None)
     placement = as_placement(devices)

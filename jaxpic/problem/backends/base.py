@@ -65,6 +65,7 @@ class Candidates:
     # A *plan* is an array (terms, m) with a row of design columns for each term, padded with -1.
     # Terms of like width share a plan.
     plans: Sequence[np.ndarray]
+    discounts: np.ndarray | None = None  # by design column: any that hold in every model
 
     @classmethod
     def of(cls, inputs: Inputs) -> "Candidates":
@@ -73,7 +74,8 @@ class Candidates:
         if not len(free):
             return cls([np.full((1, 1), -1)])
         codes = inputs.terms.design_codes
-        return cls(plan_blocks(free, None if codes is None else codes[free], width=2**30))
+        plans = plan_blocks(free, None if codes is None else codes[free], width=2**30)
+        return cls(plans, inputs.discounts)
 
     @cached_property
     def wide(self) -> dict[int, np.ndarray]:
@@ -98,7 +100,7 @@ class Candidates:
     def only(self, terms: np.ndarray) -> "Candidates":
         """The candidates that are among these `terms`."""
         plans = (plan[np.isin(plan[:, 0], terms)] for plan in self.plans)
-        return Candidates([plan for plan in plans if len(plan)])
+        return Candidates([plan for plan in plans if len(plan)], self.discounts)
 
 
 class HeldTerms:

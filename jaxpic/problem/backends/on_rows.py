@@ -46,6 +46,10 @@ class RowBackEnd(BackEnd):
         return np.zeros(0, int), np.zeros(0)
 
     def discounts(self, fit: Fit, terms: np.ndarray) -> np.ndarray:
+        standing = self.candidates.discounts
+        return self._for_few_rows(fit, terms) * (1 if standing is None else standing[terms])
+
+    def _for_few_rows(self, fit: Fit, terms: np.ndarray) -> np.ndarray:
         if fit not in self._curves:
             is_plain = self.draws.as_in_pic or fit.is_exact
             n_columns = self.candidates.n_columns

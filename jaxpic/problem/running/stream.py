@@ -271,7 +271,7 @@ def budget(
     entries = power_of_two(free / 128, 2**16, most)
     width = min(max(entries // n, 8), _MAX_WIDTH * (1 if on_host else 16)) * placement.size
     room = 0.6 * free * (1 if on_host else placement.size)
-    if source is not None and source.kind == "sparse":
+    if source is not None and source.kind in ("sparse", "computed"):
         room = 0
     elif source is not None and on_host:
         room = min(room, _HOST_BUDGET)

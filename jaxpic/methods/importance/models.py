@@ -1,0 +1,163 @@
+"""The calls of the user's model, on X as it is and with one input redrawn."""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import narwhals.stable.v2 as nw
+import numpy as np
+from jax import Array
+
+from jaxpic.core.device import scratch
+from jaxpic.inputs.arrays import is_numeric
+from jaxpic.inputs.labelled import is_pandas
+from jaxpic.inputs.types import TableLike
+from jaxpic.methods.importance.redraws import Redraw
+from jaxpic.results.result import Result
+
+_IN_BATCH = 2**21  # Entries of the largest array of a batch, on a CPU.
+
+
+class PythonModel:
+    """Any function of X, which it gets in the form that the user passed, with the same rows.
+
+    If it `is_by_row`, as an estimator is, one call takes several copies of the rows.
+    """
+
+    def __init__(self, function: Callable[[Any], Any], X: TableLike, is_by_row: bool) -> None:
+        self._function = function
+        self._X = X
+        self._copies = max(_IN_BATCH // math.prod(X.shape), 1) if is_by_row else 1
+
+    def as_given(self, count: int) -> np.ndarray:
+        return np.asarray(self._function(self._X))[None]
+
+    def predict(self, redraw: Redraw) -> np.ndarray:
+        """The predictions (redraws, n, ...)."""
+        count, n = redraw.donors.shape
+        found = []
+        for first in range(0, count, self._copies):
+            part = slice(first, first + self._copies)
+            some = redraw._replace(donors=redraw.donors[part], values=redraw.values[:, part])
+            predictions = np.asarray(self._function(_with_redraw(self._X, some)))
+            require_rows(predictions, some.donors.size)
+            found.append(predictions.reshape(-1, n, *predictions.shape[1:]))
+        return np.concatenate(found)
+
+
+class JaxModel:
+    """A function that `vmap` can trace. It is not compiled here, so it never sees stale weights."""
+
+    def __init__(self, function: Callable[[Any], Any], X: Array) -> None:
+        self._batched = jax.vmap(function)
+        self._X = X
+        largest = max([X.size, *_sizes(jax.make_jaxpr(self._batched)(X[None]))])
+        self._most = max(scratch(_IN_BATCH) // largest, 1)
+
+    def as_given(self, count: int) -> np.ndarray:
+        """In a batch like the others, so that it is rounded as they are."""
+        column = np.asarray(self._X[:, 0])
+        return self._predict(np.zeros(1, int), np.tile(column, (1, self._size(count), 1)))[:1]
+
+    def predict(self, redraw: Redraw) -> np.ndarray:
+        return self._predict(redraw.columns, redraw.values)
+
+    def _size(self, count: int) -> int:
+        """The greatest batch that fits, and divides the redraws so that one shape is compiled."""
+        return max(size for size in range(1, min(self._most, count) + 1) if count % size == 0)
+
+    def _predict(self, columns: np.ndarray, values: np.ndarray) -> np.ndarray:
+        count = values.shape[1]
+        parts = np.split(values.astype(self._X.dtype), count // self._size(count), axis=1)
+        found = (self._batched(_copies_with(self._X, columns, part)) for part in parts)
+        return np.concatenate([np.asarray(each) for each in found])
+
+
+@jax.jit
+def _copies_with(X: Array, columns: Array, values: Array) -> Array:
+    """Copies (redraws, n, p) of X, with these `values` (columns, redraws, n) in the `columns`."""
+    copies = jnp.broadcast_to(X, (values.shape[1], *X.shape))
+    if len(columns) == 1:  # This makes one pass, where a scatter would make two.
+        return jnp.where(jnp.arange(X.shape[1]) == columns[0], values[0, :, :, None], copies)
+    return copies.at[:, :, columns].set(jnp.moveaxis(values, 0, -1))
+
+
+def _sizes(jaxpr: Any) -> Iterator[int]:
+    """The entries of each array that a traced function makes, also in the functions that it calls."""
+    for equation in getattr(jaxpr, "eqns", ()):
+        yield from (math.prod(getattr(each.aval, "shape", ())) for each in equation.outvars)
+        for value in equation.params.values():
+            for inner in value if isinstance(value, tuple) else [value]:
+                yield from _sizes(inner)
+
+
+def open_model(predict: Any, X: TableLike, is_numbers: bool) -> PythonModel | JaxModel:
+    """A `JaxModel` if `predict` returns a JAX array and can be traced."""
+    for name in "predict_proba", "decision_function", "predict":
+        is_regression_tree = isinstance(predict, Result) and not predict.classes
+        if hasattr(predict, name) and (name == "predict" or not is_regression_tree):
+            return PythonModel(getattr(predict, name), X, is_by_row=True)
+    if not callable(predict):
+        raise TypeError(
+            f"predict must be a function of X or a fitted estimator, not {type(predict).__name__}. "
+            "Pass the model first, then X and y."
+        )
+    try:
+        is_jax = isinstance(predict(X), Array)
+    except (TypeError, AttributeError) as error:  # It may need an array of JAX's own.
+        if not is_numbers or isinstance(X, Array):
+            raise
+        try:
+            X = jnp.asarray(np.asarray(X, float))
+            is_jax = isinstance(predict(X), Array)
+        except (TypeError, AttributeError):
+            raise error from None
+    if is_jax and is_numbers:
+        array = np.asarray(X)
+        try:
+            return JaxModel(
+                predict, jnp.asarray(array if is_numeric(array.dtype) else array.astype(float))
+            )
+        except (TypeError, AttributeError, IndexError, NotImplementedError):
+            pass  # It leaves JAX on the way, or wants a frame. JAX's own errors are of these kinds.
+    return PythonModel(predict, X, is_by_row=False)
+
+
+def require_rows(predictions: np.ndarray, n: int) -> None:
+    if predictions.shape[:1] != (n,) or predictions.ndim > 2:
+        raise ValueError(
+            f"predict returned shape {predictions.shape} for {n:,} rows. It must return one value "
+            f"for each row, as ({n},), or for classes a row of chances, as ({n}, classes)."
+        )
+
+
+def _with_redraw(X: TableLike, redraw: Redraw) -> TableLike:
+    """X once for each of the redraws, one below the other, in its own kind of container."""
+    count, n = redraw.donors.shape
+    rows = np.tile(np.arange(n), count)
+    donors = redraw.donors.ravel()
+    changes = zip(
+        redraw.columns.tolist(), redraw.values.reshape(-1, count * n), redraw.is_copied, strict=True
+    )
+    if is_pandas(X):
+        copy = X.copy() if count == 1 else X.take(rows).reset_index(drop=True)
+        for j, values, is_copied in changes:
+            own = X.iloc[:, j]
+            new = own.array.take(donors) if is_copied else type(own)(values).astype(own.dtype).array
+            copy.isetitem(j, new)
+        return copy
+    if isinstance(X, np.ndarray | Array):
+        array = np.tile(np.asarray(X), (count, 1))
+        for j, values, is_copied in changes:
+            array[:, j] = array[donors, j] if is_copied else values
+        return jnp.asarray(array) if isinstance(X, Array) else array
+    frame = nw.from_native(X, eager_only=True)
+    new_columns = []
+    for j, values, is_copied in changes:
+        own = frame[frame.columns[j]]
+        listed = np.where(np.isnan(values), np.array(None), values).tolist()
+        made = nw.new_series(own.name, listed, nw.Float64, backend=frame.implementation)
+        new_columns.append(own[donors] if is_copied else made.cast(own.dtype))
+    return frame[rows].with_columns(*new_columns).to_native()

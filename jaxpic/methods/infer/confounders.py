@@ -1,0 +1,60 @@
+"""Double selection (Belloni, Chernozhukov and Hansen 2014).
+
+A column that predicts a treatment well adds little to the fit of y beside that treatment. So a
+selection on y misses it, and the treatment takes its effect. The remedy is a second selection, of
+the columns that predict the treatment. It never sees y, and so may use all the rows.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxpic.inputs.checked import Inputs
+from jaxpic.inputs.types import Key
+from jaxpic.methods.discover.function import discover
+from jaxpic.methods.infer.split import table_of_rows
+from jaxpic.problem.mixed.spectrum import Spectrum
+from jaxpic.problem.running.progress import track
+
+_MOST_LEVELS = 5  # A factor with more is a label, such as a site, and no treatment.
+_FALSE_SHARE = 0.2  # A needless column costs little, and a missed one biases the treatment.
+
+
+class Confounders(NamedTuple):
+    columns: tuple[int, ...]  # of X, the clearest first
+    are_all: bool  # whether no search ended at its limit
+
+
+def find_confounders(inputs: Inputs, spectrum: Spectrum | None, key: Key, most: int) -> Confounders:
+    """Up to `most` terms for each treatment. A factor's dummies are predicted one by one."""
+    design = inputs.design
+    schema = design.schema
+    observed = inputs.observed
+    treatments = [j for j in inputs.treatments if len(schema.levels.get(j, ())) <= _MOST_LEVELS]
+    targets = schema.design_columns(treatments) if len(inputs.keep) < schema.n_columns else []
+    pvalues: dict[int, float] = {}
+    are_all = True
+    for target in track(targets, "kept columns predicted", len(targets)):
+        (values,) = design.read(np.array([target])).astype(float)
+        if np.ptp(values) == 0:
+            continue
+        found = discover(
+            table_of_rows(design, design.rows, blank=int(schema.owners[target])),
+            (values - values.min()) / np.ptp(values),
+            key=key,
+            fdr=_FALSE_SHARE,
+            family="gaussian",
+            keep=np.isin(np.arange(schema.n_columns), inputs.keep),
+            groups=inputs.terms.codes,
+            weights=observed.weights,
+            blocks=observed.strata,
+            clusters=observed.clusters,
+            kinship=spectrum and spectrum.among(np.ones(len(values), bool)),
+            missing="mean" if design.impute else "raise",
+            max_steps=most,
+            progress=False,
+        )
+        are_all &= found.stop_reason != "max_steps"
+        for member, signal in zip(found._members, found._signals, strict=True):
+            pvalues |= {j: min(signal.pvalue, pvalues.get(j, 1)) for j in member.columns}
+    return Confounders(tuple(sorted(pvalues, key=pvalues.__getitem__)), are_all)
