@@ -1,7 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-BENCHMARKS ?= waiting linear glm trees ensembles large rules nams thesis subsets backward bayes penalised quality robustness draws speed peers infer real related summary
+BENCHMARKS ?= waiting linear glm trees ensembles large rules nams thesis subsets backward bayes penalised quality robustness draws speed peers infer real related summary shapes importance
 PYTEST := -m pytest -q -n 2 --dist loadfile
 
 .PHONY: demo test test-slow test-oldest test-newest lint docs notebooks bench

@@ -212,7 +212,7 @@ def _read_parents(
 ) -> Iterator[tuple[slice, np.ndarray]]:
     """Yield a few rows of `parents` (shapes, k) at a time, and their values (few, k, n)."""
     entries = parents.shape[1] * design.shape[0]
-    few = max(_IN_CACHE * (8 if checks else 1) // entries, 1)
+    few = max(_IN_CACHE * (2 if checks else 1) // entries, 1)
     many = max(_AT_ONCE // entries // few, 1) * few
     for start in range(0, len(parents), many):
         distinct, places = np.unique(parents[start : start + many], return_inverse=True)

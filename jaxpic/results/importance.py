@@ -57,7 +57,7 @@ class Importance(Result):
 
     @property
     def pvalues(self) -> np.ndarray:
-        """Per column of X, the p-value of no rise. It allows for all the inputs that were tested."""
+        """Per column of X, the p-value of no rise. It allows for all the inputs tested."""
         return self._by_column(self._pvalues)
 
     def to_frame(self, backend: str = "auto") -> Any:
@@ -109,11 +109,12 @@ class Importance(Result):
     def _report(self) -> Report:
         needed = listing(self._names[i] for i in self._order[: self._size])
         among = count(len(self._names), "input")
+        flips = count(self._n_permutations, "sign flip")
         heading = [
             f"The model needs {self._size} of {among}: {needed}"
             if needed
             else f"None of {among} is shown to be needed.",
-            f"{self._data_line()}, {count(self._n_permutations, 'sign flip')}, alpha = {self._alpha:g}",
+            f"{self._data_line()}, {flips}, alpha = {self._alpha:g}",
         ]
         shown = self._order[: min(self._size + _FURTHER, _MOST_SHOWN)]
         rows: list[list[str] | str] = [
@@ -132,8 +133,8 @@ class Importance(Result):
         notes = [
             f"An importance is the rise in the mean {self._loss}, from {self._baseline:.4g}, when "
             "the input is redrawn given the others. P-values allow for all the inputs tested.",
-            "The rows must be new to the model: on rows that it was trained or tuned on, it seems to "
-            "need whatever it has overfitted.",
-            "Inputs that can replace each other may each seem needless. Test them together, in groups.",
+            "The rows must be new to the model: on rows that it was trained or tuned on, it seems "
+            "to need whatever it has overfitted.",
+            "Inputs that can replace each other may each seem needless. Test them as a group.",
         ]
         return Report(heading, ["input", "importance", "std. error", "p-value"], rows, notes, (0,))

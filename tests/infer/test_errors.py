@@ -28,7 +28,7 @@ def fit_all(monkeypatch):
     """`infer` with a selection of every column, so that only the held-out fit is compiled."""
     whole = jaxpic.omp(X, y, stop=3)
 
-    def select(_, model, family, inputs, used, key, spectrum):
+    def select(_, model, family, inputs, used, key, spectrum, number):
         return whole, []
 
     monkeypatch.setattr("jaxpic.methods.infer.selector.Selector.select", select)

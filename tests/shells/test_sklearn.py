@@ -30,7 +30,7 @@ def quick(name):
 @pytest.mark.slow
 @parametrize_with_checks(
     [quick(name) for name in estimators.__all__ if "PIC" in name]
-    + [estimators.DiscoverSelector(n_permutations=19, alpha=0.2)]
+    + [quick(name).set_params(alpha=0.2) for name in estimators.__all__ if "Discover" in name]
     + [estimators.CARTRegressor(), estimators.CARTClassifier()],
     expected_failed_checks=lambda estimator: dict.fromkeys(
         [f"check_sample_weight_equivalence_on_{kind}_data" for kind in ("dense", "sparse")],

@@ -21,8 +21,6 @@ from jaxpic.core.families.model import Fit, Response, plain_response
 from jaxpic.core.families.newton import Newton
 from jaxpic.core.numerics import AnyArray, shuffle
 
-_ROUNDING = 1e-13  # of a sum whose terms cancel, as a share of the sum of their sizes
-
 
 class RiskSets(NamedTuple):
     """The rows in an `order` in which all that are at risk come first. The rest follow it."""
@@ -52,7 +50,8 @@ class RiskSets(NamedTuple):
         risks = jnp.exp(eta - top)
         sums = self.running_sums(self.weights * risks)
         if self.sizes is not None:  # A sum that is lost to rounding must not look small.
-            sums = jnp.maximum(sums, _ROUNDING * self.running_sums(self.sizes * risks))
+            rounding = jnp.finfo(sums.dtype).eps * self.running_sums(self.sizes * risks)
+            sums = jnp.maximum(sums, 4 * rounding)
         before, after = (shuffle(sums, ends) for ends in self.ends)
         return jnp.where(self.tied > 0, self.shares[0] * before + self.shares[1] * after, 1), top
 

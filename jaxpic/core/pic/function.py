@@ -217,6 +217,8 @@ def _pic(
 ) -> PICOutput:
     model, p, count = shape.path.model, X.shape[1], shape.n_permutations
     y = y if jnp.issubdtype(y.dtype, jnp.floating) and y.dtype.itemsize > 2 else y.astype(float)
+    if model.takes == "survival" and y.shape[1] == 3:  # The family has the start after a stratum.
+        y = jnp.column_stack([y[:, 1:], jnp.zeros_like(y[:, 0]), y[:, 0]])
     given = X, y, weights, offset = unfolded((X, y, weights, offset))
     finite = jnp.all(jnp.array([jnp.all(jnp.isfinite(a)) for a in jax.tree.leaves(given)]))
     response = model.response(*lax.stop_gradient((y, weights, offset)))
@@ -225,10 +227,9 @@ def _pic(
     sound = finite & in_range
     X, y, weights, offset = jax.tree.map(lambda a: jnp.where(sound, a, jnp.ones_like(a)), given)
     strata, clusters = jax.tree.map(_codes, labels)
-    if model.takes == "survival" and (strata is not None or y.shape[1] > 2):
-        X = X if strata is None else _centred_within(X, strata)
-        codes = jnp.zeros(len(y)) if strata is None else strata
-        y = jnp.column_stack([y[:, -2:].astype(float), codes, y[:, :-2]])
+    if model.takes == "survival" and strata is not None:
+        X = _centred_within(X, strata)
+        y = jnp.column_stack([y[:, :2].astype(float), strata, y[:, 3:]])
     response = model.response(*lax.stop_gradient((y, weights, offset)))
     data, centre, scale = lay_out(model, shape.layout, lax.stop_gradient(X).T, response)
     if clusters is not None:

@@ -19,7 +19,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from jaxpic.methods.discover.pvalues import LEAST_FITTED, Noise, PValue
+from jaxpic.methods.discover.pvalues import LEAST_FITTED, Handicap, Noise, PValue
 from jaxpic.problem.backends.base import BackEnd
 from jaxpic.problem.backends.fit import Fit
 from jaxpic.problem.backends.own_test import OwnTest, ordinary_pvalue
@@ -55,6 +55,7 @@ class Fakes:
         self.back_end = back_end
         self.count = back_end.draws.count
         self._n_terms = len(back_end.candidates.terms)
+        self._handicap = Handicap.of(back_end.candidates)
         self._drawn: dict[frozenset[int], np.ndarray] = {}
         self._own_tests: dict[tuple[frozenset[int], int], OwnTest] = {}
 
@@ -80,7 +81,7 @@ class Fakes:
         They are matched at the score that the best fake exceeds in the share `level` of the draws.
         """
         (shares,) = self.shares([fit], count)
-        return Noise.of(fit.chi_square(shares), self._n_terms, level)
+        return Noise.of(fit.chi_square(shares), self._n_terms, level, self._handicap)
 
     def are_inflated(self, fit: Fit) -> bool:
         """Whether one draw in ten reaches a score that should be ten times rarer still."""

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from jaxpic.problem.backends.base import Candidates
 from jaxpic.problem.backends.own_test import SMALLEST, ordinary_pvalue
 
 LEAST_FITTED = 19  # With fewer draws, every p-value is counted.
@@ -19,6 +20,34 @@ LEAST_FITTED = 19  # With fewer draws, every p-value is counted.
 class PValue(NamedTuple):
     value: float
     fitted: bool  # whether it is below what the draws can count
+
+
+@dataclass(frozen=True)
+class Handicap:
+    """A `share` of the terms has one `discount` in every model, as products of columns do."""
+
+    share: float = 0.0
+    discount: float = 1.0
+
+    @classmethod
+    def of(cls, candidates: Candidates) -> "Handicap":
+        if candidates.discounts is None:
+            return cls()
+        own = candidates.discounts[candidates.terms]
+        return cls(float(np.mean(own < 1)), float(own.min(initial=1)))
+
+    def tail(self, chi_square: float) -> float:
+        """The share of the terms whose discounted statistic would exceed this by chance."""
+        discounted = ordinary_pvalue(chi_square / self.discount**2)
+        return float((1 - self.share) * ordinary_pvalue(chi_square) + self.share * discounted)
+
+    def quantile(self, tail: float) -> float:
+        """The inverse of `tail`."""
+        plain = float(special.chdtri(1, tail))
+        if not self.share or not 0 < plain < np.inf:
+            return plain
+        grid = plain * np.linspace(1, self.discount**2, 33)
+        return float(np.interp(np.log(tail), np.log([*map(self.tail, grid)]), grid))
 
 
 @dataclass(frozen=True)
@@ -31,24 +60,25 @@ class Noise:
 
     n_terms: float  # the effective number
     inflation: float  # of a chi-square statistic
+    handicap: Handicap = Handicap()
 
     @classmethod
-    def of(cls, best_fakes: np.ndarray, n_terms: int, level: float) -> "Noise":
+    def of(cls, best_fakes: np.ndarray, n_terms: int, level: float, handicap: Handicap) -> "Noise":
         """Match the upper `level` quantile of the `best_fakes` (references, draws).
 
         Those are chi-square statistics, each the greatest of `n_terms`.
         """
         reached = float(np.quantile(best_fakes, 1 - level, axis=1).max())
         expected = -np.log1p(-level)
-        effective = expected / max(ordinary_pvalue(reached), SMALLEST)
+        effective = expected / max(handicap.tail(reached), SMALLEST)
         if effective <= n_terms:
-            return cls(max(effective, 1.0), 1.0)
-        return cls(n_terms, reached / special.chdtri(1, expected / n_terms))
+            return cls(max(effective, 1.0), 1.0, handicap)
+        return cls(n_terms, reached / handicap.quantile(expected / n_terms), handicap)
 
     def expected(self, chi_square: float) -> float:
         """The mean number of terms that reach this statistic."""
-        return float(self.n_terms * ordinary_pvalue(chi_square / self.inflation))
+        return float(self.n_terms * self.handicap.tail(chi_square / self.inflation))
 
     def threshold(self, expected: float) -> float:
         """The statistic that so many terms reach on average."""
-        return float(self.inflation * special.chdtri(1, min(expected / self.n_terms, 1)))
+        return float(self.inflation * self.handicap.quantile(min(expected / self.n_terms, 1)))

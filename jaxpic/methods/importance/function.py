@@ -7,6 +7,7 @@ import narwhals.stable.v2 as nw
 import numpy as np
 from jax import Array
 
+from jaxpic.core.families.classes import MOST_CLASSES
 from jaxpic.core.options import as_generator, check_count, check_level
 from jaxpic.core.settings import with_default_settings
 from jaxpic.inputs.arrays import as_matrix, count, is_numeric
@@ -41,7 +42,7 @@ def importance(
     groups: ArrayLike | None = None,
     clusters: Vector | None = None,
     n_permutations: int = 1000,
-    n_redraws: int = 10,
+    n_redraws: int = 4,
     progress: bool | str = "auto",
 ) -> Importance:
     """Test which inputs a trained model needs, given the others. The rows must be new to the model.
@@ -85,54 +86,43 @@ def importance(
     rng = with_default_settings(as_generator)(key)
     X, y, inputs = _check_data(X, y, groups, clusters)
     n = len(y)
-    if n < (needed := max(_FEWEST_ROWS, 2 * n_redraws)):
-        raise ValueError(f"X has {count(n, 'row')}, and importance needs {needed}. Hold out more.")
+    if n < _FEWEST_ROWS:
+        raise ValueError(f"X has {count(n, 'row')}, and the test needs {_FEWEST_ROWS}. Pass more.")
     warn_if_coarse(alpha, n_permutations)
     require_clusters(inputs.observed.outcome.n_clusters, alpha)
     units = np.arange(n) if inputs.observed.clusters is None else inputs.observed.clusters
-    schema = inputs.design.schema
-
-    model = open_model(predict, X, is_numbers=not schema.factors)
-    first = model.as_given(n_redraws)[0]
-    require_rows(first, n)
-    first = _checked(first[None], "X as it is")[0]
-    classes = inputs.observed.outcome.classes
-    known = getattr(predict, "classes_", getattr(predict, "classes", None))
-    is_regressor = hasattr(predict, "predict") and known is None and first.ndim == 1
-    row_loss = choose_loss(
-        loss,
-        y,
-        classes=None if is_regressor and is_numeric(y.dtype) else classes,
-        known=None if known is None else np.asarray(known, object).tolist(),
-        first=first,
-    )
-    baseline = row_loss.of(first[None])[0]
-
-    codes = np.arange(schema.n_columns) if inputs.terms.codes is None else inputs.terms.codes
+    codes = np.arange(X.shape[1]) if inputs.terms.codes is None else inputs.terms.codes
     terms = sorted(tuple(np.flatnonzero(codes == code).tolist()) for code in np.unique(codes))
+    names = tuple(map(inputs.terms.name, terms))
+
+    is_numbers = not inputs.design.schema.factors
+    model = open_model(predict, X, is_numbers, n_copies=len(terms) * n_redraws)
+    require_rows(first := model.as_given(), n)
+    first = _checked(first[None], "X as it is")[0]
+    row_loss = choose_loss(loss, predict, y, inputs.observed.outcome.classes, first)
+    baseline = row_loss.of(first[None])[0]
     rises = np.zeros((len(terms), n))
     with showing(progress):
         with one_blas_thread():
             redrawer = Redrawer.of(inputs, units, rng)
-        for i, columns in enumerate(track(terms, "inputs", len(terms))):
-            found = model.predict(redrawer.redraw(np.array(columns), n_redraws, rng))
-            found = _checked(found, f"X with {inputs.terms.name(columns)!r} redrawn")
+        redraws = (redrawer.redraw(np.array(columns), n_redraws, rng) for columns in terms)
+        for i, found in enumerate(track(model.predict(redraws), "inputs", len(terms))):
+            found = _checked(found, f"X with {names[i]!r} redrawn")
             if not _are_alike(found, first):
                 rises[i] = row_loss.of(found).mean(axis=0) - baseline
+
     sums = np.array([np.bincount(units, own) for own in rises])
     means = rises.mean(axis=1)
     misses = sums - means[:, None] * np.bincount(units)
-    outcome = replace(inputs.observed.outcome, classes=None)
-    described = replace(inputs, observed=replace(inputs.observed, outcome=outcome))
+    with one_blas_thread():
+        pvalues = step_down(sums, n_permutations, rng)
     return Importance(
-        _context=describe(
-            described, excluded={}, used=np.zeros(0, int), gaps=np.zeros(0), notes=()
-        ),
-        _names=tuple(map(inputs.terms.name, terms)),
+        _context=describe(inputs, excluded={}, used=np.zeros(0), gaps=np.zeros(0), notes=()),
+        _names=names,
         _columns=tuple(terms),
         _means=means,
         _errors=np.linalg.norm(misses, axis=1) / n / np.sqrt(1 - 1 / sums.shape[1]),
-        _pvalues=step_down(sums, n_permutations, rng),
+        _pvalues=pvalues,
         _loss=row_loss.name,
         _baseline=float(baseline.mean()),
         _alpha=alpha,
@@ -153,8 +143,9 @@ def step_down(sums: np.ndarray, n_flips: int, rng: np.random.Generator) -> np.nd
     unit = unit[order].astype(np.float32)
     reached = np.zeros(len(scores))
     for flips in np.array_split(np.arange(n_flips), n_flips * sums.shape[1] // 2**22 + 1):
-        signs = 2 * rng.integers(2, size=(sums.shape[1], len(flips)), dtype=np.int8) - 1
-        best = np.maximum.accumulate(unit @ signs.astype(np.float32), axis=0)
+        bits = rng.integers(256, size=(len(flips), -(-sums.shape[1] // 8)), dtype=np.uint8)
+        signs = np.unpackbits(bits, axis=1, count=sums.shape[1]) * np.float32(2) - 1
+        best = np.maximum.accumulate(unit @ signs.T, axis=0)
         reached += np.sum(best >= scores[order, None] - 1e-4, axis=1)  # Ties go to the fake.
     pvalues = np.empty(len(scores))
     pvalues[order[::-1]] = np.maximum.accumulate((reached[::-1] + 1) / (n_flips + 1))
@@ -184,7 +175,7 @@ def _check_data(
     classes = inputs.observed.outcome.classes or ()
     if len(classes) == 1:
         raise constant_error(classes[0])
-    if is_numeric(values.dtype) and len(classes) > 2 and np.any(values != np.rint(values)):
+    if is_numeric(values.dtype) and len(classes) > MOST_CLASSES:
         outcome = replace(inputs.observed.outcome, classes=None)
         inputs = replace(inputs, observed=replace(inputs.observed, outcome=outcome))
     return X, values, inputs
@@ -194,9 +185,8 @@ def _checked(predictions: np.ndarray, rows: str) -> np.ndarray:
     """The `predictions` (redraws, n, ...) as floats or labels, without an axis of length one."""
     if predictions.shape[2:] == (1,):
         predictions = predictions[..., 0]
-    if predictions.dtype.kind in "OUS":
-        if not all(isinstance(value, float) for value in predictions.flat):
-            return predictions.astype(str)
+    if predictions.dtype.kind in "OUS" and any(isinstance(v, str) for v in predictions.flat):
+        return predictions.astype(str)
     predictions = predictions.astype(float)
     if not (is_finite := np.isfinite(predictions)).all():
         kind = "NaN" if np.isnan(predictions).any() else "an infinite value"

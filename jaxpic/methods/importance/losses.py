@@ -24,15 +24,11 @@ class RowLoss:
 
 
 def choose_loss(
-    loss: LossLike,
-    y: np.ndarray,
-    classes: tuple[Any, ...] | None,
-    known: list[Any] | None,
-    first: np.ndarray,
+    loss: LossLike, model: Any, y: np.ndarray, classes: tuple[Any, ...] | None, first: np.ndarray
 ) -> RowLoss:
-    """The loss that suits the `first` predictions, which are those for X as it is.
+    """The loss that suits the `first` predictions, which are the `model`'s for X as it is.
 
-    If y may be classes, `classes` has its sorted labels. `known` are those of a fitted classifier.
+    If y may be classes, `classes` has its sorted labels.
     """
     if callable(loss):
         return RowLoss(
@@ -40,6 +36,10 @@ def choose_loss(
         )
     check_choice("loss", loss, ["auto", *_NAMES])
     is_text = not is_numeric(y.dtype)
+    known = getattr(model, "classes_", getattr(model, "classes", None))
+    known = None if known is None else np.asarray(known, object).tolist()
+    if hasattr(model, "predict") and known is None and first.ndim == 1 and not is_text:
+        classes = None  # It is a regressor.
     if (
         first.ndim == 1
         and classes
@@ -119,7 +119,7 @@ def _codes(
 
 
 def _of_classes(loss: str, codes: np.ndarray, first: np.ndarray) -> RowLoss:
-    """Values that cannot be chances are taken as logits. One column is the later of two classes'."""
+    """Values that cannot be chances are logits. A single one is for the later of two classes."""
     are_logits = first.min() < 0 or first.max() > 1
     if first.ndim == 2:
         are_logits |= not np.allclose(first.sum(axis=1), 1, atol=0.02)

@@ -1,7 +1,9 @@
 """The calls of the user's model, on X as it is and with one input redrawn."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
+from itertools import chain, cycle, islice
 from typing import Any
 
 import jax
@@ -19,6 +21,8 @@ from jaxpic.results.result import Result
 
 _IN_BATCH = 2**21  # Entries of the largest array of a batch, on a CPU.
 
+_Copy = tuple[np.ndarray, np.ndarray]  # The k columns in which it differs from X, and their values.
+
 
 class PythonModel:
     """Any function of X, which it gets in the form that the user passed, with the same rows.
@@ -31,11 +35,14 @@ class PythonModel:
         self._X = X
         self._copies = max(_IN_BATCH // math.prod(X.shape), 1) if is_by_row else 1
 
-    def as_given(self, count: int) -> np.ndarray:
-        return np.asarray(self._function(self._X))[None]
+    def as_given(self) -> np.ndarray:
+        return np.asarray(self._function(self._X))
 
-    def predict(self, redraw: Redraw) -> np.ndarray:
-        """The predictions (redraws, n, ...)."""
+    def predict(self, redraws: Iterable[Redraw]) -> Iterator[np.ndarray]:
+        """For each input, the predictions (redraws, n, ...)."""
+        return map(self._predict, redraws)
+
+    def _predict(self, redraw: Redraw) -> np.ndarray:
         count, n = redraw.donors.shape
         found = []
         for first in range(0, count, self._copies):
@@ -48,44 +55,66 @@ class PythonModel:
 
 
 class JaxModel:
-    """A function that `vmap` can trace. It is not compiled here, so it never sees stale weights."""
+    """A function that `vmap` can trace. It is not compiled here, so it never sees stale weights.
 
-    def __init__(self, function: Callable[[Any], Any], X: Array) -> None:
+    It will be asked for `n_copies` of X in all. They come in batches that fit memory.
+    """
+
+    def __init__(self, function: Callable[[Any], Any], X: Array, n_copies: int) -> None:
         self._batched = jax.vmap(function)
         self._X = X
-        largest = max([X.size, *_sizes(jax.make_jaxpr(self._batched)(X[None]))])
-        self._most = max(scratch(_IN_BATCH) // largest, 1)
+        one = jax.ShapeDtypeStruct((1, *X.shape), X.dtype)
+        largest = max([X.size, *_sizes(jax.make_jaxpr(self._batched)(one))])
+        n_batches = -(-n_copies // max(scratch(_IN_BATCH) // largest, 1))
+        self._size = -(-n_copies // n_batches)
 
-    def as_given(self, count: int) -> np.ndarray:
-        """In a batch like the others, so that it is rounded as they are."""
-        column = np.asarray(self._X[:, 0])
-        return self._predict(np.zeros(1, int), np.tile(column, (1, self._size(count), 1)))[:1]
+    def as_given(self) -> np.ndarray:
+        """From a batch like the others, so that it is rounded as they are."""
+        return np.asarray(self._start([(np.zeros(1, int), np.asarray(self._X).T[:1])]))[0]
 
-    def predict(self, redraw: Redraw) -> np.ndarray:
-        return self._predict(redraw.columns, redraw.values)
+    def predict(self, redraws: Iterable[Redraw]) -> Iterator[np.ndarray]:
+        """For each input, the predictions (redraws, n, ...)."""
+        first = next(redraws := iter(redraws))
+        count = len(first.donors)
+        copies = (
+            (own.columns, own.values[:, k]) for own in chain([first], redraws) for k in range(count)
+        )
+        found = self._run(copies)
+        while own := list(islice(found, count)):
+            yield np.array(own)
 
-    def _size(self, count: int) -> int:
-        """The greatest batch that fits, and divides the redraws so that one shape is compiled."""
-        return max(size for size in range(1, min(self._most, count) + 1) if count % size == 0)
+    def _run(self, copies: Iterator[_Copy]) -> Iterator[np.ndarray]:
+        """Each copy's predictions. The next batch is made while the device works on the last."""
+        running, size = None, 0
+        while (batch := list(islice(copies, self._size))) or size:
+            started = self._start(batch) if batch else None
+            if size:
+                yield from np.asarray(running)[:size]
+            running, size = started, len(batch)
 
-    def _predict(self, columns: np.ndarray, values: np.ndarray) -> np.ndarray:
-        count = values.shape[1]
-        parts = np.split(values.astype(self._X.dtype), count // self._size(count), axis=1)
-        found = (self._batched(_copies_with(self._X, columns, part)) for part in parts)
-        return np.concatenate([np.asarray(each) for each in found])
+    def _start(self, batch: list[_Copy]) -> Array:
+        """Repeats fill up the batch, and each copy's columns to a power of two."""
+        width = 1 << (max(len(columns) for columns, _ in batch) - 1).bit_length()
+        columns = np.empty((self._size, width), np.int32)
+        values = np.empty((self._size, width, len(self._X)), self._X.dtype)
+        for i, (own, new) in zip(range(self._size), cycle(batch)):
+            places = np.arange(width) % len(own)
+            columns[i] = own[places]
+            values[i] = new[places]
+        return self._batched(_copies_with(self._X, columns, values))
 
 
 @jax.jit
+@partial(jax.vmap, in_axes=(None, 0, 0))
 def _copies_with(X: Array, columns: Array, values: Array) -> Array:
-    """Copies (redraws, n, p) of X, with these `values` (columns, redraws, n) in the `columns`."""
-    copies = jnp.broadcast_to(X, (values.shape[1], *X.shape))
+    """A copy of X for each of a batch, with these `values` (k, n) in the k `columns`."""
     if len(columns) == 1:  # This makes one pass, where a scatter would make two.
-        return jnp.where(jnp.arange(X.shape[1]) == columns[0], values[0, :, :, None], copies)
-    return copies.at[:, :, columns].set(jnp.moveaxis(values, 0, -1))
+        return jnp.where(jnp.arange(X.shape[1]) == columns[0], values.T, X)
+    return X.at[:, columns].set(values.T)
 
 
 def _sizes(jaxpr: Any) -> Iterator[int]:
-    """The entries of each array that a traced function makes, also in the functions that it calls."""
+    """The size of each array that a traced function makes, also in those that it calls."""
     for equation in getattr(jaxpr, "eqns", ()):
         yield from (math.prod(getattr(each.aval, "shape", ())) for each in equation.outvars)
         for value in equation.params.values():
@@ -93,7 +122,9 @@ def _sizes(jaxpr: Any) -> Iterator[int]:
                 yield from _sizes(inner)
 
 
-def open_model(predict: Any, X: TableLike, is_numbers: bool) -> PythonModel | JaxModel:
+def open_model(
+    predict: Any, X: TableLike, is_numbers: bool, n_copies: int
+) -> PythonModel | JaxModel:
     """A `JaxModel` if `predict` returns a JAX array and can be traced."""
     for name in "predict_proba", "decision_function", "predict":
         is_regression_tree = isinstance(predict, Result) and not predict.classes
@@ -116,10 +147,9 @@ def open_model(predict: Any, X: TableLike, is_numbers: bool) -> PythonModel | Ja
             raise error from None
     if is_jax and is_numbers:
         array = np.asarray(X)
+        array = array if is_numeric(array.dtype) else array.astype(float)
         try:
-            return JaxModel(
-                predict, jnp.asarray(array if is_numeric(array.dtype) else array.astype(float))
-            )
+            return JaxModel(predict, jnp.asarray(array), n_copies)
         except (TypeError, AttributeError, IndexError, NotImplementedError):
             pass  # It leaves JAX on the way, or wants a frame. JAX's own errors are of these kinds.
     return PythonModel(predict, X, is_by_row=False)

@@ -1,7 +1,8 @@
 """New values for each input, as they might have been given the other inputs.
 
-A row takes them from *donors*: rows in which the input has about the same prediction. A label, or a
-number with few values, is copied. Any other number is the row's own prediction plus the donor's
+A row takes them from other rows, its *donors*. A label, or a number with few values, is copied from
+a donor of the level that its logistic model draws. For any other number, the donors are rows in
+which it is predicted alike, and the new value is the row's own prediction plus the donor's
 residual (Schenker and Taylor 1996). So a spread that grows with the mean is kept, and so is the tie
 between the columns of a group. No value leaves the range that its column has.
 """
@@ -13,10 +14,12 @@ import numpy as np
 
 from jaxpic.inputs.checked import Inputs
 from jaxpic.inputs.shapes import bends
-from jaxpic.methods.importance.conditional import predict_inputs
+from jaxpic.methods.importance.conditional import chances_of_levels, predict_inputs
 
 _FEW_VALUES = 10
-_WIDER = 4  # A shifted value may come from so many times as far, since the shift corrects for that.
+_MOST_LEVELS = 32  # for a logistic model. An input with more is copied from the nearest rows.
+_NEAREST = 12  # The rows from which the values of a group may be taken.
+_BAND = 48  # Those for a single number. The shift corrects for their distance.
 _MOST_COLUMNS = 3000  # of the design, whose products are held as a matrix
 
 
@@ -37,6 +40,8 @@ class Redrawer:
     is_copied: np.ndarray
     predictions: list[np.ndarray]  # (k, n) of the column's standardised design columns
     scales: np.ndarray  # the standard deviations
+    predictors: np.ndarray  # (predictors, n) standardised
+    chosen: list[np.ndarray]  # (k, predictors) which of those predict each of its design columns
 
     @classmethod
     def of(cls, inputs: Inputs, units: np.ndarray, rng: np.random.Generator) -> "Redrawer":
@@ -63,18 +68,21 @@ class Redrawer:
         owners = np.concatenate([schema.owners, np.flatnonzero(~is_copied), gapped])
         codes = inputs.terms.codes
         owners = owners if codes is None else codes[owners]
-        found = predict_inputs(plain.T, _standardised(further)[0].T, owners, units, rng)
-        return cls(values, is_copied, np.split(found.T, firsts[1:]), scales[firsts])
+        further = _standardised(further)[0]
+        found, is_chosen = predict_inputs(plain.T, further.T, owners, units, rng)
+        return cls(
+            values=values,
+            is_copied=is_copied,
+            predictions=np.split(found.T, firsts[1:]),
+            scales=scales[firsts],
+            predictors=np.vstack([plain, further]),
+            chosen=np.split(is_chosen.T, firsts[1:]),
+        )
 
     def redraw(self, columns: np.ndarray, count: int, rng: np.random.Generator) -> Redraw:
         """So many new values for each row, of the input that consists of these `columns`."""
         is_copied = self.is_copied[columns]
-        predictions = np.vstack([self.predictions[j] for j in columns])
-        if len(columns) == 1 and not is_copied[0]:
-            residuals = self.values[columns[0]] - predictions[0] * self.scales[columns[0]]
-            donors = _spread_donors(predictions[0], residuals, count, rng)
-        else:
-            donors = _nearest_donors(predictions, count, rng)
+        donors = self._donors(columns, _even_shares(count, self.values.shape[1], rng), rng)
         redrawn = self.values[columns].take(donors, axis=1)
         for i in np.flatnonzero(~is_copied):
             own = self.values[columns[i]]
@@ -84,9 +92,28 @@ class Redrawer:
             redrawn[i] = shifted if np.any(np.abs(own - np.rint(own)) > 0) else np.rint(shifted)
         return Redraw(columns, donors, redrawn, is_copied)
 
+    def _donors(
+        self, columns: np.ndarray, shares: np.ndarray, rng: np.random.Generator
+    ) -> np.ndarray:
+        predictions = np.vstack([self.predictions[j] for j in columns])
+        if self.is_copied[columns].all():
+            known = np.nan_to_num(self.values[columns], nan=np.inf)
+            _, examples, levels = np.unique(known, return_index=True, return_inverse=True, axis=1)
+            if len(examples) <= _MOST_LEVELS:
+                is_chosen = np.vstack([self.chosen[j] for j in columns]).any(axis=0)
+                predictors = np.vstack([predictions, self.predictors[is_chosen]])
+                below = chances_of_levels(levels.ravel(), predictors.T).cumsum(axis=1)[:, :-1]
+                return examples[np.sum(shares[..., None] >= below, axis=2)]
+        residuals = self.values[columns[0]]
+        if not self.is_copied[columns[0]]:
+            residuals = residuals - predictions[0] * self.scales[columns[0]]
+            if len(columns) == 1:
+                return _donors_in_bands(predictions[0], residuals, shares, rng)
+        return _nearest_donors(predictions, residuals, shares, rng)
+
 
 def _standardised(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each row with a mean of zero and a variance of one, or else zero, and what it was divided by."""
+    """Each row centred and of variance one, or else zero, and what it was divided by."""
     centred = values - values[:, :1]
     peaks = np.maximum(np.abs(centred).max(axis=1, keepdims=True), 1e-300)
     centred /= peaks
@@ -95,29 +122,40 @@ def _standardised(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return centred / spreads, (spreads * peaks)[:, 0]
 
 
-def _spread_donors(
-    predictions: np.ndarray, residuals: np.ndarray, count: int, rng: np.random.Generator
-) -> np.ndarray:
-    """Donors (count, n) from the row's band of like predictions, evenly spread by their residuals.
+def _even_shares(count: int, n: int, rng: np.random.Generator) -> np.ndarray:
+    """Quantiles (count, n) that are each uniform on a stratum, and mirror each other in pairs.
 
-    So few redraws do as well as many random ones. A row may be its own donor, as any other is.
+    A row's donors stand at these among its candidates. So a few do as well as dozens at random.
     """
+    lower = (rng.random((-(-count // 2), n)) + np.arange(-(-count // 2))[:, None]) / count
+    return np.vstack([lower, 1 - lower[: count // 2]]).clip(0, 1 - 1e-9)
+
+
+def _donors_in_bands(
+    predictions: np.ndarray, residuals: np.ndarray, shares: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """Cut the rows into bands by their `predictions`, and rank each band by its `residuals`."""
     n = len(predictions)
-    order = np.lexsort([rng.random(n), predictions])
-    bands = np.empty(n, int)
-    bands[order] = np.arange(n) * max(n // (_WIDER * count), 1) // n
-    sizes = np.bincount(bands)
-    starts = sizes.cumsum() - sizes
-    by_residual = np.lexsort([residuals, bands])
-    shares = (rng.random(n) + np.arange(count)[:, None]) / count
-    return by_residual.take(starts[bands] + (shares * sizes[bands]).astype(int), mode="clip")
+    n_bands = max(n // _BAND, 1)
+    order = np.argsort(predictions + 1e-9 * rng.random(n))
+    bands = np.empty(n, np.int32)
+    bands[order] = np.arange(n) * n_bands // n
+    starts = -(-np.arange(n_bands + 1) * n // n_bands)
+    ranks = np.empty(n, np.int64)
+    ranks[np.argsort(residuals)] = np.arange(n)
+    ranked = np.argsort(bands * np.int64(n) + ranks)
+    return ranked.take(starts[bands] + (shares * np.diff(starts)[bands]).astype(int))
 
 
-def _nearest_donors(predictions: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
-    """Donors (count, n): the other rows whose `predictions` (k, n) are nearest. Ties go by chance."""
+def _nearest_donors(
+    predictions: np.ndarray, residuals: np.ndarray, shares: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """Rank the other rows with the nearest `predictions` (k, n). Ties go by chance."""
     from scipy.spatial import KDTree  # Its import is slow, and nothing else needs it.
 
     centred = predictions - predictions.mean(axis=1, keepdims=True)
     axes = np.linalg.eigh(centred @ centred.T)[1][:, -4:]  # More would leave no row near another.
     points = np.column_stack([centred.T @ axes, 1e-6 * rng.random(centred.shape[1])])
-    return KDTree(points).query(points, k=range(2, count + 2))[1].T
+    nearest = KDTree(points).query(points, k=range(2, _NEAREST + 2))[1].T
+    ranked = np.take_along_axis(nearest, np.argsort(residuals[nearest], axis=0), axis=0)
+    return np.take_along_axis(ranked, (shares * _NEAREST).astype(int), axis=0)

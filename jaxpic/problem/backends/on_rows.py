@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable, Sequence
 from functools import cached_property
-from itertools import combinations
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -13,7 +12,7 @@ from jaxpic.problem.backends.fit import Fit
 from jaxpic.problem.backends.fitters import Fitter
 from jaxpic.problem.backends.own_test import OwnTest, inflation, own_test
 from jaxpic.problem.variances import log_mean_squares
-from jaxpic.problem.vectors import independent, standardise
+from jaxpic.problem.vectors import independent, squares, standardise
 from jaxpic.results.records import Equation
 
 _MOST_SAMPLED = 2**19  # Entries of X from which the rows' spread is measured.
@@ -77,7 +76,7 @@ class RowBackEnd(BackEnd):
             return float(min(np.abs(values @ values.T).min(), 1))
         ends = np.cumsum([len(self.candidates.columns([term])) for term in terms])
         bases = [independent(part, rows.cutoff)[1] for part in np.split(values, ends[:-1])]
-        return min(1.0, *(float(np.linalg.norm(a @ b.T, 2)) for a, b in combinations(bases, 2)))
+        return _least_canonical_correlation(bases)
 
     def hold(self, candidates: Candidates) -> HeldTerms:
         return HeldTerms(self.fitter, candidates)
@@ -101,3 +100,20 @@ class RowBackEnd(BackEnd):
         is_term = terms >= 0  # The others are padding.
         effective[np.searchsorted(self.candidates.terms, terms[is_term])] = rows[is_term]
         return effective
+
+
+def _least_canonical_correlation(bases: list[np.ndarray]) -> float:
+    """The least first canonical correlation of two of these orthonormal `bases`.
+
+    The sum of a pair's squared correlations bounds that from both sides, so few pairs need an SVD.
+    """
+    ranks = np.array([len(basis) for basis in bases])
+    if not ranks.all():
+        return 0.0
+    starts = ranks.cumsum() - ranks
+    rows = np.vstack(bases)
+    sums = np.array([np.add.reduceat(squares(rows @ basis.T), starts) for basis in bases])
+    sums[np.tril_indices(len(sums))] = np.inf
+    may_be_least = sums / np.minimum.outer(ranks, ranks) <= sums.min()
+    found = (np.linalg.norm(bases[a] @ bases[b].T, 2) for a, b in np.argwhere(may_be_least))
+    return min(1.0, *map(float, found))
