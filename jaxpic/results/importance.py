@@ -82,6 +82,10 @@ class Importance(Result):
         colours = np.where(self._pvalues[shown] <= self._alpha, BLUE, "#B0B0B0")
         places = np.arange(len(shown))
         ax.barh(places, self._means[shown], 0.7, xerr=2 * self._errors[shown], color=colours)
+        for place, i in enumerate(shown):  # A short bar is hard to read beside a long one.
+            text = f"{self._means[i]:.2g} (p = {self._pvalues[i]:.2g})"
+            style: dict[str, Any] = {"color": BLUE if place < self._size else GREY, "va": "center"}
+            ax.text(1.02, place, text, transform=ax.get_yaxis_transform(), fontsize=9, **style)
         ax.axvline(0, color="black", linewidth=0.8)
         ax.set_yticks(places, [shorten(self._names[i]) for i in shown], **AS_TYPED)
         ax.set_ylim(len(shown) - 0.4, -0.6)

@@ -132,8 +132,8 @@ class InferSelection(SetSelection):
         )
 
     @property
-    def _is_kept(self) -> np.ndarray:
-        return np.isin(self._owners, self._context.keep)
+    def _is_chosen(self) -> np.ndarray:
+        return ~np.isin(self._owners, [*self._context.keep, *self._confounders])
 
     @property
     def _estimates(self) -> np.ndarray:
@@ -206,13 +206,19 @@ class InferSelection(SetSelection):
             frame["frequency"] = np.append(self.frequencies, np.nan)[owners]
         return frame | self._variant_fields(owners.tolist())
 
+    def _reported(self) -> dict[str, Any]:
+        """The frame without the confounders, whose own coefficients answer no question."""
+        frame = self._frame()
+        size = len(frame["variable"]) - np.sum(frame.get("confounder", 0))
+        return {name: values[:size] for name, values in frame.items()}
+
     def _shown(self, frame: dict[str, Any]) -> np.ndarray:
         """The estimates and their limits (3, coefficients), as ratios if the family has them."""
         names = ["ratio", "ratio_lower", "ratio_upper"], ["coefficient", "lower", "upper"]
         return np.array([frame[name] for name in names[self._ratio is None]])
 
     def _report(self) -> Report:
-        frame, ratio, split = self._frame(), self._ratio, self._split
+        frame, ratio, split = self._reported(), self._ratio, self._split
         fitted = f"Selected on {count(split.n_selecting, 'row')}. Fitted on the other"
         if self._aggregate:
             fitted = (
@@ -226,8 +232,6 @@ class InferSelection(SetSelection):
         for i, (middle, low, high) in enumerate(self._shown(frame).T[:_MOST_ROWS]):
             if frame["kept"][i] and not frame["kept"][:i].any():
                 rows.append("always in the model")
-            if self._confounders and i == np.argmax(frame["confounder"]):
-                rows.append("adjusted for, as they predict a kept column")
             pvalue = frame["pvalue"][i]
             estimate, error = frame["coefficient"][i], frame["standard_error"][i]
             middle, low, high = _rounded((middle, low, high), bool(ratio))
@@ -266,12 +270,21 @@ class InferSelection(SetSelection):
             purpose += "there is no effect."
         # The kept columns are in the table, and need no note of their own.
         model = [note for note in self._model_notes() if not note.startswith("Kept in the model")]
-        notes = [purpose, *self._rarer_notes(), *self._curve_notes(), *self._notes, *model]
-        return [*notes, *filter(None, [_ENDINGS.get(self._reason)])]
+        notes = [purpose, *self._confounder_notes(), *self._rarer_notes(), *self._curve_notes()]
+        return [*notes, *self._notes, *model, *filter(None, [_ENDINGS.get(self._reason)])]
+
+    def _confounder_notes(self) -> list[str]:
+        if not self._confounders:
+            return []
+        names = listing(map(self._context.schema.name, self._confounders))
+        return [
+            f"The fit also adjusts for what predicts a kept column, and so could confound it: "
+            f"{names}. A consequence of that column should be left out of X."
+        ]
 
     def _rarer_notes(self) -> list[str]:
         """On the columns that some splits chose, but too few."""
-        shares = np.where(self.mask, 0, self.frequencies)
+        shares = np.where(super().mask, 0, self.frequencies)
         rarer = np.argsort(-shares, stable=True)[: np.count_nonzero(shares)].tolist()
         names = [f"{self._context.schema.name(j)} ({shares[j]:.0%})" for j in rarer]
         return [f"Chosen less often: {listing(names)}."] if names else []
@@ -316,14 +329,13 @@ class InferSelection(SetSelection):
 
         Ratios are on a log scale, and the columns that are always in the model are grey.
         """
-        frame, ratio = self._frame(), self._ratio
+        frame, ratio = self._reported(), self._ratio
         shown, names = self._shown(frame)[:, :_MOST_DRAWN], frame["variable"][:_MOST_DRAWN]
         ax = axes(ax, 7.5, 1.4 + 0.3 * max(len(names), 3))
         ax.axvline(1 if ratio else 0, color="black", linewidth=0.8, linestyle="--")
-        is_fixed = frame["kept"] | frame.get("confounder", False)
         drawn = np.clip(shown, 1e-30, 1e30) if ratio else shown
         for i, (middle, low, high) in enumerate(shown.T):
-            colour, text = GREY if is_fixed[i] else BLUE, "no interval"
+            colour, text = GREY if frame["kept"][i] else BLUE, "no interval"
             if not np.isnan(middle):
                 ax.plot(drawn[1:, i], [i, i], color=colour, linewidth=1.8)
                 ax.plot(drawn[0, i], i, "s", color=colour, markersize=5.5)
@@ -339,7 +351,7 @@ class InferSelection(SetSelection):
         title = f"The selected model, fitted on {count(self._context.n_rows, 'held-out row')}."
         if self._aggregate:
             title = f"The model that most of {self._aggregate.n_splits} splits chose."
-        title += " Grey columns are always in it." * bool(is_fixed[:_MOST_DRAWN].any())
+        title += " Grey columns are always in it." * bool(frame["kept"][:_MOST_DRAWN].any())
         if len(frame["variable"]) > _MOST_DRAWN:
             title += f"\nThe first {_MOST_DRAWN} of {len(frame['variable']):,} coefficients."
         title = title if len(names) else "No column was selected."

@@ -288,9 +288,9 @@ class Selection(Result):
             notes.append(
                 f"Kept in the model: {listing([f'{k} ({v:.5g})' for k, v in kept.items()])}."
             )
-        mask = self.mask
+        listed = {*self.selected.tolist(), *self._context.keep}
         if first := [
-            f"{schema.name(j)}[{v[0]}]" for j, v in schema.levels.items() if mask[j] and v
+            f"{schema.name(j)}[{v[0]}]" for j, v in schema.levels.items() if j in listed and v
         ]:
             notes.append(f"Levels are compared with {listing(first)}.")
         return notes + self._variant_notes(self.selected) * variants + self._data_notes()

@@ -35,7 +35,7 @@ def test_the_fit_holds_the_columns_that_predict_the_treatment(tmp_path):
     theirs = sm.OLS(y[held], sm.add_constant(X.loc[held, result.mask])).fit(cov_type="HC2")
     assert_allclose(result.coef[result.mask], theirs.params.iloc[1:])
     assert_allclose(result.standard_errors[result.mask], theirs.bse.iloc[1:])
-    assert "as they predict a kept column" in words(result)
+    assert "could confound it: x" in words(result)
     assert result.to_frame()["confounder"].sum() == result.mask.sum() - 2
     result.save(tmp_path / "r.json")
     assert jaxpic.load(tmp_path / "r.json").summary() == result.summary()

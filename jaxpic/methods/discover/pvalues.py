@@ -50,6 +50,9 @@ class Handicap:
         return float(np.interp(np.log(tail), np.log([*map(self.tail, grid)]), grid))
 
 
+_NONE = Handicap()
+
+
 @dataclass(frozen=True)
 class Noise:
     """How many terms would reach a score by chance alone, as the best fakes of a model show it.
@@ -60,10 +63,12 @@ class Noise:
 
     n_terms: float  # the effective number
     inflation: float  # of a chi-square statistic
-    handicap: Handicap = Handicap()
+    handicap: Handicap = _NONE
 
     @classmethod
-    def of(cls, best_fakes: np.ndarray, n_terms: int, level: float, handicap: Handicap) -> "Noise":
+    def of(
+        cls, best_fakes: np.ndarray, n_terms: int, level: float, handicap: Handicap = _NONE
+    ) -> "Noise":
         """Match the upper `level` quantile of the `best_fakes` (references, draws).
 
         Those are chi-square statistics, each the greatest of `n_terms`.

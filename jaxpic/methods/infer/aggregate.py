@@ -1,11 +1,11 @@
 """One answer from several splits (Meinshausen, Meier and Bühlmann 2009).
 
-In each of B splits, a coefficient's p-value is multiplied by the number of coefficients that are
-not kept, and is one if the split did not choose it. Let k be the smallest majority of B. The k-th
+In each of B splits, a coefficient's p-value is multiplied by the number of coefficients that the
+split chose, and is one if it is not among them. Let k be the smallest majority of B. The k-th
 smallest of those values, times B / k, is a p-value however the splits depend on each other. An
 interval holds the values that this test does not reject (Dezeure et al. 2015).
 
-A kept column's p-values are not multiplied by that number.
+The p-values of a kept column or a confounder are not multiplied by that number.
 """
 
 from collections.abc import Sequence
@@ -25,20 +25,22 @@ def aggregate(whole: InferSelection, splits: Sequence[InferSelection]) -> InferS
     """The fit to the `whole` of the rows, with the p-values and the intervals of the `splits`."""
     context = whole._context
     place = {context.design_name(j): i for i, j in enumerate(whole._fit.columns)}
+    is_reported = whole._is_chosen
     k = majority(len(splits))
     shape = len(splits), *whole._errors.shape
     pvalues, errors, df = np.full((3, *shape), np.nan)
     lower = np.full(shape, -np.inf)
     upper = np.full(shape, np.inf)
     for b, split in enumerate(splits):
-        is_free = ~split._is_kept
-        factors = np.where(is_free, is_free.sum() * shape[2], 1)[:, None] * len(splits) / k
+        is_chosen = split._is_chosen
+        factors = np.where(is_chosen, is_chosen.sum() * shape[2], 1)[:, None] * len(splits) / k
         margins = split._errors * -special.stdtrit(
             split._df[:, None], (1 - split.level) / 2 / factors
         )
         adjusted = factors * split._pvalues()
         for own, j in enumerate(split._fit.columns):
-            if (i := place.get(split._context.design_name(j))) is not None:
+            i = place.get(split._context.design_name(j))
+            if i is not None and (is_chosen[own] or not is_reported[i]):
                 pvalues[b, i] = adjusted[own]
                 errors[b, i] = split._errors[own]
                 df[b, i] = split._df[own]

@@ -8,6 +8,7 @@ the columns that predict the treatment. It never sees y, and so may use all the 
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from jaxpic.inputs.checked import Inputs
 from jaxpic.inputs.types import Key
@@ -17,7 +18,10 @@ from jaxpic.problem.mixed.spectrum import Spectrum
 from jaxpic.problem.running.progress import track
 
 _MOST_LEVELS = 5  # A factor with more is a label, such as a site, and no treatment.
-_FALSE_SHARE = 0.2  # A needless column costs little, and a missed one biases the treatment.
+# A needless column costs little, and a missed one biases the treatment as far as the two correlate.
+# So one that is not sure counts too, at this false discovery rate, if that correlation is notable.
+_FALSE_SHARE = 0.2
+_NOTABLE = 0.1
 
 
 class Confounders(NamedTuple):
@@ -56,5 +60,7 @@ def find_confounders(inputs: Inputs, spectrum: Spectrum | None, key: Key, most: 
         )
         are_all &= found.stop_reason != "max_steps"
         for member, signal in zip(found._members, found._signals, strict=True):
-            pvalues |= {j: min(signal.pvalue, pvalues.get(j, 1)) for j in member.columns}
+            z = -special.ndtri(0.5 * 10 ** -found._evidence[member.columns[0]])
+            if signal.sure or z > _NOTABLE * len(values) ** 0.5:
+                pvalues |= {j: min(signal.pvalue, pvalues.get(j, 1)) for j in member.columns}
     return Confounders(tuple(sorted(pvalues, key=pvalues.__getitem__)), are_all)

@@ -72,11 +72,17 @@ def observed_rows(observed: Observed, held: np.ndarray) -> Observed:
 
 
 def fit_held_out(
-    model: Model, inputs: Inputs, columns: np.ndarray, units: np.ndarray, given: Schema
+    model: Model,
+    inputs: Inputs,
+    columns: np.ndarray,
+    units: np.ndarray,
+    given: Schema,
+    n_reported: int,
 ) -> HeldOutFit:
     """Fit these design columns of the held-out `inputs`. No other column is read.
 
-    `given` describes the design without any curves and products.
+    `given` describes the design without any curves and products. Only the first `n_reported`
+    columns get a doubt if they have no interval.
     """
     names = tuple(map(inputs.design.schema.design_name, columns))
     values = inputs.design.read(columns).astype(float)
@@ -101,8 +107,8 @@ def fit_held_out(
     doubts, named = [*problem.design.notes, *problem.doubts([fitted])], np.zeros(len(names), bool)
     for cause, explanation in _CAUSES.items():
         applies = causes.get(cause, named) & ~named
-        if applies.any():
-            lacking = listing(names[j] for j in np.flatnonzero(applies))
+        if applies[:n_reported].any():
+            lacking = listing(names[j] for j in np.flatnonzero(applies[:n_reported]))
             doubts.append(f"There is no interval for {lacking}: {explanation}.")
         if cause not in ("separated", "flat"):  # These may spare some classes of a column.
             errors[applies] = np.nan

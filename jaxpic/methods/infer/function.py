@@ -152,7 +152,8 @@ def _with_hazards_checked(result: InferSelection, inputs: Inputs) -> InferSelect
     parents = inputs.design.read(context.parents(columns)).astype(float)
     values = context.design_values(columns, parents)
     terms = [" x ".join(map(context.schema.name, context.sources(j))) for j in columns]
-    notes = note_changing_hazards(inputs.observed, values, result._slope_array, terms)
+    n_reported = len(columns) - len(context.schema.design_columns(result._confounders))
+    notes = note_changing_hazards(inputs.observed, values, result._slope_array, terms[:n_reported])
     return replace(result, _notes=(*result._notes, *notes))
 
 

@@ -24,7 +24,7 @@ _CLEARLY = 0.01  # The chance of a note if all hazards are proportional.
 def note_changing_hazards(
     observed: Observed, values: np.ndarray, slopes: np.ndarray, terms: Sequence[str]
 ) -> list[str]:
-    """A note on the terms that clearly fail the test. `terms` names that of each column."""
+    """A note on the terms that clearly fail the test. The first columns have these `terms`."""
     eta = slopes @ values + (0 if observed.offset is None else observed.offset)
     weights = np.ones(len(eta)) if observed.weights is None else observed.weights
     score, variance = trend_scores(observed.y, weights / weights.mean(), eta, values)

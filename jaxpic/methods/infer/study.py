@@ -56,7 +56,7 @@ class Study:
             problem = replace(self.whole, inputs=inputs)
             fitted_by, rest = held_out_rows(problem, related, columns.tolist(), held)
         clusters = np.unique(self.units[held], return_inverse=True)[1]
-        fit = fit_held_out(fitted_by, rest, columns, clusters, schema)
+        fit = fit_held_out(fitted_by, rest, columns, clusters, schema, n_reported=len(first))
         doubts += [*fit.doubts, *doubt_events(model, given.observed, held, len(columns))]
 
         described = replace(_rows_of(given, held), observed=rest.observed) if expansion else rest
