@@ -83,7 +83,7 @@ class Importance(Result):
         places = np.arange(len(shown))
         ax.barh(places, self._means[shown], 0.7, xerr=2 * self._errors[shown], color=colours)
         for place, i in enumerate(shown):  # A short bar is hard to read beside a long one.
-            text = f"{self._means[i]:.2g} (p = {self._pvalues[i]:.2g})"
+            text = f"{_digits(self._means[i], 2)} (p = {self._pvalues[i]:.2g})"
             style: dict[str, Any] = {"color": BLUE if place < self._size else GREY, "va": "center"}
             ax.text(1.02, place, text, transform=ax.get_yaxis_transform(), fontsize=9, **style)
         ax.axvline(0, color="black", linewidth=0.8)
@@ -124,8 +124,8 @@ class Importance(Result):
         rows: list[list[str] | str] = [
             [
                 self._names[i],
-                f"{self._means[i]:.3g}",
-                f"{self._errors[i]:.2g}",
+                _digits(self._means[i], 3),
+                _digits(self._errors[i], 2),
                 f"{self._pvalues[i]:.2g}",
             ]
             for i in shown
@@ -142,3 +142,8 @@ class Importance(Result):
             "Inputs that can replace each other may each seem needless. Test them as a group.",
         ]
         return Report(heading, ["input", "importance", "std. error", "p-value"], rows, notes, (0,))
+
+
+def _digits(value: float, digits: int) -> str:
+    """Rounded to so many digits, and written as 190 rather than 1.9e+02."""
+    return f"{float(f'{value:.{digits}g}'):g}"

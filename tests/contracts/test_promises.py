@@ -208,3 +208,16 @@ def test_a_result_of_summary_statistics_opens_whole():
     assert result.selected.tolist() == [12]
     assert result.inclusion[12] > 0.99
     result.plot_locus().figure.canvas.draw()
+
+
+def test_results_with_curves_and_of_importance_open_whole():
+    X = jaxpic.datasets.diabetes()[0][:2, :3]
+    for kind, expected in ("discover", [299.56934, 109.63383]), ("infer", [299.58709, 109.61608]):
+        result = jaxpic.load(FIXTURES / "format-5" / f"result-{kind}.json")
+        assert_allclose(result.predict(X), expected, rtol=1e-6)
+        assert "x0 (curve)" in result.summary()
+        result.plot_effects().canvas.draw()
+    assert sorted(jaxpic.load(FIXTURES / "format-5" / "result-importance.json").names) == [
+        "x2",
+        "x8",
+    ]
