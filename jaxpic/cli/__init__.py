@@ -10,6 +10,8 @@ from collections.abc import Callable, Sequence
 from importlib.metadata import version
 from typing import Any, NoReturn
 
+import jax
+
 from jaxpic.benchmark import report
 from jaxpic.cli import flags, scan, summary
 from jaxpic.cli.flags import FILE, NAME
@@ -47,7 +49,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     parser = _Parser(prog="jaxpic", description="Variable selection that says how sure it is.")
     parser.add_argument("--version", action="version", version=f"jaxpic {version('jaxpic')}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    commands.add_parser("demo", help="run PIC on the diabetes data").set_defaults(run=_demo)
+    commands.add_parser("demo", help="run discover on the diabetes data").set_defaults(run=_demo)
     for name, job in ("discover", "find signals and their credible sets"), ("select", "run PIC"):
         command = commands.add_parser(name, help=f"{job} in a file", allow_abbrev=False)
         _describe(command, discovers=name == "discover")
@@ -131,11 +133,11 @@ def _demo(_: argparse.Namespace) -> None:
     X, y, names = diabetes()
     print("Which baseline measurements predict the progression of diabetes a year later?")
     print("Data: Efron, Hastie, Johnstone and Tibshirani (2004).\n")
-    print(pic(Named(X, names), y))
+    print(discover(Named(X, names), y))
 
 
 def _benchmark(_: argparse.Namespace) -> None:
-    for line in report():
+    for line in report(jax.local_devices()[0]):
         print(line, flush=True)
 
 

@@ -146,7 +146,8 @@ def split_named(
     Those columns leave the table, unless `keep` names them too.
     """
     found = {option: named_column(option, table, value) for option, value in vectors.items()}
-    kept = list(keep) if isinstance(keep, list | tuple | set) else [keep]
+    kept = keep.tolist() if hasattr(keep, "tolist") else keep
+    kept = kept if isinstance(kept, list | tuple | set) else [kept]
     for name in {name for name in vectors.values() if isinstance(name, str)}:
         if not any(isinstance(each, str) and each == name for each in kept):
             table = _without_column(table, (table.names or ()).index(name))

@@ -103,6 +103,10 @@ class Expansion:
         place, within = divmod(column - int(self._ends[number]), batch.width)
         return batch.take(place), range(column - within, column - within + batch.width)
 
+    def shapes(self) -> Iterator[tuple[Shape, range]]:
+        """All of them, as `shape_at` gives them."""
+        return map(self.shape_at, np.unique(self._codes[self.n_plain :]).tolist())
+
     @cached_property
     def _ends(self) -> np.ndarray:
         """Where the given columns end, and then each batch."""

@@ -1,4 +1,4 @@
-"""What a Cox model needs outside compiled code: centred strata, a baseline, and a score."""
+"""What a Cox model needs outside compiled code: centred strata, risk sets, a baseline, a score."""
 
 from dataclasses import dataclass, field, fields
 
@@ -10,6 +10,9 @@ from jaxpic.inputs.design import Design
 from jaxpic.inputs.outcomes import split_survival, starts_of, strata_of
 from jaxpic.inputs.response import observe, read_vectors
 from jaxpic.inputs.types import Label, ResponseLike
+
+_MOST_KNOTS = 16
+_HARDLY_SEEN = 0.25  # The share of a trend's variance that lies within the risk sets.
 
 
 @dataclass(frozen=True)
@@ -47,6 +50,64 @@ class Stratified(Design):
 def stratified(design: Design, strata: np.ndarray) -> Design:
     shared = {f.name: getattr(design, f.name) for f in fields(Design)}
     return Stratified(**shared, inner=design, strata=strata)
+
+
+class AtRisk:
+    """Sums over the rows that are at risk at each event, by their `risks`. Ties share one set."""
+
+    def __init__(self, y: np.ndarray, risks: np.ndarray) -> None:
+        # Each stratum gets a stretch of one axis of time, so that one running sum serves them all.
+        ranks = np.unique([starts_of(y), y[:, 0]], return_inverse=True)[1].reshape(2, -1)
+        starts, stops = ranks + strata_of(y).astype(int) * (ranks.max() + 1)
+        events = np.flatnonzero(y[:, 1] > 0)
+        self.events = events[np.argsort(stops[events], stable=True)]
+        # Each row is at risk at the events first:last.
+        self._first, self._last = np.searchsorted(stops[self.events], [starts, stops], side="right")
+        self._risks = risks
+        self._totals = np.maximum(self._sums(np.ones((len(y), 1)))[:, 0], risks[self.events])
+
+    def means(self, z: np.ndarray) -> np.ndarray:
+        """Of the columns z (n, k), at each event."""
+        return self._sums(z) / self._totals[:, None]
+
+    def expected(self, factors: np.ndarray) -> np.ndarray:
+        """For each row, the sum over the events of its share of the risk times their `factors`."""
+        hazards = np.append(0, np.cumsum(factors / self._totals))
+        return self._risks * (hazards[self._last] - hazards[self._first])
+
+    def covariance(self, z: np.ndarray, factors: np.ndarray) -> np.ndarray:
+        """The sum over the events of the covariance of z times their `factors`."""
+        means = self.means(z)
+        return (z.T * self.expected(factors)) @ z - (means.T * factors) @ means
+
+    def _sums(self, z: np.ndarray) -> np.ndarray:
+        changes = np.zeros((len(self.events) + 1, z.shape[1]))
+        np.add.at(changes, self._first, self._risks[:, None] * z)
+        np.subtract.at(changes, self._last, self._risks[:, None] * z)
+        return changes.cumsum(axis=0)[:-1]
+
+
+def unseen_trends(y: np.ndarray) -> np.ndarray:
+    """Functions (k, n) of the rows' starts that vary far less within the risk sets than between.
+
+    A Cox model can hardly see them, but its working model would count them in the variance of a
+    column that drifts with time. That would hide such a column's effect.
+    """
+    if y.shape[1] < 4:
+        return np.zeros((0, len(y)))
+    starts = starts_of(y)
+    at_risk = AtRisk(y, np.ones(len(y)))
+    ones = np.ones(len(at_risk.events))
+    size = int(np.clip(len(ones) // 10, 2, _MOST_KNOTS))
+    knots = np.unique(starts)
+    if len(knots) > size:
+        knots = np.quantile(knots, np.linspace(0, 1, size))
+    hats = np.array([np.interp(starts, knots, row) for row in np.eye(len(knots))])
+    sizes, axes = np.linalg.eigh((hats * at_risk.expected(ones)) @ hats.T)
+    live = sizes > 1e-9 * sizes[-1]
+    hats = (axes[:, live] / np.sqrt(sizes[live])).T @ hats
+    shares, axes = np.linalg.eigh(at_risk.covariance(hats.T, ones))
+    return axes[:, shares < _HARDLY_SEEN].T @ hats
 
 
 def log_baseline(y: np.ndarray, weights: np.ndarray, eta: np.ndarray) -> np.ndarray:

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxpic.inputs.cautions import import_extra
+from jaxpic.inputs.schema import Schema
 from jaxpic.results.report import printable
 
 if TYPE_CHECKING:
@@ -14,6 +15,7 @@ if TYPE_CHECKING:
 # Okabe and Ito's colours, which people with colour blindness can tell apart.
 BLUE, ORANGE, GREEN, RED, GREY = "#0072B2", "#E69F00", "#009E73", "#D55E00", "#777777"
 AS_TYPED: dict[str, Any] = {"parse_math": False, "usetex": False}  # A name is never read as TeX.
+MOST_NAMED = 100  # Up to so many columns all have their names on an axis.
 
 
 def axes(ax: "Axes | None", width: float = 7, height: float = 4.5) -> "Axes":
@@ -43,6 +45,24 @@ def step_axes(ax: "Axes | None", names: Sequence[str], cut: int) -> "Axes":
     if cut:
         ax.axvspan(0.4, cut + 0.5, color=GREEN, alpha=0.09, linewidth=0, label="selected")
     return ax
+
+
+def label_columns(ax: "Axes", schema: Schema, columns: np.ndarray) -> None:
+    """For these `columns` along the x axis: name all if they fit, or else some at even steps."""
+    size = len(columns)
+    if schema.names is None:
+        ax.set_xlabel("column of X")
+        if size > 40:
+            return
+    room = 72 * ax.bbox.width / ax.figure.dpi  # in points
+    shown = columns if size <= MOST_NAMED and room > 6 * size else columns[:: -(-size // 25)]
+    if len(shown) < size:
+        ax.set_xlabel(f"{size:,} variables, of which {len(shown)} are named")
+    slanted: dict[str, Any] = {"rotation": 60, "ha": "right", "rotation_mode": "anchor"}
+    style = slanted if room > 16 * len(shown) else {"rotation": 90}
+    names = [shorten(schema.name(j), 20) for j in shown.tolist()]
+    ax.set_xticks(shown, names, fontsize=min(room / len(shown), 9), **style, **AS_TYPED)
+    ax.set_xlim(columns[0] - 0.5 - 0.01 * size, columns[-1] + 0.5 + 0.01 * size)
 
 
 def legend(ax: "Axes") -> None:

@@ -137,7 +137,8 @@ class DiscoverSelection(SetSelection):
 
         The correlation is given any covariates and kinship. `signal` is a position in `signals`.
         `width` is the greatest distance from the lead, in base pairs, or in columns if X has no
-        positions. By default it draws the nearest 10,000 columns that are on the lead's chromosome.
+        positions. By default it reaches a little beyond the variants that are linked to the lead, or
+        covers a window of a few Mb. A result keeps the nearest 10,000 columns.
         """
         size = len(self._signals)
         if not isinstance(signal, Integral) or not -size <= signal < size:
@@ -296,7 +297,7 @@ class DiscoverSelection(SetSelection):
             )
         if not all(signal.sure for signal in signals):
             notes.append(
-                f"The signals that are not sure do not beat the fakes at alpha. At {self._rate}, "
+                f"The signals that are not sure are not significant at alpha. At {self._rate}, "
                 "up to that share of all the signals is expected to be false."
             )
         notes += [

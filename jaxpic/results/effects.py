@@ -136,7 +136,8 @@ def _draw(
     _label(ax, context, along)
     if others:
         handles = ax.lines[-len(lines) :] if along.labels is None else ax.containers
-        above: dict[str, Any] = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "ncols": 3}
+        across = 3 if max(len(name) for name, _ in lines) <= 10 else 2
+        above: dict[str, Any] = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "ncols": across}
         close: dict[str, Any] = {"columnspacing": 0.8, "handlelength": 1, "handletextpad": 0.3}
         names = [name for name, _ in lines]
         key = ax.legend(
@@ -166,7 +167,7 @@ def _lines(axis: _Axis) -> list[tuple[str, float]]:
     """The name and the value of each line: a few levels, or a low, a middle and a high value."""
     if axis.labels is None:
         return [(f"{value:.3g}", value) for value in axis.values[[10, 50, 90]]]
-    names = [shorten(name, 12) for name in axis.labels]
+    names = [shorten(name, 18) for name in axis.labels]
     return list(zip(names, axis.values.tolist(), strict=True))[: len(_COLOURS)]
 
 

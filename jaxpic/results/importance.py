@@ -140,6 +140,7 @@ class Importance(Result):
             "The rows must be new to the model: on rows that it was trained or tuned on, it seems "
             "to need whatever it has overfitted.",
             "Inputs that can replace each other may each seem needless. Test them as a group.",
+            *self._data_notes(),
         ]
         return Report(heading, ["input", "importance", "std. error", "p-value"], rows, notes, (0,))
 

@@ -60,11 +60,10 @@ class InferSelection(SetSelection):
     _split: Split
     _notes: tuple[str, ...]
     _doubts: tuple[str, ...] = ()  # those of the context's notes that the fit gave rise to
-    _confounders: tuple[
-        int, ...
-    ] = ()  # columns of X that are fitted only as they predict kept ones
+    _n_confounding: int = 0  # So many last columns are fitted only because they predict kept ones.
     _correlations: np.ndarray | None = None  # (slopes per column, columns, columns), with shapes
     _aggregate: Aggregate | None = None
+    _units: np.ndarray | None = None  # for each column, a power of ten that is a usual step in it
 
     _kind = "infer"
 
@@ -121,7 +120,7 @@ class InferSelection(SetSelection):
         Those are the chosen columns, the kept ones, and any that predict a kept one.
         """
         mask = super().mask
-        mask[list(self._confounders)] = True
+        mask[[k for j in self._confounding for k in self._context.sources(j)]] = True
         return mask
 
     @property
@@ -133,7 +132,12 @@ class InferSelection(SetSelection):
 
     @property
     def _is_chosen(self) -> np.ndarray:
-        return ~np.isin(self._owners, [*self._context.keep, *self._confounders])
+        is_confounding = np.isin(self._fit.columns, self._confounding)
+        return ~(is_confounding | np.isin(self._owners, self._context.keep))
+
+    @property
+    def _confounding(self) -> tuple[int, ...]:
+        return self._fit.columns[len(self._fit.columns) - self._n_confounding :]
 
     @property
     def _estimates(self) -> np.ndarray:
@@ -200,8 +204,8 @@ class InferSelection(SetSelection):
             with np.errstate(over="ignore"):
                 ratios = np.exp([frame["coefficient"], lower, upper])
             frame |= dict(zip(["ratio", "ratio_lower", "ratio_upper"], ratios, strict=True))
-        if self._confounders:
-            frame["confounder"] = np.isin(owners, self._confounders)
+        if self._confounding:
+            frame["confounder"] = np.isin(columns, self._confounding).repeat(self._errors.shape[1])
         if self._aggregate:
             frame["frequency"] = np.append(self.frequencies, np.nan)[owners]
         return frame | self._variant_fields(owners.tolist())
@@ -274,9 +278,9 @@ class InferSelection(SetSelection):
         return [*notes, *self._notes, *model, *filter(None, [_ENDINGS.get(self._reason)])]
 
     def _confounder_notes(self) -> list[str]:
-        if not self._confounders:
+        if not self._confounding:
             return []
-        names = listing(map(self._context.schema.name, self._confounders))
+        names = listing(dict.fromkeys(map(self._context.term_name, self._confounding)))
         return [
             f"The fit also adjusts for what predicts a kept column, and so could confound it: "
             f"{names}. A consequence of that column should be left out of X."
@@ -292,13 +296,14 @@ class InferSelection(SetSelection):
     def _curve_notes(self) -> list[str]:
         """Wald's test of all the coefficients of each curve, which mean little one by one."""
         context = self._context
-        curved = [shape for shape in context.shapes if shape.is_curved]
+        owners = [context.shape_columns.get(j, [None])[0] for j in self._fit.columns]
+        reported = owners[: len(owners) - self._n_confounding]
+        curved = [shape for shape in context.shapes if shape.is_curved and shape in reported]
         if not curved:
             return []
         note = "Read a curve from plot_effects, and not from its numbered coefficients."
         if self._correlations is None or len(self._correlations) > 1:
             return [note]
-        owners = [context.shape_columns.get(j, [None])[0] for j in self._fit.columns]
         tests = []
         for shape in curved:
             own = [i for i, owner in enumerate(owners) if owner is shape]
@@ -327,10 +332,29 @@ class InferSelection(SetSelection):
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw a forest plot of the estimates and their intervals, on `ax` or on new axes.
 
-        Ratios are on a log scale, and the columns that are always in the model are grey.
+        Ratios are on a log scale, and the columns that are always in the model are grey. So that
+        all can be read on one axis, a column may be shown per 10 or per 0.01 of its units. Curves
+        are left to `plot_effects`.
         """
         frame, ratio = self._reported(), self._ratio
-        shown, names = self._shown(frame)[:, :_MOST_DRAWN], frame["variable"][:_MOST_DRAWN]
+        shaped = self._context.shape_columns
+        is_straight = [j not in shaped or not shaped[j][0].is_curved for j in self._fit.columns]
+        rows = np.flatnonzero(
+            np.repeat(is_straight, self._errors.shape[1])[: len(frame["variable"])]
+        )
+        frame = {title: np.asarray(values)[rows] for title, values in frame.items()}
+        names = frame["variable"][:_MOST_DRAWN]
+        units = np.ones(len(self._errors)) if self._units is None else self._units
+        units = units.repeat(self._errors.shape[1])[rows[:_MOST_DRAWN]]
+        shown = units * np.array(
+            [frame[own][: len(names)] for own in ("coefficient", "lower", "upper")]
+        )
+        with np.errstate(over="ignore"):
+            shown = np.exp(shown) if ratio else shown
+        labels = [
+            shorten(name) + f", per {unit:,g}" * (unit != 1)
+            for name, unit in zip(names, units.tolist(), strict=True)
+        ]
         ax = axes(ax, 7.5, 1.4 + 0.3 * max(len(names), 3))
         ax.axvline(1 if ratio else 0, color="black", linewidth=0.8, linestyle="--")
         drawn = np.clip(shown, 1e-30, 1e30) if ratio else shown
@@ -343,10 +367,11 @@ class InferSelection(SetSelection):
             ax.text(1.02, i, text, transform=ax.get_yaxis_transform(), va="center", fontsize=9)
         if ratio:
             _label_log_axis(ax)
-        ax.set_yticks(range(len(names)), [*map(shorten, names)], **AS_TYPED)
+        ax.set_yticks(range(len(names)), labels, **AS_TYPED)
         ax.set_ylim(max(len(names), 1) - 0.4, -0.6)
         ax.set_xlabel(
-            f"{ratio or 'coefficient'} per unit, with its {100 * self._level:g}% interval"
+            f"{ratio or 'coefficient'} per unit{' or as stated' * bool(np.any(units != 1))}, "
+            f"with its {100 * self._level:g}% interval"
         )
         title = f"The selected model, fitted on {count(self._context.n_rows, 'held-out row')}."
         if self._aggregate:

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxpic.inputs.schema import Schema
-from jaxpic.results.canvas import AS_TYPED, GREY, axes, shorten
+from jaxpic.results.canvas import AS_TYPED, GREY, axes, label_columns, shorten
 from jaxpic.results.columns import Locus
 from jaxpic.results.signals import Signal
 
@@ -24,11 +24,13 @@ def plot_locus(
     width: float | None,
     coverage: str,
 ) -> "Axes":
-    """Draw the columns within `width` of the lead, or all of the `locus`, and return the axes."""
+    """Draw the columns of the `locus` within `width` of the lead, and return the axes."""
     ax = axes(ax, 8, 4.2)
     columns = locus.columns
     distances, x, label = _place(schema, columns, signal.lead)
-    shown = distances <= (np.finfo(float).max if width is None else width)
+    if width is None:
+        width = _usual_width(distances, locus.linkage) if label else np.finfo(float).max
+    shown = distances <= width
     heights = locus.evidence / 100
     fifths = np.minimum(locus.linkage // 20, 4)
     size = float(np.clip(20_000 / shown.sum(), 10, 28))
@@ -45,9 +47,12 @@ def plot_locus(
     text: dict[str, Any] = {"textcoords": "offset points", "ha": "center", "fontsize": 9}
     ax.annotate(shorten(signal.name, 28), (x[lead], heights[lead]), (0, 9), **text, **AS_TYPED)
     ax.set_ylim(0, 1.14 * max(heights[shown].max(), 1))
-    ax.set_xlabel(label, **AS_TYPED)
     ax.set_ylabel("-log10 ordinary p, given the other signals")
-    ax.ticklabel_format(axis="x", useOffset=False, style="plain")
+    if label:
+        ax.set_xlabel(label, **AS_TYPED)
+        ax.ticklabel_format(axis="x", useOffset=False, style="plain")
+    else:
+        label_columns(ax, schema, columns[shown])
     place: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1), "frameon": False}
     ax.legend(title="r² with the lead", reverse=True, fontsize=9, title_fontsize=9, **place)
     title = f"The diamond is the lead, and rings mark its {coverage} credible set."
@@ -55,11 +60,19 @@ def plot_locus(
     return ax
 
 
+def _usual_width(distances: np.ndarray, linkage: np.ndarray) -> float:
+    """All of a window of a few Mb. Of a longer stretch, a little more than the lead's linkage."""
+    is_placed = np.isfinite(distances)
+    if (furthest := distances[is_placed].max()) <= 3e6:
+        return float(furthest)
+    return float(max(1.5 * distances[is_placed & (linkage >= 40)].max(initial=0), 5e5))
+
+
 def _place(schema: Schema, columns: np.ndarray, lead: int) -> tuple[np.ndarray, np.ndarray, str]:
-    """Each column's distance from the `lead` and its place on the axis, and the axis's label."""
+    """Each column's distance from the `lead` and its place on the axis, and any label for that."""
     variants = schema.variants
     if not variants or lead >= len(variants) or variants.positions[lead] <= 0:
-        return np.abs(columns - lead), columns.astype(float), "position among the columns"
+        return np.abs(columns - lead), columns.astype(float), ""
     chromosome = variants.chromosomes[lead]
     positions = np.array(
         [

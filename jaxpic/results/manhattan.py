@@ -6,7 +6,18 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxpic.inputs.schema import Schema
-from jaxpic.results.canvas import AS_TYPED, BLUE, GREEN, GREY, ORANGE, RED, axes, shorten
+from jaxpic.results.canvas import (
+    AS_TYPED,
+    BLUE,
+    GREEN,
+    GREY,
+    MOST_NAMED,
+    ORANGE,
+    RED,
+    axes,
+    label_columns,
+    shorten,
+)
 from jaxpic.results.records import Context
 from jaxpic.results.signals import Signal
 
@@ -15,10 +26,9 @@ if TYPE_CHECKING:
 
 _COLOURS = (BLUE, RED, GREEN, ORANGE, "#CC79A7", "#56B4E9")
 _MOST_LABELS = 20
-_LABEL_SIZE = (0.13, 0.05)  # About a level label's width and height, in shares of the axes.
+_LABEL_SIZE = (0.13, 0.07)  # About a level label's width and height, in shares of the axes.
 _MOST_DRAWN = 20_000  # Of more points, those that others hide are left out.
 _CELLS = 1200, 400
-_MOST_NAMED = 40  # Up to so many columns have their names on the axis.
 
 
 def plot_evidence(
@@ -29,9 +39,13 @@ def plot_evidence(
     coverage: str,
 ) -> "Axes":
     """Draw on `ax`, or on new axes, and return them. `coverage` is a percentage, as text."""
-    ax = axes(ax, 9, 4.2)
+    p = context.schema.n_columns
+    is_named = context.schema.names is not None and not context.schema.variants
+    ax = axes(
+        ax, max(9, 0.125 * p) if is_named and p <= MOST_NAMED else 9, 4.2 + is_named * (p > 20)
+    )
     x, shades = _place_columns(ax, context.schema, evidence)
-    shown = ~np.isnan(x) & ((evidence > 0) | (len(x) <= _MOST_NAMED))
+    shown = ~np.isnan(x) & ((evidence > 0) | (len(x) <= MOST_NAMED))
     shown[list(context.keep)] = False
     size = float(np.clip(6000 / max(shown.sum(), 1), 5, 30))
     top = 1.12 * max(evidence.max(), 1)
@@ -40,17 +54,25 @@ def plot_evidence(
         own = shown & (shades == shade)
         ax.scatter(x[own], evidence[own], size, color=colour, lw=0, rasterized=own.sum() > 5000)
     points = np.column_stack([x, evidence])
-    leads = points[[signal.lead for signal in signals[:_MOST_LABELS]]]
+    ticks = (
+        ax.get_xticklabels() if len(ax.get_xticks()) == p and not context.schema.variants else []
+    )
+    labelled: list[tuple[str, str, int]] = []
     for k, signal in enumerate(signals):
-        _mark(ax, signal, points, _COLOURS[k % len(_COLOURS)], size)
+        colour = _COLOURS[k % len(_COLOURS)]
+        _mark(ax, signal, points, colour, size)
+        if ticks and ticks[signal.lead].get_text() == _label(signal):  # The axis has its name.
+            ticks[signal.lead].set(color=colour, fontweight="bold")
+        elif len(labelled) < _MOST_LABELS:
+            labelled.append((_label(signal), colour, signal.lead))
     ax.set_ylim(0, top)
+    leads = points[[lead for *_, lead in labelled]]
     if _are_crowded(leads / [np.ptp(ax.get_xlim()), top]):
-        _label_in_a_row(ax, signals[:_MOST_LABELS], leads, top)
+        _label_in_a_row(ax, [(name, colour) for name, colour, _ in labelled], leads, top)
     else:
         text: dict[str, Any] = {"textcoords": "offset points", "ha": "center", "fontsize": 9}
-        for k, (signal, lead) in enumerate(zip(signals, leads, strict=False)):
-            colour = _COLOURS[k % len(_COLOURS)]
-            ax.annotate(_label(signal), tuple(lead), (0, 8), color=colour, **text, **AS_TYPED)
+        for name, colour, lead in labelled:
+            ax.annotate(name, tuple(points[lead]), (0, 8), color=colour, **text, **AS_TYPED)
     ax.set_ylabel("-log10 ordinary p, given the other signals")
     ax.set_title(_key(signals, coverage), loc="left", fontsize=9, color=GREY)
     return ax
@@ -71,8 +93,10 @@ def _label(signal: Signal) -> str:
     return shorten(signal.name, 20) + "?" * (not signal.sure)
 
 
-def _label_in_a_row(ax: "Axes", signals: Sequence[Signal], leads: np.ndarray, top: float) -> None:
-    """Stand the names side by side above the `top`, each with a line to its place in `leads`."""
+def _label_in_a_row(
+    ax: "Axes", labels: list[tuple[str, str]], leads: np.ndarray, top: float
+) -> None:
+    """Stand the coloured `labels` in a row above the `top`, each with a line to its lead."""
     left, right = ax.get_xlim()
     order = np.argsort(leads[:, 0], stable=True)
     steps = 0.022 * (right - left) * np.arange(1, len(order) + 1)
@@ -80,11 +104,11 @@ def _label_in_a_row(ax: "Axes", signals: Sequence[Signal], leads: np.ndarray, to
     places = np.minimum(places, right - steps[::-1])
     text: dict[str, Any] = {"rotation": 90, "ha": "center", "va": "bottom", "fontsize": 8}
     for k, place in zip(order.tolist(), places, strict=True):
-        colour = _COLOURS[k % len(_COLOURS)]
+        name, colour = labels[k]
         line = {"arrowstyle": "-", "color": colour, "lw": 0.5, "relpos": (0.5, 0), "shrinkB": 4}
         own: dict[str, Any] = {"color": colour, "arrowprops": line, **text, **AS_TYPED}
-        ax.annotate(_label(signals[k]), tuple(leads[k]), (place, top), **own)
-    longest = max(len(_label(signal)) for signal in signals)
+        ax.annotate(name, tuple(leads[k]), (place, top), **own)
+    longest = max(len(name) for name, _ in labels)
     ax.set_ylim(0, top / (1 - 0.021 * (longest + 1)))
 
 
@@ -134,11 +158,7 @@ def _place_columns(
     shades = np.zeros(p, int)
     if not variants or max(variants.positions) <= 0:
         x = np.arange(p, dtype=float)
-        ax.set_xlabel("column of X")
-        if p <= _MOST_NAMED:
-            names = [shorten(schema.name(j), 20) for j in range(p)]
-            turned: dict[str, Any] = {"rotation": 60, "ha": "right", "rotation_mode": "anchor"}
-            ax.set_xticks(x, names, fontsize=9, **turned, **AS_TYPED)
+        label_columns(ax, schema, np.arange(p))
         return x, shades
     x = np.full(p, np.nan)
     positions = np.maximum(variants.positions, 0) / 1e6

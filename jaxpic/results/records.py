@@ -52,6 +52,12 @@ class Context:
         shape, place = self.shape_columns[design_column]
         return shape.column_names(self.schema)[place]
 
+    def term_name(self, design_column: int) -> str:
+        """The name of the column of X, or of the shape, that a design column belongs to."""
+        if design_column not in self.shape_columns:
+            return self.schema.name(int(self.schema.owners[design_column]))
+        return self.shape_columns[design_column][0].name(self.schema)
+
     def sources(self, design_column: int) -> tuple[int, ...]:
         """The columns of X that a design column is made from."""
         if design_column not in self.shape_columns:

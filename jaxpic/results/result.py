@@ -82,7 +82,8 @@ def _to_format_5(content: dict[str, Any]) -> None:
         content["regions"] = None
         add_loci_to_findings(content)
     if "split" in content:
-        content |= {"doubts": [], "confounders": [], "correlations": None, "aggregate": None}
+        content |= {"doubts": [], "n_confounding": 0, "correlations": None, "aggregate": None}
+        content["units"] = None
 
 
 def add_loci_to_findings(content: dict[str, Any]) -> None:

@@ -77,7 +77,7 @@ def test_no_module_reaches_into_jax():
 def test_the_demo_prints_a_selection():
     done = subprocess.run([sys.executable, "-m", "jaxpic", "demo"], capture_output=True, text=True)
     assert (done.returncode, done.stderr) == (0, "")
-    assert "PIC selected 6 of 10 variables: bmi, s5, bp, s1, sex, s2" in done.stdout
+    assert "Found 6 signals among 10 variables: s5, bmi, bp, s1, sex, s2" in done.stdout
 
 
 @pytest.mark.slow

@@ -172,7 +172,7 @@ def test_gaps_ties_constants_and_odd_units_do_no_harm():
     )
     table = table.assign(rare=np.arange(400) > 393, mostly=np.maximum(X["noise0"], 1.2))
     table.loc[:9, "age"] = np.nan
-    result = jaxpic.discover(table, y, missing="mean", **BOTH)
+    result = jaxpic.discover(table, y, missing="mean", alpha=0.01, **BOTH)
     assert {signal.name for signal in result.signals} == {s.name for s in RESULT.signals}
     assert result.excluded == {"same": "constant"}
     assert "Used the mean for 10" in result.summary()
@@ -239,3 +239,12 @@ def test_the_level_holds_on_noise_and_beside_straight_lines():
             [jaxpic.discover(Z, noise, **BOTH).size > 0, any(" " in s.name for s in lines.signals)]
         )
     assert np.all(np.sum(counts, axis=0) <= 10)
+
+
+def test_a_strong_product_does_not_make_signals_of_its_columns():
+    extra = 0
+    for seed in range(15):
+        Z = np.random.default_rng(seed).normal(size=(300, 4))
+        result = jaxpic.discover(Z[:, 1:], Z[:, 1] * Z[:, 2] + 0.3 * Z[:, 0], interactions=True)
+        extra += [signal.name for signal in result.signals] != ["x0 x x1"]
+    assert extra <= 2

@@ -114,3 +114,17 @@ def test_the_command_takes_start(tmp_path):
     command = ["discover", str(tmp_path / "heart.csv"), "--no-cache", "--output", saved]
     assert main([*command, *flags.split(), *COLUMNS]) == 0
     assert_allclose(jaxpic.load(saved).deviance, -2 * -290.565616, rtol=1e-7)
+
+
+def test_a_drift_with_time_hides_no_effect():
+    """To add a function of time to a column leaves the partial likelihood as it is."""
+    X, (time, event), _, _ = cut_in_two()
+    edges = np.array([0, 5, 12, 30, np.inf])
+    rows, period = np.nonzero(time[:, None] > edges[:-1])
+    ends = edges[period + 1]
+    y = edges[period], np.minimum(time[rows], ends), event[rows] & (time[rows] <= ends)
+    still, drifting = (
+        jaxpic.discover(X[rows] + k * period[:, None], y, family="cox") for k in (0, 9)
+    )
+    assert sorted(drifting.selected) == [0, 1]
+    assert_allclose(drifting.evidence, still.evidence, atol=0.02)

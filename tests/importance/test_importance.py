@@ -205,3 +205,41 @@ def test_stand_ins_that_the_model_uses_keep_the_level(kind):
         result = jaxpic.importance(lambda X: X @ FITTED, Z, target, key=seed, n_permutations=199)
         false += not {*result.selected} <= {0, 3}
     assert false <= 14
+
+
+@pytest.mark.parametrize("state", [0.0, np.nan])
+def test_a_zero_or_a_gap_that_another_input_explains_is_needless(state):
+    false = 0
+    for seed in range(25):
+        rng = np.random.default_rng(seed)
+        x, hidden, noise = rng.normal(size=(3, 400))
+        Z = np.column_stack([x, np.where(x + hidden > 0.7, rng.exponential(size=400), state)])
+        false += (
+            "x1"
+            in jaxpic.importance(lambda Z: 0.8 * Z[:, 0] + 0.6 * (Z[:, 1] > 0), Z, x + noise).names
+        )
+    assert false <= 4
+
+
+def test_inputs_and_labels_may_all_be_booleans():
+    assert jaxpic.importance(lambda Z: Z[:, 0], X > 0, y > 0).names == ["x0"]
+
+
+def test_a_counter_of_the_rows_is_not_tested():
+    frame = pd.DataFrame({"id": np.arange(600), "a": X[:, 0]})
+    with pytest.warns(UserWarning, match="numbers the rows"):
+        result = jaxpic.importance(lambda Z: Z["a"] + (Z["id"] - 300) / 400, frame, y)
+    assert (result.names, list(result.excluded)) == (["a"], ["id"])
+
+
+def test_polars_keeps_its_own_kind_of_gap():
+    frame = pl.DataFrame({"a": np.where(X[:, 5] > 1.5, np.nan, X[:, 0]), "b": X[:, 3]})
+    assert jaxpic.importance(lambda Z: Z.fill_nan(0).to_numpy() @ [1.5, 1], frame, y).names == [
+        "a",
+        "b",
+    ]
+
+
+def test_a_model_on_another_scale_gets_a_warning():
+    with pytest.warns(UserWarning, match="on y's scale"):
+        jaxpic.importance(lambda X: X @ FITTED, X, 9 * y + 22)

@@ -134,7 +134,7 @@ def test_the_test_of_proportional_hazards_is_that_of_r():
     cuts = y[:, 0] / 3
     cut = np.c_[np.r_[np.c_[cuts, 0 * cuts], y], np.zeros(274), np.r_[0 * cuts, cuts]]
     both = np.r_[cut, cut + np.array([0, 0, 1, 0])]
-    values = np.tile(values, 4)
+    values = np.tile(values, 4) + 1e4 * both[:, 2]
     twice = trend_scores(both, np.ones(548), slopes @ values, values)
     assert_allclose(twice[0], 2 * score, rtol=1e-6)
     assert_allclose(twice[1], 2 * variance, rtol=1e-6)
@@ -151,3 +151,31 @@ def test_an_effect_that_fades_is_noted(fades):
     summary = words(jaxpic.infer(X, (time, np.ones(600)), family="cox", keep="drug"))
     assert ("changes with time for drug (falls" in summary) == fades
     assert ("not proportional" in summary) == fades
+
+
+def test_a_curved_confounder_is_adjusted_for_if_curves_are_asked_for():
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame(rng.normal(size=(600, 3)), columns=["age", "b", "c"])
+    X["dose"] = X["age"] ** 2 + 0.5 * rng.normal(size=600)
+    y = 0.3 * X["age"] ** 2 + rng.normal(size=600)
+    result = jaxpic.infer(X, y, keep="dose", curves=True)
+    assert result.intervals[3, 0] < 0 < result.intervals[3, 1]
+    assert "could confound it: age, age (curve)" in words(result)
+    assert jaxpic.infer(X, y, keep="dose").intervals[3, 0] > 0
+
+
+def test_a_column_that_determines_the_treatment_is_named_and_not_adjusted_for():
+    X, y = confounded()
+    X["centre"] = np.resize([*"abcdef"], 400)
+    X["country"] = np.where(X["centre"] < "c", "north", "south")
+    result = jaxpic.infer(X, y, keep="country")
+    assert np.isfinite(result.intervals[-1]).all()
+    assert "country is determined by centre" in words(result)
+
+
+def test_the_forest_plot_shows_each_column_per_a_usual_step():
+    X, y = confounded()
+    result = jaxpic.infer(X.assign(x7=X["x7"] * 1000), y, keep="dose")
+    ax = result.plot()
+    assert [label.get_text() for label in ax.get_yticklabels()] == ["x7, per 1,000", "dose"]
+    assert_allclose(ax.lines[1].get_xdata(), 1000 * result.intervals[7])

@@ -38,7 +38,7 @@ def test_so_it_does_in_a_scan_and_in_a_tree():
 
 def test_one_column_may_serve_twice_and_be_kept():
     table = X.assign(site=VECTORS["blocks"], known=y / 2)
-    result = jaxpic.discover(table, y, blocks="site", keep=["site"], offset="known")
+    result = jaxpic.discover(table, y, blocks="site", keep=pd.Index(["site"]), offset="known")
     assert result.coef_names == [*X.columns, "site[b]"]
     assert_array_equal(result.predict(table, offset="known"), result.predict(table, offset=y / 2))
     table = X.assign(person=VECTORS["clusters"])

@@ -191,7 +191,9 @@ def test_running_out_of_memory_gives_one_line(select, monkeypatch, error):
 
 
 def test_a_closed_pipe_ends_the_run_quietly():
-    code = "import jaxpic.cli as c; c.pic = lambda *_: 'done'; raise SystemExit(c.main(['demo']))"
+    code = (
+        "import jaxpic.cli as c; c.discover = lambda *_: 'done'; raise SystemExit(c.main(['demo']))"
+    )
     reader, writer = os.pipe()
     os.close(reader)
     done = subprocess.run([sys.executable, "-c", code], stdout=writer, stderr=subprocess.PIPE)
@@ -207,6 +209,28 @@ def test_the_flags_for_several_hosts_reach_jax(select, monkeypatch):
     flags = "--coordinator a:1 --num-processes 2 --process-id 1 --local-devices 2 3"
     assert select(f"t.csv --target y --distributed {flags}")[0] == 0
     assert given == [("a:1", 2, 1, [2, 3]), "all"]
+
+
+@pytest.mark.slow
+def test_the_benchmark_checks_an_accelerator_against_the_cpu(monkeypatch, capsys):
+    """The CPU stands in for one. The second job's answer changes with the device."""
+
+    def erring(X, y, devices=None, **options):
+        return jaxpic.discover(X, y * (1.01 if devices else 1), **options)
+
+    jobs = [
+        benchmark.Job("scan", jaxpic.scan, 200, 20, n_responses=2),
+        benchmark.Job("bad", erring, 200, 20),
+    ]
+    monkeypatch.setattr(benchmark, "JOBS", jobs)
+    monkeypatch.setattr(benchmark, "_is_accelerator", lambda _: True)
+    assert main(["benchmark"]) == 1
+    printed = capsys.readouterr()
+    assert [line.split("  ")[-1] for line in printed.out.splitlines()[2:]] == [
+        "the same",
+        "DIFFERENT",
+    ]
+    assert "disagree on: bad." in printed.err
 
 
 def test_the_benchmark_times_each_job(monkeypatch, capsys):

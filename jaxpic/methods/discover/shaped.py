@@ -11,6 +11,7 @@ from dataclasses import replace
 from itertools import count
 
 import numpy as np
+from scipy import special
 
 from jaxpic.inputs.arrays import listing
 from jaxpic.inputs.checked import Inputs
@@ -90,8 +91,9 @@ def _in_columns_of_x(found: DiscoverSelection, expansion: Expansion) -> Discover
     """What was `found` on the wider X. A column's line and its curve become one signal."""
     given = expansion.given
     schema = given.design.schema
-    members = [_member(member, expansion) for member in found._members]
-    signals = [_signal(signal, expansion) for signal in found._signals]
+    own = [i for i in range(found.size) if not _is_part_of_product(found, i, expansion)]
+    members = [_member(found._members[i], expansion) for i in own]
+    signals = [_signal(found._signals[i], expansion) for i in own]
     members, signals = _with_lines_in_curves(members, signals, given)
 
     lacking = [
@@ -123,6 +125,27 @@ def _in_columns_of_x(found: DiscoverSelection, expansion: Expansion) -> Discover
         _marginals=marginals
         and replace(marginals, columns=schema.owners[marginals.columns], is_whole=True),
     )
+
+
+def _is_part_of_product(found: DiscoverSelection, place: int, expansion: Expansion) -> bool:
+    """Whether the signal at this `place` is a line that a product of its column could explain.
+
+    A product correlates with its columns by chance, which gives them slopes where they have none.
+    For normal columns, that adds three times the product's variance to the noise of such a slope.
+    """
+    line = found._members[place].columns[0]
+    column = expansion.sources[line, 0]
+    firsts = [member.columns[0] for member in found._members]
+    products = [
+        j for j in firsts if expansion.sources[j, 1] >= 0 and column in expansion.sources[j]
+    ]
+    if line >= expansion.n_plain or not products:
+        return False
+    logs = -np.log(10) * found._evidence[[line, *products]] - np.log(2)
+    n = found._context.n_rows
+    own, *others = n * np.expm1(np.minimum(special.ndtri_exp(logs) ** 2 / n, 100))
+    threshold = special.chdtri(1, found.alpha / expansion.given.terms.count)
+    return bool(own / (1 + 3 * sum(others) / n) < threshold)
 
 
 def _member(member: Member, expansion: Expansion) -> Member:

@@ -11,13 +11,14 @@ from jaxpic.core.families.classes import MOST_CLASSES
 from jaxpic.core.options import as_generator, check_count, check_level
 from jaxpic.core.settings import with_default_settings
 from jaxpic.inputs.arrays import as_matrix, count, is_numeric
+from jaxpic.inputs.cautions import warn
 from jaxpic.inputs.checked import Inputs, check_inputs
 from jaxpic.inputs.labelled import is_pandas
-from jaxpic.inputs.response import constant_error, read_response
+from jaxpic.inputs.response import constant_error, read_response, require_finite
 from jaxpic.inputs.sources import as_source
 from jaxpic.inputs.tables import as_table, named_column
 from jaxpic.inputs.types import ArrayLike, Key, ResponseLike, TableLike, Vector
-from jaxpic.methods.importance.losses import LossLike, choose_loss
+from jaxpic.methods.importance.losses import LossLike, RowLoss, choose_loss
 from jaxpic.methods.importance.models import open_model, require_rows
 from jaxpic.methods.importance.redraws import Redrawer
 from jaxpic.problem.description import describe
@@ -98,9 +99,11 @@ def importance(
     is_numbers = not inputs.design.schema.factors
     model = open_model(predict, X, is_numbers, n_copies=len(terms) * n_redraws)
     require_rows(first := model.as_given(), n)
-    first = _checked(first[None], "X as it is")[0]
+    gaps = ", which has missing values" * bool(inputs.design.count_missing()[0].any())
+    first = _checked(first[None], f"X as it is{gaps}")[0]
     row_loss = choose_loss(loss, predict, y, inputs.observed.outcome.classes, first)
     baseline = row_loss.of(first[None])[0]
+    doubts = _doubt_model(row_loss, float(baseline.mean()))
     rises = np.zeros((len(terms), n))
     with showing(progress):
         with one_blas_thread():
@@ -108,7 +111,7 @@ def importance(
         redraws = (redrawer.redraw(np.array(columns), n_redraws, rng) for columns in terms)
         for i, found in enumerate(track(model.predict(redraws), "inputs", len(terms))):
             found = _checked(found, f"X with {names[i]!r} redrawn")
-            if not _are_alike(found, first):
+            if not (_are_alike(found, first) or inputs.excluded.keys() & set(terms[i])):
                 rises[i] = row_loss.of(found).mean(axis=0) - baseline
 
     sums = np.array([np.bincount(units, own) for own in rises])
@@ -117,7 +120,9 @@ def importance(
     with one_blas_thread():
         pvalues = step_down(sums, n_permutations, rng)
     return Importance(
-        _context=describe(inputs, excluded={}, used=np.zeros(0), gaps=np.zeros(0), notes=()),
+        _context=describe(
+            inputs, excluded=inputs.excluded, used=np.zeros(0), gaps=np.zeros(0), notes=doubts
+        ),
         _names=names,
         _columns=tuple(terms),
         _means=means,
@@ -170,8 +175,11 @@ def _check_data(
         X = X.loc[:, [name not in leaving for name in table.names or ()]]
     elif leaving:
         X = nw.from_native(X, eager_only=True).drop(*leaving).to_native()
-    inputs = check_inputs(None, X, y, groups=groups, clusters=clusters)
+    if isinstance(y, tuple) and len(y) in (2, 3):
+        raise ValueError("importance takes numbers or classes as y, and no survival times.")
     values = read_response(y).values
+    require_finite("y", values, np.arange(len(values)), "Leave those rows out.")
+    inputs = check_inputs(None, X, y, groups=groups, clusters=clusters)
     classes = inputs.observed.outcome.classes or ()
     if len(classes) == 1:
         raise constant_error(classes[0])
@@ -195,6 +203,19 @@ def _checked(predictions: np.ndarray, rows: str) -> np.ndarray:
             "return a finite prediction for any mix of the values that X holds."
         )
     return predictions
+
+
+def _doubt_model(row_loss: RowLoss, baseline: float) -> tuple[str, ...]:
+    """Warn of a model that is far worse than a constant, and return that note."""
+    if baseline <= 1.5 * row_loss.of_constant:
+        return ()
+    doubt = (
+        f"The model's mean {row_loss.name} is {baseline:.3g}, and a constant's would be "
+        f"{row_loss.of_constant:.3g}, so the importances mean little. Check that the predictions "
+        "are on y's scale, and that its classes are in the same order."
+    )
+    warn(doubt)
+    return (doubt,)
 
 
 def _are_alike(predictions: np.ndarray, first: np.ndarray) -> bool:

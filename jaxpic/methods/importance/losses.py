@@ -21,6 +21,7 @@ LossLike = str | Callable[[np.ndarray, np.ndarray], Any]
 class RowLoss:
     name: str  # for the summary
     of: Callable[[np.ndarray], np.ndarray]  # from predictions (redraws, n, ...) to (redraws, n)
+    of_constant: float = np.inf  # the mean loss of the best constant prediction, where it is known
 
 
 def choose_loss(
@@ -55,7 +56,12 @@ def choose_loss(
         values = as_numbers("y", y).astype(float)
         power = 1 if loss == "absolute" else 2
         name = _NAMES["squared" if loss == "auto" else loss]
-        return RowLoss(name, lambda predictions: np.abs(predictions - values) ** power)
+        constant = np.median(values) if power == 1 else values.mean()
+        return RowLoss(
+            name,
+            of=lambda predictions: np.abs(predictions - values) ** power,
+            of_constant=float(np.mean(np.abs(values - constant) ** power)),
+        )
     if first.ndim == 1 and classes and is_binary and _are_whole(first):
         return _error_rate(y, classes, first)
     return _of_classes(loss, _codes(y, classes, known, first), first)
@@ -78,6 +84,8 @@ def _own(loss: Callable[..., Any], y: np.ndarray, predictions: np.ndarray) -> np
 
 
 def _error_rate(y: np.ndarray, classes: tuple[Any, ...], first: np.ndarray) -> RowLoss:
+    if is_numeric(y.dtype) and is_numeric(first.dtype) and np.isin(first, y).any():
+        return RowLoss("error rate", lambda predictions: 1.0 * (predictions != y))
     names = np.array([*map(label, y.tolist())])
     if not {*map(label, first.tolist())} & {*names}:
         raise ValueError(
@@ -137,4 +145,6 @@ def _of_classes(loss: str, codes: np.ndarray, first: np.ndarray) -> RowLoss:
         return 1 - own if loss == "absolute" else -np.log(np.maximum(own, _LEAST_CHANCE))
 
     name = {"squared": "Brier score", "auto": _NAMES["log"]}.get(loss) or _NAMES[loss]
-    return RowLoss(name + " (from logits)" * bool(are_logits), losses)
+    entropy = special.entr(np.bincount(codes) / len(codes)).sum()
+    of_constant = float(entropy) if loss in ("auto", "log") else np.inf
+    return RowLoss(name + " (from logits)" * bool(are_logits), losses, of_constant)

@@ -187,7 +187,10 @@ def _with_redraw(X: TableLike, redraw: Redraw) -> TableLike:
     new_columns = []
     for j, values, is_copied in changes:
         own = frame[frame.columns[j]]
-        listed = np.where(np.isnan(values), np.array(None), values).tolist()
-        made = nw.new_series(own.name, listed, nw.Float64, backend=frame.implementation)
-        new_columns.append(own[donors] if is_copied else made.cast(own.dtype))
+        new = own[donors]
+        if not is_copied:  # A missing value stays the donor's, which may be a null or a NaN.
+            series = partial(nw.new_series, own.name, backend=frame.implementation)
+            made = series(np.nan_to_num(values)).cast(own.dtype)
+            new = made.zip_with(series(~np.isnan(values)), new)
+        new_columns.append(new)
     return frame[rows].with_columns(*new_columns).to_native()

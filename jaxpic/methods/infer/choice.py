@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from jaxpic.inputs.checked import Inputs
-from jaxpic.inputs.shapes import shape_name
+from jaxpic.inputs.shapes import Shape
 from jaxpic.problem.expansion import Expansion
 from jaxpic.results.selection import Selection
 from jaxpic.results.subsets import Member
@@ -56,6 +56,37 @@ class Choice:
             tried_shapes=choices[0].tried_shapes,
         )
 
+    def joined(self, other: "Choice") -> "Choice":
+        """With the columns and the shapes of the `other` too."""
+        return Choice(
+            columns=tuple(dict.fromkeys(self.columns + other.columns)),
+            curves=tuple(sorted({*self.curves, *other.curves})),
+            products=tuple(sorted({*self.products, *other.products})),
+            curved_products=tuple(sorted({*self.curved_products, *other.curved_products})),
+            tried_shapes=self.tried_shapes or other.tried_shapes,
+        )
+
+    def of_only(self, columns: Sequence[int], kept: Sequence[int]) -> "Choice":
+        """With these `columns` for its own, and only the shapes of them and of the `kept`."""
+        known = {*columns, *kept}
+        return Choice(
+            columns=tuple(columns),
+            curves=tuple(j for j in self.curves if j in known),
+            products=tuple(filter(known.issuperset, self.products)),
+            curved_products=tuple(filter(known.issuperset, self.curved_products)),
+            tried_shapes=self.tried_shapes,
+        )
+
+    def shapes(self, expansion: Expansion | None) -> list[tuple[Shape, range]]:
+        """Its own among those of an `expansion`, each with its columns there."""
+        found = []
+        for shape, columns in expansion.shapes() if expansion else ():
+            own = tuple(shape.columns.tolist())
+            listed = self.curved_products if shape.is_curved else self.products
+            if own in listed if shape.is_product else own[0] in self.curves:
+                found.append((shape, columns))
+        return found
+
     def expansion(self, inputs: Inputs) -> Expansion | None:
         """The `inputs` with these shapes. They depend on X alone, and so suit every split."""
         if not self.tried_shapes:
@@ -79,9 +110,9 @@ class Choice:
             (own, False): Member(terms.name(own), own, len(terms.schema.design_columns(own)))
             for own in by_term.values()
         }
-        for batch in expansion.batches if expansion else ():
-            for own in map(tuple, batch.columns.tolist()):
-                simpler = members.get((own, batch.is_product))
-                df = batch.width + (simpler.df if simpler else 0)
-                members[own, batch.is_product] = Member(shape_name(terms.schema, own), own, df)
+        for shape, _ in self.shapes(expansion):
+            own = tuple(shape.columns.tolist())
+            simpler = members.get((own, shape.is_product))
+            df = shape.width + (simpler.df if simpler else 0)
+            members[own, shape.is_product] = Member(shape.name(terms.schema), own, df)
         return tuple(members.values())

@@ -106,8 +106,11 @@ def infer(
     units, remarks = choose_units(observed)
     helds = [draw_held_out(each, observed, units, holdout) for each in keys]
     require_enough(whole.model, observed, units, helds[0], len(whole.inputs.kept_columns))
-    confounders = find_confounders(whole.inputs, spectrum, key, most=max(helds[0].sum() // 10, 1))
-    study = Study(whole, spectrum, units, confounders, selector.name, level, (*notes, *remarks))
+    shapes = {name: selector.options.get(name, False) for name in ("curves", "interactions")}
+    most = max(helds[0].sum() // 10, 1)
+    confounders = find_confounders(whole.inputs, spectrum, key, most, shapes)
+    notes += [*remarks, *confounders.notes]
+    study = Study(whole, spectrum, units, confounders, selector.name, level, tuple(notes))
 
     choices = []
     splits = []
@@ -152,7 +155,7 @@ def _with_hazards_checked(result: InferSelection, inputs: Inputs) -> InferSelect
     parents = inputs.design.read(context.parents(columns)).astype(float)
     values = context.design_values(columns, parents)
     terms = [" x ".join(map(context.schema.name, context.sources(j))) for j in columns]
-    n_reported = len(columns) - len(context.schema.design_columns(result._confounders))
+    n_reported = len(columns) - result._n_confounding
     notes = note_changing_hazards(inputs.observed, values, result._slope_array, terms[:n_reported])
     return replace(result, _notes=(*result._notes, *notes))
 

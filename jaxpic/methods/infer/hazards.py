@@ -10,13 +10,15 @@ Tied events share one set of rows at risk, as in Breslow's method.
 """
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 from scipy import special
 
 from jaxpic.inputs.arrays import listing
-from jaxpic.inputs.outcomes import starts_of, strata_of
+from jaxpic.inputs.outcomes import strata_of
 from jaxpic.inputs.response import Observed
+from jaxpic.problem.survival import AtRisk
 
 _CLEARLY = 0.01  # The chance of a note if all hazards are proportional.
 
@@ -52,34 +54,21 @@ def trend_scores(
     y: np.ndarray, weights: np.ndarray, eta: np.ndarray, values: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The score and the variance of c, for the standardised `values` (columns, n)."""
-    z = values - values.mean(axis=1, keepdims=True)
+    strata = np.unique(strata_of(y), return_inverse=True)[1]
+
+    def centred(row: np.ndarray) -> np.ndarray:
+        return row - (np.bincount(strata, row) / np.bincount(strata))[strata]
+
+    z = np.array([*map(centred, values)])
     z = z / np.maximum(np.abs(z).max(axis=1, keepdims=True), 1e-300)
     z = (z / np.maximum(z.std(axis=1, keepdims=True), 1e-300)).T
-    risks = weights * np.exp(np.clip(eta - np.median(eta), -15, 15))
-    # Each stratum gets a stretch of one axis of time, so that one running sum serves them all.
-    ranks = np.unique([starts_of(y), y[:, 0]], return_inverse=True)[1].reshape(2, -1)
-    starts, stops = ranks + strata_of(y).astype(int) * (ranks.max() + 1)
-    events = np.flatnonzero(y[:, 1] > 0)
-    events = events[np.argsort(stops[events], stable=True)]
-    # Each row is at risk at the events first:last.
-    first, last = np.searchsorted(stops[events], [starts, stops], side="right")
-    changes = np.zeros((len(events) + 1, 1 + z.shape[1]))
-    moments = risks[:, None] * np.column_stack([np.ones(len(z)), z])
-    np.add.at(changes, first, moments)
-    np.subtract.at(changes, last, moments)
-    sums = changes.cumsum(axis=0)[:-1]
-    totals = np.maximum(sums[:, 0], risks[events])
-    means = sums[:, 1:] / totals[:, None]
-
-    def covariance(factors: np.ndarray) -> np.ndarray:
-        """The sum over the events of V times these `factors`."""
-        hazards = np.append(0, np.cumsum(factors / totals))
-        return (z.T * risks * (hazards[last] - hazards[first])) @ z - (means.T * factors) @ means
-
+    at_risk = AtRisk(y, weights * np.exp(np.clip(centred(eta), -15, 15)))
+    events = at_risk.events
+    covariance = partial(at_risk.covariance, z)
     times = y[events, 0]
     g = np.searchsorted(np.sort(times), times) / len(events) - 0.5
     w = weights[events]
-    residuals = z[events] - means
+    residuals = z[events] - at_risk.means(z)
     a = covariance(w * g) @ np.linalg.pinv(covariance(w), rcond=1e-10, hermitian=True)
     cross = a @ covariance(w**2 * g)
     variance = covariance(w**2 * g**2) - cross - cross.T + a @ covariance(w**2) @ a.T

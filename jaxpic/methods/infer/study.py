@@ -10,7 +10,7 @@ from jaxpic.methods.infer.confounders import Confounders
 from jaxpic.methods.infer.fit import fit_held_out, observed_rows
 from jaxpic.methods.infer.split import doubt_events, most_columns, require_enough
 from jaxpic.problem.description import with_shapes
-from jaxpic.problem.expansion import count_parents
+from jaxpic.problem.expansion import Expansion
 from jaxpic.problem.mixed.model import held_out_rows
 from jaxpic.problem.mixed.spectrum import Spectrum
 from jaxpic.problem.prepared import Problem
@@ -39,16 +39,16 @@ class Study:
         model = self.whole.model
         given = self.whole.inputs
         schema = given.design.schema
-        expansion = choice.expansion(given)
+        expansion = choice.joined(self.confounders.choice).expansion(given)
         inputs = expansion.inputs if expansion else given
         chosen = [j for j in choice.columns if j not in given.keep]
         members = choice.members(given, expansion)
         in_order = dict.fromkeys(j for member in members for j in member.columns if j in chosen)
-        shaped = range(len(schema.owners), inputs.design.shape[1])
+        shaped = [j for _, own in choice.shapes(expansion) for j in own]
         first = [*schema.design_columns(in_order), *shaped, *given.kept_columns.tolist()]
         require_enough(model, given.observed, self.units, held, len(first))
-        confounders, doubts = self._confounders_with_room(chosen, len(first), held)
-        columns = np.array([*first, *schema.design_columns(confounders)], int)
+        confounding, doubts = self._confounding_columns(expansion, first, held)
+        columns = np.array([*first, *confounding], int)
 
         fitted_by, rest = model, _rows_of(inputs, held)
         if self.spectrum:
@@ -84,25 +84,37 @@ class Study:
             ),
             _notes=(*self.notes, *remarks),
             _doubts=tuple(doubts),
-            _confounders=confounders,
+            _n_confounding=len(confounding),
+            _units=_usual_steps(inputs.design.read(columns)),
             _correlations=fit.correlations if expansion else None,
         )
 
-    def _confounders_with_room(
-        self, chosen: list[int], n_columns: int, held: np.ndarray
-    ) -> tuple[tuple[int, ...], list[str]]:
-        """Those that the `held` rows can bear beside so many others, and any doubt."""
+    def _confounding_columns(
+        self, expansion: Expansion | None, others: list[int], held: np.ndarray
+    ) -> tuple[list[int], list[str]]:
+        """The confounders' columns that the `held` rows can bear beside `others`, and any doubt."""
         inputs = self.whole.inputs
-        wanted = [j for j in self.confounders.columns if j not in chosen]
-        widths = count_parents(inputs.design.schema, np.array(wanted, int))
-        room = most_columns(self.whole.model, inputs.observed, held) - n_columns
-        size = int(np.searchsorted(widths.cumsum(), room, side="right"))
+        choice = self.confounders.choice
+        terms = [inputs.design.schema.design_columns([j]) for j in choice.columns]
+        terms += [list(own) for _, own in choice.shapes(expansion)]
+        wanted = [own for own in terms if own[0] not in others]
+        room = most_columns(self.whole.model, inputs.observed, held) - len(others)
+        size = int(np.searchsorted(np.cumsum([*map(len, wanted)]), room, side="right"))
+        columns = [j for own in wanted[:size] for j in own]
         if size == len(wanted) and self.confounders.are_all:
-            return tuple(wanted), []
-        return tuple(wanted[:size]), [
+            return columns, []
+        return columns, [
             "The rows are too few to adjust for all the columns that predict the kept ones, so "
             "those may still be confounded. Pass a column that is only adjusted for in covariates."
         ]
+
+
+def _usual_steps(values: np.ndarray) -> np.ndarray:
+    """For each row of `values`, a power of ten near its spread. That of a dummy is one."""
+    values = values.astype(float)
+    spreads = 1.25 * np.abs(values - values.mean(axis=1, keepdims=True)).mean(axis=1)
+    is_plain = np.isin(values, [0, 1]).all(axis=1) | (spreads == 0)
+    return 10 ** np.floor(np.log10(np.where(is_plain, 1, spreads)) + 0.45)
 
 
 def _rows_of(inputs: Inputs, held: np.ndarray) -> Inputs:

@@ -7,7 +7,7 @@ own working model, so there the gain is the exact drop in the residual sum of sq
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -124,6 +124,25 @@ class Fit:
         values = columns.values * self.root
         values /= np.sqrt(np.maximum(squares(values), 1e-300))[:, None]
         return columns._replace(values=values)
+
+    def beside(self, nuisance: np.ndarray) -> "Fit":
+        """The same with these rows (k, n) in its working model, as if they were kept columns."""
+        kept = self.basis[: len(self.basis) - len(self.columns)]
+        unit = nuisance / np.sqrt(np.maximum(squares(nuisance), 1e-300))[:, None]
+        earlier = np.vstack([kept, independent(adjusted(unit, kept), 1e-3)[1]])
+        own = independent(adjusted(adjusted(self.own_basis, earlier), earlier), 1e-6)[1]
+        if len(own) < len(self.columns):  # One of its own columns is among them.
+            return self
+        basis = np.vstack([earlier, own])
+        turn = self.own_basis @ own.T
+        return replace(
+            self,
+            df=self.df + len(self.basis) - len(basis),
+            basis=basis,
+            residual=adjusted(self.residual, basis),
+            fitted=self.fitted @ turn,
+            duals=np.linalg.solve(turn, self.duals),
+        )
 
     def addition(self, columns: Columns) -> Addition:
         """What these columns would add to the working model."""

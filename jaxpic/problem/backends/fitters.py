@@ -20,6 +20,7 @@ from jaxpic.problem.backends.clipping import clip, untied_rows
 from jaxpic.problem.backends.fit import Columns, Fit
 from jaxpic.problem.backends.rows import Rows, Span
 from jaxpic.problem.prepared import Problem
+from jaxpic.problem.survival import unseen_trends
 from jaxpic.problem.vectors import DOUBLE, Standardised, adjusted, standardise_response
 from jaxpic.results.records import Equation, as_tuples
 
@@ -191,7 +192,7 @@ class CompiledFitter(Fitter):
         basis = working.qr.basis[:rank, : problem.n]
         # The model's own basis, and so its columns and its fitted values, in the working basis.
         turned = (active.qr.basis[own, : problem.n] * root) @ basis[own].T
-        return Fit(
+        fit = Fit(
             model=problem.model,
             read=self.read,
             clusters=self.rows.clusters,
@@ -211,6 +212,12 @@ class CompiledFitter(Fitter):
             fitted=working.fit.coef[:rank].reshape(rank, -1)[own].T @ turned,
             duals=np.linalg.pinv(turned) @ active.qr.inverse_r[own, own],
         )
+        return fit.beside(self._trends * root) if len(self._trends) else fit
+
+    @cached_property
+    def _trends(self) -> np.ndarray:
+        problem = self.problem
+        return unseen_trends(problem.y) if problem.model.takes == "survival" else np.zeros((0, 0))
 
     @cached_property
     def _null_deviance(self) -> float:
