@@ -135,12 +135,13 @@ def intervals() -> None:
     covers = {"auto": [], None: []}
     for seed in range(FIRST_SEED, FIRST_SEED + RUNS):
         X, y, rng = polygenic(seed)
-        slopes = np.zeros(X.shape[1])
         true = rng.choice(X.shape[1], 2, replace=False)
-        slopes[true] = 0.4 / X[:, true].std(axis=0)
+        loci, X = X[:, true], np.delete(X, true, axis=1)
+        slopes = np.append(np.zeros(X.shape[1]), 0.4 / loci.std(axis=0))
+        y = y + loci @ slopes[-2:]
         for kinship, own in covers.items():
             with warnings.catch_warnings(action="ignore"):
-                result = jaxpic.infer(X, y + X @ slopes, keep=true, kinship=kinship, max_steps=2)
+                result = jaxpic.infer(X, y, covariates=loci, kinship=kinship, max_steps=2)
             low, high = result.intervals[result.mask].T
             own += list((low <= slopes[result.mask]) & (slopes[result.mask] <= high))
     for kinship, own in covers.items():

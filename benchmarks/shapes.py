@@ -113,7 +113,7 @@ def treatment() -> None:
     """600 x 50, of which five confound a treatment: how often its 95% interval covers"""
     for name, strength in ("a dose", 1.0), ("a dose", 0.2), ("yes or no", 0.6), ("survival", 0.6):
         covers = []
-        for rng in generators(2 * RUNS):
+        for rng in generators(4 * RUNS):
             X = correlated(rng, 600, 50, 0.5)
             confounding = X[:, :25:5].sum(axis=1)
             dose = strength * confounding + rng.normal(size=600)

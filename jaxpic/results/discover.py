@@ -137,8 +137,8 @@ class DiscoverSelection(SetSelection):
 
         The correlation is given any covariates and kinship. `signal` is a position in `signals`.
         `width` is the greatest distance from the lead, in base pairs, or in columns if X has no
-        positions. By default it reaches a little beyond the variants that are linked to the lead, or
-        covers a window of a few Mb. A result keeps the nearest 10,000 columns.
+        positions. By default it reaches a little beyond the variants that are linked to the lead,
+        or covers a window of a few Mb. A result keeps the nearest 10,000 columns.
         """
         size = len(self._signals)
         if not isinstance(signal, Integral) or not -size <= signal < size:
