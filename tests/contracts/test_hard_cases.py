@@ -289,10 +289,11 @@ def test_a_constant_response_is_one_leaf(select, data):
 
 
 def test_no_method_is_left_out():
+    """`importance` takes a model too, and has its hard cases among its own tests."""
     functions = {name for name in jaxpic.__all__ if inspect.isfunction(getattr(jaxpic, name))}
     tools = {"load", "enable_cache", "read_genotypes", "read_phenotypes", "cis_windows"}
     without_rows = {"inverse_normal", "discover_summary"}
-    assert functions - tools - without_rows <= set(METHODS)
+    assert functions - tools - without_rows - {"importance"} <= set(METHODS)
 
 
 def used(result):

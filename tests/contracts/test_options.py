@@ -70,8 +70,10 @@ def takes(monkeypatch):
 
 
 def test_every_method_is_listed():
-    # infer has the options of whichever method it is given.
-    assert {*TABLE, "infer"} == {name for name in jaxpic.__all__ if "X" in options_of(name)}
+    # infer has the options of whichever method it is given, and importance fits nothing.
+    assert {*TABLE, "infer", "importance"} == {
+        name for name in jaxpic.__all__ if "X" in options_of(name)
+    }
 
 
 @pytest.mark.parametrize("method", TABLE)

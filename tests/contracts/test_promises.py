@@ -212,7 +212,7 @@ def test_a_result_of_summary_statistics_opens_whole():
 
 def test_results_with_curves_and_of_importance_open_whole():
     X = jaxpic.datasets.diabetes()[0][:2, :3]
-    for kind, expected in ("discover", [299.56934, 109.63383]), ("infer", [299.58709, 109.61608]):
+    for kind, expected in ("discover", [299.56934, 109.63383]), ("infer", [300.41794, 106.62218]):
         result = jaxpic.load(FIXTURES / "format-5" / f"result-{kind}.json")
         assert_allclose(result.predict(X), expected, rtol=1e-6)
         assert "x0 (curve)" in result.summary()

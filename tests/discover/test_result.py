@@ -73,13 +73,24 @@ def test_the_plot_marks_each_set_where_it_lies(result):
 
 def test_the_labels_of_neighbouring_signals_do_not_overlap():
     rng = np.random.default_rng(0)
-    X = pd.DataFrame(rng.standard_normal((400, 60))).add_prefix("a_long_name_")
+    X = pd.DataFrame(rng.standard_normal((400, 120))).add_prefix("a_long_name_")
     response = X.iloc[:, [10, 12, 14]].sum(axis=1) + 5 * X.iloc[:, 40] + rng.standard_normal(400)
     ax = jaxpic.discover(X, response).plot()
     ax.figure.canvas.draw()
     boxes = [text.get_window_extent() for text in ax.texts]
     assert len(boxes) >= 4
     assert all(box.count_overlaps(boxes) == 1 for box in boxes)
+
+
+def test_eighty_columns_are_all_named_on_the_axis():
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame(rng.standard_normal((200, 80))).add_prefix("a_long_name_")
+    ax = jaxpic.discover(X, X.iloc[:, 3] + rng.standard_normal(200)).plot()
+    ax.figure.canvas.draw()
+    labels = ax.get_xticklabels()
+    assert [label.get_text() for label in labels] == [*X.columns]
+    assert (labels[3].get_fontweight(), ax.get_xlabel()) == ("bold", "")
+    assert np.diff([label.get_window_extent().x0 for label in labels]).min() >= 10
 
 
 def test_the_command_writes_a_table_whose_text_stays_text(path, result, tmp_path, capsys):

@@ -196,7 +196,7 @@ def test_the_family_is_chosen_and_named():
         ({"clusters": np.arange(n) % 5}, "alpha = 0.05 needs at least 6 clusters"),
         ({"coverage": 95}, "coverage must be a number strictly between 0 and 1"),
         ({"y": np.resize(list("abc"), n), "family": "binomial"}, "multinomial"),
-        ({"weights": "guessed"}, "weights must be"),
+        ({"weights": "guessed"}, "weights names 'guessed'"),
         ({"weights": "estimated", "y": np.arange(n) % 2}, 'exists for family="gaussian" only'),
         ({"event": 1}, "event names one of two labels"),
     ],

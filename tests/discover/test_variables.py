@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special
 
 import jaxpic
-from jaxpic.methods.discover import marginals, sets
+from jaxpic.methods.discover import marginals
 from jaxpic.results import scan as scan_results
 from tests.second_release import FOLDER
 
@@ -158,8 +158,8 @@ def test_a_bayes_factor_is_that_of_a_normal_prior_with_a_fitted_variance():
 
 
 def test_the_weak_columns_of_a_wide_table_keep_their_total_weight(result, monkeypatch):
-    monkeypatch.setattr(sets, "_ALL_STORED", 5)
-    monkeypatch.setattr(sets, "_STRONGEST_STORED", 3)
+    monkeypatch.setattr("jaxpic.results.columns._ALL_STORED", 5)
+    monkeypatch.setattr("jaxpic.results.columns._STRONGEST_STORED", 3)
     for short, whole in zip(discover().signals, result.signals, strict=True):
         logs, expected = short.log_bayes_factors, whole.log_bayes_factors
         strongest, weak = np.split(np.argsort(-expected), [3])

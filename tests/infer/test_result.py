@@ -14,7 +14,8 @@ X, y = regression(120, 3, slopes=(2.0, -1.5))
 
 
 def test_the_table_and_the_plot_show_the_intervals():
-    result = jaxpic.infer(X, y, method=jaxpic.omp, keep=[1], level=0.9)
+    apart, response = regression(120, 3, slopes=(2.0, -1.5), rho=0)
+    result = jaxpic.infer(apart, response, method=jaxpic.omp, keep=[1], level=0.9)
     frame, text = result.to_frame(), " ".join(result.summary().split())
     assert frame["variable"].tolist() == ["x0", "x1"]
     assert frame["kept"].tolist() == [False, True]

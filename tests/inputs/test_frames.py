@@ -79,8 +79,8 @@ def test_names_flow_to_keep_and_to_predict(result):
     assert_array_equal(result.predict(FRAME[["site", "age"]]), result.predict(FRAME))
     with pytest.raises(ValueError, match=r"no column 'age'.*Did you mean 'Age'"):
         result.predict(FRAME.rename(columns={"age": "Age"}))
-    with pytest.raises(ValueError, match="'site' has the level 'moon' in row 0"):
-        result.predict(FRAME.assign(site="moon"))
+    with pytest.warns(UserWarning, match="no row with 'nort' in column 'site'.*mean 'north'"):
+        result.predict(FRAME.assign(site="nort"))
     with pytest.raises(TypeError, match="'age' holds text"):
         result.predict(FRAME.assign(age="old"))
 
@@ -151,7 +151,7 @@ def test_a_level_that_went_with_dropped_rows_is_unseen():
     frame = FRAME.assign(site=["alone", *FRAME["site"][1:]])
     result = pic(frame, np.where(np.arange(120) == 0, np.nan, y), missing="drop")
     assert "compared with site[east]" in result.summary()
-    with pytest.raises(ValueError, match="level 'alone'"):
+    with pytest.warns(UserWarning, match="no row with 'alone'"):
         result.predict(frame)
     frame.loc[0, "age"] = np.nan
     with pytest.warns(UserWarning, match="no prediction for 1 row"):

@@ -191,8 +191,8 @@ def test_a_declared_level_without_rows_gets_the_average_or_the_larger_branch(tmp
     for result, expected in (linear, y.mean()), (tree, larger):
         with pytest.warns(UserWarning, match="no row with 'rare' in column 'site'"):
             assert_allclose(result.predict(pd.DataFrame({"site": ["rare"]})), expected)
-        with pytest.raises(ValueError, match="'other' in row 0, which the fit did not see"):
-            result.predict(pd.DataFrame({"site": ["other"]}))
+        with pytest.warns(UserWarning, match="no row with 'other' in column 'site'"):
+            assert_allclose(result.predict(pd.DataFrame({"site": ["other"]})), expected)
     mirrored = jaxpic.cart(
         frame.assign(site=frame["site"].cat.reorder_categories(["rare", *LEVELS[::-1]])),
         y,

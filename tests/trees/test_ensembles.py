@@ -162,7 +162,7 @@ def test_an_ensemble_prints_plots_saves_and_predicts_by_name(grow, tmp_path):
     for copy in jaxpic.load(tmp_path / "fit.json"), pickle.loads(pickle.dumps(fit)):
         assert copy.summary() == fit.summary()
         assert_array_equal(copy.predict(FRAME.iloc[:, ::-1]), fit.predict(FRAME))
-    with pytest.raises(ValueError, match="level 'moon'"):
+    with pytest.warns(UserWarning, match="no row with 'moon'"):
         fit.predict(FRAME.assign(site="moon"))
 
 

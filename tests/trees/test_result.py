@@ -47,7 +47,7 @@ def test_a_tree_prints_saves_and_predicts_by_name(grow, tmp_path):
     loaded = jaxpic.load(tmp_path / "tree.json")
     assert (loaded.nodes, loaded.summary()) == (tree.nodes, tree.summary())
     assert_array_equal(loaded.predict(FRAME.iloc[:, ::-1]), tree.predict(FRAME))
-    with pytest.raises(ValueError, match="level 'moon'"):
+    with pytest.warns(UserWarning, match="no row with 'moon'"):
         tree.predict(FRAME.assign(site="moon"))
 
 
