@@ -88,8 +88,8 @@ def pic(
     `intercept` are differentiable in the data. The options are those of `jaxpic.pic`, and one key
     draws the same permutations in both. `keep` holds positions, and a binomial y holds 0 and 1 or
     proportions. Classes and grades are numbered from 0, and a traced y needs `n_classes`. For
-    "cox", y has the columns time and event. It raises only for shapes and options; bad values set
-    `status`. Precision follows JAX's x64 flag.
+    "cox", y has the columns time and event, after any start. It raises only for shapes and
+    options; bad values set `status`. Precision follows JAX's x64 flag.
 
     Returns:
         A `jaxpic.core.PICOutput`, whose arrays have shapes that do not depend on the data.

@@ -81,8 +81,8 @@ def pic(
             text column is one term. Float32 and narrower input is worked on in float32, and
             anything wider in float64, whatever JAX's x64 flag is.
         y: The response, (n,); for a `Loss` it may have several columns. Or the name of a column of
-            X, which then means X without that column. For "cox" it is (time, event), as two arrays,
-            two names or two columns, or scikit-survival's structured array.
+            X, which then means X without that column. For "cox" it is (time, event) or (start,
+            stop, event), as arrays, names or columns, or scikit-survival's structured array.
         key: An int or a JAX key. One key always gives one result.
         alpha: The share of permutations that may stop before the model does. On pure noise it is
             the chance of selecting anything.
