@@ -30,7 +30,12 @@ _PASSED_ON = (
     "key fdr alpha coverage n_permutations draws adjust reference statistic path max_steps "
     "exhaustive devices checkpoint curves interactions"
 )
-_ROLES = ("weights", "offset", "blocks", "clusters")
+_ROLES = {
+    "weights": "the rows' precisions",
+    "offset": "a known part of the linear predictor, such as the log of the exposure",
+    "blocks": "strata, such as sites; rows are permuted only within them",
+    "clusters": "labels for rows that depend on each other, such as one person's visits",
+}
 _FAMILY_FLAGS = {
     "dispersion": "negative_binomial",
     "status": "cox",
@@ -81,10 +86,10 @@ def add_selection(parser: argparse.ArgumentParser, discovers: bool) -> argparse.
     group = parser.add_argument_group("selection")
     add = group.add_argument
     add("--alpha", type=float, default=alpha, help=f"{ALPHA}; default %(default)s")
-    add("--n-permutations", type=int, default=1000, metavar="N", help="draws; default 1000")
+    add("--n-permutations", type=int, default=1000, metavar="N", help="default 1000")
     derived = (
-        "structured draws are derived from a few dozen, and are far quicker on large data; "
-        f"default {draws[0]}"
+        "'structured' derives all the permutations from a few dozen, which is as valid and far "
+        f"quicker on large data; default {draws[0]}"
     )
     add("--draws", choices=draws, help=derived)
     add("--key", type=int, default=0, help="the random seed; default 0")
@@ -95,8 +100,8 @@ def add_selection(parser: argparse.ArgumentParser, discovers: bool) -> argparse.
     add("--keep", **MANY | NAME, help="columns that are always in the model")
     together = "columns that enter together"
     add("--group", nargs="+", action="append", default=[], **NAME, help=together)
-    for role in _ROLES:
-        add(f"--{role}", **NAME, help=f"the column that holds the {role}")
+    for role, meaning in _ROLES.items():
+        add(f"--{role}", **NAME, help=f"the column of {meaning}")
     gaps = "for a missing value: stop, drop its row, or use the mean, as genotypes always do"
     add("--missing", choices=["raise", "drop", "mean"], default="raise", help=gaps)
     add("--max-steps", type=int, metavar="K", help="the most variables to select")

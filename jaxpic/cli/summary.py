@@ -45,7 +45,7 @@ def describe(parser: argparse.ArgumentParser) -> None:
     add("--alpha", type=float, default=0.05, help=f"{flags.ALPHA}; default 0.05")
     add("--coverage", type=float, default=0.95, help="of each credible set; default 0.95")
     add("--fdr", type=float, metavar="F", help=flags.FURTHER)
-    add("--n-permutations", type=int, default=1000, metavar="N", help="draws; default 1000")
+    add("--n-permutations", type=int, default=1000, metavar="N", help="default 1000")
     add("--key", type=int, default=0, help="the random seed; default 0")
     add("--max-steps", type=int, metavar="K", help="the most signals to find")
     add("--quiet", action="store_true", help="show no progress")

@@ -290,8 +290,9 @@ class DiscoverSelection(SetSelection):
         signals, notes = self._signals, []
         if signals:
             notes.append(
-                "A set lists the columns that could be the signal's source, with their chances, "
-                "and its purity is the least correlation within it. P-values allow for the search."
+                "A signal is one effect, and its lead is the column likeliest to be its source. "
+                "The set gives each candidate's probability, and purity is the least correlation "
+                "within the set. P-values allow for the search among all the columns."
                 + STAR_NOTE
                 * any(signal.fitted for signal in signals)
             )
@@ -307,7 +308,10 @@ class DiscoverSelection(SetSelection):
             if signal.n_rows < FEW_ROWS
         ]
         if any(signal.diffuse for signal in signals):
-            notes.append("A diffuse set shows that there is an effect, but not where.")
+            notes.append(
+                "A diffuse set has a purity under 0.5: there is an effect, but its source is "
+                "unclear."
+            )
         if signals:
             notes.append(self._bias_note())
         curves = {

@@ -91,8 +91,8 @@ class FSRSelection(PathSelection):
         ]
         notes = [
             *self._model_notes(),
-            f"The entry level is {curve.entry_level:.3g}. The p-values ignore the search, and "
-            "serve only to be compared with it.",
+            f"The entry level, or p-to-enter, is {curve.entry_level:.3g}. The p-values ignore the "
+            "search, and serve only to be compared with it.",
             *self._path_notes(),
         ]
         if curve.failures:

@@ -263,7 +263,7 @@ class InferSelection(SetSelection):
             purpose = (
                 "The model is what most of the splits chose, and its coefficients are fitted to "
                 "all the rows. The intervals and p-values combine the splits' held-out fits, with "
-                f"{kind} standard errors, and hold jointly for the columns that are not kept."
+                f"{kind} standard errors, and hold jointly for the selected columns."
             )
         if self._ratio:
             purpose += (
@@ -282,8 +282,8 @@ class InferSelection(SetSelection):
             return []
         names = listing(dict.fromkeys(map(self._context.term_name, self._confounding)))
         return [
-            f"The fit also adjusts for what predicts a kept column, and so could confound it: "
-            f"{names}. A consequence of that column should be left out of X."
+            f"The fit also adjusts for possible confounders, which predict a column in keep: "
+            f"{names}. Leave out of X any that is a consequence of that column."
         ]
 
     def _rarer_notes(self) -> list[str]:

@@ -70,9 +70,10 @@ def plot_evidence(
     if _are_crowded(leads / [np.ptp(ax.get_xlim()), top]):
         _label_in_a_row(ax, [(name, colour) for name, colour, _ in labelled], leads, top)
     else:
-        text: dict[str, Any] = {"textcoords": "offset points", "ha": "center", "fontsize": 9}
+        text: dict[str, Any] = {"textcoords": "offset points", "fontsize": 9, **AS_TYPED}
         for name, colour, lead in labelled:
-            ax.annotate(name, tuple(points[lead]), (0, 8), color=colour, **text, **AS_TYPED)
+            side = _alignment(x[lead], *ax.get_xlim())
+            ax.annotate(name, tuple(points[lead]), (0, 8), color=colour, ha=side, **text)
     ax.set_ylabel("-log10 ordinary p, given the other signals")
     ax.set_title(_key(signals, coverage), loc="left", fontsize=9, color=GREY)
     return ax
@@ -91,6 +92,14 @@ def _is_visible(x: np.ndarray, heights: np.ndarray) -> np.ndarray:
 
 def _label(signal: Signal) -> str:
     return shorten(signal.name, 20) + "?" * (not signal.sure)
+
+
+def _alignment(x: float, left: float, right: float) -> str:
+    """A label is centred on its lead, unless it would then cross an edge of the axes."""
+    margin = _LABEL_SIZE[0] / 2 * (right - left)
+    if x - left < margin:
+        return "left"
+    return "right" if right - x < margin else "center"
 
 
 def _label_in_a_row(
@@ -141,7 +150,10 @@ def _mark(ax: "Axes", signal: Signal, points: np.ndarray, colour: str, size: flo
 def _key(signals: Sequence[Signal], coverage: str) -> str:
     if not signals:
         return "No signal."
-    lines = [f"Diamonds are leads, and dots of their colour their {coverage} credible sets."]
+    lines = [
+        f"A diamond is a signal's likeliest source. Dots of its colour are its {coverage} "
+        "credible set."
+    ]
     if any(signal.diffuse for signal in signals):
         lines.append("Of a diffuse set, rings mark the columns with a chance of 1% or more.")
     if not all(signal.sure for signal in signals):

@@ -20,7 +20,7 @@ _MOST_REJECTED = 20  # The summary shows this many steps past the model.
 _MOST_PARTS = 8  # It shows this many coefficients of one term.
 _TITLES = {"gaussian": ("F", "R^2"), "loss": ("2 x drop", "loss")}
 _ENDINGS = {
-    "rank": "The path ended at the rank: no column that is left adds anything to the model.",
+    "rank": "The path ended at the rank of X: every column has entered, or is collinear.",
     "exact_fit": "The path ended at an exact fit: nothing is left to explain.",
     "max_steps": "The path was cut off by max_steps.",
     "step_size": "The path ended where no step improves the fit. A smaller step_size would go on.",
@@ -161,7 +161,7 @@ class PathSelection(Selection):
             )
         if failures := sum(step.failures for step in self._steps[: self._cut + 1]):
             notes.append(
-                f"{count(failures, 'fit')} of rival columns did not converge. Those columns were "
+                f"{count(failures, 'fit')} of competing columns did not converge. Those columns were "
                 "ranked by the drop in deviance that their fits had reached."
             )
         return notes

@@ -100,7 +100,9 @@ class PICSelection(PathSelection):
         check_choice("kind", kind, ["auto", "survival", "penalty"])
         fakes = self._run.fake_statistics
         if kind == "penalty" and fakes is None:
-            raise ValueError("This plot needs every fake's score. Run pic with exhaustive=True.")
+            raise ValueError(
+                "This plot needs every permutation's score. Run pic with exhaustive=True."
+            )
         ax = self._step_axes(ax)
         if kind == "survival" or fakes is None:
             draw_survival(ax, self.survival, self._errors, self._alpha)
@@ -133,7 +135,7 @@ class PICSelection(PathSelection):
 
     def _report(self) -> Report:
         run = self._run
-        scheme = run.adjust + ", score statistic" * (run.statistic == "score")
+        scheme = f'adjust="{run.adjust}"' + ", score statistic" * (run.statistic == "score")
         share = _SHARES.get(run.reference, f"share of {run.reference}s")
         heading = [
             self._headline("PIC on LARS" if run.path == "lars" else "PIC"),
@@ -143,8 +145,9 @@ class PICSelection(PathSelection):
         pairs = zip(self.survival[1:], self._errors[1:], strict=True)
         header, rows = self._table({"survival": [f"{s:.3f} +/- {e:.3f}" for s, e in pairs]})
         meaning = (
-            f"Survival is the {share} in which no fake column has won yet, +/- "
-            f"its Monte Carlo error. The model keeps steps with at least {1 - self._alpha:.10g}."
+            f"Survival is the {share} in which every step so far has beaten the best column of "
+            "pure noise, +/- its Monte Carlo error. The model keeps steps with at least "
+            f"{1 - self._alpha:.10g}."
         )
         notes = [*self._model_notes(), *([meaning] if rows else []), *self._path_notes()]
         return Report(heading, header, rows, notes + self._cautions())
@@ -158,7 +161,7 @@ class PICSelection(PathSelection):
         is_linear = context.outcome.family == "gaussian"
         if crowded and is_linear and (run.adjust, run.path) == ("paired", "forward"):
             cautions.append(
-                "The model is large for the number of rows, so the paired scheme lets in "
+                "The model is large for the number of rows, so the default lets in "
                 'more noise than alpha says. adjust="calibrated" is the safer choice.'
             )
         if run.unequal_variances:
@@ -170,8 +173,8 @@ class PICSelection(PathSelection):
         twins = zip(self._steps[:cut], run.twins, strict=False)
         if pairs := [f"{name(twin)} for {step.name}" for step, twin in twins if twin >= 0]:
             cautions.append(
-                f"A near twin would do almost as well: {listing(pairs, 6)}. Use jaxpic.discover, "
-                "which lists the columns that could stand for each signal."
+                f"A correlated column would do almost as well: {listing(pairs, 6)}. Use "
+                "jaxpic.discover, which lists the columns that could stand for each signal."
             )
         return cautions
 
@@ -240,14 +243,14 @@ def draw_survival(ax: "Axes", survival: np.ndarray, errors: np.ndarray, alpha: f
     steps = np.arange(1, len(survival))
     share = survival[1:]
     margin = 1.96 * errors[1:]
-    ax.plot(steps, share, "o-", color=BLUE, markersize=4, label="survival")
+    ax.plot(steps, share, "o-", color=BLUE, markersize=4, label="no noise has won yet")
     band = np.clip([share - margin, share + margin], 0, 1)
     ax.fill_between(steps, *band, color=BLUE, alpha=0.25, linewidth=0, label="95% Monte Carlo band")
     ax.axhline(
         1 - alpha, color=RED, linestyle="--", linewidth=1, label=f"1 - alpha = {1 - alpha:g}"
     )
     if len(steps):
-        ax.bar(steps, -np.diff(survival), 0.6, color=GREY, alpha=0.5, label="stopped at this step")
+        ax.bar(steps, -np.diff(survival), 0.6, color=GREY, alpha=0.5, label="noise wins here")
     ax.set_ylim(0, 1.04)
     ax.set_ylabel("share of permutations")
 
@@ -257,8 +260,8 @@ def draw_penalty(ax: "Axes", real: np.ndarray, fakes: np.ndarray, alpha: float, 
     steps = np.arange(1, len(real) + 1)
     low, cut, high = np.quantile(fakes, [0.05, 1 - alpha, 0.95], axis=1)
     ax.plot(steps, real, "o-", color=BLUE, markersize=4, label="entering variable", zorder=3)
-    ax.plot(steps, cut, color=RED, label=f"best fake: {1 - alpha:g} quantile")
-    ax.fill_between(steps, low, high, color=RED, alpha=0.15, linewidth=0, label="best fake: 5-95%")
+    ax.plot(steps, cut, color=RED, label=f"best noise column: {1 - alpha:g} quantile")
+    ax.fill_between(steps, low, high, color=RED, alpha=0.15, linewidth=0, label="its 5% to 95%")
     ax.axhline(2 * np.log(p), color=ORANGE, linestyle="--", label="RIC")
     ax.plot(steps, 2 * np.log(p / steps), color=GREEN, linestyle=":", label="modified RIC")
     ax.set_yscale("symlog", linthresh=1, linscale=0.5)

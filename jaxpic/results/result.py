@@ -162,7 +162,7 @@ class Result(ABC):
         blocks = f" in {count(outcome.n_blocks, 'block')}" if outcome.n_blocks else ""
         blocks += f" in {count(outcome.n_clusters, 'cluster')}" if outcome.n_clusters else ""
         extras = ", weights" * outcome.has_weights + ", an offset" * outcome.has_offset
-        extras += ", a kinship" * (outcome.heritability is not None)
+        extras += ", mixed model" * (outcome.heritability is not None)
         return count(self._context.n_rows, "row") + blocks + family + extras
 
     def _with_variants(self, frame: dict[str, Any], names: str = "variable") -> dict[str, Any]:

@@ -10,7 +10,7 @@ from jaxpic.results.columns import LEAST_PVALUE, BayesFactors, Locus
 
 _PURE = 0.5  # The least purity of a set that is not diffuse.
 FEW_ROWS = 5  # A summary warns of a signal that rests on fewer.
-STAR_NOTE = " * Below what the draws can count, and worked out from the signal's own tail."
+STAR_NOTE = " * Too small to measure by resampling, and so an approximation."
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -97,7 +97,7 @@ class StepwiseSelection(SubsetSelection):
         ax, x = step_axes(ax, [t.label for t in trials], 0), np.arange(1, len(trials) + 1)
         scores = np.array([trial.statistic for trial in trials], float)
         thresholds = np.array([trial.threshold for trial in trials], float)
-        label = f"rivals' threshold at alpha = {self._alpha:g}"
+        label = f"threshold at alpha = {self._alpha:g}"
         ax.hlines(thresholds, x - 0.5, x + 0.5, color=RED, linewidth=1.2, label=label)
         ax.vlines(x, thresholds, scores, color=GREY, linewidth=0.6)
         for action, (_, colour, marker) in _STYLES.items():
@@ -140,8 +140,9 @@ class StepwiseSelection(SubsetSelection):
             slope = f"{next(iter(own.values())):.5g}" if len(own) == 1 else ""
             rows.append([*_cells(trial), slope])
         notes = [
-            "Each term is tested given the others. Its p-value is the share of permutations whose "
-            "rival scores as much, and the threshold is the score at which that share is alpha."
+            "Each term is tested given the others. Its p-value is the share of permutations in "
+            "which shuffled columns score as much, and the threshold is the score at which that "
+            "share is alpha."
         ]
         if any(trial.action == "gives way" for trial in trials):
             notes.append(

@@ -125,4 +125,4 @@ def test_a_fit_that_runs_out_of_iterations_is_named(monkeypatch):
     hurried = jaxpic.Family("hurried", lambda eta, y: 2 * (jnp.exp(eta) - y * eta), link="log")
     summary = logistic(X, np.exp(X[:, 0]), family=hurried).summary()
     assert "did not converge at the base model, x0" in summary
-    assert "of rival columns did not converge" in " ".join(summary.split())
+    assert "of competing columns did not converge" in " ".join(summary.split())

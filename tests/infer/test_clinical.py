@@ -35,7 +35,7 @@ def test_the_fit_holds_the_columns_that_predict_the_treatment(tmp_path):
     theirs = sm.OLS(y[held], sm.add_constant(X.loc[held, result.mask])).fit(cov_type="HC2")
     assert_allclose(result.coef[result.mask], theirs.params.iloc[1:])
     assert_allclose(result.standard_errors[result.mask], theirs.bse.iloc[1:])
-    assert "could confound it: x" in words(result)
+    assert "predict a column in keep: x" in words(result)
     assert result.to_frame()["confounder"].sum() == result.mask.sum() - 2
     result.save(tmp_path / "r.json")
     assert jaxpic.load(tmp_path / "r.json").summary() == result.summary()
@@ -160,7 +160,7 @@ def test_a_curved_confounder_is_adjusted_for_if_curves_are_asked_for():
     y = 0.3 * X["age"] ** 2 + rng.normal(size=600)
     result = jaxpic.infer(X, y, keep="dose", curves=True)
     assert result.intervals[3, 0] < 0 < result.intervals[3, 1]
-    assert "could confound it: age, age (curve)" in words(result)
+    assert "predict a column in keep: age, age (curve)" in words(result)
     assert jaxpic.infer(X, y, keep="dose").intervals[3, 0] > 0
 
 

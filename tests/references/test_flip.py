@@ -145,7 +145,7 @@ def test_the_summary_points_to_unequal_variances_and_near_twins():
     twinned[:, 7] = 0.2 * X[:, 7] - X[:, 0]
     summary = " ".join(jaxpic.pic(twinned, y, n_permutations=N).summary().split())
     assert "x7 for x0" in summary or "x0 for x7" in summary
-    assert "near twin" not in jaxpic.pic(X, y, n_permutations=N).summary()
+    assert "A correlated column" not in jaxpic.pic(X, y, n_permutations=N).summary()
 
 
 @pytest.mark.slow

@@ -42,7 +42,9 @@ def test_the_survival_plot_shows_the_result(result):
 
 def test_the_penalty_plot_shows_the_fakes_and_ric(result):
     drawn, steps = lines(result.plot()), np.arange(1, len(result.order) + 1)
-    assert_allclose(drawn["best fake: 0.8 quantile"], np.quantile(result.fake_statistics, 0.8, 1))
+    assert_allclose(
+        drawn["best noise column: 0.8 quantile"], np.quantile(result.fake_statistics, 0.8, 1)
+    )
     assert_allclose(drawn["RIC"], 2 * np.log(5))
     assert_allclose(drawn["modified RIC"], 2 * np.log(5 / steps))
     beaten = result.fake_statistics >= drawn["entering variable"][:, None]

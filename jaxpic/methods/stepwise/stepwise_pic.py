@@ -66,7 +66,7 @@ class StepwisePIC(Walk):
             self.notes.append("Too few rows are left to test another term.")
         elif trial.pvalue <= self.level and terms | {best} in search.visited:
             self.doubts.append(
-                f"The search would cycle: {trial.name} beats its rivals, but leads back to a model "
-                "that was given up. It stopped at a model whose terms all beat theirs. Others may "
-                "do as well: try another alpha, or jaxpic.discover."
+                f"The search would cycle: {trial.name} is significant, but leads back to a model "
+                "that was given up. It stopped at a model whose terms are all significant. Others "
+                "may do as well: try another alpha, or jaxpic.discover."
             )

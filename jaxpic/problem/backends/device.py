@@ -94,7 +94,7 @@ class DeviceBackEnd(RowBackEnd):
         def meet(i: int, block: Block) -> list[list[np.ndarray]]:
             return [contest.meet(i, block) for contest in contests]
 
-        for answers in self._pass("drawing fakes", meet):
+        for answers in self._pass("permuting", meet):
             for contest, shares in zip(contests, answers, strict=True):
                 contest.take_in(shares)
         return [contest.best_shares() for contest in contests]

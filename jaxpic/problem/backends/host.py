@@ -64,7 +64,7 @@ class HostBackEnd(RowBackEnd):
         tables = [reference.table(numbers) for reference in self.references]
         found = []
         for done, fit in enumerate(fits):
-            report("drawing fakes", done / len(fits))
+            report("permuting", done / len(fits))
             found.append(np.array(self.best_fakes(fit, tables, len(fit.basis))))
         return found
 

@@ -49,7 +49,7 @@ class Node:
     reached: int | None
     """How many permuted trees reach the node. None if there were no permutations."""
     split: int | None
-    """In how many of those the node's best real split beat every fake one."""
+    """In how many of those the node's best real split beat that of every shuffled column."""
 
 
 @dataclass(frozen=True)
