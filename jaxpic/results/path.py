@@ -161,7 +161,7 @@ class PathSelection(Selection):
             )
         if failures := sum(step.failures for step in self._steps[: self._cut + 1]):
             notes.append(
-                f"{count(failures, 'fit')} of competing columns did not converge. Those columns were "
-                "ranked by the drop in deviance that their fits had reached."
+                f"{count(failures, 'fit')} of competing columns did not converge. Those columns "
+                "were ranked by the drop in deviance that their fits had reached."
             )
         return notes

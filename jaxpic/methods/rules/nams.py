@@ -51,8 +51,18 @@ class NoiseAddition(Rule):
 
         the slope of (the selected model's mean squared error) / s^2 on v
 
-    is at least 1. A lower slope shows that the selection fits the noise. The idea is the paper's,
-    and the details are jaxpic's own: docs/nams.md says which.
+    is at least 1. A lower slope shows that the selection fits the noise. The idea is the paper's.
+    These details are jaxpic's own, so a selection may differ from that of the authors' program:
+
+    - s^2 is the full model's if n > 2 p + 1, and otherwise that of the model that "ric" selects.
+    - y itself is no point of the regression. That point raised the false selection rate above what
+      Wu, Boos and Stefanski (2007) report, so agreement with their rate is no independent check.
+    - Every level at which a path changes is tried. Near 0.3, F is 1, and a weaker term no longer
+      lowers the mean squared error.
+    - Of several crossings the last counts. Paths of more than 32 steps are followed only until the
+      slope has stayed below 1 over a tenfold range of levels.
+
+    `max_steps` limits the noisy paths too. After an exact fit, every step is kept.
 
     Args:
         variances: The values of v. There must be two or more.

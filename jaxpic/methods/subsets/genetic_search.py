@@ -78,7 +78,8 @@ def genetic_search(
 
     The best distinct models among parents and children survive. At the end a stepwise search starts
     from the best of them, so that no single addition or deletion improves the result. It may still
-    not be the optimum.
+    not be the optimum. The first population is the empty model and random ones, which hold half of
+    the columns on average, but no more than 30 or a quarter of the rows.
 
     Args:
         population_size: How many models survive each generation, and how many children they have.
