@@ -84,6 +84,7 @@ def read_phenotypes(path: FilePath, *, backend: str = "auto") -> tuple[Any, Any]
     """Read a phenotype BED file, or a table of phenotypes or covariates with the samples' IDs.
 
     In PLINK's own files -9 is missing, and in a .fam file the phenotypes are PHENO1, PHENO2, ...
+    Only a BED file is known to have a column per sample. Transpose the frame of another such file.
 
     Args:
         backend: "pandas", "polars" or "auto".

@@ -55,10 +55,13 @@ def add_inputs(parser: argparse.ArgumentParser) -> argparse._ArgumentGroup:
     add("data", type=Path, nargs="+", metavar="DATA", help=formats)
     covariates = "tables of covariates, with a row or a column per sample; always in the model"
     add("--covar", **MANY | FILE, help=covariates)
-    add("--covar-name", **MANY | NAME, help="the covariates of --covar to use; by default all")
+    chosen = "the columns of --covar to use, or without it the columns of the data to adjust for"
+    add("--covar-name", **MANY | NAME, help=chosen)
     add("--sheet", metavar="NAME", help="the sheet to read of a workbook")
     add("--drop", **MANY | NAME, help="columns to leave out")
     add("--categorical", **MANY | NAME, help="columns whose numbers are labels")
+    first = "the level of a factor with which its others are compared, such as arm=placebo"
+    add("--baseline", **MANY, type=_name_and_level, metavar="NAME=LEVEL", help=first)
     add("--encoding", help="of a text file that is not Unicode, such as cp1252")
     add("--decimal", choices=[".", ","], metavar="MARK", help="where 1.234 or 1,234 is in doubt")
     listed = "use only the samples that are listed, a line for each: IID, or FID and IID"
@@ -79,6 +82,13 @@ def add_inputs(parser: argparse.ArgumentParser) -> argparse._ArgumentGroup:
     return group
 
 
+def _name_and_level(text: str) -> tuple[str, str]:
+    name, _, level = text.partition("=")
+    if not (name and level):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a column and a level, like arm=placebo")
+    return name, level
+
+
 def add_selection(parser: argparse.ArgumentParser, discovers: bool) -> argparse._ArgumentGroup:
     """Add the flags of the model and the test. Return their group, for a command's own."""
     alpha = 0.05 if discovers else 0.2
@@ -97,7 +107,7 @@ def add_selection(parser: argparse.ArgumentParser, discovers: bool) -> argparse.
     add("--event", metavar="LABEL", help="the label that counts as the event")
     add("--levels", nargs="+", metavar="LABEL", help="for ordinal: the grades, from lowest up")
     add("--dispersion", type=float, help="of the negative binomial; by default it is estimated")
-    add("--keep", **MANY | NAME, help="columns that are always in the model")
+    add("--keep", **MANY | NAME, help="columns that are always in the model, such as a treatment")
     together = "columns that enter together"
     add("--group", nargs="+", action="append", default=[], **NAME, help=together)
     for role, meaning in _ROLES.items():
@@ -158,12 +168,14 @@ def as_request(
     """Collect the flags that concern the input. `targets` are the responses of a scan."""
     given = vars(options)
     roles = {role: given[role] for role in (*_ROLES, "status", "start") if given.get(role)}
-    used = [*options.keep, *options.categorical, *roles.values(), *chain(*options.group)]
+    baselines = dict(options.baseline)
+    categorical = list(dict.fromkeys([*options.categorical, *baselines]))
+    used = [*options.keep, *categorical, *roles.values(), *chain(*options.group)]
     used += [*options.covar_name, *filter(None, [options.target, *targets])]
     dialect = Dialect(
         encoding=options.encoding,
         decimal=options.decimal,
-        categorical=options.categorical,
+        categorical=categorical,
         drop=options.drop,
         used=used,
         sheet=options.sheet,
@@ -194,6 +206,7 @@ def as_request(
         inverse_normal=options.inverse_normal,
         event=options.event,
         levels=options.levels,
+        baselines=baselines,
     )
 
 

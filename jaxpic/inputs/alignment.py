@@ -164,7 +164,8 @@ def _pair(ours: Identifiers, theirs: Identifiers) -> Pairing:
     except ValueError as error:
         raise ValueError(
             f"{error} If the index or ID column of {theirs.where} is not meant to name the "
-            "samples, remove it, and rows are paired by position."
+            "samples, remove it, and rows are paired by position. If it has a column per sample, "
+            "transpose it."
         ) from None
 
 

@@ -85,8 +85,8 @@ def check_inputs(
     """Validate the data, choose the rows to use, and return them with factors and y encoded.
 
     `vectors` may hold weights, offset, blocks and clusters, or the names of their columns. If
-    `model` is None, y holds the classes of a classification tree. Covariates are placed after the
-    columns of X and added to `keep`.
+    `model` is None, y holds the classes of a classification tree. Covariates are added to `keep`,
+    and unless they are names of columns of X, are placed after those.
     """
     check_choice("missing", missing, ["raise", "drop", "mean"])
     table, per_row = align_rows(X, {"y": y, "covariates": covariates, **vectors}, missing)
@@ -105,12 +105,14 @@ def check_inputs(
     if p == 0:
         raise ValueError("X has no columns. Pass at least one predictor.")
     without_covariates = Schema(p, table.names)
-    if covariates is not None:
+    adjusting = tables.covariate_names(covariates, n)
+    if covariates is not None and not adjusting:
         table = tables.join(table, tables.as_covariates(covariates, n))
     design = _as_design(table)
     columns = read_vectors(model, n, **per_row)
     named = without_covariates.positions("keep", _current_names(table, keep))
-    kept = (*named, *range(p, design.schema.n_columns))
+    adjusted = without_covariates.positions("covariates", list(adjusting))
+    kept = tuple(dict.fromkeys([*named, *adjusted, *range(p, design.schema.n_columns)]))
     design, excluded = _without_identifiers(design, kept)
 
     choice = choose_rows(design, columns, missing)

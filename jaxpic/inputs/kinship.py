@@ -69,6 +69,8 @@ class Kinship:
                 f"{samples.iids[absent[0]]!r}. Compute it for all of them, or leave those samples "
                 "out of the analysis."
             )
+        if samples.where == self.samples.where:
+            return places, f"The kinship is that of the genotypes of {samples.where}."
         return places, pairing.note
 
 

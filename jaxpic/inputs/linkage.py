@@ -160,7 +160,7 @@ def match_statistics(statistics: Statistics, linkage: Linkage) -> Matching:
     if finder.has_alleles:
         note += "."
         if np.any(signs < 0):
-            note += f" The two count opposite alleles at {np.sum(signs < 0):,}."
+            note += f" Reversed {np.sum(signs < 0):,} signs, where they count opposite alleles."
         if n_restranded:
             note += f" They are on opposite strands at {n_restranded:,}."
     else:

@@ -76,7 +76,12 @@ class Shape:
     def values(self, parents: np.ndarray) -> np.ndarray:
         """Its columns (m, n), from the values (k, n) of its `parents`."""
         raw, simpler = self._parts(parents)
-        return self.mix @ np.concatenate(raw + simpler, axis=-2)
+        values = self.mix @ np.concatenate(raw + simpler, axis=-2)
+        if self.is_curved and self.is_product:
+            # One level's curve is zero at the others. Its rounding error there would pass for the
+            # typical value, and make the rest look huge. The columns have a unit scale.
+            values[np.abs(values) < 1e-9] = 0
+        return values
 
     def column_names(self, schema: Schema) -> list[str]:
         """Of one shape, such as `age (curve)[2]` or `dose x sex[male]`."""

@@ -210,13 +210,17 @@ def _without_column(table: Table, target: int) -> Table:
     )
 
 
+def covariate_names(covariates: TableLike, n: int) -> tuple[str, ...]:
+    """The columns of X that `covariates` names, if it holds names and not `n` values."""
+    is_list = isinstance(covariates, list | tuple) and len(covariates) != n
+    names = tuple(covariates) if is_list else (covariates,)
+    return names if all(isinstance(name, str) for name in names) else ()
+
+
 def as_covariates(covariates: TableLike, n: int) -> Table:
     """Return the table of covariates that are given as a table, a dict of columns or one column."""
-    is_list = isinstance(covariates, list | tuple) and len(covariates) not in (0, n)
-    if isinstance(covariates[0] if is_list else covariates, str | os.PathLike):
-        raise TypeError(
-            "covariates must hold a row of values per row of X. To name columns of X, use keep."
-        )
+    if isinstance(covariates, os.PathLike) or covariate_names(covariates, n):
+        raise TypeError("covariates must hold values here. Pass a table with a row per row of X.")
     if isinstance(covariates, Mapping):
         return _covariates_from_dict(covariates, n)
     if is_one_column(covariates):

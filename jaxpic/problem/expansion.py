@@ -204,7 +204,9 @@ def _fit(design: Design, columns: np.ndarray, knots: np.ndarray) -> Iterator[Sha
         )
         a, b = [*n_knots[places[0]], 0][:2]
         parts = []
-        for part, values in track(_read_parents(design, parents, checks=True), "blocks of shapes"):
+        for part, values in track(
+            _read_parents(design, parents, checks=True), "batches of curves and products"
+        ):
             splines = knots[own[part, 0], :a], knots[own[part, -1], :b]
             n_first = int(widths[places[0], 0])
             parts.append(Shape.fitted(own[part], parents[part], values, n_first, splines))

@@ -169,12 +169,14 @@ def clip_huge_values(model: Model, design: Design) -> Design:
     top = _NEWTON_TOP if model.sums_over_rows else _LOSS_TOP
     found: dict[int, Shrinkage] = {}
     for j, column in _extreme_columns(design, top):
+        if not np.isfinite(column).all():  # It is reported when the column is read.
+            continue
         centre = np.median(column)
         distances = np.abs(column - centre)
         typical = np.median(distances[distances > 0])
         peak = distances.max()
         are_few = np.mean(distances > _NEAR * typical) <= 0.25
-        if np.inf > peak > 10 * top * typical and are_few:
+        if peak > 10 * top * typical and are_few:
             found[j] = Shrinkage(centre=centre, near=_NEAR * typical, factor=top * typical / peak)
     if not found:
         return design

@@ -36,15 +36,17 @@ def locate_columns(
                 warn(f"Left out {name} of {path}, a column of ones. An intercept is always fitted.")
                 continue
             offered[name] = table
-    chosen = _choose_covariates(request, offered, target)
     tables = [*filter(None, [data.table]), phenotypes]
+    if not request.covar:  # As in PLINK, --covar-name then names columns beside the response.
+        offered = {name: table for table in tables for name in table.variables}
+    chosen = _choose_covariates(request, offered, target)
     table_of = offered | {name: table for table in tables for name in table.columns}
     table_of |= {name: offered[name] for name in chosen}
     everything = Sheet(phenotypes.path, {n: t.columns[n] for n, t in table_of.items()})
     for role, name in request.roles.items():
         everything.require(f"--{role}", name)
     for name in request.dialect.categorical:
-        everything.require("--categorical", name)
+        everything.require("--baseline" if name in request.baselines else "--categorical", name)
     return table_of, chosen
 
 
@@ -52,9 +54,9 @@ def _choose_covariates(request: Request, offered: dict[str, SampleSheet], target
     """Apply --covar-name, which as in PLINK takes lists with commas and ranges like PC1-PC10."""
     names = list(offered)
     chosen = []
-    if not request.covar_name:
+    if request.covar and not request.covar_name:
         chosen = [name for name in names if name not in (target, *request.roles.values())]
-        if request.covar and not chosen:
+        if not chosen:
             raise ValueError(f"{request.covar[0]} has no covariates. Check the file.")
     for entry in request.covar_name:
         for item in [entry] if entry in offered else filter(None, entry.split(",")):
@@ -65,7 +67,8 @@ def _choose_covariates(request: Request, offered: dict[str, SampleSheet], target
                 chosen += names[names.index(first) : names.index(last) + 1]
             else:
                 hint = suggestion(item, names) or f" There are {listing(names, 8)}."
-                raise ValueError(f"--covar-name names {item!r}, which is not in --covar.{hint}")
+                where = "--covar" if request.covar else "the data"
+                raise ValueError(f"--covar-name names {item!r}, which is not in {where}.{hint}")
     if target in chosen:
         raise ValueError(f"{target!r} is the response. Leave it out of --covar-name.")
     return chosen

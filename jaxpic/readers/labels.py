@@ -4,6 +4,7 @@ from collections.abc import Collection, Sequence
 
 import numpy as np
 
+from jaxpic.inputs.arrays import listing
 from jaxpic.inputs.columns import Column, Ranked, encode, is_missing, label
 from jaxpic.readers.cells import is_blank, parse_words
 
@@ -57,6 +58,16 @@ def ranked(response: Column, levels: Sequence[str]) -> tuple[Column, list[str]]:
     _, grades = encode(response)
     unlisted = [grade for grade in grades if grade not in levels]
     return Column(response.values, Ranked(levels)), unlisted
+
+
+def with_baseline(name: str, factor: Column, baseline: str) -> Column:
+    """The `factor` with the level that --baseline names as its first."""
+    _, levels = encode(factor)
+    if baseline not in levels:
+        raise ValueError(
+            f"--baseline names the level {baseline!r}, and {name} has {listing(levels)}. Pass one."
+        )
+    return Column(factor.values, [baseline, *(level for level in levels if level != baseline)])
 
 
 def as_values(name: str, column: Column, decimal: str | None) -> Column:

@@ -35,6 +35,7 @@ class Request:
     filters: plink.Filters = field(default_factory=plink.Filters)
     event: str | None = None
     levels: Sequence[str] | None = None  # the grades of an ordinal response, in order
+    baselines: dict[str, str] = field(default_factory=dict)  # a factor -> its first level
     samples: Path | None = None  # the list of those to use
     kinship: str | None = None  # a path, or "auto"
     inverse_normal: bool = False
@@ -67,5 +68,3 @@ def require_files(request: Request) -> None:
     tables = [p for p in request.files if not is_genotype_file(p) and p.suffix.lower() != ".npy"]
     if request.dialect.sheet is not None and "workbook" not in map(table_format, tables):
         raise ValueError("--sheet goes with a workbook, and none is named. Leave it out.")
-    if request.covar_name and not request.covar:
-        raise ValueError("--covar-name chooses columns of --covar. For other columns, use --keep.")

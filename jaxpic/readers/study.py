@@ -124,7 +124,11 @@ def read_column(request: Request, data: Data, table: SampleSheet, name: str) -> 
     if name in dialect.as_text and name not in dialect.categorical:
         column = labels.as_values(name, column, dialect.decimal)
     column = _without_codes(request, data, table, name, column)
-    return Column(column.values.astype(object), []) if name in dialect.categorical else column
+    if name in dialect.categorical:
+        column = Column(column.values.astype(object), [])
+    if name in request.baselines:
+        column = labels.with_baseline(name, column, request.baselines[name])
+    return column
 
 
 def read_roles(request: Request, data: Data, table_of: dict[str, SampleSheet]) -> dict[str, Column]:

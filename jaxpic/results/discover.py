@@ -135,10 +135,10 @@ class DiscoverSelection(SetSelection):
     ) -> "Axes":
         """Draw every column around a lead, coloured by its squared correlation with the lead.
 
-        The correlation is given any covariates and kinship. `signal` is a position in `signals`.
-        `width` is the greatest distance from the lead, in base pairs, or in columns if X has no
-        positions. By default it reaches a little beyond the variants that are linked to the lead,
-        or covers a window of a few Mb. A result keeps the nearest 10,000 columns.
+        The correlation is given any covariates and kinship. `signal` is a position in `signals`, so
+        the first is 0. `width` is the greatest distance from the lead, in base pairs, or in columns
+        if X has no positions. By default it reaches a little beyond the variants that are linked to
+        the lead, or covers a window of a few Mb. A result keeps the nearest 10,000 columns.
         """
         size = len(self._signals)
         if not isinstance(signal, Integral) or not -size <= signal < size:
@@ -154,7 +154,9 @@ class DiscoverSelection(SetSelection):
         if chosen._locus is None:
             raise ValueError("An earlier release found this signal, and kept no locus. Rerun it.")
         width = None if width is None else check_positive("width", width)
-        return plot_locus(ax, self._context.schema, chosen, chosen._locus, width, self._percent)
+        number = int(signal) % size + 1
+        schema = self._context.schema
+        return plot_locus(ax, schema, chosen, number, chosen._locus, width, self._percent)
 
     def plot_effects(self) -> "Figure":
         """With `curves` or `interactions`, draw the shape of each signal's effect in a panel."""
@@ -206,6 +208,7 @@ class DiscoverSelection(SetSelection):
             chances = np.where(signal._holds(columns), signal._chances(columns), -1)
             numbers[chances > best] = number
             best = np.maximum(best, chances)
+        numbers[np.isin(columns, self._context.keep)] = 0  # A product may hold a kept column.
         return {
             "variable": [*map(self._context.schema.name, columns.tolist())],
             **self._variant_fields(columns.tolist()),

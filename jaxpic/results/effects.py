@@ -76,6 +76,7 @@ def plot_effects(
     scale = "log hazard" if outcome.times else _SCALES.get(outcome.link, "the linear predictor")
     figure.supylabel(f"change in {scale}", fontsize=10)
     title = "Each effect is zero at the median or the commonest level."
+    title += "\nA line leaves out the outer 2% of its column at each end."
     title += f"\nBands are pointwise {100 * bands.level:g}% intervals." if bands else ""
     title += f" The first {len(axes)} of {len(panels)}." * (len(panels) > len(axes))
     figure.suptitle(title if panels else "No signal.", fontsize=9, color=GREY)

@@ -1,6 +1,7 @@
 """The result of `infer`: the selected model's coefficients, with intervals from held-out rows."""
 
 import math
+import textwrap
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -11,7 +12,7 @@ from jaxpic.inputs.arrays import count, listing
 from jaxpic.results.canvas import AS_TYPED, BLUE, GREY, axes, shorten
 from jaxpic.results.effects import Bands, plot_effects
 from jaxpic.results.replace import FilePath
-from jaxpic.results.report import Report
+from jaxpic.results.report import Report, printable
 from jaxpic.results.result import make_frame
 from jaxpic.results.subsets import SetSelection
 from jaxpic.results.tsv import write_tsv
@@ -274,6 +275,8 @@ class InferSelection(SetSelection):
             purpose += "there is no effect."
         # The kept columns are in the table, and need no note of their own.
         model = [note for note in self._model_notes() if not note.startswith("Kept in the model")]
+        if any(shape.is_product for shape in self._context.shapes):
+            purpose += " Beside a product, a column's coefficient is its overall trend."
         notes = [purpose, *self._confounder_notes(), *self._rarer_notes(), *self._curve_notes()]
         return [*notes, *self._notes, *model, *filter(None, [_ENDINGS.get(self._reason)])]
 
@@ -376,11 +379,13 @@ class InferSelection(SetSelection):
         title = f"The selected model, fitted on {count(self._context.n_rows, 'held-out row')}."
         if self._aggregate:
             title = f"The model that most of {self._aggregate.n_splits} splits chose."
-        title += " Grey columns are always in it." * bool(frame["kept"][:_MOST_DRAWN].any())
+        title += " Grey variables are always in it." * bool(frame["kept"][:_MOST_DRAWN].any())
         if len(frame["variable"]) > _MOST_DRAWN:
             title += f"\nThe first {_MOST_DRAWN} of {len(frame['variable']):,} coefficients."
+        for note in self._baseline_notes():
+            title += "\n" + textwrap.fill(printable(note), 70)
         title = title if len(names) else "No column was selected."
-        ax.set_title(title, loc="left", fontsize=9, color=GREY)
+        ax.set_title(title, loc="left", fontsize=9, color=GREY, **AS_TYPED)
         return ax
 
 

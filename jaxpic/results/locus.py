@@ -20,6 +20,7 @@ def plot_locus(
     ax: "Axes | None",
     schema: Schema,
     signal: Signal,
+    number: int,
     locus: Locus,
     width: float | None,
     coverage: str,
@@ -40,14 +41,15 @@ def plot_locus(
         ax.scatter(x[own], heights[own], size, color=colour, lw=0, label=span)
     likely = signal.members[signal.probabilities >= 0.01 * signal.diffuse]
     ringed = shown & np.isin(columns, likely)
-    ring: dict[str, Any] = {"facecolors": "none", "edgecolors": "black", "linewidths": 0.7}
+    thickness = 0.7 if ringed.sum() <= 20 else 0.25  # Many thick rings would merge into a blot.
+    ring: dict[str, Any] = {"facecolors": "none", "edgecolors": "black", "linewidths": thickness}
     ax.scatter(x[ringed], heights[ringed], size + 30, **ring)
     (lead,) = np.flatnonzero(columns == signal.lead)
     ax.scatter(x[lead], heights[lead], size + 45, "#5B2A86", marker="D", edgecolors="black")
     text: dict[str, Any] = {"textcoords": "offset points", "ha": "center", "fontsize": 9}
     ax.annotate(shorten(signal.name, 28), (x[lead], heights[lead]), (0, 9), **text, **AS_TYPED)
     ax.set_ylim(0, 1.14 * max(heights[shown].max(), 1))
-    ax.set_ylabel("-log10 ordinary p, given the other signals")
+    ax.set_ylabel("-log10 p, given the other signals\nand ignoring the search")
     if label:
         ax.set_xlabel(label, **AS_TYPED)
         ax.ticklabel_format(axis="x", useOffset=False, style="plain")
@@ -55,7 +57,9 @@ def plot_locus(
         label_columns(ax, schema, columns[shown])
     place: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1), "frameon": False}
     ax.legend(title="r² with the lead", reverse=True, fontsize=9, title_fontsize=9, **place)
-    title = f"The diamond is the lead, and rings mark its {coverage} credible set."
+    title = (
+        f"The diamond is the lead of signal {number}, and rings mark its {coverage} credible set."
+    )
     ax.set_title(title, loc="left", fontsize=9, color=GREY)
     return ax
 

@@ -74,7 +74,7 @@ def plot_evidence(
         for name, colour, lead in labelled:
             side = _alignment(x[lead], *ax.get_xlim())
             ax.annotate(name, tuple(points[lead]), (0, 8), color=colour, ha=side, **text)
-    ax.set_ylabel("-log10 ordinary p, given the other signals")
+    ax.set_ylabel("-log10 p, given the other signals\nand ignoring the search")
     ax.set_title(_key(signals, coverage), loc="left", fontsize=9, color=GREY)
     return ax
 
@@ -151,7 +151,7 @@ def _key(signals: Sequence[Signal], coverage: str) -> str:
     if not signals:
         return "No signal."
     lines = [
-        f"A diamond is a signal's likeliest source. Dots of its colour are its {coverage} "
+        f"A diamond is a signal's likeliest source. Any dots of its colour are its {coverage} "
         "credible set."
     ]
     if any(signal.diffuse for signal in signals):

@@ -280,17 +280,18 @@ class Selection(Result):
         variables = count(self._context.n_terms, "variable")
         return f"{method} selected {self.size} of {variables}" + (f": {chosen}" if chosen else ".")
 
+    def _baseline_notes(self) -> list[str]:
+        schema = self._context.schema
+        listed = {*self.selected.tolist(), *self._context.keep}
+        first = [f"{schema.name(j)}[{v[0]}]" for j, v in schema.levels.items() if j in listed and v]
+        return [f"Levels are compared with {listing(first)}."] if first else []
+
     def _model_notes(self, variants: bool = True) -> list[str]:
         """What the summary says below its table, whatever the method."""
-        schema = self._context.schema
         notes = [*self._kinship_notes(), *self._family_notes()]
         if kept := self._slopes(self._context.keep):
             notes.append(
                 f"Kept in the model: {listing([f'{k} ({v:.5g})' for k, v in kept.items()])}."
             )
-        listed = {*self.selected.tolist(), *self._context.keep}
-        if first := [
-            f"{schema.name(j)}[{v[0]}]" for j, v in schema.levels.items() if j in listed and v
-        ]:
-            notes.append(f"Levels are compared with {listing(first)}.")
+        notes += self._baseline_notes()
         return notes + self._variant_notes(self.selected) * variants + self._data_notes()

@@ -274,3 +274,20 @@ def test_plinks_files_of_correlations():
 def test_bad_input_is_refused(z, ld, options, message):
     with pytest.raises(ValueError, match=message), warnings.catch_warnings(action="ignore"):
         jaxpic.discover_summary(z, ld, **options)
+
+
+def test_z_scores_that_are_adjusted_for_many_covariates_do_not_pass_for_plain_ones():
+    rng = np.random.default_rng(0)
+    n, k = 200, 40
+    X = rng.binomial(2, 0.3, (n, 60)).repeat(10, axis=1).astype(float)
+    X = np.where(rng.random(X.shape) < 0.03, rng.binomial(2, 0.3, X.shape), X)
+    basis = np.linalg.qr(np.column_stack([np.ones(n), rng.normal(size=(n, k))]))[0]
+    left = X - basis @ (basis.T @ X)
+    y = 2 * X[:, 100] + rng.normal(size=n)
+    r = np.corrcoef(left.T, y - basis @ (basis.T @ y))[-1, :-1]
+    z = r * np.sqrt((n - k - 2) / (1 - r**2))
+    with pytest.warns(UserWarning, match="adjusted for covariates"):
+        plain = jaxpic.discover_summary(z, np.corrcoef(X.T), n=n)
+    adjusted = jaxpic.discover_summary(z, np.corrcoef(left.T), n=n - k)
+    assert "the study itself" in " ".join(str(adjusted).split())
+    assert [100 in signal.members for signal in (*plain.signals, *adjusted.signals)] == [True, True]

@@ -64,7 +64,7 @@ def test_covariates_may_be_any_table_beside_any_x(tmp_path):
         (X[1:], "X has 60 rows but covariates has 59"),
         ({"age": y[1:]}, "covariate 'age' has shape"),
         ({"x3": y}, "Both X and covariates have a column 'x3'"),
-        (["x1", "x2"], "use keep"),
+        (["x1", "xx2"], "covariates names 'xx2'"),
         (pd.DataFrame(X[:, :1])[::-1], "indexes of y and covariates differ"),
     ],
 )

@@ -47,6 +47,10 @@ from jaxpic.results.discover import DiscoverSelection
 from jaxpic.results.pic import require_clusters, warn_if_coarse
 from jaxpic.results.storage import FilePath
 
+_REFITTED = (
+    "The heritability includes the signals' part. They were tested under what is left beside them."
+)
+
 
 @one_call
 def discover(
@@ -81,7 +85,7 @@ def discover(
 
     It selects forwards against both permutations and sign flips, so that unequal variances do
     not let noise in. It then swaps and prunes until each signal is the best term given the others,
-    and beats the fakes at `alpha`. Each gets a credible set, and a p-value that allows for the
+    and beats noise at `alpha`. Each gets a credible set, and a p-value that allows for the
     search.
 
     Args:
@@ -104,7 +108,7 @@ def discover(
             genotypes to compute it from, or "auto" to compute it from X. It takes numbers or two
             labels as y, and up to 20,000 rows.
         max_steps: The most signals to find.
-        checkpoint: A file that saves the fakes as they are drawn. A search resumes from it.
+        checkpoint: A file that saves the permutations' scores. A search resumes from it.
 
     The other options are those of `jaxpic.pic`.
 
@@ -205,7 +209,10 @@ def _discover_related(
         return problem.inputs.design.schema.design_columns(sure)
 
     results = list(mixed_searches(problem, spectrum, search, columns_found))
-    return replace(results[-1], _marginals=results[0]._marginals)
+    last = results[-1]
+    if len(results) > 1:
+        last = replace(last, _notes=(*last._notes, _REFITTED))
+    return replace(last, _marginals=results[0]._marginals)
 
 
 def _find_signals(

@@ -50,7 +50,7 @@ def importance(
 
     Each input in turn is redrawn from what the other inputs predict of it, and each row's rise in
     loss is recorded. The rises of a needless input have a mean of zero. So their signs are flipped
-    at random, alike for all inputs, and each input must beat the best of those fakes (Westfall and
+    at random, alike for all inputs, and each input must beat the best flipped score (Westfall and
     Young 1993).
 
     Args:
@@ -58,16 +58,17 @@ def importance(
             it gives chances, logits or labels. A JAX function gets its redraws through `vmap`.
         X: An array or a frame, as `predict` takes it. It may hold factors and missing values.
         alpha: The most that the chance of selecting any needless input can be.
-        loss: "squared", "absolute", "log", or a function of y and the predictions that returns each
-            row's loss. "auto" is "squared" for numbers, "log" for classes, and for a model that
-            returns labels its error rate.
+        loss: "squared", "absolute", "log", or a function `(y, predictions)` that returns each
+            row's loss. That is scikit-learn's order, and the reverse of optax's. "auto" is
+            "squared" for numbers, "log" for classes, and for a model that returns labels its error
+            rate.
         groups: A label for each column. Columns with one label are redrawn together.
         clusters: A label for each row. The rows of a cluster share their sign. Like y, it may name
             a column of X, which `predict` then does not get.
         n_permutations: The number of sign flips.
         n_redraws: How often each input is redrawn. The model is run so many times for each.
-
-    The other options are those of `jaxpic.pic`.
+        key: The random seed, as an int or a JAX key.
+        progress: True, False, or "auto" for a bar on long runs.
 
     Returns:
         The inputs that were `selected`, and for every column its `importances`, which are the mean

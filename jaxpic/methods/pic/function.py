@@ -106,7 +106,7 @@ def pic(
             coefficients are those of least squares either way.
         keep: Columns that are always in the model, by name or position.
         covariates: A table of further columns that are always in the model, as for an X on disk.
-            In the result they follow the columns of X.
+            In the result they follow the columns of X. It may also name columns of X.
         groups: A label per column of X. Columns with one label enter together.
         weights: Precision weights (n,); for a binomial proportion, its number of trials.
         offset: A known part (n,) of the linear predictor.

@@ -83,7 +83,7 @@ def scan(
             each response is tested against all of X. The frame of `jaxpic.cis_windows` serves too,
             and gives the result the responses' positions.
         fdr: The false discovery rate among the responses that pass.
-        alpha: The level at which each signal of a response must beat the fakes.
+        alpha: The level at which each signal of a response is tested.
         draws: "auto" goes by the size of all of X, and not by that of a window.
         family: "auto" chooses one for each response. "cox" is refused.
         event: Under "auto" it applies to the responses that have two labels.

@@ -14,6 +14,7 @@ taken for a mistake.
 from typing import NamedTuple
 
 import numpy as np
+from scipy import linalg
 
 _NEIGHBOURS = 10
 _FAR = 4.5  # standard deviations
@@ -31,6 +32,21 @@ _USUAL_BEYOND_THREE = 0.012
 _LARGEST_PANEL = 8000  # Larger ones leave too little error to be measured.
 _SMALLEST_PANEL = 30
 _PANEL_FOR_FLAGS = 500  # A flag needs a greater miss than so small a panel would explain.
+_STRONGEST = 1000  # So many variants are regressed on at once.
+_MOST_EXPLAINED = 1.05  # It allows for the rounding of the z-scores.
+
+
+def explain_too_much(z: np.ndarray, correlations: np.ndarray, n: int, rounding: float) -> bool:
+    """Whether the strongest variants would together explain more than all of y's variance.
+
+    No study's own correlations allow that. It happens if the z-scores are adjusted for covariates
+    and the correlations are not, which in a small study the neighbourhoods do not show.
+    """
+    strongest = np.argsort(-np.abs(z))[:_STRONGEST]
+    with_y = z[strongest] / np.sqrt(z[strongest] ** 2 + n - 2)
+    values, vectors = linalg.eigh(correlations[np.ix_(strongest, strongest)].astype(float))
+    ridge = rounding * np.sqrt(len(strongest))  # It exceeds what rounding does to an eigenvalue.
+    return bool(np.sum((with_y @ vectors) ** 2 / (np.abs(values) + ridge)) > _MOST_EXPLAINED)
 
 
 class _Misses(NamedTuple):

@@ -46,9 +46,9 @@ def discover_summary(
 ) -> SummarySelection:
     """Find the signals of one region, and their credible sets, from summary statistics.
 
-    It is the search of `jaxpic.discover`. Its fakes are z-scores that are drawn with the variants'
-    correlations. Variants are matched by ID or position and by alleles, and the result says which
-    were left out and why.
+    It is the search of `jaxpic.discover`. In place of permutations, it draws z-scores with the
+    variants' correlations. Variants are matched by ID or position and by alleles, and the result
+    says which were left out and why.
 
     Args:
         z: The z-scores, or a table of summary statistics or its path, with the header of PLINK,
@@ -108,6 +108,11 @@ def discover_summary(
     search = Search(back_end, Level(options.alpha), options.limit)
     sure = search.find()
     further = {} if options.fdr is None else further_terms(search, sure, options.fdr)
+    if search.fit(sure).is_exact:
+        raise ValueError(
+            "The signals would explain all of y's variance, so the z-scores do not go with these "
+            "correlations and this n. Check n and the alleles, or pass a smaller panel_size."
+        )
     names = TermNames(Terms(study.schema, None, ()), search.candidates, study.dropped)
     found = conclude(search, sure, names, options.coverage, further)
     return SummarySelection(

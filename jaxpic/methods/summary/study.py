@@ -14,7 +14,7 @@ from jaxpic.inputs.linkage import Linkage, Matching, linkage_in_memory, match_st
 from jaxpic.inputs.schema import Schema
 from jaxpic.inputs.summary import Statistics, statistics_in_memory
 from jaxpic.inputs.types import TableLike
-from jaxpic.methods.summary.contradictions import Neighbourhoods
+from jaxpic.methods.summary.contradictions import Neighbourhoods, explain_too_much
 from jaxpic.problem.running import memory
 from jaxpic.readers.regions import Region, in_region
 from jaxpic.readers.summary import read_linkage, read_statistics
@@ -77,16 +77,19 @@ def read_study(
     stated = panel_size or linkage.n_people or math.inf
     neighbourhoods = Neighbourhoods(statistics.z[usable], correlations)
     contradictions = neighbourhoods.contradictions(rounding, stated)
+    drop(contradictions, CONTRADICTS)
     may_be_own = panel_size is None and linkage.n_people in (None, n)
-    if may_be_own and neighbourhoods.fit_as_own(rounding):
+    is_impossible = may_be_own and explain_too_much(statistics.z[usable], correlations, n, rounding)
+    if may_be_own and not is_impossible and neighbourhoods.fit_as_own(rounding):
         people = math.inf
     else:
-        people = neighbourhoods.fitting_size(rounding, stated)
-    drop(contradictions, CONTRADICTS)
+        people = neighbourhoods.fitting_size(rounding, n if is_impossible else stated)
 
     schema = _schema(statistics, linkage, matching)
     doubts = _doubts(statistics, schema, usable, dropped)
-    if people < stated:
+    if is_impossible:
+        doubts.append(_impossible(people))
+    elif people < stated:
         doubts.append(_misfit(stated, people))
     return Study(
         statistics=statistics,
@@ -186,6 +189,17 @@ def _schema(statistics: Statistics, linkage: Linkage, matching: Matching) -> Sch
     shared = {"", *repeated(unique)}
     unique = [f"{name}#{j}" if name in shared else name for j, name in enumerate(unique)]
     return Schema(len(statistics), tuple(unique), variants=variants)
+
+
+def _impossible(fitting: float) -> str:
+    """The warning that the correlations cannot be the study's own, though they seemed to be."""
+    return (
+        "These cannot be the study's own correlations, since the z-scores would then explain more "
+        f"than all of y's variance. They are taken for those of a panel of {fitting:,}. If they "
+        "are of other people, pass their number as panel_size. If the z-scores are adjusted for "
+        "covariates, pass the correlations of the genotypes' residuals on those, with n less "
+        "their number."
+    )
 
 
 def _misfit(stated: float, fitting: float) -> str:
