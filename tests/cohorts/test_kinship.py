@@ -93,6 +93,7 @@ def test_a_set_has_the_purity_of_the_genotypes_themselves():
     assert signal.purity == pytest.approx(np.abs(correlations).min())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("labels", [False, True])
 def test_a_polygenic_trait_seldom_gets_a_signal(labels):
     found = []

@@ -60,6 +60,7 @@ def test_a_studys_own_correlations_give_the_sets_of_discover(seed):
     assert_allclose(result.variables()[columns], expected.variables()[columns], 1e-6)
 
 
+@pytest.mark.slow
 def test_noise_gets_a_signal_at_the_level():
     noise = np.random.default_rng(0).normal(size=(300, len(X)))
     found = [
@@ -71,6 +72,7 @@ def test_noise_gets_a_signal_at_the_level():
     assert stats.binomtest(np.count_nonzero(found), 300, 0.1).pvalue > 0.01
 
 
+@pytest.mark.slow
 def test_a_panels_error_beside_a_strong_signal_is_allowed_for():
     study = linked(2, n=4000, p=100)
     rng = np.random.default_rng(0)

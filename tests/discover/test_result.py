@@ -135,7 +135,7 @@ def words(result):
 
 
 def test_signals_that_are_not_sure_come_last_and_are_marked(result):
-    assert "sure" not in words(result)
+    assert "sure" not in words(result).split()
     first, *others = result.signals
     signals = (replace(first, sure=False), *others)
     mixed = replace(result, _signals=signals, _settings=replace(result._settings, fdr=0.1))

@@ -299,7 +299,7 @@ def test_near_copies_of_a_covariate_have_fakes(each_back_end):
     assert sum(found) <= 2
 
 
-@pytest.mark.parametrize("spread", [1e-2, 1e-3])
+@pytest.mark.parametrize("spread", [1e-2, pytest.param(1e-3, marks=pytest.mark.slow)])
 def test_one_effect_among_near_copies_does_not_pass_for_two(spread):
     _, X, _ = near_copies(0, spread)
     Y = X[:, :1] + np.random.default_rng(1).normal(size=(200, 12))

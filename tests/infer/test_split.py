@@ -210,4 +210,4 @@ def test_too_few_events_are_refused(family, response, message):
 def test_a_rare_class_is_doubted_though_the_others_are_common():
     classes = np.where(ROWS < 10, 2, ROWS % 2)
     with pytest.warns(UserWarning, match="only 5 rows of the class 2 for 2 coefficients"):
-        jaxpic.infer(X, classes, family="multinomial", keep=[0, 1])
+        jaxpic.infer(X[:, 2:], classes, family="multinomial", covariates=X[:, :2])

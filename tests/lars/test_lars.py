@@ -29,7 +29,7 @@ def test_knots_match_scikit_learn(seed, p, lasso):
     same = (
         len(alphas)
         if lasso
-        else int(np.cumprod(np.count_nonzero(coefs, axis=0) == np.arange(len(alphas))).sum())
+        else int(np.cumprod(np.sum(np.abs(coefs) > 1e-12, axis=0) == np.arange(len(alphas))).sum())
     )
     assert_allclose(np.asarray(out.coef)[:same] * X.std(axis=0), coefs.T[:same], atol=1e-8)
     assert_allclose(np.asarray(out.penalty)[:same], alphas[:same], atol=1e-9)

@@ -34,7 +34,7 @@ def lines(ax):
 def test_the_survival_plot_shows_the_result(result):
     given = pyplot.subplots()[1]
     assert result.plot(given, kind="survival") is given
-    assert_array_equal(lines(given)["survival"], result.survival[1:])
+    assert_array_equal(lines(given)["no noise has won yet"], result.survival[1:])
     assert_allclose(lines(given)["1 - alpha = 0.8"], 0.8)
     stopped = np.bincount(result.stops, minlength=6)[: len(result.order)] / 99
     assert_allclose([bar.get_height() for bar in given.containers[0]], stopped)

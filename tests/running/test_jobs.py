@@ -55,6 +55,7 @@ def test_two_hosts_read_their_own_columns_and_resume_together(tmp_path):
     assert set(first["read"]) & set(second["read"]) <= {*first["linear"][0][:2], 20, 59, 50}
 
 
+@pytest.mark.slow
 def test_a_killed_job_resumes_to_the_same_result(tmp_path, monkeypatch):
     path, expected = tmp_path / "job.json", jobs.run("linear")
     with start("killed", path) as job:

@@ -138,7 +138,7 @@ def test_bed_samples_are_matched_by_id_under_plinks_conventions(select, tmp_path
         ("t.csv t.csv --target y", "Only .bed files"),
         ("t.csv --target y --maf 0.1", "go with .bed"),
         ("g.bed --maf 5", "--maf must be"),
-        ("t.csv --target y --covar-name age", "columns of --covar"),
+        ("t.csv --target y --covar-name agee", "which is not in the data"),
         ("absent.csv --target y --output no/r.json", "does not exist. Create it"),
         ("absent.csv --target y --plot p.doc", "'.png'"),
     ],
