@@ -1,3 +1,4 @@
+import gc
 import os
 
 import jax
@@ -6,6 +7,11 @@ import pytest
 from hypothesis import settings
 
 from jaxpic.problem.backends import choice
+
+# jaxpic's kernels ask for this code generator, which compiles in half the time. So should the tests
+# of `jaxpic.core`. The notebooks and `make test-newest` run those functions with the usual one.
+if jax.__version_info__ < (0, 11):
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 
 matplotlib.use("agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
@@ -18,6 +24,12 @@ def pytest_configure(config):
     if worker and hasattr(os, "sched_setaffinity"):
         cores, number = sorted(os.sched_getaffinity(0)), int(worker["workerid"].removeprefix("gw"))
         os.sched_setaffinity(0, cores[number :: worker["workercount"]] or cores)
+
+
+def pytest_collection_finish():
+    """Tracing makes many objects, and each collection of them would also visit every module's."""
+    gc.freeze()
+    gc.set_threshold(50_000, 20, 20)
 
 
 _COMPILED = []
