@@ -8,10 +8,13 @@ from hypothesis import settings
 
 from jaxpic.problem.backends import choice
 
+# A worker has one core, and gains nothing if a program is compiled in parts.
+_FLAGS = ["--xla_cpu_parallel_codegen_split_count=1"]
 # jaxpic's kernels ask for this code generator, which compiles in half the time. So should the tests
 # of `jaxpic.core`. The notebooks and `make test-newest` run those functions with the usual one.
 if jax.__version_info__ < (0, 11):
-    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+    _FLAGS.append("--xla_cpu_use_fusion_emitters=false")
+os.environ.setdefault("XLA_FLAGS", " ".join(_FLAGS))
 
 matplotlib.use("agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)

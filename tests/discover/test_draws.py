@@ -150,7 +150,7 @@ def test_a_checkpoint_resumes_with_the_draws_that_it_began_with(
     ("family", "options"),
     [
         ("gaussian", {"covariates": X[:, :1] ** 2}),
-        ("binomial", {"covariates": X[:, :1] ** 2}),
+        pytest.param("binomial", {"covariates": X[:, :1] ** 2}, marks=SLOW),
         pytest.param("gaussian", LABELS | {"weights": 1 + X[:, 0] ** 2}, marks=SLOW),
         pytest.param("poisson", {"clusters": LABELS["clusters"]}, marks=SLOW),
     ],

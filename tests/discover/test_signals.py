@@ -147,6 +147,7 @@ def test_beside_an_effect_noise_gives_a_signal_no_more_often_than_alpha(design):
     assert np.mean(false) > 0.05
 
 
+@pytest.mark.slow
 def test_estimated_weights_win_back_power_and_keep_the_level():
     false, plain, weighted = [], 0, 0
     for seed in range(60):
@@ -159,6 +160,7 @@ def test_estimated_weights_win_back_power_and_keep_the_level():
     assert stats.binomtest(np.count_nonzero(false), 60, 0.2, "greater").pvalue > 0.01
 
 
+@pytest.mark.slow
 def test_overdispersed_counts_give_a_signal_no_more_often_than_alpha():
     found = []
     for seed in range(150):

@@ -29,6 +29,7 @@ def run(request):
     return family, Y[family], jaxpic.pic(X, Y[family], family=family, n_permutations=N)
 
 
+@pytest.mark.slow
 def test_the_path_and_the_fit_are_those_of_statsmodels(run):
     family, y, result = run
     order, deviances = twin.path(family, X, y, 3)
@@ -41,11 +42,13 @@ def test_the_path_and_the_fit_are_those_of_statsmodels(run):
     assert "Separation" not in result.summary()
 
 
+@pytest.mark.slow
 def test_the_stops_are_those_of_fitting_every_pair(run):
     family, y, result = run
     assert_array_equal(result.stops[:5], twin.stops(family, X, y, result.order, orders(n, 5)))
 
 
+@pytest.mark.slow
 def test_a_result_predicts_saves_and_draws(run, tmp_path):
     family, y, result = run
     chosen = X[:, result.selected]
