@@ -108,7 +108,7 @@ class Marginals:
 
     def only(self, columns: np.ndarray) -> "Marginals":
         """Those of its entries that are for these columns."""
-        return self.at(np.intersect1d(self.columns, columns))
+        return self.at(self.columns[np.isin(self.columns, columns)])
 
 
 @dataclass(frozen=True, eq=False)
