@@ -7,6 +7,7 @@ variable RSCRIPTS lists the `Rscript` of each installation of susieR, with comma
 import os
 import subprocess
 import tempfile
+import time
 import warnings
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -159,8 +160,10 @@ def own() -> None:
         for locus in loci("humans", strongest):
             truths.append(locus.true)
             found.append(ours(locus, correlations(locus.X)))
+            start = time.perf_counter()
             signals = jaxpic.discover(locus.X, locus.y).signals
-            on_rows.append((np.nan, [each.members for each in signals if not each.diffuse]))
+            taken = time.perf_counter() - start
+            on_rows.append((taken, [each.members for each in signals if not each.diffuse]))
         show("discover_summary", found, truths)
         show("discover", on_rows, truths)
         same = [
