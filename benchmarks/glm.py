@@ -19,6 +19,7 @@ from benchmarks.harness import (
     race,
     seconds,
     show,
+    timed,
 )
 from jaxpic.problem.paths.driver import Driver
 
@@ -93,11 +94,11 @@ def poisson() -> None:
 
 
 def footprint(p: int, kind: str) -> list[float]:
-    idle, runs = idle_megabytes(), []
+    idle = idle_megabytes()
     X, y = five_signals("binomial", 1000, p, kind)
-    first = seconds(lambda: runs.append(counted(X, y, "binomial")))
+    first, run = timed(counted, X, y, "binomial")
     warm = seconds(lambda: jaxpic.pic(X, y, family="binomial"))
-    return [first, warm, runs[0][1] / runs[0][2], process_megabytes("VmHWM") - idle, X.nbytes / 1e6]
+    return [first, warm, run[1] / run[2], process_megabytes("VmHWM") - idle, X.nbytes / 1e6]
 
 
 def report(p: int, kind: str) -> None:

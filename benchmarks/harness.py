@@ -9,10 +9,13 @@ import sys
 import time
 from collections.abc import Callable
 from pathlib import Path
+from typing import TypeVar
 
 import jax
 import numpy as np
 from threadpoolctl import threadpool_info
+
+T = TypeVar("T")
 
 BESIDE = os.environ.get("BESIDE")  # The folder of another checkout, to measure beside this one.
 HERE = Path(__file__).parents[1]
@@ -28,10 +31,15 @@ def race(contenders: dict[str, Callable[[], object]], rounds: int = 5) -> dict[s
     return {name: statistics.median(taken[1:]) for name, taken in times.items()}
 
 
-def seconds(run: Callable[[], object]) -> float:
+def timed(run: Callable[..., T], *arguments: object, **options: object) -> tuple[float, T]:
+    """The seconds of a call, and what it returns."""
     start = time.perf_counter()
-    run()
-    return time.perf_counter() - start
+    result = run(*arguments, **options)
+    return time.perf_counter() - start, result
+
+
+def seconds(run: Callable[[], object]) -> float:
+    return timed(run)[0]
 
 
 def show(times: dict[str, float], ours: str = "jaxpic") -> None:

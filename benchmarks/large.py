@@ -13,7 +13,15 @@ import bed_reader
 import numpy as np
 
 import jaxpic
-from benchmarks.harness import BESIDE, HERE, in_fresh_process, main, process_megabytes, seconds
+from benchmarks.harness import (
+    BESIDE,
+    HERE,
+    in_fresh_process,
+    main,
+    process_megabytes,
+    seconds,
+    timed,
+)
 
 VARIANTS = int(os.environ.get("VARIANTS", 100_000))
 
@@ -52,11 +60,10 @@ def from_disk(path: str, method: str, options: dict, explained: float) -> list[f
             peak[0] = max(peak[0], process_megabytes("RssAnon"))
 
     threading.Thread(target=sample, daemon=True).start()
-    results = []
     run = getattr(jaxpic, method)
-    taken = seconds(lambda: results.append(run(path, y, missing="mean", **options)))
+    taken, result = timed(run, path, y, missing="mean", **options)
     done.set()
-    return [taken, peak[0], results[0].mask[signals].sum(), results[0].size]
+    return [taken, peak[0], result.mask[signals].sum(), result.size]
 
 
 def measure(

@@ -13,6 +13,7 @@ from benchmarks.harness import (
     race,
     seconds,
     show,
+    timed,
 )
 from tests.twins import fsr as twin
 
@@ -42,9 +43,8 @@ def cross_validation() -> None:
 
 def footprint() -> list[float]:
     X, y = equal_signals(500, 10_000)
-    results = []
-    taken = seconds(lambda: results.append(jaxpic.fsr(X, y)))
-    return [taken, process_megabytes("VmHWM"), results[0].size]
+    taken, result = timed(jaxpic.fsr, X, y)
+    return [taken, process_megabytes("VmHWM"), result.size]
 
 
 def wide_fsr() -> None:

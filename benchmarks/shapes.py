@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 import jaxpic
-from benchmarks.harness import in_fresh_process, main, process_megabytes, seconds
+from benchmarks.harness import in_fresh_process, main, process_megabytes, timed
 
 RUNS = int(os.environ.get("RUNS", 100))
 FIRST_SEED = int(os.environ.get("FIRST_SEED", 1000))
@@ -96,9 +96,8 @@ def false_discoveries() -> None:
 def wide_call(n: int, p: int) -> list[float]:
     X = np.random.default_rng(0).normal(size=(n, p + 1)).astype(np.float32)
     y = X[:, 0] + X[:, 0] * X[:, 1] + X[:, -1]
-    results = []
-    taken = seconds(lambda: results.append(jaxpic.discover(X[:, :-1], y, interactions=True)))
-    assert results[0].mask[:2].all()
+    taken, result = timed(jaxpic.discover, X[:, :-1], y, interactions=True)
+    assert result.mask[:2].all()
     return [taken, process_megabytes("VmHWM")]
 
 

@@ -10,7 +10,7 @@ from functools import partial
 import numpy as np
 
 import jaxpic
-from benchmarks.harness import equal_signals, main, race, seconds, show
+from benchmarks.harness import equal_signals, main, race, show, timed
 from jaxpic.core.options import as_generator
 from tests.twins import subsets as twin
 
@@ -147,10 +147,9 @@ def grouping() -> None:
     assert len(numpy_loop(X, y)) == len(GROUPING(X, y).history)
     show(race({"jaxpic": lambda: GROUPING(X, y), "NumPy loop": lambda: numpy_loop(X, y)}))
     X, y, _ = jaxpic.datasets.scenario("C", p=270)
-    results = []
-    taken = seconds(lambda: results.append(GROUPING(X, y)))
+    taken, result = timed(GROUPING, X, y)
     print(
-        f"  Scenario C, 270 columns, first call: {taken:.0f} s, {len(results[0].history) - 1} "
+        f"  Scenario C, 270 columns, first call: {taken:.0f} s, {len(result.history) - 1} "
         "iterations"
     )
 

@@ -7,7 +7,6 @@ variable RSCRIPTS lists the `Rscript` of each installation of susieR, with comma
 import os
 import subprocess
 import tempfile
-import time
 import warnings
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -16,7 +15,7 @@ import numpy as np
 
 import jaxpic
 from benchmarks.finemapping import real_genotypes
-from benchmarks.harness import main, seconds
+from benchmarks.harness import main, timed
 from benchmarks.related import mice
 
 RUNS = int(os.environ.get("RUNS", 100))
@@ -106,13 +105,10 @@ def write_locus(file, locus: Locus, matrix: np.ndarray) -> None:
 def ours(locus: Locus, matrix: np.ndarray, **options) -> tuple[float, list[np.ndarray], int]:
     """The seconds, the sets that are pure enough for susieR to report, and the variants flagged."""
     z = locus.z
-    results = []
     with warnings.catch_warnings(action="ignore"):
-        taken = seconds(
-            lambda: results.append(jaxpic.discover_summary(z, matrix, n=len(locus.y), **options))
-        )
-    sets = [signal.members for signal in results[0].signals if not signal.diffuse]
-    return taken, sets, len(results[0].flagged)
+        taken, result = timed(jaxpic.discover_summary, z, matrix, n=len(locus.y), **options)
+    sets = [signal.members for signal in result.signals if not signal.diffuse]
+    return taken, sets, len(result.flagged)
 
 
 def show(name: str, found: list, truths: list[np.ndarray]) -> None:
@@ -160,10 +156,8 @@ def own() -> None:
         for locus in loci("humans", strongest):
             truths.append(locus.true)
             found.append(ours(locus, correlations(locus.X)))
-            start = time.perf_counter()
-            signals = jaxpic.discover(locus.X, locus.y).signals
-            taken = time.perf_counter() - start
-            on_rows.append((taken, [each.members for each in signals if not each.diffuse]))
+            taken, result = timed(jaxpic.discover, locus.X, locus.y)
+            on_rows.append((taken, [each.members for each in result.signals if not each.diffuse]))
         show("discover_summary", found, truths)
         show("discover", on_rows, truths)
         same = [
