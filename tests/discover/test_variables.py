@@ -12,7 +12,6 @@ from scipy import special
 
 import jaxpic
 from jaxpic.methods.discover import marginals
-from jaxpic.results import scan as scan_results
 from tests.second_release import FOLDER
 
 rng = np.random.default_rng(0)
@@ -195,7 +194,7 @@ def test_a_scan_keeps_the_regressions_of_a_response_that_passes(weights):
 
 
 def test_a_scan_stores_only_the_strongest_columns(result, monkeypatch):
-    monkeypatch.setattr(scan_results, "_MOST_EVIDENCE", 2)
+    monkeypatch.setattr("jaxpic.results.findings._MOST_EVIDENCE", 2)
     found = jaxpic.scan(X[:, :10], y[:, None], keep=[0], n_permutations=100)[0]
     assert {"x2", "x3", "x7"} <= set(found.variables()["variable"])
     assert len(found.variables()) < 7

@@ -34,9 +34,10 @@ from jaxpic.problem.running import memory
 from jaxpic.problem.running.blas import one_blas_thread
 from jaxpic.problem.running.placement import as_placement
 from jaxpic.problem.variances import is_estimated, require_estimable
+from jaxpic.results.findings import Finding, with_threshold
 from jaxpic.results.pic import require_clusters, warn_if_coarse
 from jaxpic.results.records import Context
-from jaxpic.results.scan import Finding, Scan, with_threshold
+from jaxpic.results.scan import Scan
 from jaxpic.results.storage import FilePath
 
 

@@ -16,7 +16,7 @@ from jaxpic.methods.scan.options import ScanOptions
 from jaxpic.methods.scan.worker import Worker
 from jaxpic.problem.running.placement import Placement
 from jaxpic.problem.running.progress import report
-from jaxpic.results.scan import Finding
+from jaxpic.results.findings import Finding
 
 _LANES = 2  # Batches at once on a device, which works on one while the host is busy with another.
 _BATCH_BYTES = 2**30  # For what the responses of one batch hold between passes.

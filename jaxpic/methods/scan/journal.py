@@ -28,9 +28,9 @@ from jaxpic.problem.checkpoint import (
 )
 from jaxpic.problem.running.placement import Placement
 from jaxpic.results import storage
+from jaxpic.results.findings import Finding
 from jaxpic.results.replace import replace_file
 from jaxpic.results.result import add_loci_to_findings, add_tables_to_findings
-from jaxpic.results.scan import Finding
 from jaxpic.results.storage import FilePath
 
 FORMAT = 4

@@ -46,9 +46,9 @@ from jaxpic.problem.running.placement import Placement
 from jaxpic.problem.running.progress import showing
 from jaxpic.problem.variances import estimate_weights
 from jaxpic.results.discover import Conclusion
+from jaxpic.results.findings import Finding, condensed
 from jaxpic.results.pic import require_clusters
 from jaxpic.results.records import Context
-from jaxpic.results.scan import Finding, condensed
 
 _ENOUGH = 16  # Draws that reach the best term, after which a response is clearly null.
 
