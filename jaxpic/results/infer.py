@@ -1,7 +1,6 @@
 """The result of `infer`: the selected model's coefficients, with intervals from held-out rows."""
 
 import math
-import textwrap
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -9,10 +8,10 @@ import numpy as np
 from scipy import special
 
 from jaxpic.inputs.arrays import count, listing
-from jaxpic.results.canvas import AS_TYPED, BLUE, GREY, axes, shorten
 from jaxpic.results.effects import Bands, plot_effects
+from jaxpic.results.forest import plot_forest
 from jaxpic.results.replace import FilePath
-from jaxpic.results.report import Report, printable
+from jaxpic.results.report import Report, rounded_interval
 from jaxpic.results.result import make_frame
 from jaxpic.results.subsets import SetSelection
 from jaxpic.results.tsv import write_tsv
@@ -21,7 +20,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_MOST_ROWS, _MOST_DRAWN = 60, 40
+_MOST_ROWS = 60
 _ODDS = "odds ratio"
 _RATIOS = {"logit": _ODDS, "softmax": _ODDS, "cumulative logit": _ODDS, "cloglog": "hazard ratio"}
 _ENDINGS = {
@@ -239,7 +238,7 @@ class InferSelection(SetSelection):
                 rows.append("always in the model")
             pvalue = frame["pvalue"][i]
             estimate, error = frame["coefficient"][i], frame["standard_error"][i]
-            middle, low, high = _rounded((middle, low, high), bool(ratio))
+            middle, low, high = rounded_interval((middle, low, high), bool(ratio))
             cells = [f"{estimate:.4g}" if ratio else middle, f"{error:#.3g}".rstrip(".")]
             if self._aggregate:
                 share = frame["frequency"][i]
@@ -339,75 +338,22 @@ class InferSelection(SetSelection):
         all can be read on one axis, a column may be shown per 10 or per 0.01 of its units. Curves
         are left to `plot_effects`.
         """
-        frame, ratio = self._reported(), self._ratio
+        frame = self._reported()
         shaped = self._context.shape_columns
         is_straight = [j not in shaped or not shaped[j][0].is_curved for j in self._fit.columns]
         rows = np.flatnonzero(
             np.repeat(is_straight, self._errors.shape[1])[: len(frame["variable"])]
         )
-        frame = {title: np.asarray(values)[rows] for title, values in frame.items()}
-        names = frame["variable"][:_MOST_DRAWN]
         units = np.ones(len(self._errors)) if self._units is None else self._units
-        units = units.repeat(self._errors.shape[1])[rows[:_MOST_DRAWN]]
-        shown = units * np.array(
-            [frame[own][: len(names)] for own in ("coefficient", "lower", "upper")]
-        )
-        with np.errstate(over="ignore"):
-            shown = np.exp(shown) if ratio else shown
-        labels = [
-            shorten(name) + f", per {unit:,g}" * (unit != 1)
-            for name, unit in zip(names, units.tolist(), strict=True)
-        ]
-        ax = axes(ax, 7.5, 1.4 + 0.3 * max(len(names), 3))
-        ax.axvline(1 if ratio else 0, color="black", linewidth=0.8, linestyle="--")
-        drawn = np.clip(shown, 1e-30, 1e30) if ratio else shown
-        for i, (middle, low, high) in enumerate(shown.T):
-            colour, text = GREY if frame["kept"][i] else BLUE, "no interval"
-            if not np.isnan(middle):
-                ax.plot(drawn[1:, i], [i, i], color=colour, linewidth=1.8)
-                ax.plot(drawn[0, i], i, "s", color=colour, markersize=5.5)
-                text = "{} ({} to {})".format(*_rounded((middle, low, high), bool(ratio)))
-            ax.text(1.02, i, text, transform=ax.get_yaxis_transform(), va="center", fontsize=9)
-        if ratio:
-            _label_log_axis(ax)
-        ax.set_yticks(range(len(names)), labels, **AS_TYPED)
-        ax.set_ylim(max(len(names), 1) - 0.4, -0.6)
-        ax.set_xlabel(
-            f"{ratio or 'coefficient'} per unit{' or as stated' * bool(np.any(units != 1))}, "
-            f"with its {100 * self._level:g}% interval"
-        )
         title = f"The selected model, fitted on {count(self._context.n_rows, 'held-out row')}."
         if self._aggregate:
             title = f"The model that most of {self._aggregate.n_splits} splits chose."
-        title += " Grey variables are always in it." * bool(frame["kept"][:_MOST_DRAWN].any())
-        if len(frame["variable"]) > _MOST_DRAWN:
-            title += f"\nThe first {_MOST_DRAWN} of {len(frame['variable']):,} coefficients."
-        for note in self._baseline_notes():
-            title += "\n" + textwrap.fill(printable(note), 70)
-        title = title if len(names) else "No column was selected."
-        ax.set_title(title, loc="left", fontsize=9, color=GREY, **AS_TYPED)
-        return ax
-
-
-def _rounded(values: tuple[float, float, float], is_ratio: bool) -> list[str]:
-    """An estimate and its limits to one number of decimals, none rounded onto 0 or no effect."""
-    middle, low, high = values
-    if not 1e-5 < high - low < 1e7 or (is_ratio and high > 1000 * low):
-        return [f"{value:.{4 if high - low > 1e-3 * abs(middle) else 8}g}" for value in values]
-    nearest = min(abs(low - is_ratio), abs(high - is_ratio), abs(low)) or 1.0
-    decimals = max(2 - math.floor(math.log10(high - low)), -math.floor(math.log10(nearest)), 0)
-    return [f"{value:.{decimals}f}" for value in values]
-
-
-def _label_log_axis(ax: "Axes") -> None:
-    """Make the x axis logarithmic, with a few plain numbers on it however narrow its range is."""
-    from matplotlib import ticker
-
-    ax.set_xscale("log")
-    low, high = ax.get_xlim()
-    if high / low < 10:
-        ax.xaxis.set_major_locator(ticker.MaxNLocator(7, steps=[1, 2, 5, 10]))
-    elif high / low < 1000:
-        ax.xaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
-    ax.xaxis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
-    ax.xaxis.set_minor_locator(ticker.NullLocator())
+        return plot_forest(
+            ax,
+            frame={name: np.asarray(values)[rows] for name, values in frame.items()},
+            units=units.repeat(self._errors.shape[1])[rows],
+            ratio=self._ratio,
+            level=self._level,
+            title=title,
+            notes=self._baseline_notes(),
+        )

@@ -1,6 +1,7 @@
 """A summary as a heading, a table and notes, and its forms as text and HTML."""
 
 import html
+import math
 import textwrap
 from dataclasses import dataclass
 
@@ -95,3 +96,13 @@ def _wrap(paragraphs: list[str]) -> list[str]:
         )
         for paragraph in paragraphs
     ]
+
+
+def rounded_interval(values: tuple[float, float, float], is_ratio: bool) -> list[str]:
+    """An estimate and its limits to one number of decimals, none rounded onto 0 or no effect."""
+    middle, low, high = values
+    if not 1e-5 < high - low < 1e7 or (is_ratio and high > 1000 * low):
+        return [f"{value:.{4 if high - low > 1e-3 * abs(middle) else 8}g}" for value in values]
+    nearest = min(abs(low - is_ratio), abs(high - is_ratio), abs(low)) or 1.0
+    decimals = max(2 - math.floor(math.log10(high - low)), -math.floor(math.log10(nearest)), 0)
+    return [f"{value:.{decimals}f}" for value in values]

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxpic
-from jaxpic.results.infer import _rounded
+from jaxpic.results.report import rounded_interval
 from tests.support import outcome, regression
 
 X, y = regression(120, 3, slopes=(2.0, -1.5))
@@ -66,4 +66,4 @@ def test_labels_get_odds_ratios_for_the_event_that_is_named():
     ],
 )
 def test_a_limit_is_never_rounded_onto_no_effect(values, is_ratio, shown):
-    assert _rounded(values, is_ratio) == shown.split()
+    assert rounded_interval(values, is_ratio) == shown.split()
